@@ -1,0 +1,21 @@
+"""Every layer and head that a config can name. A new one takes its own file and one line here."""
+
+from importlib import import_module
+from typing import Any
+
+LAYERS = {
+    "modwt": "torchhydro.layers.modwt.MODWT",
+}
+
+HEADS = {
+    "mlp": "torchhydro.heads.mlp.MLP",
+    "lstm": "torchhydro.heads.lstm.LSTM",
+    "linear": "torchhydro.heads.linear.Linear",
+    "svr": "torchhydro.heads.svr.SVR",
+}
+
+
+def load(path: str) -> Any:
+    """Import the class that an entry names."""
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(module), name)

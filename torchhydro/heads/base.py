@@ -1,0 +1,87 @@
+"""What a head promises. Reference models keep the same promises, so any layer can feed them."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchhydro.settings import SearchSpace
+
+
+class Head(nn.Module):
+    """Maps `(rows, features)` to `(rows, outputs)`, one output per lead, and learns by gradient descent.
+
+    Everything learnt is a parameter or a buffer, so `state_dict` is the whole model.
+    """
+
+    search_space: ClassVar[SearchSpace] = {}
+    reads_sequence: ClassVar[bool] = False
+    """Takes `(rows, time, features)`, oldest step first."""
+    differentiable: ClassVar[bool] = True
+    precision: ClassVar[torch.dtype] = torch.float32
+
+    def __init__(self, features: int, outputs: int) -> None:
+        super().__init__()
+        self.features = features
+        self.outputs = outputs
+
+    def prefers(self) -> dict[str, Any]:
+        """Values for config keys that the user left out, by dotted key."""
+        return {}
+
+    def members(self, x: Tensor) -> Tensor:
+        """`(member, rows, outputs)`: each member of an ensemble is trained on its own error."""
+        return self(x).unsqueeze(0)
+
+    def loss(self, error: Tensor, weight: Tensor) -> Tensor | None:
+        """The head's own mean loss, penalty included. None leaves the choice to the trainer."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """What fitting chose, such as an order, as JSON values."""
+        return {}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Buffers such as support vectors get their size from the data, so they take the size that was saved.
+        for name, buffer in self.named_buffers(recurse=False):
+            saved = state_dict.get(prefix + name)
+            if saved is not None and saved.shape != buffer.shape:
+                setattr(self, name, buffer.new_empty(saved.shape))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class SolvedHead(Head):
+    """A head that is fitted in one call rather than over epochs."""
+
+    precision = torch.float64
+
+    def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
+        """Fit to `target`. It and `weight` are `(rows, outputs)`; a weight of zero marks a missing value."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """Where each step lies in the year: `position` runs from 0 to `period - 1`."""
+
+    period: int
+    position: np.ndarray
+
+
+class SeriesHead(Head):
+    """A statistical model of one series: fitted once, then rolled forward without refitting.
+
+    `values` is `(time,)` with NaN where missing. `seasons` covers those steps and `outputs` more.
+    """
+
+    differentiable = False
+    precision = torch.float64
+
+    def fit(self, values: np.ndarray, seasons: Seasons) -> None:
+        raise NotImplementedError
+
+    def roll(self, values: np.ndarray, seasons: Seasons) -> np.ndarray:
+        """`(time, outputs)`: row t forecasts the steps after t from `values[: t + 1]` alone."""
+        raise NotImplementedError
