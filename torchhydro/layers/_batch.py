@@ -1,0 +1,44 @@
+"""What every layer does with its input: check it, and work through it in pieces of bounded size."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchhydro.errors import TorchHydroError
+
+# Working values per piece: few enough to stay in the processor's cache, enough to hide the cost of a call.
+CACHED_VALUES = 2**18
+
+
+def check_signal(x: Tensor) -> None:
+    if not isinstance(x, Tensor):
+        raise TorchHydroError(f"A layer takes a torch tensor, not {type(x).__name__}. Pass torch.as_tensor(values).")
+    if x.dtype not in (torch.float32, torch.float64):
+        raise TorchHydroError(f"A layer takes float32 or float64 values, not {x.dtype}. Pass x.double().")
+    if x.dim() == 0 or x.shape[-1] == 0:
+        raise TorchHydroError(f"A layer takes (..., time) with at least one step, not the shape {tuple(x.shape)}.")
+
+
+def tracked(*tensors: Tensor) -> bool:
+    """Whether autograd is recording what happens to any of these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: int) -> Tensor:
+    """Apply a transform of `(rows, time)` to `(..., time)`, a few rows at a time."""
+    rows = x.reshape(-1, x.shape[-1])
+    step = max(1, CACHED_VALUES * (1 if x.is_cpu else 64) // values_per_row)
+    # An exported graph must hold no decision on the batch size.
+    if torch.compiler.is_compiling() or x.is_meta or 0 < len(rows) <= step:
+        out = transform(rows)
+    elif len(rows) == 0:  # the FFT refuses an empty batch
+        out = transform(rows.new_zeros(1, x.shape[-1]))[:0]
+    elif (first := transform(rows[:step])).requires_grad:
+        out = torch.cat([first, *map(transform, rows[step:].split(step))])
+    else:
+        out = first.new_empty(len(rows), *first.shape[1:])
+        out[:step] = first
+        for start in range(step, len(rows), step):
+            out[start : start + step] = transform(rows[start : start + step])
+    return out.reshape(*x.shape[:-1], *out.shape[1:])

@@ -1,0 +1,89 @@
+"""The maximal overlap discrete wavelet transform."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._filters import (
+    COMMON_WAVELETS,
+    band_names,
+    inverse_pyramid,
+    pyramid,
+    pyramid_reach,
+    scaling_taps,
+)
+from torchhydro.layers.base import Layer
+from torchhydro.settings import Levels, Literal, SearchSpace, Wavelet, checked
+
+
+class MODWT(Layer):
+    """Undecimated wavelet coefficients W1..WJ and VJ, each a weighted sum of the present and the past.
+
+    Args:
+        wavelet: haar, a name by taps (d4, la8, c12) or a PyWavelets name (db2, sym4, coif2).
+        levels: The number of detail bands; band j holds periods of 2^j to 2^(j+1) steps.
+        boundary: What comes before the first step: the end of the signal (periodic) or its first value (causal).
+    """
+
+    search_space: ClassVar[SearchSpace] = {"wavelet": COMMON_WAVELETS, "levels": {"low": 1, "high": 6}}
+
+    @checked
+    def __init__(
+        self, wavelet: Wavelet = "haar", levels: Levels = 4, boundary: Literal["periodic", "causal"] = "periodic"
+    ) -> None:
+        super().__init__()
+        self.wavelet = wavelet
+        self.levels = levels
+        self.boundary = boundary
+        self._taps = scaling_taps(wavelet)
+
+    @property
+    def names(self) -> list[str]:
+        return band_names(self.levels, "W", "V")
+
+    @property
+    def additive(self) -> bool:
+        return len(self._taps) == 2
+
+    @property
+    def reach(self) -> int:
+        return pyramid_reach(len(self._taps), self.levels)
+
+    @property
+    def shortest(self) -> int:
+        return 2**self.levels
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._transform(x, periodic=self.boundary == "periodic")
+
+    def stream(self, x: Tensor) -> Tensor:
+        return self._transform(x, periodic=False)
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        """`(..., component, time)` back to `(..., time)`.
+
+        Under the causal boundary the last `reach` steps are NaN, except for Haar: they need coefficients yet to come.
+        """
+        check_signal(coefficients)
+        if coefficients.dim() < 2 or coefficients.shape[-2] != self.levels + 1:
+            raise TorchHydroError(
+                f"The inverse of {self.levels} levels takes (..., {self.levels + 1}, time), as the layer returns, "
+                f"not the shape {tuple(coefficients.shape)}."
+            )
+        if self.boundary == "causal" and self.additive:
+            return coefficients.sum(-2)
+        x = inverse_pyramid(coefficients, self._scaling(coefficients))
+        if self.boundary == "causal":
+            x = x.masked_fill(torch.arange(x.shape[-1], device=x.device) >= x.shape[-1] - self.reach, torch.nan)
+        return x
+
+    def _scaling(self, like: Tensor) -> Tensor:
+        return like.new_tensor(self._taps)
+
+    def _transform(self, x: Tensor, periodic: bool) -> Tensor:
+        check_signal(x)
+        scaling = self._scaling(x)
+        return by_rows(lambda rows: pyramid(rows, scaling, self.levels, periodic), x, 4 * x.shape[-1])
