@@ -1,0 +1,71 @@
+"""How sure a difference between two models is, given that neighbouring errors are alike."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.scores import aligned
+
+_FEWEST_ROWS = 8
+
+
+def difference_interval(
+    observed: ArrayLike,
+    predicted: ArrayLike,
+    reference: ArrayLike,
+    *,
+    block: int | None = None,
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+) -> tuple[float, float] | None:
+    """A moving-block bootstrap interval for the NSE of `predicted` less the NSE of `reference`.
+
+    Rows are in time order, and those that lack a value are left out. Blocks wrap round the end, so that every row
+    counts equally. None if there are under eight rows or two blocks, or the observations hardly ever change.
+    """
+    if not 0 < level < 1 or draws < 1 or (block is not None and block < 1):
+        raise TorchHydroError(
+            f"Cannot bootstrap with level={level}, draws={draws} and block={block}. "
+            "Give a level between 0 and 1, and draws and a block of at least 1."
+        )
+    table = np.stack(aligned(observed, predicted, reference))
+    observed, predicted, reference = table[:, ~np.isnan(table).any(axis=0)]
+    rows = len(observed)
+    if rows < max(_FEWEST_ROWS, 2 * (block or 1)) or observed.min() == observed.max():
+        return None
+    with np.errstate(all="ignore"):
+        anomaly = observed - observed.mean()
+        gain = (reference - observed) ** 2 - (predicted - observed) ** 2
+        terms = np.stack([gain, anomaly, anomaly**2])
+        if not np.isfinite(terms).all():
+            return None
+        block = block or _block_length(gain - anomaly**2 * gain.sum() / terms[2].sum())
+        gains, sums, squares = _resampled_sums(terms, block, draws, np.random.default_rng(seed))
+        variation = squares - sums**2 / rows
+    defined = variation > 1e-10 * terms[2].sum()
+    if defined.mean() < level:
+        return None
+    low, high = np.quantile(gains[defined] / variation[defined], [(1 - level) / 2, (1 + level) / 2])
+    return float(low), float(high)
+
+
+def _block_length(influence: np.ndarray) -> int:
+    """The cube root of the length, stretched as for an AR(1) series when each row's effect lingers."""
+    rows = len(influence)
+    memory = np.clip(np.nan_to_num(np.sum(influence[1:] * influence[:-1]) / np.sum(influence**2)), 0, 0.999)
+    stretch = max(1.0, (math.sqrt(6) * memory / (1 - memory**2)) ** (2 / 3))
+    return min(math.ceil(stretch * rows ** (1 / 3)), rows // 4)
+
+
+def _resampled_sums(terms: np.ndarray, block: int, draws: int, random: np.random.Generator) -> np.ndarray:
+    """`(term, draw)`: each term summed over a resampled record of the same length."""
+    rows = terms.shape[1]
+    running = np.pad(np.concatenate([terms, terms[:, :block]], axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
+    totals = np.zeros((len(terms), draws))
+    for filled in range(0, rows, block):
+        starts = random.integers(rows, size=draws)
+        totals += running[:, starts + min(block, rows - filled)] - running[:, starts]
+    return totals
