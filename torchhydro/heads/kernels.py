@@ -1,0 +1,49 @@
+"""Kernels, with the meanings that scikit-learn gives their settings."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """One of "linear", "poly", "rbf" and "sigmoid"."""
+
+    name: str
+    gamma: Tensor
+    degree: int = 3
+    coef0: float = 0.0
+
+    def __call__(self, x: Tensor, centres: Tensor) -> Tensor:
+        """`(rows, centres)`."""
+        if self.name == "linear":
+            return x @ centres.T
+        if self.name == "rbf":
+            # Distances come from products, which lose their digits far from the origin.
+            origin = centres[:1].mean(dim=0).nan_to_num()
+            x, centres = x - origin, centres - origin
+            lengths = x.square().sum(dim=1, keepdim=True) + centres.square().sum(dim=1)
+            # The floor keeps clear of subnormal numbers, on which a CPU is many times slower.
+            return (torch.addmm(lengths, x, centres.T, alpha=-2) * -self.gamma).clamp(-80, 0).exp()
+        inner = self.gamma * (x @ centres.T) + self.coef0
+        return inner**self.degree if self.name == "poly" else inner.tanh()
+
+    def expand(self, x: Tensor, centres: Tensor, coefficients: Tensor) -> Tensor:
+        """`self(x, centres) @ coefficients`, a few rows at a time, in the precision of the centres."""
+        parts = x.to(centres.dtype).split(rows_per_chunk(len(centres)))
+        return torch.cat([self(part, centres) @ coefficients for part in parts])
+
+
+def rows_per_chunk(entries_per_row: int) -> int:
+    return max(1, _CHUNK_ENTRIES // max(1, entries_per_row))
+
+
+def resolve_gamma(gamma: float | str, x: Tensor) -> float:
+    """ "scale" is 1 / (features * variance of all of x), or 1 if x is constant."""
+    if not isinstance(gamma, str):
+        return gamma
+    variance = float((x - x.flatten()[:1]).var(correction=0)) if x.numel() else 0.0
+    return 1 / (x.shape[1] * variance) if variance > 0 else 1.0
