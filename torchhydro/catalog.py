@@ -12,6 +12,14 @@ HEADS = {
     "lstm": "torchhydro.heads.lstm.LSTM",
     "linear": "torchhydro.heads.linear.Linear",
     "svr": "torchhydro.heads.svr.SVR",
+    "persistence": "torchhydro.baselines.naive.Persistence",
+    "climatology": "torchhydro.baselines.naive.Climatology",
+    "ar": "torchhydro.baselines.ar.AR",
+    "arima": "torchhydro.baselines.arima.ARIMA",
+    "ets": "torchhydro.baselines.ets.ETS",
+    "exact_svr": "torchhydro.baselines.exact_kernel.ExactSVR",
+    "lssvm": "torchhydro.baselines.exact_kernel.LSSVM",
+    "spa": "torchhydro.baselines.spa.SPA",
 }
 
 

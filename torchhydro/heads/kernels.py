@@ -23,11 +23,12 @@ class Kernel:
             return x @ centres.T
         if self.name == "rbf":
             # Distances come from products, which lose their digits far from the origin.
-            origin = centres[:1].mean(dim=0).nan_to_num()
+            origin = centres[:1].sum(dim=0)
             x, centres = x - origin, centres - origin
-            lengths = x.square().sum(dim=1, keepdim=True) + centres.square().sum(dim=1)
+            left = torch.column_stack([x, x.square().sum(dim=1), x.new_ones(len(x))])
+            right = torch.column_stack([-2 * centres, centres.new_ones(len(centres)), centres.square().sum(dim=1)])
             # The floor keeps clear of subnormal numbers, on which a CPU is many times slower.
-            return (torch.addmm(lengths, x, centres.T, alpha=-2) * -self.gamma).clamp(-80, 0).exp()
+            return (-self.gamma * left @ right.T).clamp_(-80, 0).exp_()
         inner = self.gamma * (x @ centres.T) + self.coef0
         return inner**self.degree if self.name == "poly" else inner.tanh()
 

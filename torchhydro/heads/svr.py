@@ -14,7 +14,10 @@ from torchhydro.settings import Count, NonNegative, Positive, SearchSpace, check
 _MOST_ENTRIES = 500_000_000
 _CANDIDATES = 32
 _EXPLAINED = 1e-7
-_TOLERANCE = 1e-3
+_FIRST_BAND = 0.1
+# Shares of the objective. The duality gap overstates what is left to gain about tenfold.
+_TOLERANCE = 0.02
+_STALLED = 1e-4
 
 
 class SVR(SolvedHead):
@@ -113,9 +116,8 @@ def _nystrom(kernel: Kernel, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
         unexplained[drawn] *= 0.5  # Ends the loop even if rounding rejects every candidate.
         drawn = drawn[kept]
         fresh = kernel(x[drawn], x).addmm_(overlap[:, kept].T, known, alpha=-1)
-        fresh = torch.linalg.solve_triangular(factor, fresh, upper=False)
-        basis[1 + rank : 1 + rank + len(drawn)] = fresh
-        unexplained -= fresh.square().sum(dim=0)
+        fresh = torch.mm(factor.inverse(), fresh, out=basis[1 + rank : 1 + rank + len(drawn)])
+        unexplained -= torch.linalg.vecdot(fresh, fresh, dim=0)
         chosen = torch.cat([chosen, drawn])
     return chosen, basis[: 1 + len(chosen)]
 
@@ -151,27 +153,29 @@ def _minimize(basis: Tensor, target: Tensor, cost: Tensor, epsilon: float) -> Te
     best, lowest = solution, objective()
     if lowest == 0:
         return solution
-    band = lowest / float(cost.sum())
+    band = _FIRST_BAND * lowest / float(cost.sum())
     pull = torch.zeros_like(target)  # The multipliers, as shares of each row's cost.
-    previous = lowest
+    previous, curvature = lowest, _Curvature(basis, cost)
     for _ in range(20):
         shift = pull * band
         for _ in range(30):
             pull = _pull(residual + shift, epsilon, band)
             gradient = penalized * solution - basis @ (cost * pull)
-            curved = ((pull != 0) & (pull.abs() < 1) & (cost > 0)).nonzero()[:, 0]
-            step = _newton_step(basis, curved, cost / band, gradient)
+            step = _newton_step(curvature.of((pull != 0) & (pull.abs() < 1)) / band, gradient, cost.max() / band)
             moved = step @ basis
             descent = -float(gradient @ step)
             length = _step_length(solution[1:], step[1:], residual + shift, moved, cost, epsilon, band, descent)
             solution, residual = solution + length * step, residual - length * moved
-            if length * descent < _TOLERANCE * lowest:
+            if descent < _TOLERANCE * lowest:
                 break
         pull = _pull(residual + shift, epsilon, band)
         current = objective()
         if current < lowest:
             best, lowest = solution, current
-        if abs(previous - current) < _TOLERANCE * current and band * float(cost @ (pull != 0).to(cost)) < current:
+        # The dual objective bounds what is left to gain.
+        dual = cost * pull
+        bound = dual @ (target - solution[0]) - epsilon * dual.abs().sum() - (basis[1:] @ dual).square().sum() / 2
+        if lowest - bound < _TOLERANCE * lowest or abs(previous - current) < _STALLED * lowest:
             break
         previous, band = current, band / 4
     return best
@@ -182,12 +186,29 @@ def _pull(residual: Tensor, epsilon: float, band: float) -> Tensor:
     return nn.functional.softshrink(residual, epsilon).div_(band).clamp_(-1, 1)
 
 
-def _newton_step(basis: Tensor, curved: Tensor, curvature: Tensor, gradient: Tensor) -> Tensor:
-    rows = basis[:, curved] * curvature[curved].sqrt()
-    hessian = rows @ rows.T
+class _Curvature:
+    """The cost-weighted cross products of the rows in the band, kept up to date as rows come and go."""
+
+    def __init__(self, basis: Tensor, cost: Tensor) -> None:
+        self.basis, self.cost = basis, cost
+        self.inside = torch.zeros_like(cost, dtype=torch.bool)
+        self.products = basis.new_zeros(len(basis), len(basis))
+
+    def of(self, inside: Tensor) -> Tensor:
+        changed = inside ^ self.inside
+        if changed.sum() >= inside.sum():
+            changed = inside
+            self.products.zero_()
+        self.inside = inside
+        rows = changed.nonzero()[:, 0]
+        features = self.basis[:, rows]
+        return self.products.addmm_(features * torch.where(inside[rows], self.cost[rows], -self.cost[rows]), features.T)
+
+
+def _newton_step(hessian: Tensor, gradient: Tensor, one_row: Tensor) -> Tensor:
     # The intercept has no penalty, so it borrows a little curvature for when the band is empty.
-    hessian[0, 0] += 1e-3 * curvature.max()
-    hessian.diagonal()[1:] += 1 + 1e-13 * hessian[0, 0]
+    hessian[0, 0] += 1e-3 * one_row
+    hessian.diagonal()[1:] += 1 + 1e-10 * one_row
     return -torch.cholesky_solve(gradient[:, None], torch.linalg.cholesky(hessian))[:, 0]
 
 

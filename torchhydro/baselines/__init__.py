@@ -1,0 +1,1 @@
+"""The classic reference models, behind the same interface as the heads."""

@@ -1,0 +1,25 @@
+"""Autoregression."""
+
+from typing import Any, ClassVar
+
+from torchhydro.baselines.common import plain
+from torchhydro.heads.linear import Linear
+from torchhydro.settings import Count, SearchSpace, checked
+
+
+class AR(Linear):
+    """Least squares on the latest values, with an intercept and one equation per lead.
+
+    Args:
+        order: How many of the latest values to use, unless data.lags is given.
+    """
+
+    search_space: ClassVar[SearchSpace] = {"order": {"low": 1, "high": 30}}
+
+    @checked
+    def __init__(self, features: int, outputs: int, order: Count = 7) -> None:
+        super().__init__(features, outputs, penalty=0.0)
+        self.order = order
+
+    def prefers(self) -> dict[str, Any]:
+        return {**plain("standard"), "data.lags": self.order}

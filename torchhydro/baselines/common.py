@@ -1,0 +1,76 @@
+"""What the reference models share."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.heads.base import Seasons, SeriesHead
+
+LONGEST_SEASON = 24
+
+
+def plain(scaling: str) -> dict[str, Any]:
+    """Config defaults that leave a reference model as the textbook has it."""
+    return {"model.layers": [], "model.season": False, "model.output": "level", "data.scaling": scaling}
+
+
+def has_short_season(seasons: Seasons) -> bool:
+    """A seasonal state per day of the year would be mostly noise, so only short years get one."""
+    return 2 <= seasons.period <= LONGEST_SEASON
+
+
+def aicc(deviance: float, parameters: int, rows: int) -> float:
+    """Akaike's criterion, corrected for short records. `deviance` is -2 log likelihood."""
+    spare = rows - parameters - 1
+    return deviance + 2 * parameters * rows / spare if spare > 0 else math.inf
+
+
+def array(buffer: Tensor) -> np.ndarray:
+    """A copy in double precision on the CPU."""
+    return np.array(buffer.cpu().numpy(), dtype=float)
+
+
+class SeriesModel(SeriesHead):
+    """A series head that knows its training mean, which is its forecast until it has seen a value."""
+
+    mean: Tensor
+
+    def __init__(self, features: int, outputs: int) -> None:
+        super().__init__(features, outputs)
+        self._declare(mean=0.0)
+
+    def prefers(self) -> dict[str, Any]:
+        return plain("none")
+
+    def _declare(self, **buffers: Any) -> None:
+        for name, value in buffers.items():
+            self.register_buffer(name, torch.tensor(value, dtype=self.precision))
+
+    def _store(self, **buffers: Any) -> None:
+        for name, value in buffers.items():
+            setattr(self, name, getattr(self, name).new_tensor(np.array(value, dtype=float)))
+
+    def _learn_mean(self, values: np.ndarray) -> np.ndarray:
+        """Store the mean, and return the values as `with_gaps` does."""
+        values = with_gaps(values)
+        if np.isnan(values).all():
+            raise TorchHydroError(
+                f"{type(self).__name__} has no value to learn from. Move the split so that training holds observations."
+            )
+        self._store(mean=np.nanmean(values))
+        return values
+
+
+def with_gaps(values: np.ndarray) -> np.ndarray:
+    """A copy in double precision, in which whatever is not finite is NaN."""
+    values = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def first_known(values: np.ndarray) -> int:
+    """The index of the first value, or the length if there is none."""
+    return int(np.append(~np.isnan(values), True).argmax())
