@@ -5,6 +5,16 @@ from typing import Any
 
 LAYERS = {
     "modwt": "torchhydro.layers.modwt.MODWT",
+    "modwt_mra": "torchhydro.layers.modwt_mra.MODWTMRA",
+    "dwt": "torchhydro.layers.dwt.DWT",
+    "atrous": "torchhydro.layers.atrous.ATrous",
+    "learnable_wavelet": "torchhydro.layers.learnable_wavelet.LearnableWavelet",
+    "ssa": "torchhydro.layers.ssa.SSA",
+    "vmd": "torchhydro.layers.vmd.VMD",
+    "emd": "torchhydro.layers.emd.EMD",
+    "eemd": "torchhydro.layers.emd.EEMD",
+    "denoise": "torchhydro.layers.denoise.Denoise",
+    "ebayes": "torchhydro.layers.ebayes.EBayes",
 }
 
 HEADS = {

@@ -42,3 +42,20 @@ def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: in
         for start in range(step, len(rows), step):
             out[start : start + step] = transform(rows[start : start + step])
     return out.reshape(*x.shape[:-1], *out.shape[1:])
+
+
+def kernel_can_read(x: Tensor) -> bool:
+    """Whether the values are in main memory, and nothing is recording torch operations in place of running them."""
+    recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+    return x.is_cpu and not recording
+
+
+def widened(x: Tensor) -> Tensor:
+    """In float64, on a device that has it."""
+    return x if x.is_mps else x.double()
+
+
+def with_rest(x: Tensor, components: Tensor) -> Tensor:
+    """The components in the dtype of `x`, then what they leave of it."""
+    components = components.to(x.dtype)
+    return torch.cat([components, (x - components.sum(-2)).unsqueeze(-2)], -2)

@@ -3,12 +3,16 @@
 import math
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchhydro.layers._batch import by_rows, kernel_can_read, tracked
 from torchhydro.wavelet_names import pywavelets_name
 
 COMMON_WAVELETS = ["haar", "d4", "d6", "d8", "la8", "c6", "c12"]
+# Below this many values torch is done before numba has loaded.
+_WORTH_A_KERNEL = 2**19
 
 
 @cache
@@ -25,7 +29,7 @@ def scaling_taps(wavelet: str) -> tuple[float, ...]:
 
 def mirror_filter(scaling: Tensor) -> Tensor:
     """The wavelet filter h[l] = (-1)^l g[L-1-l]."""
-    return scaling.flip(0) * (1 - 2 * (torch.arange(len(scaling), device=scaling.device) % 2))
+    return scaling.flip(-1) * (1 - 2 * (torch.arange(scaling.shape[-1], device=scaling.device) % 2))
 
 
 def band_names(levels: int, detail: str, smooth: str) -> list[str]:
@@ -55,22 +59,36 @@ def weighted_sum(terms: list[Tensor], weights: Tensor) -> Tensor:
     return total
 
 
-def pyramid(x: Tensor, scaling: Tensor, levels: int, periodic: bool) -> Tensor:
-    """MODWT coefficients by direct sums."""
-    wavelet = mirror_filter(scaling)
+def torch_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
     bands = []
-    for level in range(levels):
-        past = delayed(x, len(scaling), 2**level, periodic)
-        bands.append(weighted_sum(past, wavelet))
-        x = weighted_sum(past, scaling)
+    for level, (low, high) in enumerate(zip(scaling, mirror_filter(scaling), strict=True)):
+        past = delayed(x, len(low), 2**level, periodic)
+        bands.append(weighted_sum(past, high))
+        x = weighted_sum(past, low)
     return torch.stack([*bands, x], -2)
+
+
+def kernel_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
+    from torchhydro.layers._kernels import array, share_rows
+    from torchhydro.layers._kernels.pyramid import pyramid_rows
+
+    rows = array(x.reshape(-1, x.shape[-1]))
+    out = np.empty((len(rows), len(scaling) + 1, x.shape[-1]), rows.dtype)
+    share_rows(pyramid_rows, [rows, out], array(scaling), array(mirror_filter(scaling)), periodic)
+    return torch.from_numpy(out).reshape(*x.shape[:-1], *out.shape[1:])
+
+
+def pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
+    """MODWT coefficients by direct sums. `scaling` is `(level, tap)`."""
+    if kernel_can_read(x) and not tracked(x, scaling) and x.numel() >= _WORTH_A_KERNEL:
+        return kernel_pyramid(x, scaling, periodic)
+    return by_rows(lambda rows: torch_pyramid(rows, scaling, periodic), x, 4 * x.shape[-1])
 
 
 def inverse_pyramid(bands: Tensor, scaling: Tensor) -> Tensor:
     """The signal that has these periodic MODWT coefficients."""
-    wavelet = mirror_filter(scaling)
     *details, smooth = bands.unbind(-2)
-    for level, detail in reversed(list(enumerate(details))):
-        smooth = weighted_sum(delayed(smooth, len(scaling), -(2**level), True), scaling)
-        smooth = smooth + weighted_sum(delayed(detail, len(scaling), -(2**level), True), wavelet)
+    for level, low in reversed(list(enumerate(scaling))):
+        smooth = weighted_sum(delayed(smooth, len(low), -(2**level), True), low)
+        smooth = smooth + weighted_sum(delayed(details[level], len(low), -(2**level), True), mirror_filter(low))
     return smooth

@@ -1,12 +1,12 @@
 """The maximal overlap discrete wavelet transform."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._batch import check_signal
 from torchhydro.layers._filters import (
     COMMON_WAVELETS,
     band_names,
@@ -16,7 +16,7 @@ from torchhydro.layers._filters import (
     scaling_taps,
 )
 from torchhydro.layers.base import Layer
-from torchhydro.settings import Levels, Literal, SearchSpace, Wavelet, checked
+from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
 
 
 class MODWT(Layer):
@@ -81,9 +81,8 @@ class MODWT(Layer):
         return x
 
     def _scaling(self, like: Tensor) -> Tensor:
-        return like.new_tensor(self._taps)
+        return like.new_tensor([self._taps] * self.levels)
 
     def _transform(self, x: Tensor, periodic: bool) -> Tensor:
         check_signal(x)
-        scaling = self._scaling(x)
-        return by_rows(lambda rows: pyramid(rows, scaling, self.levels, periodic), x, 4 * x.shape[-1])
+        return pyramid(x, self._scaling(x), periodic)

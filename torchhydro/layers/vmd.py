@@ -1,0 +1,146 @@
+"""Variational mode decomposition (Dragomiretskiy and Zosso).
+
+Each mode is a real gain times the spectrum of the mirrored signal, so the sweeps work on gains and need only its power.
+"""
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, widened, with_rest
+from torchhydro.layers.base import Layer
+from torchhydro.settings import Count, Field, NonNegative, Positive, SearchSpace, checked
+
+# Added to a mode's share of the power, so that an empty mode keeps its centre frequency.
+_EMPTY = 1e-24
+
+
+class VMD(Layer):
+    """Variational mode decomposition: narrow bands that find their own frequencies, slowest first, then the rest.
+
+    Args:
+        modes: The number of bands.
+        alpha: The penalty on bandwidth: a band's gain is 1 / (1 + alpha (f - centre)^2), f in cycles per step.
+        sweeps: The number of updates of every band; with tol, the most.
+        tol: Stop an input's sweeps once the relative squared changes of its modes sum to less than this.
+        tau: The dual step, which drives the rest towards zero. At 0 the rest takes the noise.
+        learn_alpha: Train alpha with the head, starting from the value given.
+    """
+
+    search_space: ClassVar[SearchSpace] = {
+        "modes": {"low": 2, "high": 10},
+        "alpha": {"low": 50.0, "high": 5000.0, "log": True},
+    }
+
+    @checked
+    def __init__(
+        self,
+        modes: Annotated[int, Field(ge=1, le=64)] = 6,
+        alpha: Positive = 2000.0,
+        sweeps: Count = 100,
+        tol: NonNegative = 0.0,
+        tau: Annotated[float, Field(ge=0, le=1)] = 0.0,
+        learn_alpha: bool = False,
+    ) -> None:
+        super().__init__()
+        self.modes = modes
+        self.alpha = alpha
+        self.sweeps = sweeps
+        self.tol = tol
+        self.tau = tau
+        self.log_gain = nn.Parameter(torch.zeros(())) if learn_alpha else None
+
+    @property
+    def names(self) -> list[str]:
+        return [*(f"mode{number}" for number in range(1, self.modes + 1)), "rest"]
+
+    @property
+    def shortest(self) -> int:
+        return 2 * self.modes
+
+    def learnt(self) -> dict[str, Tensor]:
+        return {} if self.log_gain is None else {"alpha": self.alpha * self.log_gain.detach().exp()}
+
+    def forward(self, x: Tensor, alpha: Tensor | None = None) -> Tensor:
+        """`alpha`, a tensor of one value, takes the place of the layer's own and receives a gradient."""
+        check_signal(x)
+        if alpha is not None and not (
+            isinstance(alpha, Tensor) and alpha.numel() == 1 and (alpha.is_meta or alpha > 0)
+        ):
+            raise TorchHydroError(f"VMD takes alpha as a tensor of one positive value, not {alpha!r}.")
+        return by_rows(
+            lambda rows: with_rest(rows, self._modes(widened(rows), alpha)), x, x.shape[-1] * self.modes // 2 + 1
+        )
+
+    def _modes(self, x: Tensor, alpha: Tensor | None) -> Tensor:
+        if alpha is None:
+            alpha = x.new_tensor(self.alpha)
+            if self.log_gain is not None:
+                alpha = alpha * self.log_gain.to(x.dtype).exp()
+        steps = x.shape[-1]
+        # A mirrored signal has nothing at the last frequency.
+        spectrum = torch.fft.rfft(torch.cat([x, x.flip(-1)], -1))[:, :steps]
+        power = spectrum.real.square() + spectrum.imag.square()
+        # The gains do not depend on the power's scale, so neither does their gradient.
+        total = power.detach().sum(-1, keepdim=True)
+        power = power / total.masked_fill(total == 0, 1)
+        find_gains = KernelGains.apply if kernel_can_read(x) else torch_gains
+        gains = find_gains(power, alpha.to(x).reshape(()), self.modes, self.sweeps, self.tol, self.tau)
+        return torch.fft.irfft(gains * spectrum.unsqueeze(1), 2 * steps)[..., :steps]
+
+
+def torch_gains(power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: float, tau: float) -> Tensor:
+    """`(rows, mode, frequency)` from each frequency's share of the power, `(rows, frequency)`."""
+    frequency = torch.arange(power.shape[-1], dtype=power.dtype, device=power.device) / (2 * power.shape[-1])
+    gains = [torch.zeros_like(power)] * modes
+    centres = [torch.full_like(power[:, :1], mode / (2 * modes)) for mode in range(modes)]
+    unclaimed, dual = torch.ones_like(power), torch.zeros_like(power)
+    settled = torch.zeros_like(centres[0], dtype=torch.bool)
+    for _ in range(1 if power.is_meta else sweeps):
+        change = torch.zeros_like(centres[0])
+        for mode, (old, centre) in enumerate(zip(gains, centres, strict=True)):
+            offered = unclaimed + old
+            gain = offered / (1 + alpha * (frequency - centre).square())
+            unclaimed = offered - gain
+            density = power * gain.square()
+            energy = density.sum(-1, keepdim=True) + _EMPTY
+            centres[mode] = ((density * frequency).sum(-1, keepdim=True) + _EMPTY * centre) / energy
+            if tol:
+                change += ((power * (gain - old).square()).sum(-1, keepdim=True) / energy).detach()
+                gain = torch.where(settled, old, gain)
+            gains[mode] = gain
+        if tau:
+            step = tau / 2 * (unclaimed + dual)
+            unclaimed, dual = unclaimed + step, dual - step
+        settled = settled | (change < tol)
+    return torch.stack(gains, 1)
+
+
+class KernelGains(torch.autograd.Function):
+    """`torch_gains`, compiled. The backward pass repeats a row's sweeps, so training stores none of them."""
+
+    @staticmethod
+    def forward(ctx: Any, power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: float, tau: float) -> Tensor:
+        from torchhydro.layers._kernels import array, share_rows
+        from torchhydro.layers._kernels.vmd import gain_rows
+
+        ctx.save_for_backward(power)
+        ctx.settings = (alpha.item(), sweeps, tol, tau, _EMPTY)
+        gains = np.empty((len(power), modes, power.shape[-1]))
+        share_rows(gain_rows, [array(power), gains], *ctx.settings)
+        return torch.from_numpy(gains)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_gains: Tensor) -> tuple[Tensor | None, ...]:
+        from torchhydro.layers._kernels import array, share_rows
+        from torchhydro.layers._kernels.vmd import gradient_rows
+
+        power = array(ctx.saved_tensors[0])
+        by_power, by_alpha = np.zeros_like(power), np.zeros(len(power))
+        share_rows(gradient_rows, [power, array(by_gains), by_power, by_alpha], *ctx.settings)
+        return torch.from_numpy(by_power), torch.from_numpy(by_alpha).sum(), None, None, None, None
