@@ -1,35 +1,182 @@
 """From a source to one regular record per river."""
 
-from collections.abc import Mapping
+import logging
+import os
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pydantic import ValidationError
 
 from torchhydro.config.reading import ReadOptions
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.reading.columns import likely_targets
+from torchhydro.reading.files import from_frame, read_file
+from torchhydro.reading.joining import join
+from torchhydro.reading.layout import NoTableError
 from torchhydro.reading.record import Reading
+from torchhydro.reading.stations import NoValuesError, read_stations, same_station
+from torchhydro.reading.table import Table, quoted, tidy
+
+Single = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source = Single | Sequence[Single] | Mapping[str, Single]
+
+_NOT_A_RECORD = re.compile(
+    r"([._]|~\$|(read_?me|licen[cs]e|credits|citation|changelog|notes|metadata)\b|thumbs\.db|desktop\.ini).*|"
+    r".*(~|\.(md|rst|pdf|docx?|html?|xml|json|ya?ml|toml|png|jpe?g|svg|py|ipynb|r|sh|log|bak|zip|shp|shx|dbf|prj))",
+    re.IGNORECASE,
+)
 
 
-def _regular(frame: pd.DataFrame, step: str | None) -> Reading:
-    if not isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.set_index(pd.DatetimeIndex(frame.iloc[:, 0])).iloc[:, 1:]
-    frame = frame.sort_index().select_dtypes("number").astype("float64").rename(columns=str)
-    inferred = pd.infer_freq(frame.index[:3]) if len(frame) > 2 else step
-    return Reading(frame.asfreq(inferred or "D"))
+def read_record(source: Source, **options: Any) -> pd.DataFrame:
+    """Read a gauge record as it was downloaded or saved.
+
+    `source` is a path, a list of paths to join on time, or a DataFrame. `options` are the keys that settle doubts,
+    without their `data.`, such as `date_order="dmy"`. The result has float columns on a regular `DatetimeIndex`,
+    with NaN where a value is missing. What was changed or assumed is logged, and kept in `attrs["notes"]`.
+    """
+    rivers = read_rivers(source, _validated(options))
+    if len(rivers) > 1:
+        raise TorchHydroError(
+            f"There are {len(rivers)} stations ({', '.join(list(rivers)[:10])}{', ...' if len(rivers) > 10 else ''}). "
+            f"Choose one with data.station; in Python, read_record(..., station={next(iter(rivers))!r})."
+        )
+    [reading] = rivers.values()
+    frame = reading.frame
+    for name in likely_targets(frame):
+        if name in frame.attrs["spoiled"]:
+            raise TorchHydroError(f"The column {quoted(name)} cannot be read: {frame.attrs['left_out'][name]}.")
+    for note in reading.notes:
+        logging.getLogger("torchhydro").warning(note)
+    frame.attrs |= {"notes": list(reading.notes), "units": dict(reading.units)}
+    return frame
 
 
-def read_rivers(source: Any, options: ReadOptions, step: str | None = None) -> dict[str, Reading]:
-    if isinstance(source, pd.DataFrame):
-        return {"river": _regular(source, step)}
+def _validated(options: dict[str, Any]) -> ReadOptions:
+    for key in options:
+        if key not in ReadOptions.model_fields:
+            raise TorchHydroError(f"read_record has no option '{key}'. {did_you_mean(key, ReadOptions.model_fields)}")
+    try:
+        return ReadOptions(**options)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise TorchHydroError(f"data.{problem['loc'][0]}={problem['input']!r}: {problem['msg']}.") from None
+
+
+def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -> dict[str, Reading]:
+    """Every river in `source`, by name. `step` is used where a record is too short to show its own."""
     if isinstance(source, Mapping):
-        return {str(name): _regular(frame, step) for name, frame in source.items()}
-    path = Path(source)
-    if not path.exists():
-        raise TorchHydroError(f"There is no file {path}. Check data.path.")
-    files = sorted(path.glob("*.csv")) if path.is_dir() else [path]
-    return {file.stem: _regular(pd.read_csv(file), step) for file in files}
+        rivers = {}
+        for name, own in source.items():
+            found = _read_single(own, options, step, str(name))
+            rivers |= {str(name): next(iter(found.values()))} if len(found) == 1 else found
+    elif isinstance(source, list | tuple):
+        rivers = _join_sources([_read_single(own, options, step) for own in source], options)
+    else:
+        rivers = _read_single(source, options, step)
+    if not rivers:
+        raise TorchHydroError("No file was given. Name one in data.path.")
+    return _only(rivers, options.station) if options.station and len(rivers) > 1 else rivers
 
 
-def read_record(source: Any, **options: Any) -> pd.DataFrame:
-    return next(iter(read_rivers(source, ReadOptions(**options)).values())).frame
+def _only(found: Mapping[str, Any], wanted: str) -> dict[str, Any]:
+    names = [wanted] if wanted in found else [name for name in found if same_station(name, wanted)]
+    if len(names) != 1:
+        raise TorchHydroError(f"data.station: there is no station {quoted(wanted)}. {did_you_mean(wanted, found)}")
+    return {names[0]: found[names[0]]}
+
+
+def _read_single(source: Any, options: ReadOptions, step: str | None, name: str = "river") -> dict[str, Reading]:
+    if isinstance(source, pd.Series):
+        source = source.to_frame("value" if source.name is None else source.name)
+    if isinstance(source, pd.DataFrame):
+        table = from_frame(source, "The DataFrame" if name == "river" else f"The DataFrame {quoted(name)}")
+        if len(source) < 3 and isinstance(source.index, pd.DatetimeIndex):
+            step = step or source.index.freqstr
+        return _read_tables([table], name, options, step)
+    if not isinstance(source, str | os.PathLike) or not str(source).strip() or "\x00" in str(source):
+        raise TorchHydroError(f"Give a path, a list of paths or a DataFrame to read, not {quoted(repr(source))}.")
+    if re.match(r"(https?|ftp)://", str(source)):
+        raise TorchHydroError(f"{quoted(str(source))} is a web address. Download the file, and give its path.")
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser fails on a name such as ~$flow.xlsx)
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir fails on a name that is too long)
+        return _read_folder(path, options, step)
+    return _read_tables(read_file(path, options), _stem(path), options, step)
+
+
+def _stem(path: Path) -> str:
+    return tidy(Path(path.name.removesuffix(".gz")).stem) or "river"
+
+
+def _read_tables(tables: list[Table], name: str, options: ReadOptions, step: str | None) -> dict[str, Reading]:
+    """The stations of one file. A single station goes by the file's name."""
+    found: dict[str, list[tuple[str, Reading]]] = {}
+    empty: dict[str, NoValuesError] = {}
+    for number, table in enumerate(tables, 1):
+        for station, result in read_stations(table, options, step).items():
+            parts = found.setdefault(station or name, [])
+            if isinstance(result, Reading):
+                parts.append((f"table{number}", result))
+            else:
+                empty[station or name] = result
+    several = len(found) > 1
+    if options.station and (several or (name not in found and not same_station(name, options.station))):
+        found = _only(found, options.station)
+    rivers = {station if several else name: join(parts, options) for station, parts in found.items() if parts}
+    if not rivers:
+        raise empty[next(iter(found))]
+    if blank := [station for station, parts in found.items() if not parts]:
+        next(iter(rivers.values())).notes.append(f"Skipped stations without values: {', '.join(blank[:20])}.")
+    return rivers
+
+
+def _read_folder(folder: Path, options: ReadOptions, step: str | None) -> dict[str, Reading]:
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        raise TorchHydroError(f"{folder} cannot be opened: {error.strerror}. Check the path (data.path).") from None
+    files = [path for path in entries if path.is_file() and not _NOT_A_RECORD.fullmatch(path.name)]
+    skipped = [path.name for path in sorted(set(entries) - set(files))]
+    named = [path for path in files if options.station and same_station(_stem(path), options.station)]
+    each = options.model_copy(update={"station": None})
+    rivers: dict[str, Reading] = {}
+    origins: dict[str, Path] = {}
+    for path in named or files:
+        try:
+            found = _read_tables(read_file(path, each), _stem(path), each, step)
+        except NoTableError:
+            if not re.search(r"(?i)attribut|station|site|gauges|meta|info|about|index", path.stem):
+                raise
+            skipped.append(path.name)
+            continue
+        for name in found.keys() & rivers.keys():
+            raise TorchHydroError(
+                f"{origins[name]} and {path} both hold the river {quoted(name)}. Move one of them out of the folder, "
+                "or list both in data.path to join them."
+            )
+        rivers |= found
+        origins |= dict.fromkeys(found, path)
+    if not rivers:
+        raise TorchHydroError(f"The folder {folder} holds no gauge files. Give a file, or a folder with one per river.")
+    if skipped:
+        listed = f"{', '.join(map(quoted, skipped[:10]))}{', ...' if len(skipped) > 10 else ''}"
+        next(iter(rivers.values())).notes.append(f"Skipped in {folder}, as no gauge records: {listed}.")
+    return _only(rivers, options.station) if options.station else rivers
+
+
+def _join_sources(sources: list[dict[str, Reading]], options: ReadOptions) -> dict[str, Reading]:
+    """Join station by station. A source with a single record, such as the weather, goes with every station."""
+    names = list(dict.fromkeys(name for source in sources if len(source) > 1 for name in source))
+    rivers = {}
+    for name in names or [name for source in sources[:1] for name in source]:
+        parts = []
+        for number, source in enumerate(sources, 1):
+            [only, *others] = source
+            if not others and (only == name or only not in names):
+                parts.append((only, source[only]))
+            elif name in source:
+                parts.append((f"source{number}", source[name]))
+        rivers[name] = join(parts, options)
+    return rivers

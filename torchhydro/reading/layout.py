@@ -1,0 +1,214 @@
+"""Finding the table among titles, comments and footers."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from torchhydro.config.reading import ReadOptions
+from torchhydro.errors import TorchHydroError
+from torchhydro.reading import limits, words
+from torchhydro.reading.cells import (
+    COMMENT,
+    DATE_TEXT,
+    Anchor,
+    Cells,
+    find_anchor,
+    is_comment,
+    is_date,
+    is_number,
+    sample_rows,
+)
+from torchhydro.reading.header import Header, find_header, split_spaced
+from torchhydro.reading.table import Table, counted, distinct_names, matches, quoted
+
+_HEADER_REACH = 40
+_MOST_TEXT_ROWS = 100_000
+
+
+def rows_with_dates(cells: Cells, anchor: Anchor) -> np.ndarray:
+    everything = np.arange(len(cells))
+    dated = matches(cells.column(anchor.column, everything), anchor.pattern)
+    return dated & ~matches(cells.column(0, everything), COMMENT) if anchor.column else dated
+
+
+def find_tables(
+    cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None = None, line_word: str = "line"
+) -> list[Table]:
+    """The table, or one for each header where several are stacked. `spaced` has the lines of a whitespace table."""
+    return _Page(cells, label, options, spaced, line_word).tables()
+
+
+class _Page:
+    def __init__(self, cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str):
+        self.cells, self.label, self.spaced, self.line_word = cells, label, spaced, line_word
+        self.named = options.date_column or ""
+        self.widths = cells.filled_widths()
+        self.anchor = self._anchor(options)
+        self.dated = rows_with_dates(cells, self.anchor)
+        # 'Total 2019' has the shape of 'March 2019', so the ends of each run of rows get a closer look.
+        edges = np.flatnonzero(np.diff(self.dated, prepend=False, append=False))[:200]
+        if self.anchor.pattern == DATE_TEXT:
+            for index in {i for edge in edges.tolist() for i in range(max(edge - 3, 0), min(edge + 3, len(cells)))}:
+                self.dated[index] = self.dated[index] and is_date(cells.row(index)[self.anchor.column])
+        if not self.dated.any():
+            raise self._no_table()
+        self.undated = np.flatnonzero(~self.dated & (self.widths > 0))
+        if len(self.undated) > _MOST_TEXT_ROWS:
+            raise self._error(self.undated[-1], "this row and very many others have no date. Give every row its date.")
+
+    def _error(self, index: int, problem: str) -> TorchHydroError:
+        return TorchHydroError(f"{self.label}, {self.line_word} {index + 1}: {problem}")
+
+    def _no_table(self) -> TorchHydroError:
+        return NoTableError(
+            f"{self.label} has no rows of data with a date and a value. It needs a row for each time, such as "
+            "'2024-01-31,12.5'. If it has them, name the dates with data.date_column and data.date_format."
+        )
+
+    def _anchor(self, options: ReadOptions) -> Anchor:
+        filled = np.flatnonzero(self.widths)
+        found = find_anchor([self.cells.row(i) for i in filled[sample_rows(len(filled))]])
+        if found and not options.date_format and (found.pattern == DATE_TEXT or found.column == 0):
+            return found
+        # Numbers that look like dates may be flows, so a header's word counts for more.
+        for index in filled[:200]:
+            row = self.cells.row(index)[:200]
+            named = [at for at, cell in enumerate(row) if cell and cell.casefold() == self.named.casefold()]
+            for at in named or [at for at, cell in enumerate(row) if words.names_time(cell)]:
+                below = self.cells.column(at, filled[filled > index][:20])
+                if len(row) > 1 and not is_comment(row[0]) and 2 * matches(below, r".*\d.*").sum() > len(below):
+                    return Anchor(at, r".*\d.*" if options.date_format else r"\d.*")
+        if found is None:
+            raise self._no_table()
+        return found
+
+    def _is_header(self, index: int) -> bool:
+        row = self.cells.row(index)
+        names = [cell for cell in row[:200] if cell]
+        at = self.anchor.column
+        return len(names) > 1 and not is_comment(row[0]) and at < len(row) and words.names_time(row[at])
+
+    def tables(self) -> list[Table]:
+        dated = np.flatnonzero(self.dated)
+        inner = self.undated[(self.undated > dated[0]) & (self.undated < dated[-1])]
+        cuts = [index for index in inner.tolist() if self._is_header(index)]
+        blocks = [block for block in np.split(dated, np.searchsorted(dated, cuts)) if len(block)]
+        if len(blocks) > 1 and len(blocks[0]) <= 20 and not any(map(self._is_header, self._between(-1, dated[0]))):
+            blocks.pop(0)  # dates among the title rows
+        sections: list[tuple[Header | None, list[np.ndarray], int]] = []
+        previous = -1
+        for block in blocks:
+            header = self._header(previous, block)
+            earlier = sections[-1][0] if sections else None
+            if header and earlier and (header.names, header.units) == (earlier.names, earlier.units):
+                sections[-1][1].append(block)
+            else:
+                sections.append((header, [block], previous))
+            previous = block[-1]
+        ends = [header.row if header else parts[0][0] for header, parts, _ in sections[1:]] + [len(self.cells)]
+        return [
+            self._table(header, np.concatenate(parts), start, end)
+            for (header, parts, start), end in zip(sections, ends, strict=True)
+        ]
+
+    def _between(self, after: int, before: int) -> list[int]:
+        return self.undated[
+            np.searchsorted(self.undated, after, "right") : np.searchsorted(self.undated, before)
+        ].tolist()
+
+    def _header(self, after: int, rows: np.ndarray) -> Header | None:
+        width = int(np.bincount(self.widths[rows]).argmax())
+        first = self.cells.row(rows[np.argmax(self.widths[rows] == width)])
+        above = {
+            index: self.cells.row(index) if self.spaced is None else split_spaced(self.spaced[index].as_py(), width)
+            for index in self._between(after, rows[0])[-_HEADER_REACH:]
+        }
+        header = find_header(above, first, width, self.anchor.column, self.named)
+        if header and self.spaced is not None and len(header.names) > self.cells.widths[rows].max():
+            extra = header.names[width - 1 :]
+            if not any(map(words.names_time, header.names)):
+                return None  # a title
+            if width == self.anchor.column + 2:
+                header.names[width - 1 :] = [" ".join(extra)]
+            elif len(above[header.row]) == len(header.names):
+                raise self._error(
+                    header.row,
+                    f"the header has {len(header.names)} words for {width} columns. "
+                    "Write each name without spaces, or save the table as CSV.",
+                )
+        return header
+
+    def _table(self, header: Header | None, rows: np.ndarray, start: int, end: int) -> Table:
+        notes: list[str] = []
+        top = header.last_row if header else rows[0] - 1
+        broken, skipped = self._sort_strays(self._between(top, end), rows)
+        rows = np.sort(np.append(rows, broken)) if broken else rows
+        if skipped:
+            example = quoted(" ".join(self.cells.row(skipped[0])))
+            notes.append(
+                f"Skipped {counted(len(skipped), 'row')} without a date, from {self.line_word} {skipped[0] + 1} "
+                f"({example})."
+            )
+        width = int(self.widths[rows].max())
+        if header:
+            self._check_long_rows(header, rows)
+            width = max((at + 1 for at, name in enumerate(header.names) if name or at < width), default=width)
+        limits.check_shape(len(rows), width, self.label)
+        names = distinct_names(header.names[:width] if header else [""] * width, notes)
+        found = f"header on {self.line_word} {header.row + 1}" if header else "no header"
+        return Table(
+            self.label,
+            {name: self.cells.column(position, rows) for position, name in enumerate(names)},
+            rows + 1,
+            self.line_word,
+            has_header=header is not None,
+            preamble="\n".join(" ".join(self.cells.row(i))[:300] for i in self._between(start, rows[0])[:500]),
+            units={name: unit for name, unit in zip(names, header.units if header else [], strict=False) if unit},
+            layout=[f"{found}, data on {self.line_word}s {rows[0] + 1} to {rows[-1] + 1}"],
+            notes=notes,
+        )
+
+    def _sort_strays(self, strays: list[int], rows: np.ndarray) -> tuple[list[int], list[int]]:
+        """Undated rows: data whose date is faulty, which must not vanish, and text that is no part of the table."""
+        broken, skipped, at = [], [], self.anchor.column
+        for index in strays:
+            row = self.cells.row(index)
+            if is_comment(row[0]) or all(re.fullmatch(r"[-=_:+* ]*|\d+[sdn]", cell) for cell in row):
+                continue
+            date = row[at] if at < len(row) else ""
+            has_values = any(is_number(cell) for position, cell in enumerate(row) if position != at)
+            inside = rows[0] < index < rows[-1]
+            labelled = row[0].endswith(":") or any(cell in words.SUMMARY for cell in row[: at + 1])
+            unsplit = re.match(r"\d+[-/.]\d+[-/.]\d+[ \t,;|]+-?\d", row[0])  # a row with another separator
+            prose = self.spaced is not None and not inside and sum(cell.isalpha() for cell in row) > 1
+            if unsplit or (has_values and not labelled and not prose and (inside or date[:1].isdigit())):
+                broken.append(index)
+            elif not self._is_header(index):
+                skipped.append(index)
+        return broken, skipped
+
+    def _check_long_rows(self, header: Header, rows: np.ndarray) -> None:
+        """A separator inside a number moves every cell after it."""
+        count = len(header.names)
+        named = max(at + 1 for at, name in enumerate(["", *header.names]) if name or not at) - 1
+        if named < count and np.mean(self.widths[rows] > named) < 0.5:
+            count = named  # the header merely ends with a separator
+        long = rows[self.widths[rows] > count]
+        for position in range(count, int(self.widths[long].max(initial=0))):
+            cell = self.cells.column(position, long)
+            moved = matches(cell, r"[-+]?[\d.,]+")
+            if len(long) < len(rows) and self.spaced is None:  # unless every row has an unnamed flag
+                last = self.cells.column(max(count - 1, 0), long)
+                moved |= (self.cells.widths[long] > np.median(self.cells.widths[rows])) & matches(last, r"[\d.]+")
+            if moved.any():
+                index = long[moved.argmax()]
+                raise self._error(
+                    index,
+                    f"the row has {self.widths[index]} cells but the header names {count}. Name every column, "
+                    "and put quotes round any number that holds the separator (a decimal or thousands comma).",
+                )
+
+
+class NoTableError(TorchHydroError):
+    """The file or sheet holds no dated rows at all."""

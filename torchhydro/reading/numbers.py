@@ -1,0 +1,215 @@
+"""Cells into numbers: decimal marks, thousands separators, and what stands for a missing value."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchhydro.config.reading import ReadOptions
+from torchhydro.reading import words
+from torchhydro.reading.cells import SHEET_ERROR
+from torchhydro.reading.table import Table, counted, is_text, matches, quoted
+
+_SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
+_SENTINELS += [-7777, -8888, -32767, -32768]
+_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767)
+_NO_VALUE = (
+    rf"{SHEET_ERROR}|[^\pL\pN]*|n/?a|nan|null|none|nd|n\.[ad]\.?|m|missing|no ?data|gap|ice|eqp|ssn|bkw|dis|dry|fld|"
+    r"mnt|pr|rat|zfl|tst|lücke|luecke|[-+]?inf(?:inity)?"
+)
+_FLAGGED = r"^(?:[eE*] ?)?([-+]?[\d.,]*\d)(?:[ _]?(?:[ABEPRe]|\*+)| ?\([A-Za-z]\))?$"
+_SPACE = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
+
+
+def _spelling(point: str, group: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}|{_SPACE})\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:e[-+]?\d+)?"
+
+
+_SPELLINGS = {"point": _spelling(r"\.", ","), "comma": _spelling(",", r"\.")}
+
+
+@dataclass
+class Unread:
+    """Why a column gave no numbers."""
+
+    reason: str
+    spoiled: bool = False
+    """It is a measurement, with a cell that cannot be read."""
+
+
+def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[str, np.ndarray | Unread]:
+    """Each column as float64 with NaN where missing, or the reason why it cannot be."""
+    declared = re.findall(r"(?i)(?:missing|no.?data|fehlwert)[^\n\d]{0,40}?(-\d+(?:\.\d+)?)\b(?!-)", table.preamble)
+    missing = [*options.missing, *declared]
+    results: dict[str, np.ndarray | Unread] = {}
+    spelled = {}
+    for name in names:
+        values = _plain_numbers(table.columns[name], options)
+        if values is None:
+            spelled[name] = _Spelled(table.columns[name], missing)
+        else:
+            results[name] = values
+    marks = {column.mark for column in spelled.values()} - {None}
+    if spelled and any((values % 1 > 0).any() for values in results.values() if isinstance(values, np.ndarray)):
+        marks.add("point")
+    for name, column in spelled.items():
+        results[name] = column.read(table, name, options.decimal or column.mark, marks)
+    for name, result in results.items():
+        if isinstance(result, np.ndarray):
+            results[name] = _without_sentinels(table, name, result, missing)
+    return {name: results[name] for name in names}
+
+
+def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
+    """The quick way, for a column that leaves no doubt."""
+    if is_text(column) and options.decimal == "comma":
+        return None
+    try:
+        values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    if is_text(column):
+        with np.errstate(invalid="ignore"):
+            fractions = np.flatnonzero(values != np.floor(values))
+        examples = column.take(
+            fractions[~np.isnan(values[fractions])][:200] if len(fractions) else np.arange(len(column))
+        )
+        grouped = matches(examples, r"[-+]?[1-9]\d{0,2}\.\d{3}")
+        if grouped.any() and (grouped.all() or not len(fractions)):
+            return None
+    return values
+
+
+class _Spelled:
+    """A column with words in it, or with marks whose meaning must be worked out. Each spelling is read once."""
+
+    def __init__(self, column: pa.Array, missing: list[str]) -> None:
+        coded = column.fill_null("").dictionary_encode()
+        self.codes = coded.indices.to_numpy()
+        self.counts = np.bincount(self.codes, minlength=len(coded.dictionary))
+        self.given = text = coded.dictionary
+        if not pc.all(pc.string_is_ascii(text)).as_py():
+            text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()], text.type)
+            text = pc.replace_substring_regex(text, r"^[\x{2212}\x{2013}]", "-")
+        text = pc.replace_substring_regex(text, "^['=]", "")  # how spreadsheets keep a number as text
+        self.text = pc.replace_substring_regex(text, _FLAGGED, r"\1")
+        self.flagged = pc.not_equal(self.text, text).to_numpy(zero_copy_only=False)
+        listed = pc.is_in(pc.utf8_lower(self.given), pa.array([word.strip().lower() for word in missing], text.type))
+        self.absent = matches(text, _NO_VALUE) | listed.to_numpy(zero_copy_only=False)
+        self.fits = {mark: matches(self.text, pattern) & ~self.absent for mark, pattern in _SPELLINGS.items()}
+        point, comma = (self.counts[fit].sum() for fit in self.fits.values())
+        self.mark = "point" if point > comma else "comma" if comma > point else None
+
+    def _row(self, spellings: np.ndarray) -> np.integer:
+        return np.argmax(spellings[self.codes])
+
+    def read(self, table: Table, name: str, mark: str | None, marks_elsewhere: set[str | None]) -> np.ndarray | Unread:
+        numeric = self.fits["point"] | self.fits["comma"]
+        others = ~numeric & ~self.absent
+        is_measurement = name in words.FLOW_OR_STAGE or name in words.VALUE
+        wordy = others & ~matches(self.text, r".*\d.*")
+        if self.counts[others].sum() > self.counts[numeric].sum() and not (is_measurement and (others & ~wordy).any()):
+            row = self._row(others)
+            if not (is_measurement and numeric.any()):
+                return Unread(f"it holds text, such as {table.cell(name, row)} on {table.place(row)}")
+        mark = mark or self._settle(table, name, marks_elsewhere)
+        if (faulty := ~self.fits[mark] & ~self.absent & ~wordy).any():
+            row = self._row(faulty)
+            cell = table.cell(name, row)
+            kind = f"a number with a decimal {mark}, as the others are" if numeric[self.codes[row]] else "a number"
+            return Unread(
+                f"{cell} on {table.place(row)} of {table.label} is not {kind}. "
+                f'Correct it, or count it as missing with data.missing="[{cell}]"',
+                spoiled=True,
+            )
+        digits = pc.replace_substring_regex(self.text, rf"{_SPACE}|\+|{',' if mark == 'point' else '[.]'}", "")
+        digits = pc.if_else(self.fits[mark], pc.replace_substring(digits, ",", "."), "nan")
+        if mark == "comma" and (said := "decimal commas") not in table.layout:
+            table.layout.append(said)
+        blank = pc.equal(self.given, "").to_numpy(zero_copy_only=False)
+        if (dropped := np.flatnonzero(~self.fits[mark] & ~blank)).size and numeric.any():
+            found = Counter(dict(zip(self.given.take(dropped).to_pylist(), self.counts[dropped].tolist(), strict=True)))
+            _note_missing(table, name, found)
+        if (flagged := self.flagged & self.fits[mark]).any():
+            table.notes.append(
+                f"{quoted(name)}: a flag was taken off {counted(self.counts[flagged].sum(), 'value')}, such as "
+                f"{table.cell(name, self._row(flagged))}."
+            )
+        return digits.cast(pa.float64()).to_numpy()[self.codes]
+
+    def _settle(self, table: Table, name: str, marks_elsewhere: set[str | None]) -> str:
+        """The mark of a column whose own cells fit both: 1,234 or 1.234, and nothing like 0,5."""
+        both = self.fits["point"] & self.fits["comma"]
+        points, commas = both & matches(self.text, r".*\..*"), both & matches(self.text, ".*,.*")
+        if not (points.any() or commas.any()):
+            return "point"
+        hundreds = (both & matches(self.text, r"[1-9]\d\d")).any()  # 950 beside 1.020 suggests thousands
+        row = self._row(points | commas)
+        if len(marks_elsewhere) == 1:
+            [mark] = marks_elsewhere
+            if mark and not (commas.any() and mark == "point" and table.separator == ";" and not hundreds):
+                return mark
+        if not commas.any() and not hundreds:
+            if table.separator == ";":
+                table.notes.append(
+                    f"{quoted(name)}: the point in {table.cell(name, row)} was read as a decimal point. "
+                    "If it marks thousands, set data.decimal=comma."
+                )
+            return "point"
+        if not points.any() and hundreds and table.separator == ",":
+            return "point"
+        raise table.error(
+            row,
+            f"{table.cell(name, row)} in {quoted(name)} is ambiguous: its mark may set off decimals or thousands. "
+            "Set data.decimal=point or data.decimal=comma to say which is the decimal mark.",
+        )
+
+
+def _note_missing(table: Table, name: str, found: Counter[str]) -> None:
+    listed = ", ".join(f"{quoted(word)} x {count}" for word, count in found.most_common(6))
+    more = ", ..." if len(found) > 6 else ""
+    table.notes.append(f"{quoted(name)}: {counted(found.total(), 'value')} read as missing ({listed}{more}).")
+
+
+def _without_sentinels(table: Table, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | Unread:
+    listed = [float(word.replace(",", ".")) for word in missing if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e.?\d+)?", word)]
+    absent = np.abs(values) >= 1e20  # infinities, and the fill values of NetCDF and loggers
+    for code in listed:
+        absent |= np.isclose(values, code, rtol=1e-7, atol=0)
+    low = np.unique(values[(values < -40) & ~absent])
+    coded = np.isclose(low[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)
+    for code in low[coded]:
+        # A tidal river's flow passes through -99 as through any other number, and no more often.
+        near = (values > 1.5 * code) & (values < 0.5 * code) & ~np.isin(values, low[coded])
+        spellings, counts = np.unique(values[near], return_counts=True)
+        if len(spellings) >= 3 and (values == code).sum() <= 3 * counts.max():
+            table.notes.append(
+                f"{quoted(name)}: {code:g} was kept, as there are values like it. "
+                f"If it marks a gap, set data.missing=[{code:g}]."
+            )
+        else:
+            absent |= values == code
+    kept = values[~absent & ~np.isnan(values)]
+    if not len(kept):
+        return Unread("it has no values")
+    highest, lowest = kept.max(), kept.min()
+    if np.isclose(highest, _HIGH_SENTINELS, rtol=1e-7, atol=0).any() and len(rest := kept[kept < highest]):
+        if highest > 5 * rest.max() and highest > 999:
+            absent |= values == highest
+        elif (kept == highest).sum() > 1 or highest > 5 * rest.max():
+            _note_suspect(table, name, highest)
+    if lowest in (-1, -9, -9.9, -9.99, -88, -777, -888) and (kept[kept < 0] == lowest).all() and (kept < 0).sum() > 1:
+        _note_suspect(table, name, lowest)
+    if absent.any():
+        codes, counts = np.unique(values[absent], return_counts=True)
+        _note_missing(table, name, Counter({f"{code:.7g}": int(n) for code, n in zip(codes, counts, strict=True)}))
+    return np.where(absent, np.nan, values)
+
+
+def _note_suspect(table: Table, name: str, value: float) -> None:
+    table.notes.append(f"{quoted(name)}: {value:g} was kept. If it marks a gap, set data.missing=[{value:g}].")

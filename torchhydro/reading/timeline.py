@@ -1,0 +1,250 @@
+"""Which columns of a table hold its times."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchhydro.config.reading import ReadOptions
+from torchhydro.errors import TorchHydroError
+from torchhydro.reading import words
+from torchhydro.reading.cells import DATE_NUMBER, is_clock, is_date
+from torchhydro.reading.clocks import parse_clocks, zone_offsets
+from torchhydro.reading.columns import match_name
+from torchhydro.reading.dates import Times, calendar, day_of_year, full_years, month_numbers, note_century, parse_dates
+from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, whole_numbers
+
+_PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
+
+
+def take_times(table: Table, options: ReadOptions) -> Times:
+    """The time of each row. The columns that it came from leave the table."""
+    name = _date_column(table, options)
+    times, used = (None, []) if name and name not in words.YEAR else _from_parts(table, options)
+    if times is None:
+        name = name or _numeric_date_column(table)
+        times, used = parse_dates(table, name, options), [name]
+    _add_time_of_day(table, times, used)
+    if (faulty := np.isnat(times.wall) | (times.wall < np.datetime64("0001-01-02"))).any():
+        row = np.argmax(faulty)
+        shown = quoted(" ".join(table.cell(column, row)[1:-1] for column in used))
+        order = f" in the order data.date_order={options.date_order}" if options.date_order else ""
+        raise table.error(
+            row,
+            f"{shown} is not a date{order}. Correct or delete the row; or, for a spelling that is not recognised, "
+            "set data.date_format (such as %d.%m.%Y) or data.date_column.",
+        )
+    table.layout.append(f"times from {', '.join(map(quoted, used))}")
+    for column in list(table.columns):
+        if column in used or _repeats_the_date(table, column):
+            del table.columns[column]
+    return times
+
+
+def _mostly(table: Table, name: str, test: object) -> bool:
+    sample = spread(table.columns[name], 15)
+    return callable(test) and 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
+
+
+def _repeats_the_date(table: Table, name: str) -> bool:
+    """Year, month and day columns beside a date are no measurements."""
+    if len(words.plain(name)) <= 2 and words.plain(name) not in ("yr", "wy", "dd", "hr"):
+        return False
+    return any(name in part for part in _PARTS) and _mostly(table, name, re.compile(r"\d{1,4}").fullmatch)
+
+
+def _date_column(table: Table, options: ReadOptions) -> str | None:
+    if options.date_column:
+        return match_name(list(table.columns), options.date_column, "data.date_column")
+    found = [
+        name
+        for name, column in table.columns.items()
+        if pa.types.is_timestamp(column.type) or (is_text(column) and _mostly(table, name, is_date))
+    ]
+    if options.date_format and not found:
+        return next(filter(words.names_time, table.columns), next(iter(table.columns)))
+    if len(found) > 1:
+        found = [name for name in found if name not in words.BOOKKEEPING] or found
+        # A column that is sparse, constant or coarser than another (the month beside the day) is not the time axis.
+        variety = {name: pc.count_distinct(table.columns[name]).as_py() for name in found}
+        found = [name for name in found if 2 * variety[name] > max(variety.values())]
+        if not all(table.columns[name].equals(table.columns[found[0]]) for name in found):
+            found = [name for name in found if name in words.DATE] or found
+            if len(found) > 1 or any(re.search(r"_\d+$", name) and name in words.DATE_LIKE for name in table.columns):
+                raise table.error(
+                    0,
+                    f"several columns hold dates ({', '.join(map(quoted, variety))}). Choose the one that all values "
+                    f"belong to, as in data.date_column={quoted(found[0])}; tables side by side need a file each.",
+                )
+    if (
+        found
+        and found[0] in words.BOOKKEEPING
+        and any(name in words.YEAR or name in words.DATE for name in table.columns)
+    ):
+        return None
+    return found[0] if found else None
+
+
+def _numeric_date_column(table: Table) -> str:
+    names = list(table.columns)
+    named = [name for name in names if words.names_time(name) and table.columns[name].null_count < len(table.lines)]
+    if any(name in words.WATER_YEAR for name in named) and any(name in words.MONTH for name in names):
+        raise TorchHydroError(f"{table.label} gives months by water year. Add a column 'year' with the calendar year.")
+    if named:
+        return max(named, key=lambda name: _mostly(table, name, re.compile(DATE_NUMBER).fullmatch))
+    for name in names[:2]:  # without a name to go by, the numbers must run like dates
+        sample = spread(table.columns[name])
+        if name not in words.FLOW_OR_STAGE and sample and all(re.fullmatch(DATE_NUMBER, cell) for cell in sample):
+            steps = np.diff([float(cell.replace(",", ".")) for cell in sample])
+            if len(steps) and ((steps > 0).all() or (steps < 0).all()):
+                return name
+    raise TorchHydroError(
+        f"{table.label} has no column of dates that is recognised (its columns are "
+        f"{', '.join(map(quoted, names[:20]))}). Name it with data.date_column, or add one."
+    )
+
+
+def _part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray | None:
+    """A column's whole numbers or month names, if nearly all are in range; a faulty one is reported later."""
+    text = as_text(table.columns[name])
+    values = whole_numbers(text)
+    if highest == 12 and (values < 0).any():
+        values = np.maximum(values, month_numbers(text))
+    return values if np.mean((values >= lowest) & (values <= highest)) >= 0.8 else None
+
+
+def _named_part(
+    table: Table, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
+) -> np.ndarray | None:
+    for name in table.columns:
+        if name in vocabulary and name not in used and (values := _part(table, name, lowest, highest)) is not None:
+            used.append(name)
+            return values
+    return None
+
+
+def _from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+    """Dates spread over columns."""
+    if not table.has_header:
+        return _from_unnamed_parts(table, options)
+    used: list[str] = []
+    year = _named_part(table, words.YEAR, 0, 2300, used)
+    if year is None:
+        return None, []
+    month = _named_part(table, words.MONTH, 1, 12, used)
+    day = None if month is None else _named_part(table, words.DAY, 1, 31, used)
+    ordinal = None if day is not None else _named_part(table, words.DAY_OF_YEAR, 1, 366, used)
+    if month is None and ordinal is None:
+        ordinal = _named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
+    if day is None and ordinal is None:
+        fuller = [name for name in table.columns if name not in used and name in words.DATE]
+        if any(_mostly(table, name, re.compile(r"\d{5,}.*").fullmatch) for name in fuller):
+            table.columns.pop(used[0])
+            return None, []
+        if month is None and np.median(year) < 600 and words.plain(used[0]) != "yy":
+            return None, []  # a count of years
+    short = np.median(year) < 100
+    year = full_years(year, options) if short else year
+    if ordinal is not None:
+        wall = day_of_year(year, ordinal)
+    else:
+        wall = calendar(year, 1 if month is None else month, 1 if day is None else day)
+    if short:
+        note_century(table, wall)
+    return Times(wall), used
+
+
+def _from_unnamed_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+    """Without a header: a year, then as many of month, day, hour and minute as it takes to tell rows apart."""
+    names = list(table.columns)
+    for position, name in enumerate(names[:-1][:5]):
+        if (year := _part(table, name, 1700, 2200)) is None:
+            continue
+        before = names[max(position - 2, 0) : position]
+        if len(before) == 2 and all(_part(table, part, 1, 31) is not None for part in before):
+            fields = [as_text(table.columns[part]) for part in (*before, name)]
+            table.columns[name] = pc.binary_join_element_wise(*fields, pa.scalar("/", pa.large_string()))
+            del table.columns[before[0]], table.columns[before[1]]
+            return parse_dates(table, name, options), [name]
+        following, used = names[position + 1 : -1], [name]
+        month = _part(table, following[0], 1, 12) if following else None
+        if month is None:
+            ordinal = _part(table, following[0], 1, 366) if following and len(np.unique(year)) < len(year) else None
+            if ordinal is not None:
+                return Times(day_of_year(year, ordinal)), [name, following[0]]
+            if len(np.unique(year)) == 1 < len(year):
+                continue  # a station's number
+            return Times(calendar(year, 1, 1)), used
+        day = _part(table, following[1], 1, 31) if len(following) > 1 else None
+        if day is not None and len(np.unique(year * 12 + month)) == len(year) and np.ptp(day) > 3:
+            day = None
+        wall = calendar(year, month, 1 if day is None else day)
+        used += following[: 1 if day is None else 2]
+        for part, highest, unit in zip(following[2:] if day is not None else [], (24, 59), "hm", strict=False):
+            values = _part(table, part, 0, highest)
+            if values is None or not (_repeated(wall) or (np.ptp(values) == 0 and (unit == "m" or values[0] == 12))):
+                break
+            wall = wall + values.astype(f"timedelta64[{unit}]")
+            used.append(part)
+        return Times(wall), used
+    return None, []
+
+
+def _repeated(wall: np.ndarray) -> bool:
+    return len(np.unique(wall)) < 0.75 * len(wall)
+
+
+def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
+    rest = [name for name in table.columns if name not in used]
+    at_midnight = bool((times.wall[~np.isnat(times.wall)].astype(np.int64) % 86_400_000_000 == 0).all())
+    clocks = [name for name in rest if is_text(table.columns[name]) and _mostly(table, name, is_clock)]
+    clocks = [name for name in clocks if name in words.CLOCK] or clocks
+    coded = [name for name in rest if name in words.CLOCK or name in words.HOUR]
+    if at_midnight and clocks:
+        parts = pc.extract_regex(
+            pc.utf8_lower(as_text(table.columns[clocks[0]])),
+            r"^(?:1899-12-3\d |1900-01-01 )?(?P<clock>.*?(?: ?[ap]\.?m\.?)?) ?(?P<zone>[a-z]+|[+-]\d[\d:]*)?$",
+        )
+        clock, zone = (part.fill_null("?") for part in parts.flatten())
+        times.wall = times.wall + parse_clocks(clock)
+        times.offsets = zone_offsets(table, zone) if times.offsets is None else times.offsets
+        used.append(clocks[0])
+    elif at_midnight:
+        coded += [name for name in rest if words.plain(name) == "h" and _repeated(times.wall)]
+        for name in coded:
+            if (clock_times := _coded_clock(table, name)) is not None:
+                times.wall = times.wall + clock_times
+                used.append(name)
+                for part, unit in ((words.MINUTE, "m"), (words.SECOND, "s")):
+                    if _repeated(times.wall) and (values := _named_part(table, part, 0, 59, used)) is not None:
+                        times.wall = times.wall + np.where(values < 0, None, values).astype(f"timedelta64[{unit}]")
+                break
+    for name in rest:
+        if name in words.ZONE or (not table.has_header and _mostly(table, name, re.compile("[ECMP][SD]T").fullmatch)):
+            if times.offsets is None:
+                times.offsets = zone_offsets(table, as_text(table.columns[name]))
+            used.append(name)
+    used += [name for name in rest if name not in used and name in words.MINUTE and _all_zero(table, name, used)]
+
+
+def _all_zero(table: Table, name: str, used: list[str]) -> bool:
+    return any(part in words.HOUR for part in used) and set(spread(table.columns[name])) <= {"0", "00"}
+
+
+def _coded_clock(table: Table, name: str) -> np.ndarray | None:
+    """A time of day written as a number: hours, hhmm, or a spreadsheet's fraction of a day."""
+    text = as_text(table.columns[name])
+    if (values := _part(table, name, 0, 2400)) is not None:
+        return parse_clocks(text if values.max() <= 24 else pc.utf8_lpad(text, 4, "0"))
+    try:
+        numbers = pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    if not ((numbers >= 0) & (numbers <= 24)).all() or words.plain(name) == "h":
+        return None
+    if np.isin(np.round(numbers % 1, 2), (0, 0.1, 0.15, 0.2, 0.3, 0.4, 0.45, 0.5)).all() and (numbers % 0.5).any():
+        minutes = np.floor(numbers) * 60 + numbers % 1 * 100  # 9.30 for half past nine
+    else:
+        minutes = numbers * (1440 if numbers.max() <= 1 else 60)
+    return np.round(minutes).astype("timedelta64[m]")
