@@ -22,7 +22,7 @@ class LearnableWavelet(MODWT):
     """MODWT coefficients from one filter per level, which starts as a named wavelet and stays orthogonal as it trains.
 
     Args:
-        wavelet: The wavelet to start from. Haar has no freedom, so it gets two more taps that start at zero.
+        wavelet: The wavelet to start from. Haar has no freedom, so it gets two more taps, which delay its details.
         levels: The number of detail bands.
         boundary: What comes before the first step: the end of the signal (periodic) or its first value (causal).
     """
@@ -39,7 +39,7 @@ class LearnableWavelet(MODWT):
         self._start = _angles_of(self._taps)
         start = _lattice(torch.tensor(self._start, dtype=torch.float64, device="cpu"))
         if (start - start.new_tensor(self._taps)).abs().max() > 1e-9:
-            raise TorchHydroError(f"The {len(self._taps)} taps of '{wavelet}' are too many to learn. Use 40 or fewer.")
+            raise TorchHydroError(f"The {len(self._taps)} taps of '{wavelet}' are too many to learn. Use 36 or fewer.")
         self.turn = nn.Parameter(torch.zeros(levels, len(self._start)))
 
     def learnt(self) -> dict[str, Tensor]:

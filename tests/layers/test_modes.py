@@ -1,0 +1,87 @@
+import numpy as np
+import PyEMD
+import pytest
+import torch
+import vmdpy
+from torch.testing import assert_close
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.layers import EEMD, EMD, VMD
+from torchhydro.layers.vmd import KernelGains, torch_gains
+
+
+@pytest.mark.parametrize("tau", [0, 0.3])
+def test_vmd_matches_vmdpy(log_flow, tau):
+    x = log_flow[1000:1128]
+    expected = torch.tensor(vmdpy.VMD(x.numpy(), 2000, tau, 4, False, 1, 0)[0])  # it returns its 498th sweep
+    error = VMD(4, 2000, 498, tau=tau)(x)[:-1] - expected
+    assert error.abs().max() < 1e-3
+    # vmdpy copies its last frequency into the empty one above, which adds a zigzag of constant size.
+    assert (error[:, 1:] + error[:, :-1]).abs().max() < 1e-9
+
+
+def test_vmd_separates_tones_at_an_odd_length():
+    tones = (np.pi / 201 * (torch.arange(201.0) + 0.5) * torch.tensor([[6], [60], [140]])).cos()
+    assert_close(VMD(3)(tones.sum(0))[:3], tones, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(("tol", "tau"), [(0, 0), (0, 0.5), (1e-2, 0), (1e-2, 1)])
+def test_vmd_kernel_matches_torch_in_value_and_gradient(noise, tol, tau):
+    power, weights = noise(5, 31).softmax(-1).requires_grad_(), noise(5, 3, 31)
+    alpha = power.new_tensor(300).requires_grad_()
+    results = []
+    for find_gains in (KernelGains.apply, torch_gains):
+        gains = find_gains(power, alpha, 3, 25, tol, tau)
+        results.append([gains, *torch.autograd.grad(gains, [power, alpha], weights)])
+    assert_close(*results, rtol=1e-9, atol=1e-10)
+
+
+def test_vmd_gradcheck_in_signal_and_alpha(noise):
+    inputs = noise(2, 15).requires_grad_(), torch.tensor(50.0, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(VMD(2, sweeps=10, tau=0.2), inputs)
+
+
+def test_vmd_refuses_a_negative_alpha(noise):
+    with pytest.raises(TorchHydroError, match="one positive value"):
+        VMD()(noise(20), torch.tensor(-1.0))
+
+
+def test_vmd_tolerance_stops_early_and_near_the_limit(log_flow):
+    x = log_flow[:200]
+    early = VMD(3, sweeps=2000, tol=1e-8)(x)
+    assert torch.equal(early, VMD(3, sweeps=3000, tol=1e-8)(x))
+    assert 1e-9 < (early - VMD(3, sweeps=3000)(x)).abs().max() < 1e-2
+
+
+@pytest.mark.parametrize("layer", [VMD(3, tol=1e-4), EMD(3), EEMD(3, trials=4)], ids=["vmd", "emd", "eemd"])
+@pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
+def test_modes_do_not_depend_on_the_unit(log_flow, layer, unit):
+    assert_close(layer(log_flow[:99] * unit) / unit, layer(log_flow[:99]), rtol=0, atol=1e-12)
+
+
+def pyemd_modes(x, modes, sifts):
+    peer = PyEMD.EMD(svar_thr=0, range_thr=0, total_power_thr=0, MAX_ITERATION=sifts + 1)
+    peer.emd(x.numpy(), max_imf=modes)
+    return torch.tensor(np.pad(peer.imfs, [(0, modes - len(peer.imfs)), (0, 0)]))
+
+
+@pytest.mark.parametrize("gradient", [False, True], ids=["kernel", "torch"])
+@pytest.mark.parametrize(("steps", "sifts"), [(20, 999), (255, 999), (64, 2)])
+def test_emd_matches_pyemd(log_flow, steps, sifts, gradient):
+    windows = log_flow.unfold(0, steps, 1700)
+    expected = torch.stack([pyemd_modes(x, 5, sifts) for x in windows])
+    assert_close(EMD(5, sifts)(windows.clone().requires_grad_(gradient))[:, :-1], expected, rtol=0, atol=1e-9)
+
+
+def test_emd_leaves_a_recession_in_the_rest():
+    x = torch.linspace(3, 0, 50).exp()
+    assert torch.equal(EMD(2)(x), torch.stack([0 * x, 0 * x, x]))
+
+
+def test_eemd_matches_pyemd_under_the_same_noise(log_flow):
+    x = log_flow[:255]
+    peer = PyEMD.EEMD(trials=6, parallel=False, svar_thr=0, MAX_ITERATION=11)
+    peer.noise_seed(7)
+    expected = torch.tensor(peer.eemd(x.numpy(), max_imf=3)[:3])
+    assert_close(EEMD(3, trials=6, seed=7)(x)[:3], expected, rtol=0, atol=1e-9)
+    assert not torch.allclose(EEMD(3, trials=6, seed=8)(x)[:3], expected, atol=1e-3)
