@@ -15,6 +15,7 @@ class AR(Linear):
     """
 
     search_space: ClassVar[SearchSpace] = {"order": {"low": 1, "high": 30}}
+    univariate = True
 
     @checked
     def __init__(self, features: int, outputs: int, order: Count = 7) -> None:

@@ -29,6 +29,8 @@ from torchhydro.settings import Annotated, Field, SearchSpace, checked
 
 _EDGE = 0.9995
 _MOST_DIFFERENCES = 2
+# More values than this would slow the search and hardly move a dozen coefficients.
+_MOST_VALUES = 50_000
 
 # The numbers of AR, MA, seasonal AR and seasonal MA terms.
 Sizes = tuple[int, ...]
@@ -71,7 +73,7 @@ class ARIMA(SeriesModel):
 
     def fit(self, values: np.ndarray, seasons: Seasons) -> None:
         values = self._learn_mean(values)
-        start, scale = first_known(values), np.nanstd(values) or 1.0
+        start, scale = np.flatnonzero(~np.isnan(values))[-_MOST_VALUES:][0], np.nanstd(values) or 1.0
         values = (values[start:] - float(self.mean)) / scale
         period = seasons.period
         if any(self.seasonal_order or ()) and not has_short_season(seasons):

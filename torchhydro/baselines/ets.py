@@ -50,16 +50,17 @@ FORMS = tuple(Form(*parts) for parts in product("AM", ("N", "A", "Ad", "M", "Md"
 
 
 class ETS(SeriesModel):
-    """Exponential smoothing, with the best of the 30 forms that suit the series.
+    """Exponential smoothing, in whichever of the 30 forms suits the series and has the lowest AICc.
 
     Args:
         error: A is additive and M multiplicative, which needs a positive series.
         trend: N is none, A additive and M multiplicative; d damps it.
         season: N is none, A additive and M multiplicative. It needs 2 to 24 steps a year.
-        criterion: What fitting and the choice of form minimize: AICc, or the squared error one step ahead.
+        additive_only: Choose among the six additive forms alone.
+        criterion: Fit by squared error one step ahead, or by likelihood, whose multiplicative errors are relative.
     """
 
-    search_space: ClassVar[SearchSpace] = {"trend": ["N", "A", "Ad"], "criterion": ["aicc", "mse"]}
+    search_space: ClassVar[SearchSpace] = {"trend": ["N", "A", "Ad"], "criterion": ["mse", "likelihood"]}
 
     form: Tensor
     rates: Tensor
@@ -77,10 +78,14 @@ class ETS(SeriesModel):
         error: Literal["auto", "A", "M"] = "auto",
         trend: Literal["auto", "N", "A", "Ad", "M", "Md"] = "auto",
         season: Literal["auto", "N", "A", "M"] = "auto",
-        criterion: Literal["aicc", "mse"] = "aicc",
+        additive_only: bool = False,
+        criterion: Literal["mse", "likelihood"] = "mse",
     ) -> None:
         super().__init__(features, outputs)
-        self.error, self.trend, self.season, self.criterion = error, trend, season, criterion
+        if additive_only and "M" in error + trend + season:
+            raise TorchHydroError("ETS cannot have a multiplicative part and additive_only. Leave out one of them.")
+        self.error, self.trend, self.season = error, trend, season
+        self.additive_only, self.criterion = additive_only, criterion
         self._declare(form=0, rates=[1, 0, 0, 1], scale=1, floor=0, opening=[0, 0])
         self._declare(first_state=[0, 0, 0], last_state=[0, 0, 0])
 
@@ -147,7 +152,7 @@ class ETS(SeriesModel):
             form
             for form in FORMS
             if all(getattr(self, part) in ("auto", getattr(form, part)) for part in ("error", "trend", "season"))
-            and (positive or "M" not in str(form))
+            and ((positive and not self.additive_only) or "M" not in str(form))
             and (seasonal or form.season == "N")
         ]
 
@@ -156,8 +161,8 @@ class _Fit:
     """One form's parameters: alpha, beta / alpha, gamma / (1 - alpha), phi and the first state."""
 
     def __init__(self, form: Form, values: np.ndarray, position: np.ndarray, period: int, criterion: str) -> None:
-        self.form, self.values, self.position, self.criterion = form, values, position, criterion
-        self.kinds = (form if criterion == "aicc" else Form("A", form.trend, form.season)).kinds
+        self.form, self.values, self.position = form, values, position
+        self.kinds = (form if criterion == "likelihood" else Form("A", form.trend, form.season)).kinds
         self.no_forecasts = np.empty((len(values), 0))
         self.neutral_season = float(form.season == "M")
         trended, damped, seasonal = form.trend != "N", "d" in form.trend, form.season != "N"
@@ -191,14 +196,16 @@ class _Fit:
         return cost if math.isfinite(cost) else _IMPOSSIBLE
 
     def optimize(self) -> float:
-        """Fit, and return the criterion."""
+        """Fit, and return AICc."""
         from scipy.optimize import minimize
 
         limits = [_RATE_BOUNDS] * 3 + [_DAMPING_BOUNDS] + [(-math.inf, math.inf)] * (len(self.template) - 4)
         bounds = [limits[index] for index in self.free]
         # The likelihood often has one optimum with a slow level and another with a quick one.
-        for alphas in ((0.01, 0.1, 0.3), (0.6, 0.99)):
-            starts = [self._start(alpha, beta) for alpha in alphas for beta in (1e-3, 0.1, 0.9)]
+        # It is also climbed from no season at all, as the mean season can make a forecast negative.
+        flats = (False,) if self.form.season == "N" else (False, True)
+        for alphas, flat in product(((0.01, 0.1, 0.3), (0.6, 0.99)), flats):
+            starts = [self._start(alpha, beta, flat) for alpha in alphas for beta in (1e-3, 0.1, 0.9)]
             with np.errstate(all="ignore"):
                 found = minimize(
                     self.cost, min(starts, key=self.cost), method="SLSQP", bounds=bounds, options={"ftol": 1e-10}
@@ -208,13 +215,14 @@ class _Fit:
         if cost >= _IMPOSSIBLE:
             return math.inf
         # A record too short for AICc to be defined ranks forms by their size alone.
-        penalized = min(aicc(rows * cost, len(self.free) + 1, rows), 1e12 * len(self.free))
-        return cost if self.criterion == "mse" and rows > 2 * len(self.free) else penalized
+        return min(aicc(rows * cost, len(self.free) + 1, rows), 1e12 * len(self.free))
 
-    def _start(self, alpha: float, beta: float) -> np.ndarray:
+    def _start(self, alpha: float, beta: float, flat: bool) -> np.ndarray:
         full = self.template.copy()
         full[:3] = alpha, beta, 0.01
-        full[4] = np.nanmean(self.adjusted[: math.ceil(1 / alpha)])
+        full[4] = np.nanmean((self.values if flat else self.adjusted)[: math.ceil(1 / alpha)])
+        if flat:
+            full[6:] = self.neutral_season
         return full[self.free]
 
     def _profile(self, period: int) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The loops of ETS and ARIMA, compiled. Importing numba is slow, so the models import this module on first use."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -10,7 +13,14 @@ LONGEST_BRIDGED_GAP = 10
 DIFFUSE = 1e7
 
 
-@njit(cache=True, error_model="numpy")
+def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
+    compiled = njit(error_model="numpy")(loop)
+    with suppress(RuntimeError):  # With no folder to write to, it is compiled afresh in each process.
+        compiled.enable_caching()
+    return compiled
+
+
+@_compiled
 def smooth(
     values: np.ndarray,
     position: np.ndarray,
@@ -69,7 +79,7 @@ def smooth(
     return squares, log_scale, count
 
 
-@njit(cache=True)
+@_compiled
 def _advance(level: float, trend: float, kind: int, phi: float) -> tuple[float, float]:
     if kind == MULTIPLICATIVE:
         damped = trend if phi == 1 else trend**phi
@@ -77,12 +87,12 @@ def _advance(level: float, trend: float, kind: int, phi: float) -> tuple[float, 
     return level + phi * trend, phi * trend
 
 
-@njit(cache=True)
+@_compiled
 def _in_season(base: float, season: float, kind: int) -> float:
     return base * season if kind == MULTIPLICATIVE else base + season
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def kalman(
     values: np.ndarray, ar: np.ndarray, ma: np.ndarray, covariance: np.ndarray, forecasts: np.ndarray
 ) -> tuple[np.ndarray, float]:

@@ -25,6 +25,7 @@ class SPA(SolvedHead):
         "discrepancy": {"low": -0.5, "high": 0.9},
     }
     differentiable = False
+    univariate = True
 
     cuts: Tensor
     classes: Tensor

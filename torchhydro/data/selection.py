@@ -176,7 +176,7 @@ def _pacf_significance(values: np.ndarray, longest: int) -> Iterator[bool]:
     correlations, weights, unexplained = np.empty(0), np.empty(0), 1.0
     for lag in range(1, longest + 1):
         r, pairs = _correlation(values[lag:], values[:-lag])
-        partial = (r - weights @ correlations[::-1]) / unexplained
+        partial = float(r - weights @ correlations[::-1]) / unexplained
         yield abs(partial) * math.sqrt(pairs) > _Z_95
         unexplained *= 1 - partial**2
         if unexplained < 1e-12:

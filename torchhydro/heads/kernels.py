@@ -43,7 +43,7 @@ def rows_per_chunk(entries_per_row: int) -> int:
 
 
 def resolve_gamma(gamma: float | str, x: Tensor) -> float:
-    """ "scale" is 1 / (features * variance of all of x), or 1 if x is constant."""
+    """The number itself, or for "scale" 1 / (features * variance of all of x), or 1 if x is constant."""
     if not isinstance(gamma, str):
         return gamma
     variance = float((x - x.flatten()[:1]).var(correction=0)) if x.numel() else 0.0

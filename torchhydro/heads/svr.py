@@ -15,8 +15,9 @@ _MOST_ENTRIES = 500_000_000
 _CANDIDATES = 32
 _EXPLAINED = 1e-7
 _FIRST_BAND = 0.1
-# Shares of the objective. The duality gap overstates what is left to gain about tenfold.
+# As shares of the objective: the duality gap that ends a fit, the gain that ends a round, and a round's least gain.
 _TOLERANCE = 0.02
+_SOLVED = 1e-3
 _STALLED = 1e-4
 
 
@@ -166,7 +167,7 @@ def _minimize(basis: Tensor, target: Tensor, cost: Tensor, epsilon: float) -> Te
             descent = -float(gradient @ step)
             length = _step_length(solution[1:], step[1:], residual + shift, moved, cost, epsilon, band, descent)
             solution, residual = solution + length * step, residual - length * moved
-            if descent < _TOLERANCE * lowest:
+            if descent < _SOLVED * lowest:
                 break
         pull = _pull(residual + shift, epsilon, band)
         current = objective()
