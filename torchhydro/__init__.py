@@ -1,1 +1,21 @@
+"""Causal forecasts of river flow and stage."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchhydro.errors import TorchHydroError
+
+if TYPE_CHECKING:
+    from torchhydro.forecaster import Forecaster
+    from torchhydro.reading import read_record
+
+__all__ = ["Forecaster", "TorchHydroError", "read_record"]
+
+# Imported on first use, so that the command line answers without waiting for torch or pandas.
+_HOMES = {"Forecaster": "torchhydro.forecaster", "read_record": "torchhydro.reading"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchhydro' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,1 +1,1 @@
-
+"""Records as rows: splits, scaling, gaps and windows."""

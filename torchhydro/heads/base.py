@@ -19,6 +19,8 @@ class Head(nn.Module):
     search_space: ClassVar[SearchSpace] = {}
     reads_sequence: ClassVar[bool] = False
     """Takes `(rows, time, features)`, oldest step first."""
+    univariate: ClassVar[bool] = False
+    """Forecasts from the target's own past, whatever inputs the config lists."""
     differentiable: ClassVar[bool] = True
     precision: ClassVar[torch.dtype] = torch.float32
 
@@ -76,6 +78,7 @@ class SeriesHead(Head):
     `values` is `(time,)` with NaN where missing. `seasons` covers those steps and `outputs` more.
     """
 
+    univariate = True
     differentiable = False
     precision = torch.float64
 

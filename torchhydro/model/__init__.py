@@ -1,1 +1,1 @@
-
+"""Layers and a head put together from a config."""

@@ -1,1 +1,1 @@
-
+"""One recipe per command."""

@@ -1,0 +1,3 @@
+from torchhydro.cli import main
+
+raise SystemExit(main())

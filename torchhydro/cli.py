@@ -1,0 +1,125 @@
+"""The command line: arguments in, one workflow called, errors printed. Heavy imports wait until the config is valid."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+
+from torchhydro.config import Config, load_config
+from torchhydro.config.loading import parse_overrides
+from torchhydro.errors import TorchHydroError
+
+# Each is the function of the same name in the workflow of the same name: a config in, text for the terminal out.
+_CONFIG_COMMANDS = {
+    "train": "fit a model, score it on the test period and write a run folder",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, strays = parser.parse_known_args(arguments)
+    # argparse gives up on key=value words that follow a flag.
+    if strays and (not hasattr(options, "words") or any(word.startswith("-") for word in strays)):
+        parser.error(f"unknown arguments: {' '.join(strays)}. Settings are written key=value.")
+    options.words = [*getattr(options, "words", []), *strays]
+    logger = logging.getLogger("torchhydro")
+    notes = logging.StreamHandler()
+    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    logger.addHandler(notes)
+    try:
+        if output := options.run(options):
+            print(output.rstrip("\n"), flush=True)
+    except TorchHydroError as error:
+        return _fail(str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        return _fail(f"{error.strerror or error}: {error.filename or 'while writing'}. Check the path and the disk.")
+    except MemoryError:
+        return _fail("Out of memory. Use fewer rivers, data.resample, or a smaller model.")
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command resumes a training run or a sweep.", file=sys.stderr)
+        return 130
+    finally:
+        logger.removeHandler(notes)
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchhydro", description="Causal forecasts of river flow and stage.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[[argparse.Namespace], str], summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.set_defaults(run=run)
+        return subparser
+
+    for name, summary in _CONFIG_COMMANDS.items():
+        subparser = command(name, _run_config, summary)
+        subparser.usage = f"torchhydro {name} [CONFIG] [key=value ...]"
+        subparser.epilog = f"example: torchhydro {name} data.path=river.csv data.target=flow horizon=3 out=runs/river"
+        subparser.add_argument("words", nargs="*", metavar="WORD", help="a YAML file or a study's name, then settings")
+
+    predict = command("predict", _predict, "forecast past the last row of a file, as CSV on standard output")
+    predict.add_argument("folder", metavar="RUN", help="a run folder")
+    predict.add_argument("--data", nargs="+", metavar="FILE", help="the latest record (default: the one trained on)")
+    predict.add_argument("--origin", metavar="DATE", help="forecast from this earlier time")
+    predict.add_argument("--quantiles", nargs="+", type=float, metavar="P", help="such as 0.1 0.5 0.9")
+    predict.add_argument("--above", nargs="+", type=float, default=[], metavar="LEVEL", help="chance of passing it")
+    predict.add_argument("--series", metavar="NAME", help="which of the model's rivers the file is")
+    predict.add_argument("words", nargs="*", metavar="data.KEY=VALUE", help="how to read the file")
+
+    inspect = command("inspect", _inspect, "show how a file is read, and the command to train on it")
+    inspect.add_argument("words", nargs="+", metavar="FILE", help="one or more files, then data.KEY=VALUE settings")
+    return parser
+
+
+def _files_and_settings(words: list[str]) -> tuple[list[str], list[str]]:
+    settings = [word for word in words if "=" in word and not os.path.exists(word)]  # noqa: PTH110
+    return [word for word in words if word not in settings], settings
+
+
+def _config(words: list[str]) -> Config:
+    files, settings = _files_and_settings(words)
+    if len(files) > 1:
+        raise TorchHydroError(
+            f"'{files[1]}' is not a setting. Give one config, then key=value with no spaces round the =."
+        )
+    return load_config(files[0] if files else None, settings)
+
+
+def _run_config(options: argparse.Namespace) -> str:
+    config = _config(options.words)
+    return getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)(config)
+
+
+def _predict(options: argparse.Namespace) -> str:
+    files, settings = _files_and_settings([*(options.data or []), *options.words])
+    read_options = {key.removeprefix("data."): value for key, value in parse_overrides(settings).items()}
+    data = read_options.pop("path", None) or (files[0] if len(files) == 1 else files or None)
+
+    from torchhydro.forecaster import Forecaster
+    from torchhydro.report.text import to_csv
+
+    choices = {name: getattr(options, name) for name in ("origin", "quantiles", "above", "series")}
+    return to_csv(Forecaster.load(Path(options.folder)).predict(data, **(read_options | choices)))
+
+
+def _inspect(options: argparse.Namespace) -> str:
+    files, settings = _files_and_settings(options.words)
+    data = load_config(None, settings).data
+    source = files[0] if len(files) == 1 else files or data.path
+    if source is None:
+        raise TorchHydroError("Name the file to inspect: torchhydro inspect FILE")
+
+    from torchhydro.workflows.inspect import inspect
+
+    return inspect(source, data, data.target)

@@ -1,0 +1,62 @@
+"""From a file, a bundled name or a mapping, plus overrides, to a validated config."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchhydro.config.overrides import apply_overrides
+from torchhydro.config.schema import Config
+from torchhydro.config.text import MAX_CONFIG_BYTES, parse_value, parse_yaml
+from torchhydro.errors import TorchHydroError, did_you_mean
+
+ConfigSource = Config | Mapping[str, Any] | str | Path | None
+Overrides = Mapping[str, Any] | Iterable[str]
+
+
+def load_config(source: ConfigSource = None, overrides: Overrides = ()) -> Config:
+    """`source` is a YAML file, a bundled config's name or a mapping; `overrides` are `key=value` texts or a mapping."""
+    changes = dict(overrides) if isinstance(overrides, Mapping) else parse_overrides(overrides)
+    if isinstance(source, Config):
+        return source.updated(changes)
+    tree = _read(Path(source)) if isinstance(source, str | Path) else source or {}
+    dotted = apply_overrides({}, {str(key): value for key, value in tree.items()})
+    return Config.from_mapping(apply_overrides(dotted, changes))
+
+
+def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
+    overrides = {}
+    for word in [words] if isinstance(words, str) else words:
+        key, equals, text = word.partition("=")
+        if not equals or not key or key.count(".") > 16:
+            raise TorchHydroError(f"'{word}' is not a setting. Write key=value, quoted if the value has spaces.")
+        overrides[key.strip()] = parse_value(text, f"The value of {key}")
+    return overrides
+
+
+def bundled_configs() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    # A wheel carries the folder inside the package; a clone keeps it at the top.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        bundled = bundled_configs()
+        if path.stem not in bundled or path.parent not in (Path(), Path("configs")):
+            names = f" Or name a bundled config. {did_you_mean(path.stem, bundled)}" if bundled else ""
+            raise TorchHydroError(f"There is no config file {path}. Check the path.{names}")
+        path = bundled[path.stem]
+    not_a_config = f"If it is a gauge record, write data.path={path}"
+    if path.stat().st_size > MAX_CONFIG_BYTES:
+        raise TorchHydroError(f"{path} is over 1 MB, the limit for a config. {not_a_config}")
+    if path.suffix.lower() in {".csv", ".tsv", ".rdb", ".xlsx", ".parquet", ".nc"}:
+        raise TorchHydroError(f"{path} is not a YAML config. {not_a_config}")
+    tree = parse_yaml(path.read_bytes(), str(path)) or {}
+    if not isinstance(tree, dict):
+        raise TorchHydroError(f"{path} does not hold 'key: value' lines, so it is not a config. {not_a_config}")
+    data = tree.get("data")
+    record = data.get("path") if isinstance(data, dict) else None
+    if isinstance(record, str) and not Path(record).exists() and (path.parent / record).exists():
+        tree["data"]["path"] = str(path.parent / record)
+    return tree

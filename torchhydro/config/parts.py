@@ -1,0 +1,65 @@
+"""A layer or head in a config: its `type`, and beside it the settings of that type."""
+
+from typing import Any, ClassVar
+
+from pydantic import ConfigDict, model_validator
+
+from torchhydro import catalog
+from torchhydro.config.section import Section, UnknownKeyError
+from torchhydro.config.signatures import settings_model
+from torchhydro.errors import did_you_mean
+
+
+class Part(Section):
+    model_config = ConfigDict(extra="allow")
+    choices: ClassVar[dict[str, str]]
+
+    type: str
+    """Which one. The other keys are its settings."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_settings(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            given = {"type": given}
+        if not isinstance(given, dict):
+            return given
+        kind = given.get("type", cls.model_fields["type"].default)
+        if not isinstance(kind, str):
+            raise ValueError(f"it needs a type. Choose from: {', '.join(cls.choices)}.")
+        if kind not in cls.choices:
+            raise ValueError(f"there is no type '{kind}'. {did_you_mean(kind, cls.choices)}")
+        schema = settings_model(cls.choices[kind])
+        known = [*cls.model_fields, *schema.model_fields]
+        for key in given:
+            if key not in known:
+                raise UnknownKeyError(str(key), known)
+        deferred = {"levels": "auto"} if given.get("levels") == "auto" else {}
+        settings = {key: value for key, value in given.items() if key in schema.model_fields and key not in deferred}
+        return given | {"type": kind} | schema.model_validate(settings).model_dump() | deferred
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    def load_class(self) -> Any:
+        return catalog.load(self.choices[self.type])
+
+
+class LayerConfig(Part):
+    """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length."""
+
+    choices: ClassVar[dict[str, str]] = catalog.LAYERS
+
+    components: list[int | str] | None = None
+    """The components so far that this layer acts on, by name or position; the others pass through. By default a
+    decomposition splits the first, and a threshold cleans them all."""
+    keep: list[int | str] | None = None
+    """The components that go on after this layer, by name or position. All by default."""
+
+
+class HeadConfig(Part):
+    choices: ClassVar[dict[str, str]] = catalog.HEADS
+
+    type: str = "mlp"
+    """Which head or reference model. The other keys are its settings."""

@@ -1,0 +1,186 @@
+"""The config. A key that is left out is chosen from the record and the head, and the run folder records the choice."""
+
+import re
+from collections.abc import Mapping
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, field_validator
+
+from torchhydro.config.messages import explain
+from torchhydro.config.overrides import apply_overrides
+from torchhydro.config.parts import HeadConfig, LayerConfig
+from torchhydro.config.reading import ReadOptions
+from torchhydro.config.section import Section
+from torchhydro.errors import TorchHydroError
+from torchhydro.settings import Count, NonNegative, Positive, Share, Whole
+
+Scaling = Literal["log", "sqrt", "standard", "minmax", "none"]
+Lags = Annotated[int, Field(ge=1, le=10_000)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+def _share_or_date(given: Any) -> Any:
+    if isinstance(given, date):
+        given = given.isoformat()
+    text = str(given).strip()
+    if re.fullmatch(r"\d{4}(-\d\d)?", text):
+        text = (text + "-01-01")[:10]
+    try:
+        if re.match(r"\d{4}-", text):
+            return datetime.fromisoformat(text).replace(tzinfo=None).isoformat(sep=" ").removesuffix(" 00:00:00")
+        if 0 <= float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise ValueError("give a first date such as 2008-10-01, or a share of the record from 0 to below 1")
+
+
+ShareOrDate = Annotated[float | str, BeforeValidator(_share_or_date)]
+
+
+class InputConfig(Section):
+    name: str
+    """The column."""
+    lags: Lags | Literal["ccf", "mi"] | None = None
+    """As `data.input_lags`, for this input."""
+    known_ahead: bool | None = None
+    """As `data.known_ahead`, for this input."""
+    scaling: Scaling | None = None
+    """As `data.scaling`, for this input."""
+
+
+class DataConfig(ReadOptions):
+    path: str | list[str] | None = None
+    """A file, several files to join on time, or a folder with a file per river. A bundled example if left out."""
+    example: Literal["shenandoah", "johns_creek"] = "shenandoah"
+    """The bundled record that is used when there is no path."""
+    target: str | None = None
+    """The column to forecast. It may be left out when only one looks like flow or stage."""
+    inputs: list[InputConfig] | None = None
+    """Other columns to learn from: names, or entries with a `name` and settings of their own."""
+    kind: Literal["flow", "stage"] | None = None
+    """Flow forecasts are clipped at zero, stage is not. By default stage if the name says so or training has values
+    below zero."""
+    lags: Lags | Literal["acf", "pacf", "mi"] | None = None
+    """How many of the target's latest values (or of each component) the head sees, or the rule that chooses."""
+    input_lags: Lags | Literal["ccf", "mi"] | None = None
+    """The same for inputs. As many as the target's by default."""
+    known_ahead: bool = False
+    """Declares that the inputs are known up to the time being forecast, as a weather forecast is."""
+    scaling: Scaling | None = None
+    """Learnt per river from training rows. By default log for flow and other gauges, sqrt for rain, else standard."""
+    max_gap: Annotated[int, Field(ge=0)] = 3
+    """The longest run of missing steps among the lags that is bridged with the last value before it."""
+    resample: Literal["daily", "monthly", "annual", "water_year"] | None = None
+    """Forecast at this longer step."""
+    aggregate: Literal["mean", "sum", "max", "min"] = "mean"
+    """How resampling combines the values of a period."""
+    min_coverage: Share = 0.8
+    """A resampled period with a smaller share of its values is missing."""
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _accept_names(cls, given: Any) -> Any:
+        if isinstance(given, str | int):
+            given = [name.strip() for name in str(given).split(",")]
+        if isinstance(given, list | tuple):
+            return [{"name": entry} if isinstance(entry, str | int) else entry for entry in given]
+        return given
+
+
+class SplitConfig(Section):
+    validation: ShareOrDate = 0.15
+    """First date or share of the period that stops training and calibrates intervals."""
+    test: ShareOrDate = 0.25
+    """First date or share of the last period, which is only scored. With 0 the model learns up to the last row."""
+
+
+class ModelConfig(Section):
+    layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
+    """Applied in order to the target and each input. By default a Haar MODWT, and none for reference models."""
+    window: Count | None = None
+    """The steps of the past that layers see. By default as many as their filters reach, or else 256."""
+    combine: Literal["joint", "each", "sum"] = "joint"
+    """One head on all components; a head per component, with forecasts summed; or one head on the components' sum."""
+    merge_details: bool = False
+    """Add up all components but the last, leaving two."""
+    select: Literal["correlation", "mi"] | None = None
+    """Keep only the components that are related to the next value, by this measure on training rows."""
+    select_share: Share = 0.1
+    """A component is kept if its measure is at least this share of the best one's."""
+    head: HeadConfig = Field(default_factory=lambda: HeadConfig.model_validate({}))
+    """What learns from the components."""
+    output: Literal["change", "level"] | None = None
+    """The head gives the change from the last value, with errors weighed in real units, or the scaled value itself.
+    By default the change, and the level for reference models."""
+    season: bool | None = None
+    """Tell the head the time of year, and of day in sub-daily records. On by default, except for reference models."""
+    moves: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """Also show the head this many earlier values relative to the last, and the river's height. By default 3 when it
+    gives the change."""
+    standardize: bool | None = None
+    """Give each feature zero mean and unit spread over the training rows. On by default."""
+    blend: Share | None = None
+    """The share of the forecast that comes from each river's own AR model. It steadies the MLP and LSTM by default."""
+
+
+class TrainingConfig(Section):
+    epochs: Count = 60
+    """The most passes over the training rows."""
+    patience: Count = 6
+    """Stop after this many epochs without a better validation loss."""
+    batch_size: Count | None = None
+    """Rows per step. By default from 32 to 512, growing with the training rows."""
+    epoch_rows: Annotated[int, Field(ge=1)] = 200_000
+    """An epoch draws at most this many rows, which bounds its time on hundreds of rivers."""
+    learning_rate: Positive | None = None
+    """AdamW's step size. By default 0.003, and less when starting from a fitted model."""
+    weight_decay: NonNegative = 0.05
+    """AdamW's decay, on the head's weights."""
+    huber: Positive = 1.0
+    """Errors count squared up to this size and linearly beyond, in units of the river's typical change."""
+    refit: bool | None = None
+    """Once validation has set the epochs and the intervals, fit again on training plus validation."""
+    start_from: str | None = None
+    """A run folder to fine-tune. Its model, lags and horizon are taken over."""
+    accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    """Passed to Lightning."""
+    devices: Count = 1
+    """Devices, or CPU processes, per node. With more than one, training runs under DDP."""
+    nodes: Count = 1
+    """Machines that train together."""
+    progress: bool = True
+    """Show a progress bar on a terminal."""
+
+
+class Config(Section):
+    data: DataConfig = DataConfig()
+    split: SplitConfig = SplitConfig()
+    horizon: Annotated[int, Field(ge=1, le=1000)] = 1
+    """Forecast from 1 to this many steps ahead."""
+    quantiles: Annotated[list[Probability], Field(max_length=99)] = [0.05, 0.95]
+    """The quantiles given with each forecast."""
+    flow_cuts: tuple[float, float] = (0.0, 1.0)
+    """Scores for low, medium and high flow are cut at these many standard deviations above the mean."""
+    protocol: Literal["causal", "whole_series"] = "causal"
+    """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
+    model: ModelConfig = Field(default_factory=ModelConfig)
+    training: TrainingConfig = TrainingConfig()
+    seed: Whole = 0
+    """The same seed gives the same result on the same machine."""
+    out: str | None = None
+    """The folder to write. By default a new one under `runs/`, named after the data."""
+    overwrite: bool = False
+    """Replace an earlier result in `out`."""
+
+    @classmethod
+    def from_mapping(cls, given: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise TorchHydroError(explain(error, cls)) from None
+
+    def updated(self, overrides: Mapping[str, Any]) -> Self:
+        """A copy with some dotted keys changed."""
+        return self.from_mapping(apply_overrides(self.model_dump(exclude_unset=True), overrides))

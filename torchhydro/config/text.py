@@ -1,0 +1,84 @@
+"""YAML text in and out.
+
+Plain YAML 1.1 reads the gauge 01634000 as an octal number, the column 51605_00060 as an integer and 1e-3 as text. Here
+only ordinary numbers, true, false and null are anything but text.
+"""
+
+import re
+from typing import Any
+
+import yaml
+
+from torchhydro.errors import TorchHydroError
+
+MAX_CONFIG_BYTES = 1_000_000
+_MAX_VALUES = 100_000
+_SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9]\d{0,17})",
+    "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
+    "merge": r"<<",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+for _name, _pattern in _SCALARS.items():
+    for _class in (_Loader, _Dumper):
+        _class.add_implicit_resolver(f"tag:yaml.org,2002:{_name}", re.compile(f"^(?:{_pattern})$"), None)
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        if root is None:
+            return None
+        _check_nodes(root, source)
+        return loader.construct_document(root)
+    except TorchHydroError:
+        raise
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise TorchHydroError(f"{source}{line} is not valid YAML: {error.problem}. Check its brackets.") from None
+    except (yaml.YAMLError, RecursionError, ValueError):
+        raise TorchHydroError(f"{source} is not a YAML config. Save it as plain UTF-8 text.") from None
+
+
+def _check_nodes(root: yaml.Node, source: str) -> None:
+    # Walking through aliases counts a config at its expanded size.
+    pending = [root]
+    for _ in range(_MAX_VALUES):
+        if not pending:
+            return
+        node = pending.pop()
+        if isinstance(node, yaml.SequenceNode):
+            pending += node.value
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                if not isinstance(key, yaml.ScalarNode) or key.value in seen:
+                    raise TorchHydroError(f"{source}, line {key.start_mark.line + 1}: give each key once, as text.")
+                seen.add(key.value)
+                pending.append(value)
+    raise TorchHydroError(f"{source} holds more than {_MAX_VALUES:,} values, the limit for a config. Shorten it.")
+
+
+def parse_value(text: str, source: str) -> Any:
+    """The right side of `key=value`. Only lists, mappings and quoted text are YAML, so `a: b` can name a column."""
+    text = text.strip()
+    is_yaml = text.startswith(("[", "{", "'", '"')) or any(
+        re.fullmatch(pattern, text) for name, pattern in _SCALARS.items() if name != "merge"
+    )
+    return parse_yaml(text, source) if is_yaml else text
+
+
+def to_yaml(tree: Any) -> str:
+    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True)

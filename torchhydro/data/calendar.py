@@ -1,0 +1,36 @@
+"""Steps and the time of year."""
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+_DAYS_PER_YEAR = 365.25
+
+
+def step_days(step: str) -> float:
+    """The length of a step. Months and years are averaged over a leap cycle."""
+    times = pd.date_range("2001-01-01", periods=49 if to_offset(step).n < 4 else 2, freq=step)
+    return float((times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1))
+
+
+def cycles(times: pd.DatetimeIndex, step: str) -> np.ndarray:
+    """`(time, feature)`: sine and cosine of the year, and of the day, where the step resolves them."""
+    days = step_days(step)
+    phases = [times.day_of_year / _DAYS_PER_YEAR] if days < 300 else []
+    if days < 1:
+        phases.append((times.hour * 60 + times.minute) / 1440)
+    waves = [wave(2 * np.pi * np.asarray(phase)) for phase in phases for wave in (np.sin, np.cos)]
+    return np.array(waves).reshape(len(waves), len(times)).T
+
+
+def season_positions(times: pd.DatetimeIndex, step: str) -> tuple[int, np.ndarray]:
+    """The steps in a year (at most 365), and each time's place among them."""
+    period = int(np.clip(round(_DAYS_PER_YEAR / step_days(step)), 1, 365))
+    if 12 % period == 0:
+        return period, np.asarray((times.month - 1) * period // 12)
+    day = np.asarray(times.day_of_year - 1 - (times.is_leap_year & (times.day_of_year > 59)))
+    return period, day * period // 365
+
+
+def show_time(time: pd.Timestamp | np.datetime64) -> str:
+    return str(pd.Timestamp(time)).removesuffix(":00").removesuffix(" 00:00")

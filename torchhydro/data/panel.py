@@ -1,0 +1,140 @@
+"""All rivers end to end in flat arrays, so that a row is one position and a window is a slice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.data.rivers import Rivers
+from torchhydro.data.scaling import RiverScale
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    lags: int
+    """How many of the newest values the head sees, those known ahead included."""
+    ahead: int = 0
+    """How far past the origin the column is known."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a forecast needs of a record."""
+
+    columns: list[Column]
+    window: int
+    horizon: int
+    max_gap: int
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One river's part of a panel, from where every column has begun to its last row."""
+
+    name: str
+    river: int
+    scale: RiverScale
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Each river is followed by `horizon` empty steps, so the targets of any origin can be indexed."""
+
+    layout: Layout
+    step: str
+    stretches: list[Stretch]
+    time: np.ndarray
+    river: np.ndarray
+    observed: np.ndarray
+    """The raw target, NaN where missing. Nothing else is ever scored or learnt."""
+    last: np.ndarray
+    """The latest observation at each step."""
+    values: np.ndarray
+    """`(column, position)`: scaled, filled forward, and moved back by as much as the column is known ahead."""
+    complete: np.ndarray
+    """A whole window ends here."""
+    usable: np.ndarray
+    """A forecast can be made here: the window is whole and no lag lies deep in a gap."""
+
+    def origins(self, start: pd.Timestamp | None, end: pd.Timestamp) -> np.ndarray:
+        """The usable positions whose first forecast step lies from `start` to before `end`."""
+        origins = np.flatnonzero(self.usable)
+        first_step = self.time[origins + 1]
+        inside = first_step < end.to_datetime64()
+        return origins[inside if start is None else inside & (first_step >= start.to_datetime64())]
+
+    def ahead_of(self, origins: np.ndarray) -> np.ndarray:
+        """`(origin, lead)`: the positions being forecast."""
+        return origins[:, None] + np.arange(1, self.layout.horizon + 1)
+
+    def targets(self, origins: np.ndarray, end: pd.Timestamp) -> np.ndarray:
+        """`(origin, lead)`: what was observed, NaN from `end` on."""
+        ahead = self.ahead_of(origins)
+        return np.where(self.time[ahead] < end.to_datetime64(), self.observed[ahead], np.nan)
+
+    def by_river(self, origins: np.ndarray) -> Iterator[tuple[Stretch, slice]]:
+        """Each river that has some of the sorted `origins`, and where in `origins` they lie."""
+        for stretch in self.stretches:
+            first, last = np.searchsorted(origins, [stretch.start, stretch.stop])
+            if last > first:
+                yield stretch, slice(first, last)
+
+    def history(self, stretch: Stretch, origins: np.ndarray, steps: int) -> np.ndarray:
+        """`(origin, steps)`: the latest raw values, oldest first."""
+        return self.last[np.maximum(origins[:, None] + np.arange(1 - steps, 1), stretch.start)]
+
+
+def build_panel(rivers: Rivers, layout: Layout, scales: dict[str, RiverScale]) -> Panel:
+    """`scales` holds every river of the model, in the model's order."""
+    numbers = {name: number for number, name in enumerate(scales)}
+    stretches, pieces, offset = [], [], 0
+    for name, frame in rivers.frames.items():
+        piece, begun = _river_arrays(frame, rivers.step, layout, scales[name])
+        piece["river"] = np.full(len(piece["time"]), numbers[name], dtype=np.int32)
+        stretches.append(Stretch(name, numbers[name], scales[name], offset + begun, offset + len(frame)))
+        pieces.append(piece)
+        offset += len(piece["time"])
+    arrays = {key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])}
+    arrays["values"] = arrays["values"].T
+    return Panel(layout, rivers.step, stretches, **arrays)
+
+
+def latest_observed(values: np.ndarray) -> np.ndarray:
+    """At each step, the position of the latest value that is not missing; -1 before the first."""
+    return np.maximum.accumulate(np.where(np.isnan(values), -1, np.arange(len(values))))
+
+
+def _river_arrays(
+    frame: pd.DataFrame, step: str, layout: Layout, scale: RiverScale
+) -> tuple[dict[str, np.ndarray], int]:
+    rows, length = len(frame), len(frame) + layout.horizon
+    position = np.arange(length)
+    values = np.zeros((length, len(layout.columns)))
+    begun, fresh = 0, np.ones(length, dtype=bool)
+    arrays = {}
+    for at, (column, scaler) in enumerate(zip(layout.columns, scale.scalers, strict=True)):
+        raw = np.concatenate([frame[column.name].to_numpy(), np.full(layout.horizon + column.ahead, np.nan)])
+        source = latest_observed(raw)
+        age = np.where(source < 0, np.inf, np.arange(len(raw)) - source)
+        filled = raw[np.maximum(source, 0)]
+        values[:, at] = np.nan_to_num(scaler.scale(filled[column.ahead :]))
+        begun = max(begun, int(np.searchsorted(source, 0)) - column.ahead)
+        # What is declared known ahead must really be there; only the past is bridged.
+        fresh &= (_none_among_latest(age > layout.max_gap, column.lags) & _none_among_latest(age > 0, column.ahead))[
+            column.ahead :
+        ]
+        if at == 0:
+            arrays = {"observed": raw, "last": filled}
+    times = pd.date_range(frame.index[0], periods=length, freq=step).as_unit("us")
+    complete = (position >= begun + layout.window - 1) & (position < rows)
+    arrays |= {"time": times.to_numpy(), "values": values}
+    return arrays | {"complete": complete, "usable": complete & fresh}, min(begun, rows)
+
+
+def _none_among_latest(flags: np.ndarray, count: int) -> np.ndarray:
+    position = np.arange(len(flags))
+    return position - np.maximum.accumulate(np.where(flags, position, -count)) >= count

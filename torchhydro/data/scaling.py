@@ -1,0 +1,85 @@
+"""What is learnt of each river's size from its training rows, so that one model can serve rivers of any size."""
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel
+
+from torchhydro.config.schema import Scaling
+
+# Log scaling turns linear below this share of the mean, so zero flow is ordinary.
+_LOG_KNEE = 0.01
+
+
+class Scaler(BaseModel, frozen=True, allow_inf_nan=False):
+    """`(bend((x - floor) / knee) - centre) / spread`. The bend is odd, so values below the floor are invertible too."""
+
+    kind: Scaling
+    floor: float = 0.0
+    knee: float = 1.0
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def learn(cls, kind: Scaling, values: np.ndarray) -> "Scaler":
+        values = values[~np.isnan(values)]
+        if kind == "none":
+            return cls(kind=kind)
+        if kind == "minmax":
+            return cls(kind=kind, centre=values.min(), spread=np.ptp(values) or 1.0)
+        floor = min(values.min(), 0.0)
+        knee = _LOG_KNEE * (values.mean() - floor) if kind == "log" else 1.0
+        bend = cls(kind=kind, floor=floor, knee=knee or 1.0)
+        bent = bend.scale(values)
+        return bend.model_copy(
+            update={"centre": float(bent.mean()), "spread": float(np.ptp(bent) and bent.std()) or 1.0}
+        )
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        bent = (values - self.floor) / self.knee
+        if self.kind in ("log", "sqrt"):
+            bent = np.sign(bent) * (np.log1p if self.kind == "log" else np.sqrt)(np.abs(bent))
+        return (bent - self.centre) / self.spread
+
+    def unscale(self, scaled: np.ndarray) -> np.ndarray:
+        bent = scaled * self.spread + self.centre
+        if self.kind == "log":
+            bent = np.sign(bent) * np.expm1(np.minimum(np.abs(bent), 50.0))
+        elif self.kind == "sqrt":
+            bent = bent * np.abs(bent)
+        return bent * self.knee + self.floor
+
+
+class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
+    scalers: list[Scaler]
+    """One per column, the target first."""
+    low: float
+    """The lowest value of the target."""
+    change: list[float]
+    """The root mean square change over each lead, which is persistence's error."""
+
+    @classmethod
+    def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int) -> "RiverScale":
+        target = training.iloc[:, 0].to_numpy()
+        low = float(np.nanmin(target))
+        fallback = float(np.nanstd(target))
+        change = [_root_mean_square(target[lead:] - target[:-lead]) or fallback for lead in range(1, horizon + 1)]
+        return cls(
+            scalers=[Scaler.learn(kind, training.iloc[:, at].to_numpy()) for at, kind in enumerate(kinds)],
+            low=low,
+            change=change,
+        )
+
+    def height(self, values: np.ndarray) -> np.ndarray:
+        """Above the lowest value, plus a typical change. Changes grow in proportion, beyond any flood yet seen."""
+        return np.maximum(values - self.low, 0.0) + self.change[0]
+
+    def moves(self, history: np.ndarray) -> np.ndarray:
+        """From `(row, time)` raw values: the earlier ones relative to the last, then the last on a scale of 0 to 1."""
+        last = history[:, -1:]
+        height = self.height(last)
+        return np.concatenate([np.arcsinh((history[:, :-1] - last) / height), 1 - self.change[0] / height], axis=1)
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    return float(np.sqrt(np.mean(values**2))) if len(values) else 0.0

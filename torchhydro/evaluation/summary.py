@@ -1,0 +1,63 @@
+"""A table of forecasts as the scores of `metrics.json`."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.evaluation.scores import flow_classes, pinball, score
+
+Scores = dict[str, Any]
+FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar"}
+
+
+def summarise(table: pd.DataFrame, cuts: tuple[float, float] = (0.0, 1.0)) -> Scores | None:
+    """Scores of the model, persistence and AR: overall, `by_lead` and `by_flow`.
+
+    They are worked out per river, under `by_series`. The same keys at the top hold the medians over rivers.
+    """
+    if table.empty:
+        return None
+    rivers = {str(name): _river(rows, cuts) for name, rows in table.groupby("series", sort=False)}
+    return _median(list(rivers.values())) | {"by_series": rivers}
+
+
+def quantile_levels(table: pd.DataFrame) -> dict[str, float]:
+    return {name: float(name[1:]) / 100 for name in table.columns if re.fullmatch(r"q[\d.]+", name)}
+
+
+def _river(rows: pd.DataFrame, cuts: tuple[float, float]) -> Scores:
+    classes = flow_classes(rows["observed"], cuts)
+    overall = _block(rows)
+    leads = rows.groupby("lead")
+    return overall | {
+        "by_lead": {str(lead): overall if leads.ngroups == 1 else _block(part) for lead, part in leads},
+        "by_flow": {name: _block(rows[classes == name]) for name in ("low", "medium", "high")},
+    }
+
+
+def _block(rows: pd.DataFrame) -> Scores:
+    observed = rows["observed"].to_numpy()
+    block: Scores = {
+        name: score(observed, rows[column], rows["persistence"], rows["time"]) for name, column in FORECASTS.items()
+    }
+    if levels := quantile_levels(rows):
+        lowest, *_, highest = [*levels, *list(levels)[-1:]]
+        inside = (rows[lowest].to_numpy() <= observed) & (observed <= rows[highest].to_numpy())
+        block["interval"] = {
+            "nominal": round(levels[highest] - levels[lowest], 8),
+            "coverage": float(inside.mean()) if len(rows) and len(levels) > 1 else None,
+            "pinball": {name: pinball(observed, rows[name], level) for name, level in levels.items()},
+        }
+    return block
+
+
+def _median(trees: list[Any], key: str = "") -> Any:
+    trees = [tree for tree in trees if tree is not None]
+    if not trees:
+        return None
+    if isinstance(trees[0], dict):
+        keys = dict.fromkeys(name for tree in trees for name in tree)
+        return {name: _median([tree.get(name) for tree in trees], name) for name in keys}
+    return sum(trees) if key == "n" else float(np.median(trees))

@@ -1,0 +1,121 @@
+"""Result folders that appear whole or not at all, and never replace anything unasked."""
+
+import json
+import logging
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchhydro.errors import TorchHydroError
+
+log = logging.getLogger("torchhydro")
+
+# Marks a folder as ours. It lists what we wrote, so that replacing a result spares the files a user has added.
+_MARK = ".torchhydro.json"
+
+
+def fresh_folder(name: str) -> Path:
+    """`runs/NAME`, or `runs/NAME-2` and so on if that is taken."""
+    name = re.sub(r"[^\w.-]+", "_", name).strip(".") or "run"
+    candidates = (Path("runs") / (name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in candidates if not folder.exists())
+
+
+def partial_folder(out: Path) -> Path:
+    out = out.resolve()
+    return out.with_name(f"{out.name}.partial")
+
+
+def refuse_to_replace(out: Path, overwrite: bool) -> None:
+    if not out.exists() or (out.is_dir() and not any(out.iterdir()) and out.resolve() != Path.cwd()):
+        return
+    if _read_mark(out) is None or out.resolve() in (Path.cwd(), *Path.cwd().parents):
+        raise TorchHydroError(f"{out} exists and is not a result that can be replaced. Choose another out=FOLDER.")
+    if not overwrite:
+        raise TorchHydroError(f"{out} already holds a result. Choose another out=FOLDER, or add overwrite=true.")
+
+
+@contextmanager
+def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[Path]:
+    """A folder to write in, which becomes `out` on success.
+
+    An interrupted job's folder is kept, and handed back to the next job of the same `identity`.
+    """
+    refuse_to_replace(out, overwrite)
+    partial = partial_folder(out)
+    with _exclusive(out):
+        _prepare(partial, identity)
+        try:
+            yield partial
+        except BaseException as error:
+            if identity is None or isinstance(error, TorchHydroError):
+                shutil.rmtree(partial, ignore_errors=True)
+            raise
+        _write_mark(partial, {"files": sorted(entry.name for entry in partial.iterdir())})
+        refuse_to_replace(out, overwrite)
+        _swap(partial, out.resolve())
+
+
+@contextmanager
+def _exclusive(out: Path) -> Iterator[None]:
+    lock_file = out.resolve().with_name(f".{out.resolve().name}.lock")
+    lock = FileLock(lock_file, timeout=0)
+    try:
+        lock_file.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise TorchHydroError(f"Another job is writing {out}. Wait for it, or choose another out=FOLDER.") from None
+    except OSError as error:
+        raise TorchHydroError(f"Cannot write {out}: {error.strerror}. Choose another out=FOLDER.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            lock_file.unlink()
+
+
+def _prepare(partial: Path, identity: str | None) -> None:
+    if partial.exists():
+        mark = _read_mark(partial)
+        if mark is None and not (partial.is_dir() and not any(partial.iterdir())):
+            raise TorchHydroError(f"{partial} is in the way and is not ours. Move it, or choose another out=FOLDER.")
+        if identity is not None and mark and mark.get("identity") == identity:
+            return
+        log.warning("%s is from an interrupted job with other data or settings; starting afresh.", partial)
+        shutil.rmtree(partial)
+    partial.mkdir()
+    _write_mark(partial, {"identity": identity})
+
+
+def _swap(partial: Path, out: Path) -> None:
+    if not out.exists():
+        partial.rename(out)
+        return
+    ours = (_read_mark(out) or {}).get("files", [])
+    names = (out.with_name(f"{out.name}.replaced{number or ''}") for number in count())
+    old = out.rename(next(name for name in names if not name.exists()))
+    partial.rename(out)
+    for entry in old.iterdir():
+        if entry.name not in ours:
+            taken = (out / entry.name).exists()
+            entry.rename(out / (f"{entry.stem}.old{entry.suffix}" if taken else entry.name))
+    shutil.rmtree(old)
+
+
+def _read_mark(folder: Path) -> dict[str, Any] | None:
+    try:
+        mark = json.loads((folder / _MARK).read_bytes())
+    except (OSError, ValueError):
+        return None
+    return mark if isinstance(mark, dict) else None
+
+
+def _write_mark(folder: Path, mark: dict[str, Any]) -> None:
+    (folder / _MARK).write_text(json.dumps(mark), encoding="utf-8")

@@ -1,0 +1,60 @@
+"""A multilayer perceptron, as an ensemble of seeds that train together."""
+
+from itertools import pairwise
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchhydro.heads.base import Head
+from torchhydro.settings import Annotated, Field, Literal, SearchSpace, checked
+
+_ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh, "sigmoid": nn.Sigmoid}
+
+
+class MLP(Head):
+    """The mean of several perceptrons, which differ in their starting weights and run as one batched product.
+
+    Args:
+        hidden: Units in each hidden layer.
+        depth: Hidden layers.
+        activation: The hidden units' function.
+        dropout: The share of the last hidden layer that is dropped in training.
+        ensemble: Networks to average.
+    """
+
+    search_space: ClassVar[SearchSpace] = {
+        "hidden": {"low": 16, "high": 192, "log": True},
+        "depth": {"low": 1, "high": 3},
+        "dropout": {"low": 0.0, "high": 0.5},
+    }
+
+    @checked
+    def __init__(
+        self,
+        features: int,
+        outputs: int,
+        hidden: Annotated[int, Field(ge=1, le=4096)] = 96,
+        depth: Annotated[int, Field(ge=1, le=16)] = 2,
+        activation: Literal["relu", "silu", "tanh", "sigmoid"] = "relu",
+        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1,
+        ensemble: Annotated[int, Field(ge=1, le=100)] = 5,
+    ) -> None:
+        super().__init__(features, outputs)
+        sizes = list(pairwise([features, *[hidden] * depth, outputs]))
+        weights = [torch.empty(ensemble, into, out).uniform_(-1, 1) / into**0.5 for into, out in sizes]
+        # A small last layer starts the forecast near persistence.
+        self.weights = nn.ParameterList([*weights[:-1], 0.1 * weights[-1]])
+        self.biases = nn.ParameterList([torch.zeros(ensemble, out) for _, out in sizes])
+        self.activation = _ACTIVATIONS[activation]()
+        self.dropout = nn.Dropout(dropout)
+
+    def members(self, x: Tensor) -> Tensor:
+        *hidden_layers, (last_weight, last_bias) = zip(self.weights, self.biases, strict=True)
+        x = x.expand(len(last_weight), -1, -1)
+        for weight, bias in hidden_layers:
+            x = self.activation(torch.baddbmm(bias.unsqueeze(1), x, weight))
+        return torch.baddbmm(last_bias.unsqueeze(1), self.dropout(x), last_weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.members(x).mean(0)

@@ -1,0 +1,98 @@
+"""The layers of a config, applied one after another to a stack of components."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchhydro.config.parts import LayerConfig
+from torchhydro.config.schema import ModelConfig
+from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.layers.base import Layer
+
+
+class Link(nn.Module):
+    """One layer in a chain: `(..., component, time)` in and out."""
+
+    def __init__(self, config: LayerConfig, incoming: list[str], must_add_up: bool) -> None:
+        super().__init__()
+        self.layer: Layer = config.load_class()(**config.settings)
+        parts = self.layer.names
+        self.add_remainder = must_add_up and parts is not None and not self.layer.additive
+        if parts is not None and self.add_remainder:
+            parts = [*parts, "remainder"]
+        everything = list(range(len(incoming)))
+        default = everything if parts is None else [0]
+        self.acts_on = _positions(config.components, incoming, f"components of {config.type}") or default
+
+        names = []
+        for position, name in enumerate(incoming):
+            if parts is None or position not in self.acts_on:
+                names.append(name)
+            else:
+                clash = len(self.acts_on) > 1 or set(parts) & set(incoming)
+                names += [f"{name}.{part}" if clash else part for part in parts]
+        self.keep = _positions(config.keep, names, f"keep of {config.type}")
+        self.names = [names[position] for position in self.keep] if self.keep else names
+
+    def forward(self, stack: Tensor, stream: bool = False) -> Tensor:
+        pieces = list(stack.split(1, dim=-2))
+        for position in self.acts_on:
+            signal = stack[..., position, :]
+            result = self.layer.stream(signal) if stream else self.layer(signal)
+            if self.layer.names is None:
+                result = result.unsqueeze(-2)
+            elif self.add_remainder:
+                result = torch.cat([result, (signal - result.sum(-2)).unsqueeze(-2)], dim=-2)
+            pieces[position] = result
+        stack = torch.cat(pieces, dim=-2) if len(pieces) > 1 else pieces[0]
+        return stack[..., self.keep, :] if self.keep else stack
+
+
+class Chain(nn.Module):
+    """Its leading layers without trainable parameters are `frozen`: their output is computed once, not each epoch."""
+
+    def __init__(self, config: ModelConfig, trainable: bool = True) -> None:
+        super().__init__()
+        self.names = ["signal"]
+        links = []
+        for layer in config.layers or []:
+            links.append(Link(layer, self.names, must_add_up=config.combine != "joint"))
+            self.names = links[-1].names
+        self.links = nn.ModuleList(links).requires_grad_(trainable)
+        first_learning = next(
+            (at for at, link in enumerate(links) if trainable and list(link.parameters())), len(links)
+        )
+        self.frozen, self.learning = links[:first_learning], links[first_learning:]
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [link.layer for link in [*self.frozen, *self.learning]]
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return through([*self.frozen, *self.learning], signal.unsqueeze(-2))
+
+
+def through(links: Sequence[Link], stack: Tensor, stream: bool = False) -> Tensor:
+    for link in links:
+        stack = link(stack, stream)
+    return stack
+
+
+def total_reach(layers: Sequence[Layer]) -> int | None:
+    reaches = [layer.reach for layer in layers]
+    return None if None in reaches else sum(reach or 0 for reach in reaches)
+
+
+def _positions(chosen: list[int | str] | None, names: list[str], key: str) -> list[int]:
+    positions = set()
+    for entry in chosen or []:
+        if isinstance(entry, str) and entry in names:
+            positions.add(names.index(entry))
+        elif isinstance(entry, int) and -len(names) <= entry < len(names):
+            positions.add(entry % len(names))
+        else:
+            raise TorchHydroError(
+                f"model.layers, {key}: there is no component {entry}. {did_you_mean(str(entry), names)}"
+            )
+    return sorted(positions)

@@ -1,0 +1,145 @@
+"""Choices for the keys that a config leaves out, made from the head and the training rows alone."""
+
+import logging
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchhydro.config import Config
+from torchhydro.config.overrides import DEFAULT_LAYER
+from torchhydro.config.schema import InputConfig, Scaling
+from torchhydro.data.panel import Column, Layout
+from torchhydro.data.rivers import Rivers
+from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
+from torchhydro.errors import TorchHydroError
+from torchhydro.heads.base import Head, SeriesHead, SolvedHead
+from torchhydro.model.chain import Chain, total_reach
+
+log = logging.getLogger("torchhydro")
+
+_WINDOW = 256
+_LAGS = 3
+_MOVES = 3
+_LONGEST_CHOSEN_LAG = 12
+_BLEND = 0.25
+_STAGE_NAMES = re.compile(r"stage|level|height|elevation|pegel|wasserstand|niveau|hauteur|nivel|00065|^[hw]$", re.I)
+
+
+def resolve(config: Config, training: Rivers) -> Config:
+    """`config` with nothing left to choose. Resolving the result again changes nothing."""
+    with torch.random.fork_rng(devices=[]):
+        head: Head = config.model.head.load_class()(1, config.horizon, **config.model.head.settings)
+    steps = int(np.median([frame.iloc[:, 0].count() for frame in training.frames.values()]))
+    descends = not isinstance(head, SolvedHead | SeriesHead)
+    # The default filters reach over an eighth of the training period at most, so short records keep their rows.
+    levels = int(np.clip(np.log2(max(steps, 8) / 8), 1, 6))
+    fallbacks = {
+        "model.layers": [DEFAULT_LAYER | {"levels": levels}],
+        "model.output": "level" if config.model.combine == "each" and not descends else "change",
+        "model.season": True,
+        "model.standardize": True,
+        "model.blend": _BLEND if descends else 0.0,
+        "training.refit": config.protocol == "causal",
+        "data.lags": _LAGS,
+    }
+    config = config.updated(
+        {key: value for key, value in (fallbacks | head.prefers()).items() if _left_out(config, key)}
+    )
+    config = config.updated(_data_choices(config, training, head))
+    automatic = [at for at, layer in enumerate(config.model.layers or []) if layer.settings.get("levels") == "auto"]
+    config = config.updated({f"model.layers.{at}.levels": levels_for(steps) for at in automatic})
+    return config.updated(_model_choices(config, head, steps))
+
+
+def layout_of(config: Config) -> Layout:
+    """What a resolved config needs of a record."""
+    data = config.data
+    columns = [Column(str(data.target), int(data.lags or 1))]
+    for entry in data.inputs or []:
+        ahead = config.horizon if entry.known_ahead else 0
+        columns.append(Column(entry.name, int(entry.lags or 1) + ahead, ahead))
+    return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
+
+
+def _left_out(config: Config, key: str) -> bool:
+    section, name = key.split(".")
+    return getattr(getattr(config, section), name) is None
+
+
+def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
+    data, frames = config.data, list(training.frames.values())
+    target, *input_names = training.columns
+    kind = data.kind or ("stage" if _STAGE_NAMES.search(target) or _has_negatives(frames, target) else "flow")
+
+    lags = data.lags
+    if isinstance(lags, str):
+        lags = _typical([choose_lags(frame[target].to_numpy(), lags, _LONGEST_CHOSEN_LAG) for frame in frames])
+    entries = [InputConfig(name=name) for name in input_names] if data.inputs is None else data.inputs
+    if head.univariate:
+        if data.inputs:
+            log.warning("%s forecasts from the target's own past, so data.inputs is not used.", config.model.head.type)
+        entries = []
+
+    inputs = []
+    for entry, name in zip(entries, input_names, strict=False):
+        own_lags = entry.lags or data.input_lags or lags
+        if isinstance(own_lags, str):
+            pairs = [(frame[target].to_numpy(), frame[name].to_numpy()) for frame in frames]
+            own_lags = _typical([choose_cross_lags(*pair, own_lags, _LONGEST_CHOSEN_LAG) for pair in pairs])
+        known_ahead = data.known_ahead if entry.known_ahead is None else entry.known_ahead
+        scaling = entry.scaling or _input_scaling(frames, name, data.scaling)
+        inputs.append({"name": name, "lags": own_lags, "known_ahead": known_ahead, "scaling": scaling})
+    scaling = data.scaling or ("log" if kind == "flow" else "standard")
+    return {"data.target": target, "data.kind": kind, "data.lags": lags, "data.scaling": scaling, "data.inputs": inputs}
+
+
+def _typical(lags: list[int]) -> int:
+    return int(np.ceil(np.median(lags)))
+
+
+def _has_negatives(frames: list[pd.DataFrame], name: str) -> bool:
+    return any(frame[name].min() < 0 for frame in frames)
+
+
+def _input_scaling(frames: list[pd.DataFrame], name: str, asked: Scaling | None) -> Scaling:
+    if asked not in (None, "log"):
+        return asked
+    if _has_negatives(frames, name):
+        return "standard"
+    if np.mean([(frame[name] == 0).sum() / max(frame[name].count(), 1) for frame in frames]) > 0.05:
+        return "sqrt"
+    return "log" if np.median([frame[name].skew() for frame in frames]) > 1 else "standard"
+
+
+def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
+    model, name = config.model, config.model.head.type
+    chain = Chain(model)
+    combine = model.combine
+    if isinstance(head, SeriesHead) and combine == "joint" and len(chain.names) > 1:
+        combine = "each"
+    if model.output == "change" and isinstance(head, SeriesHead):
+        raise TorchHydroError(f"{name} forecasts the series itself, not its change. Leave model.output out.")
+    if model.output == "change" and combine == "each" and isinstance(head, SolvedHead):
+        raise TorchHydroError(
+            f"With model.combine=each, {name} forecasts each component's level. Leave model.output out."
+        )
+    if model.select and combine == "each":
+        raise TorchHydroError("Forecasts of the components add up only if none is dropped. Leave model.select out.")
+    if chain.learning and not (head.differentiable and config.protocol == "causal"):
+        why = f"{name} passes no gradient" if config.protocol == "causal" else "whole_series decomposes once"
+        log.warning("The learnable layers keep their starting values, because %s.", why)
+
+    lags = max(column.lags for column in layout_of(config).columns)
+    reach = total_reach(chain.layers)
+    shortest = max([lags, *(layer.shortest for layer in chain.layers)])
+    moves = model.moves if model.moves is not None else _MOVES if model.output == "change" else 0
+    shortest = max(shortest, moves + 1)
+    window = model.window or max(shortest, min(_WINDOW, steps // 2) if reach is None else reach + lags)
+    if window < shortest:
+        raise TorchHydroError(
+            f"model.window = {window} is too short for these layers and lags. Make it {shortest} or more."
+        )
+    return {"model.combine": combine, "model.window": window, "model.moves": moves}

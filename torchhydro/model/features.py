@@ -1,0 +1,119 @@
+"""The frozen layers' output for every origin, computed once and sliced into batches. The protocol is enforced here."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchhydro.config import Config
+from torchhydro.data.calendar import cycles
+from torchhydro.data.panel import Panel
+from torchhydro.errors import TorchHydroError
+from torchhydro.model.cache import DECOMPOSITIONS
+from torchhydro.model.chain import Chain, Link, through, total_reach
+
+_STEPS_PER_CHUNK = 2**18
+_MAX_TABLE_BYTES = 4 * 2**30
+# Keeping a few more steps than were asked for lets models with other lags share a decomposition.
+_SHARED_STEPS = 16
+
+
+class Batch(NamedTuple):
+    stacks: list[Tensor]
+    """Per column, `(rows, component, time)`, ending at the origin."""
+    context: Tensor
+    """`(rows, feature)`: the time of year and the latest moves."""
+    river: Tensor
+
+
+@dataclass(frozen=True)
+class _Table:
+    stacks: Tensor
+    """`(slot, component, time)`"""
+    slots: Tensor | None = None
+    """The slot of each position; None where `stacks` is a sliding view of whole records."""
+
+    def at(self, origins: Tensor) -> Tensor:
+        return self.stacks[origins - self.stacks.shape[-1] + 1 if self.slots is None else self.slots[origins]]
+
+
+class Features:
+    """Serves the sorted positions in `origins`. Every column's chain has the same frozen layers as `chain`."""
+
+    def __init__(self, panel: Panel, origins: np.ndarray, chain: Chain, config: Config, dtype: torch.dtype) -> None:
+        self.panel = panel
+        self._context = _context(panel, config, dtype)
+        self._river = torch.from_numpy(panel.river)
+        self._tables = []
+        layout, links = panel.layout, chain.frozen
+        reach = total_reach([link.layer for link in links])
+        whole_series = config.protocol == "whole_series"
+        recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype)
+        for column, values in zip(layout.columns, panel.values, strict=True):
+            steps = layout.window if chain.learning else column.lags
+            # Filters that fit inside the window give the same values in one pass over the record.
+            if whole_series or (reach is not None and reach + steps <= layout.window):
+                spans = np.array([(stretch.start, stretch.stop) for stretch in panel.stretches])
+                compute = partial(_over_records, links, values, spans, not whole_series, dtype)
+                streams = DECOMPOSITIONS.get((recipe, whole_series), [values, spans], compute)
+                self._tables.append(_Table(streams.unfold(0, steps, 1)))
+            else:
+                kept = min(max(steps, _SHARED_STEPS), layout.window)
+                compute = partial(_over_windows, links, values, origins, layout.window, kept, dtype)
+                stacks = DECOMPOSITIONS.get((recipe, layout.window, kept), [values, origins], compute)
+                slots = torch.full((len(values),), len(origins))
+                slots[origins] = torch.arange(len(origins))
+                self._tables.append(_Table(stacks[..., -steps:], slots))
+
+    def batch(self, origins: Tensor | np.ndarray) -> Batch:
+        origins = torch.as_tensor(origins)
+        return Batch([table.at(origins) for table in self._tables], self._context[origins], self._river[origins])
+
+
+def context_width(config: Config, step: str) -> int:
+    moves = config.model.moves
+    return (cycles(pd.DatetimeIndex([]), step).shape[1] if config.model.season else 0) + (moves + 1 if moves else 0)
+
+
+def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:
+    context = torch.zeros(len(panel.time), context_width(config, panel.step), dtype=dtype)
+    for stretch in panel.stretches:
+        positions = np.arange(stretch.start, stretch.stop)
+        parts = [cycles(pd.DatetimeIndex(panel.time[positions]), panel.step)] if config.model.season else []
+        if config.model.moves:
+            parts.append(stretch.scale.moves(panel.history(stretch, positions, config.model.moves + 1)))
+        if parts:
+            context[stretch.start : stretch.stop] = torch.from_numpy(np.concatenate(parts, axis=1))
+    return context
+
+
+@torch.no_grad()
+def _over_records(links: list[Link], values: np.ndarray, spans: np.ndarray, stream: bool, dtype: torch.dtype) -> Tensor:
+    streams = torch.zeros(len(values), len(links[-1].names) if links else 1, dtype=dtype)
+    for start, stop in spans:
+        if stop > start:
+            streams[start:stop] = through(links, torch.tensor(values[None, start:stop]), stream).T
+    return streams
+
+
+@torch.no_grad()
+def _over_windows(
+    links: list[Link], values: np.ndarray, origins: np.ndarray, window: int, kept: int, dtype: torch.dtype
+) -> Tensor:
+    shape = (len(origins), len(links[-1].names), kept)
+    if (size := np.prod(shape) * dtype.itemsize) > _MAX_TABLE_BYTES:
+        raise TorchHydroError(
+            f"These layers need {size / 2**30:.0f} GB for the windows of this record, and the limit is 4 GB. "
+            "Use fewer rivers, data.resample, or wavelet layers (modwt, atrous), which need no windows."
+        )
+    windows = torch.tensor(values).unfold(0, window, 1)
+    stacks = torch.empty(shape, dtype=dtype)
+    rows = max(1, _STEPS_PER_CHUNK // window)
+    for first in range(0, len(origins), rows):
+        chunk = windows[origins[first : first + rows] - window + 1]
+        stacks[first : first + rows] = through(links, chunk.unsqueeze(-2))[..., -kept:]
+    return stacks

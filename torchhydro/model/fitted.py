@@ -1,0 +1,139 @@
+"""A model with all that it has learnt, and its forecasts in real units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import torch
+from pydantic import BaseModel
+
+from torchhydro.config import Config
+from torchhydro.data.calendar import season_positions
+from torchhydro.data.panel import Panel, Stretch, build_panel
+from torchhydro.data.rivers import Rivers
+from torchhydro.data.scaling import RiverScale
+from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues
+from torchhydro.heads.base import Seasons, SeriesHead
+from torchhydro.model.defaults import layout_of
+from torchhydro.model.features import Features, context_width
+from torchhydro.model.network import Network
+
+AR_ORDER = 7
+_ROWS_PER_CHUNK = 4096
+
+
+class Plan(BaseModel, frozen=True):
+    """Everything about a model that is not an array."""
+
+    config: Config
+    step: str
+    units: dict[str, str]
+    periods: dict[str, str]
+    """The first times of training, validation and test, and the first after the record."""
+    data_hash: str
+    rivers: dict[str, RiverScale]
+    tells_rivers_apart: bool
+    """The head has inputs that say which river it sees. They stay when a pooled model is fine-tuned on one."""
+    chosen: list[list[int]] | None = None
+    """Per column, the components that `model.select` kept."""
+
+
+@dataclass
+class Model:
+    plan: Plan
+    network: Network
+    autoregression: np.ndarray
+    """`(river, lead, AR_ORDER + 1)`: the AR reference on raw values, oldest lag first and the intercept last."""
+    calibrations: list[Calibration] = field(default_factory=list)
+
+    @classmethod
+    def untrained(cls, plan: Plan) -> "Model":
+        config, rivers = plan.config, len(plan.rivers)
+        context = context_width(config, plan.step)
+        network = Network(config, layout_of(config), context, rivers, plan.tells_rivers_apart, plan.chosen)
+        return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)))
+
+    @property
+    def config(self) -> Config:
+        return self.plan.config
+
+    @property
+    def rolls(self) -> bool:
+        """Whether the heads are statistical models, which run through the record from its start."""
+        return isinstance(self.network.heads[0], SeriesHead)
+
+    def panel(self, rivers: Rivers) -> Panel:
+        return build_panel(rivers, layout_of(self.config), self.plan.rivers)
+
+    def features(self, panel: Panel, origins: np.ndarray | None = None) -> Features:
+        """For the given origins, or for every whole window."""
+        if origins is None or self.rolls:
+            origins = np.flatnonzero(panel.complete)
+        return Features(panel, origins, self.network.encoders[0].chain, self.config, self.network.dtype)
+
+    def encode(self, scale: RiverScale, last: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the heads should give for `observed`, and the weight of its squared error (0 where it is missing)."""
+        if self.config.model.output == "level":
+            target, weight = scale.scalers[0].scale(observed), np.ones((len(last), 1))
+        else:
+            height = scale.height(last)[:, None]
+            target, weight = (observed - last[:, None]) / height, (height / scale.change) ** 2
+        return np.nan_to_num(target), weight * ~np.isnan(observed)
+
+    def decode(self, scale: RiverScale, last: np.ndarray, output: np.ndarray) -> np.ndarray:
+        if self.config.model.output == "level":
+            return scale.scalers[0].unscale(output)
+        return last[:, None] + output * scale.height(last)[:, None]
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum(values, 0.0) if self.config.data.kind == "flow" else values
+
+    def forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        """`(origin, lead)` for origins of one river."""
+        output = self._rolled(features, stretch, origins) if self.rolls else self._mapped(features, origins)
+        forecast = self.decode(stretch.scale, features.panel.last[origins], output)
+        if blend := self.config.model.blend:
+            forecast = (1 - blend) * forecast + blend * self.ar_forecast(features.panel, stretch, origins)
+        return self.clip(forecast)
+
+    def ar_forecast(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        weights = self.autoregression[stretch.river]
+        history = panel.history(stretch, origins, AR_ORDER)
+        return self.clip((history[:, None] * weights[:, :-1]).sum(-1) + weights[:, -1])
+
+    def cues(self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        history = panel.history(stretch, origins, min(RECENT_STEPS, max(panel.layout.window, 2)))
+        return error_cues(forecast, history, stretch.scale.low, np.array(stretch.scale.change))
+
+    def quantiles(
+        self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """`(origin, lead, level)`"""
+        offsets = self.calibrations[stretch.river].offsets(self.cues(panel, stretch, origins, forecast), levels)
+        return self.clip(forecast[..., None] + offsets * np.array(stretch.scale.change)[:, None])
+
+    @torch.no_grad()
+    def newest_components(self, features: Features, positions: np.ndarray) -> torch.Tensor:
+        """`(position, component)`: the target's components as they stood at each position."""
+        encoder = self.network.encoders[0]
+        chunks = torch.from_numpy(positions).split(_ROWS_PER_CHUNK)
+        return torch.cat([encoder.components(features.batch(chunk).stacks[0])[..., -1] for chunk in chunks])
+
+    def series(self, features: Features, stretch: Stretch, stop: int) -> tuple[int, np.ndarray, Seasons]:
+        """For statistical heads: the first position, `(component, time)` up to `stop` with NaN in gaps, and seasons."""
+        panel = features.panel
+        start = stretch.start + panel.layout.window - 1
+        values = self.newest_components(features, np.arange(start, stop)).numpy().T
+        times = pd.DatetimeIndex(panel.time[start : stop + panel.layout.horizon])
+        seasons = Seasons(*season_positions(times, panel.step))
+        return start, np.where(np.isnan(panel.observed[start:stop]), np.nan, values), seasons
+
+    def _rolled(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        start, values, seasons = self.series(features, stretch, origins[-1] + 1)
+        pairs = zip(self.network.heads_of(stretch.river), values, strict=True)
+        return np.sum([head.roll(series, seasons)[origins - start] for head, series in pairs], axis=0)
+
+    @torch.no_grad()
+    def _mapped(self, features: Features, origins: np.ndarray) -> np.ndarray:
+        chunks = torch.from_numpy(origins).split(_ROWS_PER_CHUNK)
+        return torch.cat([self.network(features.batch(chunk)) for chunk in chunks]).double().numpy()

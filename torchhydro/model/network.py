@@ -1,0 +1,146 @@
+"""Layers and heads as one module, from a batch to the heads' raw output."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchhydro.config import Config
+from torchhydro.data.panel import Layout
+from torchhydro.heads.base import SeriesHead, SolvedHead
+from torchhydro.model.chain import Chain, through
+from torchhydro.model.features import Batch
+
+_RIVER_FEATURES = 8
+
+
+def make_chain(config: Config) -> Chain:
+    """Layers learn only where a gradient reaches them window by window."""
+    return Chain(config.model, config.model.head.load_class().differentiable and config.protocol == "causal")
+
+
+class Encoder(nn.Module):
+    """One column's way to the head: the layers that learn, then the lags, merged, chosen, summed and standardized."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, config: Config, lags: int, chosen: list[int] | None) -> None:
+        super().__init__()
+        self.chain = make_chain(config)
+        self.lags = lags
+        self.chosen = chosen
+        self.merges = config.model.merge_details and len(self.chain.names) > 2
+        self.sums = config.model.combine == "sum"
+        names = ["details", self.chain.names[-1]] if self.merges else self.chain.names
+        self.names = [names[position] for position in chosen] if chosen else names
+        self.width = 1 if self.sums else len(self.names)
+        self.register_buffer("centre", torch.zeros(self.width, 1))
+        self.register_buffer("spread", torch.ones(self.width, 1))
+
+    def candidates(self, stack: Tensor) -> Tensor:
+        stack = through(self.chain.learning, stack)[..., -self.lags :]
+        return torch.cat([stack[:, :-1].sum(1, keepdim=True), stack[:, -1:]], dim=1) if self.merges else stack
+
+    def components(self, stack: Tensor) -> Tensor:
+        stack = self.candidates(stack)
+        stack = stack[:, self.chosen] if self.chosen else stack
+        return stack.sum(1, keepdim=True) if self.sums else stack
+
+    def forward(self, stack: Tensor) -> Tensor:
+        return (self.components(stack) - self.centre) / self.spread
+
+
+class Network(nn.Module):
+    """A head that learns by descent serves all rivers and is told which it sees; other heads are fitted per river."""
+
+    encoders: Any
+    heads: Any
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(
+        self,
+        config: Config,
+        layout: Layout,
+        context: int,
+        rivers: int,
+        tell_apart: bool,
+        chosen: list[list[int]] | None,
+    ) -> None:
+        super().__init__()
+        head_class = config.model.head.load_class()
+        encoders = [
+            Encoder(config, column.lags, chosen[at] if chosen else None) for at, column in enumerate(layout.columns)
+        ]
+        self.encoders = nn.ModuleList(encoders)
+        self.pooled = not issubclass(head_class, SolvedHead | SeriesHead)
+        self.groups: int = encoders[0].width if config.model.combine == "each" else 1
+        self.dtype: torch.dtype = head_class.precision
+        self.sequence: bool = head_class.reads_sequence
+        self.register_buffer("centre", torch.zeros(context))
+        self.register_buffer("spread", torch.ones(context))
+        self.rivers = None
+        if self.pooled and tell_apart:
+            self.rivers = nn.Parameter(0.3 * torch.randn(rivers, _RIVER_FEATURES))
+
+        features = context + (0 if self.rivers is None else _RIVER_FEATURES)
+        for encoder in encoders:
+            features += encoder.width // self.groups * (1 if self.sequence else encoder.lags)
+        self.heads = nn.ModuleList(
+            head_class(features, layout.horizon, **config.model.head.settings)
+            for _ in range(self.groups * (1 if self.pooled else rivers))
+        )
+        self.to(self.dtype)
+
+    @property
+    def descends(self) -> bool:
+        return self.pooled or bool(self.encoders[0].chain.learning)
+
+    def heads_of(self, river: int) -> list[Any]:
+        first = 0 if self.pooled else river * self.groups
+        return [self.heads[first + group] for group in range(self.groups)]
+
+    def head_inputs(self, batch: Batch) -> list[Tensor]:
+        """What each of a river's heads is given."""
+        stacks = [encoder(stack) for encoder, stack in zip(self.encoders, batch.stacks, strict=True)]
+        context = (batch.context - self.centre) / self.spread
+        if self.rivers is not None:
+            context = torch.cat([context, nn.functional.embedding(batch.river, self.rivers)], dim=1)
+        if self.groups == 1:
+            return [self._arrange(stacks, context)]
+        return [self._arrange([stack[:, [group]] for stack in stacks], context) for group in range(self.groups)]
+
+    def _arrange(self, stacks: list[Tensor], context: Tensor) -> Tensor:
+        if not self.sequence:
+            return torch.cat([*(stack.flatten(1) for stack in stacks), context], dim=1)
+        steps = max(stack.shape[-1] for stack in stacks)
+        padded = [nn.functional.pad(stack, (steps - stack.shape[-1], 0)) for stack in stacks]
+        return torch.cat([*padded, context.unsqueeze(-1).expand(-1, -1, steps)], dim=1).transpose(1, 2)
+
+    def members(self, batch: Batch) -> Tensor:
+        """`(member, rows, lead)`"""
+        inputs = self.head_inputs(batch)
+        if len(self.heads) == self.groups:
+            return self._summed(0, inputs)
+        output = inputs[0].new_zeros(1, len(batch.river), self.heads[0].outputs)
+        for river in batch.river.unique().tolist():
+            rows = batch.river == river
+            output[:, rows] = self._summed(river, [x[rows] for x in inputs])
+        return output
+
+    def _summed(self, river: int, inputs: list[Tensor]) -> Tensor:
+        outputs = [head.members(x) for head, x in zip(self.heads_of(river), inputs, strict=True)]
+        return sum(outputs[1:], start=outputs[0])
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.members(batch).mean(0)
+
+    def learnt(self) -> dict[str, Tensor]:
+        """The learning layers' quantities, as `column number/layer/name`."""
+        return {
+            f"{at}/{type(link.layer).__name__}/{name}": value.detach().cpu()
+            for at, encoder in enumerate(self.encoders)
+            for link in encoder.chain.learning
+            for name, value in link.layer.learnt().items()
+        }

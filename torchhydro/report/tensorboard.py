@@ -1,0 +1,35 @@
+"""A finished run in TensorBoard: scores, hyperparameters and the hydrograph."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch.utils.tensorboard import SummaryWriter
+
+from torchhydro.config import Config
+from torchhydro.report.hydrograph import hydrograph
+from torchhydro.report.text import HEADLINE_SCORES
+
+
+def log_run(folder: Path, config: Config, metrics: dict[str, Any], predictions: pd.DataFrame) -> None:
+    marker = "" if config.protocol == "causal" else f"_{config.protocol}"
+    scores = {
+        f"{period}{marker}/{name}": metrics[period]["model"][name]
+        for period in ("validation", "test")
+        for name in HEADLINE_SCORES
+        if metrics[period] and metrics[period]["model"][name] is not None
+    }
+    settings = config.model_dump(mode="json", include={"data", "horizon", "protocol", "model", "training", "seed"})
+    with SummaryWriter(str(folder)) as writer:
+        writer.add_hparams(dict(_flattened(settings)), scores, run_name=".", global_step=0)
+        if len(predictions):
+            writer.add_figure("hydrograph", hydrograph(predictions, metrics), close=False)
+
+
+def _flattened(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(tree, dict | list):
+        for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from _flattened(value, f"{prefix}{key}.")
+    elif tree is not None:
+        yield prefix.rstrip("."), tree

@@ -1,0 +1,164 @@
+"""From a config and records to a fitted model. Under the causal protocol the test period never gets past the door."""
+
+import logging
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchhydro.config import Config
+from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.scaling import RiverScale
+from torchhydro.data.splits import Periods, split_periods
+from torchhydro.evaluation.intervals import Calibration
+from torchhydro.model.defaults import layout_of, resolve
+from torchhydro.model.features import Features
+from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.tables import forecast_table, refuse_non_finite
+from torchhydro.training import checks, solving, transfer
+from torchhydro.training.examples import Examples
+
+log = logging.getLogger("torchhydro")
+
+EpochHook = Callable[[int, float], None]
+_FEWEST_ERRORS = 5
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    validation: pd.DataFrame
+    """Forecasts of the validation period, made before any refit on it."""
+
+
+def prepare(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
+    """The first arguments of `fit`: the config, its records, and the model to fine-tune if there is one."""
+    base = transfer.read_base(config)
+    config = transfer.inherit(config, base)
+    return config, load_rivers(config.data, source), base
+
+
+def fit(
+    config: Config, rivers: Rivers, base: Model | None, folder: Path | None = None, on_epoch: EpochHook | None = None
+) -> Fit:
+    """`folder` takes checkpoints and TensorBoard events; `on_epoch` is told each epoch and its validation loss."""
+    periods = split_periods(rivers, config.split)
+    if base is not None:
+        transfer.check_base(base, rivers, periods)
+    plan, rivers = _make_plan(config, rivers, periods, base)
+    config = plan.config
+
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(config.seed)
+        model = Model.untrained(plan)
+        visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
+        features = model.features(model.panel(visible))
+        training = Examples.between(model, features, None, periods.validation)
+        validation = Examples.between(model, features, periods.validation, periods.test)
+        if base is not None:
+            transfer.start_from(base, model)
+        else:
+            if config.model.select:
+                chosen = solving.select_components(model, features, training)
+                model = Model.untrained(plan.model_copy(update={"chosen": chosen}))
+            if config.model.standardize:
+                solving.standardize(model, features, training)
+        untrained = deepcopy(model.network.state_dict())
+
+        learner = _Learner(model, features, folder)
+        epochs = learner.learn("fit", training, periods.validation, config.training.epochs, validation, on_epoch)
+        solving.fit_autoregression(model, features, training, periods.validation)
+        model.calibrations = _calibrate(model, features, training, validation, periods)
+        table = forecast_table(model, features, validation.origins.numpy(), config.quantiles, scored_until=periods.test)
+
+        if len(validation):
+            both = Examples.between(model, features, None, periods.test)
+            solving.fit_autoregression(model, features, both, periods.test)
+            if config.training.refit:
+                model.network.load_state_dict(untrained)
+                learner.learn("refit", both, periods.test, epochs, validation[:0], None)
+    return Fit(model, table)
+
+
+def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[Plan, Rivers]:
+    rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
+    training = rivers.before(periods.validation)
+    config = resolve(config, training)
+    layout = layout_of(config)
+    names = [column.name for column in layout.columns]
+    kinds = [config.data.scaling, *(entry.scaling for entry in config.data.inputs or [])]
+    scales = {
+        name: RiverScale.learn(frame[names], [kind or "none" for kind in kinds], config.horizon)
+        for name, frame in training.frames.items()
+    }
+    rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
+    plan = Plan(
+        config=config,
+        step=rivers.step,
+        units=rivers.units,
+        periods={name: time.isoformat() for name, time in asdict(periods).items()},
+        data_hash=rivers.fingerprint(),
+        rivers={name: scales[name] for name in rivers.frames},
+        chosen=base.plan.chosen if base else None,
+        tells_rivers_apart=base.plan.tells_rivers_apart if base else len(rivers.frames) > 1,
+    )
+    return plan, rivers
+
+
+@dataclass(frozen=True)
+class _Learner:
+    model: Model
+    features: Features
+    folder: Path | None
+
+    def learn(
+        self,
+        stage: str,
+        training: Examples,
+        end: pd.Timestamp,
+        epochs: int,
+        validation: Examples,
+        on_epoch: EpochHook | None,
+    ) -> int:
+        """Fit on rows before `end`, and return the epochs that were best."""
+        model, features = self.model, self.features
+        if not model.network.pooled:
+            solving.solve_heads(model, features, training, end)
+        if not model.network.descends or not epochs:
+            return 0
+        from torchhydro.training.descent import descend
+
+        epochs = descend(
+            model, features, training, validation, stage=stage, epochs=epochs, folder=self.folder, on_epoch=on_epoch
+        )
+        if not model.network.pooled:
+            solving.solve_heads(model, features, training, end)
+        return epochs
+
+
+def _calibrate(
+    model: Model, features: Features, training: Examples, validation: Examples, periods: Periods
+) -> list[Calibration]:
+    panel = features.panel
+    held_out = {stretch.name: rows for stretch, rows in panel.by_river(validation.origins.numpy())}
+    calibrations, in_sample = [], []
+    for stretch, rows in panel.by_river(training.origins.numpy()):
+        origins, end = validation.origins.numpy()[held_out.get(stretch.name, slice(0))], periods.test
+        if len(origins) < _FEWEST_ERRORS + panel.layout.horizon:
+            origins, end = training.origins.numpy()[rows], periods.validation
+            in_sample.append(stretch.name)
+        forecast = model.forecast(features, stretch, origins)
+        refuse_non_finite(forecast, panel.time[origins], stretch.name)
+        errors = (panel.targets(origins, end) - forecast) / np.array(stretch.scale.change)
+        calibrations.append(Calibration.learn(errors, model.cues(panel, stretch, origins, forecast)))
+    if in_sample and model.config.quantiles:
+        log.warning(
+            "Too few validation rows for %s: intervals come from training errors and may be too narrow.",
+            ", ".join(in_sample),
+        )
+    return calibrations

@@ -1,0 +1,90 @@
+"""Everything that is learnt in one pass: component choice, feature scales, the AR reference, and heads that solve."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchhydro.data.selection import choose_components
+from torchhydro.model.features import Features
+from torchhydro.model.fitted import AR_ORDER, Model
+from torchhydro.training.examples import Examples
+
+_ROWS_FOR_STATISTICS = 50_000
+_ROWS_PER_CHUNK = 4096
+
+
+def _chunks(origins: Tensor) -> tuple[Tensor, ...]:
+    return origins.split(_ROWS_PER_CHUNK)
+
+
+@torch.no_grad()
+def select_components(model: Model, features: Features, training: Examples) -> list[list[int]]:
+    settings, panel = model.config.model, features.panel
+    assert settings.select is not None
+    origins = training[training.weight[:, 0] > 0].thinned(_ROWS_FOR_STATISTICS).origins
+    next_value = np.empty(len(origins))
+    for stretch, rows in panel.by_river(origins.numpy()):
+        next_value[rows] = stretch.scale.scalers[0].scale(panel.observed[origins.numpy()[rows] + 1])
+    chosen = []
+    for at, encoder in enumerate(model.network.encoders):
+        lagged = torch.cat([encoder.candidates(features.batch(chunk).stacks[at]) for chunk in _chunks(origins)])
+        chosen.append(choose_components(lagged.numpy(), next_value, settings.select, settings.select_share))
+    return chosen
+
+
+@torch.no_grad()
+def standardize(model: Model, features: Features, training: Examples) -> None:
+    network = model.network
+    origins = training.thinned(_ROWS_FOR_STATISTICS).origins
+    columns: list[list[Tensor]] = [[] for _ in network.encoders]
+    contexts = []
+    for chunk in _chunks(origins):
+        batch = features.batch(chunk)
+        contexts.append(batch.context)
+        for parts, encoder, stack in zip(columns, network.encoders, batch.stacks, strict=True):
+            parts.append(encoder.components(stack).transpose(1, 2).flatten(0, 1))
+    for module, parts in zip([*network.encoders, network], [*columns, contexts], strict=True):
+        values = torch.cat(parts)
+        centre = values.mean(0)
+        spread = (values - centre).square().mean(0).sqrt()
+        module.centre.copy_(centre.view_as(module.centre))
+        # A component that is empty but for rounding must not be blown up into a signal.
+        module.spread.copy_(torch.where(spread > 1e-6, spread, 1).view_as(module.spread))
+
+
+def fit_autoregression(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
+    panel, origins = features.panel, examples.origins.numpy()
+    for stretch, rows in panel.by_river(origins):
+        order = int(np.clip((rows.stop - rows.start) // 8, 1, AR_ORDER))
+        history = panel.history(stretch, origins[rows], order)
+        centre = history.mean()
+        design = np.column_stack([history - centre, np.ones(len(history))])
+        for lead, observed in enumerate(panel.targets(origins[rows], end).T):
+            known = ~np.isnan(observed)
+            weights = np.linalg.lstsq(design[known], observed[known] - centre)[0]
+            weights[-1] += centre * (1 - weights[:-1].sum())
+            model.autoregression[stretch.river, lead] = np.pad(weights, (AR_ORDER - order, 0))
+
+
+@torch.no_grad()
+def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
+    network, panel = model.network, features.panel
+    for stretch, rows in panel.by_river(examples.origins.numpy()):
+        heads, own = network.heads_of(stretch.river), examples[rows]
+        if model.rolls:
+            stop = stretch.start + int(panel.time[stretch.start : stretch.stop].searchsorted(end.to_datetime64()))
+            _, components, seasons = model.series(features, stretch, stop)
+            for head, series in zip(heads, components, strict=True):
+                head.fit(series, seasons)
+            continue
+        targets = [own.target]
+        if network.groups > 1:
+            # Each component is learnt as it stood when its step was the newest, which is how it will be met.
+            origins = own.origins.numpy()
+            ahead = np.where(own.weight.numpy() > 0, panel.ahead_of(origins), origins[:, None])
+            targets = list(model.newest_components(features, ahead.ravel()).T.unflatten(1, ahead.shape))
+        inputs = zip(*(network.head_inputs(features.batch(chunk)) for chunk in _chunks(own.origins)), strict=True)
+        weight = own.weight * own.weight.count_nonzero(0) / own.weight.sum(0)
+        for head, x, target in zip(heads, inputs, targets, strict=True):
+            head.solve(torch.cat(x), target, weight)

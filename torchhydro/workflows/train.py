@@ -1,0 +1,104 @@
+"""Fit a config, score it once on the test period, and write the run folder."""
+
+import hashlib
+import json
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.rivers import Rivers
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.summary import summarise
+from torchhydro.folders import fresh_folder, partial_folder, refuse_to_replace, staged
+from torchhydro.forecaster import Forecaster
+from torchhydro.model.files import write_model
+from torchhydro.model.fitted import Model
+from torchhydro.report import text
+from torchhydro.report.tensorboard import log_run
+from torchhydro.training.fit import Fit, fit, prepare
+
+log = logging.getLogger("torchhydro")
+
+
+@dataclass(frozen=True)
+class Result:
+    model: Model
+    metrics: dict[str, Any]
+    predictions: pd.DataFrame
+    """The test period, with persistence and AR beside the model."""
+
+
+def train(config: Config) -> str:
+    out = output_folder(config)
+    refuse_to_replace(out, config.overwrite)
+    config, rivers, base = prepare(config)
+    if _is_follower(config):
+        log.setLevel(logging.ERROR)
+        fit(config, rivers, base, partial_folder(out))
+        return ""
+    settings = config.model_dump_json(exclude={"overwrite": True, "out": True, "training": {"progress"}})
+    identity = hashlib.sha256((settings + rivers.fingerprint()).encode()).hexdigest()
+    with staged(out, config.overwrite, identity) as folder:
+        summary = write_run(folder, evaluate(fit(config, rivers, base, folder), rivers), rivers)
+    return f"{summary}\n\nSaved in {out}"
+
+
+def output_folder(config: Config, suffix: str = "") -> Path:
+    if config.out is not None:
+        return Path(config.out).expanduser()
+    path = config.data.path or config.data.example
+    return fresh_folder(Path(path if isinstance(path, str) else path[0]).stem + suffix)
+
+
+def evaluate(fitted: Fit, rivers: Rivers) -> Result:
+    model, config = fitted.model, fitted.model.config
+    predictions = Forecaster._of(model).hindcast(rivers)
+    tables = {"validation": fitted.validation, "test": predictions}
+    metrics = {
+        "protocol": config.protocol,
+        "model": model_name(config),
+        "target": config.data.target,
+        "unit": model.plan.units.get(str(config.data.target)),
+        "scored": {
+            period: [table["time"].min().isoformat(), table["time"].max().isoformat()] if len(table) else None
+            for period, table in tables.items()
+        },
+        **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},
+    }
+    return Result(model, metrics, predictions)
+
+
+def model_name(config: Config) -> str:
+    return " + ".join(part.type for part in [*(config.model.layers or []), config.model.head])
+
+
+def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
+    """Fill a run folder, and return what the terminal should show."""
+    model, metrics = result.model, result.metrics
+    write_model(model, folder)
+    (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
+    predictions = result.predictions.drop(columns=["persistence", "ar"])
+    (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
+    log_run(folder / "tensorboard", model.config, metrics, result.predictions)
+    try:
+        forecast = Forecaster._of(model).predict(rivers)
+    except TorchHydroError as error:
+        outlook = str(error)
+    else:
+        (folder / "forecast.csv").write_text(text.to_csv(forecast), encoding="utf-8")
+        outlook = text.forecast_summary(forecast)
+    for checkpoint in [*folder.glob("*.ckpt"), *folder.glob("*.tmp")]:
+        checkpoint.unlink()
+    return f"{text.score_summary(metrics)}\n\n{outlook}"
+
+
+def _is_follower(config: Config) -> bool:
+    """Under DDP every process runs this workflow, and only the first writes."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
+    distributed = config.training.devices * config.training.nodes > 1
+    return distributed and any(os.environ.get(name, "0") != "0" for name in ranks)
