@@ -1,0 +1,47 @@
+import os
+from dataclasses import dataclass
+
+# Test workers share two cores; threads within each would only fight.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchhydro.cli import main
+
+
+def make_river(days=500, seed=0, freq="D", start="2000-01-01"):
+    """A linear reservoir that answers yesterday's rain."""
+    random = np.random.default_rng(seed)
+    rain = random.exponential(8, days) * (random.random(days) < 0.3)
+    flow = np.full(days, 10.0)
+    for day in range(1, days):
+        flow[day] = 1 + 0.75 * flow[day - 1] + rain[day - 1] * random.uniform(0.8, 1.2)
+    times = pd.date_range(start, periods=days, freq=freq, name="date")
+    return pd.DataFrame({"flow": flow, "rain": rain}, index=times).round(4)
+
+
+@pytest.fixture(scope="session")
+def river():
+    return make_river
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, inside tmp_path."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        return Outcome(code, *capsys.readouterr())
+
+    return run
