@@ -12,7 +12,9 @@ from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
 from torchhydro.wavelet_names import pywavelets_name
 
 
-def analyse(rows: Tensor, wavelet: str, levels: int, boundary: str) -> list[Tensor]:
+def analyse(
+    rows: Tensor, wavelet: str, levels: int, boundary: Literal["symmetric", "constant", "zero"]
+) -> list[Tensor]:
     """Coefficients of `(rows, time)`: the details, finest first, then the smooth."""
     import ptwt
 

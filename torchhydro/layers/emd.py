@@ -1,6 +1,6 @@
 """Empirical mode decomposition (Huang and others) and its ensemble form (Wu and Huang)."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -47,20 +47,18 @@ class EMD(Layer):
             return x.unsqueeze(-2).repeat_interleave(self.modes + 1, -2)
         noise = self._noise(steps)
         if kernel_can_read(x) and not tracked(x):
-            return by_rows(partial(self._by_kernel, noise=noise), x, 2 * steps)
+            return self._by_kernel(x, noise)
         return by_rows(partial(self._by_torch, noise=noise), x, steps * len(noise))
 
     def _noise(self, steps: int) -> np.ndarray:
         """`(trial, time)`, in units of an input's range."""
         return np.zeros((1, steps))
 
-    def _by_kernel(self, rows: Tensor, noise: np.ndarray) -> Tensor:
-        from torchhydro.layers._kernels import array, share_rows
+    def _by_kernel(self, x: Tensor, noise: np.ndarray) -> Tensor:
+        from torchhydro.layers._kernels import decompose
         from torchhydro.layers._kernels.emd import mode_rows
 
-        modes = np.zeros((len(rows), self.modes, rows.shape[-1]))
-        share_rows(mode_rows, [array(rows.double()), modes], noise, self.sifts, SETTLED, FLAT)
-        return _complete(rows, torch.from_numpy(modes))
+        return decompose(lambda rows: mode_rows(rows, noise, self.modes, self.sifts, SETTLED, FLAT), x, self.modes)
 
     def _by_torch(self, rows: Tensor, noise: np.ndarray) -> Tensor:
         def summed(x: Tensor, trials: Tensor) -> Tensor:
@@ -71,8 +69,9 @@ class EMD(Layer):
         x = widened(rows)
         groups = x.new_tensor(noise).split(max(1, CACHED_VALUES // x.shape[-1]))
         # Sifting again in the backward pass keeps only one group's sifts in memory.
-        total = sum(checkpoint(summed, x, trials, use_reentrant=False) for trials in groups)
-        return _complete(rows, total / len(noise))
+        total = reduce(torch.add, (checkpoint(summed, x, trials, use_reentrant=False) for trials in groups))
+        unknown = ~rows.isfinite().all(-1).reshape(-1, 1, 1)
+        return with_rest(rows, (total / len(noise)).masked_fill(unknown, torch.nan))
 
 
 class EEMD(EMD):
@@ -110,8 +109,3 @@ class EEMD(EMD):
     def _noise(self, steps: int) -> np.ndarray:
         # NumPy promises never to change RandomState's numbers, and a saved model depends on them.
         return np.random.RandomState(self.seed).normal(0, self.noise, (self.trials, steps))
-
-
-def _complete(rows: Tensor, modes: Tensor) -> Tensor:
-    unknown = ~rows.isfinite().all(-1).reshape(-1, 1, 1)
-    return with_rest(rows, modes.masked_fill(unknown, torch.nan))

@@ -68,11 +68,9 @@ class SSA(Layer):
         steps = x.shape[-1]
         # A window and its complement give the same components, and the shorter is cheaper.
         window = min(self.window, steps - self.window + 1) if steps >= self.window else (steps + 1) // 2
-        position = torch.arange(steps, device=x.device)
-        copies = torch.minimum(position + 1, steps - position).clamp(max=window)
-        compiled = kernel_can_read(x) and not tracked(x) and window <= _WIDEST_FOR_KERNEL
-        sums = self._sums_by_kernel if compiled else self._sums_by_torch
-        return by_rows(lambda rows: with_rest(rows, sums(widened(rows), window, copies) / copies), x, 2 * steps)
+        if kernel_can_read(x) and not tracked(x) and window <= _WIDEST_FOR_KERNEL:
+            return self._by_kernel(x, window)
+        return self._by_torch(x, window)
 
     def _group_of(self, window: int) -> list[int]:
         """The output that each leading component may go to, or -1."""
@@ -82,45 +80,44 @@ class SSA(Layer):
         homes = {number: index for index, group in enumerate(self.groups) for number in group}
         return [homes.get(number, -1) for number in range(1, count + 1)]
 
-    def _allowed_loss(self, x: Tensor, copies: Tensor) -> Tensor:
-        """`(rows,)`: what the eigenvalues that `share` leaves out may sum to; negative without a share."""
-        if self.share is None:
-            return -torch.ones_like(x[:, 0])
-        mean = (x * copies).sum(-1, keepdim=True) / copies.sum()
-        return (1 - self.share) * ((x - mean).square() * copies).sum(-1)
+    def _by_kernel(self, x: Tensor, window: int) -> Tensor:
+        from torchhydro.layers._kernels import decompose
+        from torchhydro.layers._kernels.ssa import component_rows
 
-    def _sums_by_kernel(self, x: Tensor, window: int, copies: Tensor) -> Tensor:
-        from torchhydro.layers._kernels import array, share_rows
-        from torchhydro.layers._kernels.ssa import antidiagonal_sums
+        group_of = np.array(self._group_of(window)[: None if self.share is None else _MOST_FOR_A_SHARE])
+        groups = len(self.names) - 1
 
-        group_of = self._group_of(window)[: None if self.share is None else _MOST_FOR_A_SHARE]
-        sums, solved = x.new_zeros(len(x), len(self.names) - 1, x.shape[-1]), x.new_zeros(len(x), dtype=torch.bool)
-        by_row = [array(values) for values in (x, self._allowed_loss(x, copies), sums, solved)]
-        share_rows(antidiagonal_sums, by_row, window, np.array(group_of))
-        if not solved.all():
-            sums[~solved] = self._sums_by_torch(x[~solved], window, copies)
-        return sums
+        def split(rows: np.ndarray) -> np.ndarray:
+            parts, solved = component_rows(rows, window, groups, group_of, self.share or 0.0)
+            if not solved.all():
+                parts[~solved] = self._by_torch(torch.from_numpy(rows[~solved]), window)[:, :-1].numpy()
+            return parts
 
-    def _sums_by_torch(self, x: Tensor, window: int, copies: Tensor) -> Tensor:
-        """`(rows, group, time)`: the sums along the antidiagonals of each group's part of the trajectory matrix."""
+        return decompose(split, x, groups)
 
-        def sums(rows: Tensor) -> Tensor:
-            # The trajectory matrix comes in blocks, so that a long record never holds all of it.
-            blocks = rows.unfold(-1, window, 1).split(max(window, CACHED_VALUES // window), 1)
-            covariance = reduce(torch.add, (block.mT @ block for block in blocks))
-            values, vectors = torch.linalg.eigh(covariance.detach().nan_to_num(0, 0, 0))
-            values, vectors = values.flip(-1), vectors.flip(-1)
-            needed = values.flip(-1).cumsum(-1).flip(-1) > self._allowed_loss(rows.detach(), copies).unsqueeze(1)
-            group_of = self._group_of(window)
-            homes = torch.tensor(group_of + [-1] * (window - len(group_of)), device=rows.device)
-            member = homes == torch.arange(len(self.names) - 1, device=rows.device).reshape(1, -1, 1)
-            if self.share is not None:
-                member = member & needed.unsqueeze(1)
-            if tracked(covariance):
-                vectors = _with_gradient(vectors, values, covariance, member)
-            return _antidiagonal_sums(rows, vectors[..., : len(group_of)], member[..., : len(group_of)])
+    def _by_torch(self, x: Tensor, window: int) -> Tensor:
+        return by_rows(
+            lambda rows: with_rest(rows, self._grouped(widened(rows), window)), x, window * x.shape[-1] // 8 + 1
+        )
 
-        return by_rows(sums, x, window * x.shape[-1] // 8 + 1)
+    def _grouped(self, x: Tensor, window: int) -> Tensor:
+        # The trajectory matrix comes in blocks, so that a long record never holds all of it.
+        blocks = x.unfold(-1, window, 1).split(max(window, CACHED_VALUES // window), 1)
+        covariance = reduce(torch.add, (block.mT @ block for block in blocks))
+        values, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance.detach().nan_to_num(0, 0, 0)))
+        step = torch.arange(x.shape[-1], device=x.device)
+        copies = torch.minimum(step + 1, x.shape[-1] - step).clamp(max=window)
+        group_of = self._group_of(window)
+        leading = len(group_of)
+        homes = torch.tensor(group_of + [-1] * (window - leading), device=x.device)
+        member = homes == torch.arange(len(self.names) - 1, device=x.device).reshape(1, -1, 1)
+        if self.share is not None:
+            mean = (x * copies).sum(-1, keepdim=True) / copies.sum()
+            allowed_loss = (1 - self.share) * ((x - mean).square() * copies).sum(-1, keepdim=True)
+            member = member & (values.flip(-1).cumsum(-1).flip(-1) > allowed_loss).unsqueeze(1)
+        if tracked(covariance):
+            vectors = _with_gradient(vectors, values, covariance, member)
+        return _antidiagonal_sums(x, vectors[..., :leading], member[..., :leading]) / copies
 
 
 def _antidiagonal_sums(x: Tensor, vectors: Tensor, member: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, widened, with_rest
+from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, NonNegative, Positive, SearchSpace, checked
 
@@ -72,15 +72,22 @@ class VMD(Layer):
             isinstance(alpha, Tensor) and alpha.numel() == 1 and (alpha.is_meta or alpha > 0)
         ):
             raise TorchHydroError(f"VMD takes alpha as a tensor of one positive value, not {alpha!r}.")
-        return by_rows(
-            lambda rows: with_rest(rows, self._modes(widened(rows), alpha)), x, x.shape[-1] * self.modes // 2 + 1
-        )
-
-    def _modes(self, x: Tensor, alpha: Tensor | None) -> Tensor:
         if alpha is None:
-            alpha = x.new_tensor(self.alpha)
+            alpha = widened(x[..., :0]).new_tensor(self.alpha)
             if self.log_gain is not None:
-                alpha = alpha * self.log_gain.to(x.dtype).exp()
+                alpha = alpha * self.log_gain.to(alpha.dtype).exp()
+        if kernel_can_read(x) and not tracked(x, alpha):
+            return self._by_kernel(x, alpha.item())
+        return by_rows(lambda rows: with_rest(rows, self._modes(widened(rows), alpha)), x, 2 * x.shape[-1])
+
+    def _by_kernel(self, x: Tensor, alpha: float) -> Tensor:
+        from torchhydro.layers._kernels import decompose
+        from torchhydro.layers._kernels.vmd import modes_of
+
+        settings = (float(alpha), self.sweeps, self.tol, self.tau, _EMPTY)
+        return decompose(lambda rows: modes_of(rows, self.modes, *settings), x, self.modes)
+
+    def _modes(self, x: Tensor, alpha: Tensor) -> Tensor:
         steps = x.shape[-1]
         # A mirrored signal has nothing at the last frequency.
         spectrum = torch.fft.rfft(torch.cat([x, x.flip(-1)], -1))[:, :steps]
@@ -131,7 +138,7 @@ class KernelGains(torch.autograd.Function):
         ctx.save_for_backward(power)
         ctx.settings = (alpha.item(), sweeps, tol, tau, _EMPTY)
         gains = np.empty((len(power), modes, power.shape[-1]))
-        share_rows(gain_rows, [array(power), gains], *ctx.settings)
+        share_rows(lambda some, out: np.copyto(out, gain_rows(some, modes, *ctx.settings)), [array(power), gains])
         return torch.from_numpy(gains)
 
     @staticmethod

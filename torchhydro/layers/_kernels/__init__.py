@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 Kernel = Callable[..., Any]
+_VALUES_PER_PIECE = 2**14
 
 
 def compiled(reorder: bool = False, inline: bool = False) -> Callable[[Kernel], Kernel]:
@@ -38,16 +39,36 @@ def array(x: torch.Tensor) -> np.ndarray:
     return x.detach().contiguous().numpy()
 
 
-def share_rows(kernel: Kernel, by_row: list[np.ndarray], *settings: Any) -> None:
-    """Call `kernel(*by_row, *settings)`, with the rows shared among as many threads as torch uses."""
+def share_rows(kernel: Kernel, by_row: list[np.ndarray], *settings: Any, most: int | None = None) -> None:
+    """Call `kernel(*by_row, *settings)` on pieces of at `most` so many rows, on as many threads as torch uses."""
     rows = len(by_row[0])
     threads = min(torch.get_num_threads(), rows)
-    if threads <= 1:
-        kernel(*by_row, *settings)
-        return
     # Several pieces for each thread, as rows differ in cost.
-    step = -(-rows // (4 * threads))
-    with ThreadPoolExecutor(threads) as pool:
-        pieces = ([values[start : start + step] for values in by_row] for start in range(0, rows, step))
-        for job in [pool.submit(kernel, *piece, *settings) for piece in pieces]:
-            job.result()
+    step = max(1, min(rows // (4 * threads) if threads > 1 else rows, most or rows))
+
+    def work(start: int) -> None:
+        kernel(*(values[start : start + step] for values in by_row), *settings)
+
+    if threads <= 1:
+        list(map(work, range(0, rows, step)))
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, range(0, rows, step)))
+
+
+def decompose(split: Callable[[np.ndarray], np.ndarray], x: torch.Tensor, components: int) -> torch.Tensor:
+    """The components that `split` finds in float64 `(rows, time)`, then the rest, for x of any shape.
+
+    It all stays in NumPy, since after a torch operation OpenMP's threads spin on the cores that the kernels need.
+    """
+    steps = x.shape[-1]
+    rows = x.detach().reshape(-1, steps).numpy()
+    out = np.empty((len(rows), components + 1, steps), rows.dtype)
+
+    def fill(some: np.ndarray, parts: np.ndarray) -> None:
+        with np.errstate(all="ignore"):  # like torch, pass NaN on without a warning
+            parts[:, :-1] = split(np.array(some, np.float64, order="C"))
+            parts[:, -1] = some - parts[:, :-1].sum(1)
+
+    share_rows(fill, [rows, out], most=max(1, _VALUES_PER_PIECE // steps))
+    return torch.from_numpy(out).reshape(*x.shape[:-1], components + 1, steps)

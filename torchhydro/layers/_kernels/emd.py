@@ -15,6 +15,8 @@ _AT, _VALUE, _LINEAR, _SQUARE, _CUBIC = range(5)
 @compiled()
 def _find_extrema(x: np.ndarray, extrema: np.ndarray) -> tuple[int, float]:
     """Fill in their positions. Return their number, and 1 or -1 as the first is a maximum or a minimum."""
+    if len(x) < 3:
+        return 0, 0.0
     count, flat = 0, False
     for t in range(len(x) - 2):
         before, here, after = x[t], x[t + 1], x[t + 2]
@@ -92,8 +94,8 @@ def _fit_spline(knots: np.ndarray) -> None:
         knots[i, _LINEAR], knots[i, _SQUARE], knots[i, _CUBIC] = onward, right, upper
         slope = onward
     for back in range(last - 2):
-        i = np.uint64(last - 2 - back)
-        right = knots[i, _SQUARE] = knots[i, _SQUARE] - knots[i, _CUBIC] * right
+        j = np.uint64(last - 2 - back)
+        right = knots[j, _SQUARE] = knots[j, _SQUARE] - knots[j, _CUBIC] * right
     knots[0, _SQUARE] = knots[last, _SQUARE] = 0.0
     if last > 2:
         knots[0, _SQUARE] = (1 + head) * knots[1, _SQUARE] - head * knots[2, _SQUARE]
@@ -149,11 +151,10 @@ def _bounds(x: np.ndarray) -> tuple[float, float]:
 
 
 @compiled()
-def mode_rows(x: np.ndarray, out: np.ndarray, noise: np.ndarray, sifts: int, settled: float, flat: float) -> None:
-    """Add to `out`, `(rows, mode, time)`, the mean modes of each finite row under each row of noise."""
-    rows, modes, steps = out.shape
-    if steps < 5:
-        return
+def mode_rows(x: np.ndarray, noise: np.ndarray, modes: int, sifts: int, settled: float, flat: float) -> np.ndarray:
+    """`(rows, mode, time)`: the mean modes of each row under each row of noise."""
+    rows, steps = x.shape
+    out = np.zeros((rows, modes, steps))
     rest, mode, mean = np.empty(steps), np.empty(steps), np.zeros(steps)
     extrema, starts, knots = np.empty(steps, np.int64), np.zeros(steps, np.uint64), np.empty((steps // 2 + 5, 5))
     share = 1 / len(noise)
@@ -166,6 +167,7 @@ def mode_rows(x: np.ndarray, out: np.ndarray, noise: np.ndarray, sifts: int, set
                 rest[t] = x[row, t] + spread * noise[trial, t]
                 finite &= abs(rest[t]) < 1e150
             if not finite:  # NaN would break the order of the extrema, on which the indexing relies
+                out[row] = np.nan
                 break
             low, high = _bounds(rest)
             floor = flat * max(-low, high)
@@ -194,3 +196,4 @@ def mode_rows(x: np.ndarray, out: np.ndarray, noise: np.ndarray, sifts: int, set
                 for t in range(steps):
                     out[row, number, t] += share * mode[t]
                     rest[t] -= mode[t]
+    return out

@@ -159,31 +159,46 @@ def _convolve(signal: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled()
-def antidiagonal_sums(
-    x: np.ndarray, allowed_loss: np.ndarray, out: np.ndarray, solved: np.ndarray, window: int, group_of: np.ndarray
-) -> None:
-    """Add each leading component's sums to `out[row, group_of[component]]`, unless that group is -1.
+def _variation(x: np.ndarray, copies: np.ndarray) -> float:
+    """The sum of squares of the trajectory matrix about its mean."""
+    total = count = squares = 0.0
+    for t in range(len(x)):
+        total, count = total + copies[t] * x[t], count + copies[t]
+    for t in range(len(x)):
+        squares += copies[t] * (x[t] - total / count) ** 2
+    return squares
 
-    Where `allowed_loss` is not negative, stop once the eigenvalues left sum to no more than it.
+
+@compiled()
+def component_rows(
+    x: np.ndarray, window: int, groups: int, group_of: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`(rows, group, time)`, and which rows were solved.
+
+    `group_of` gives each leading component's group, or -1. A `share` above zero may use fewer of them.
     """
-    steps, padded = x.shape[1], _whole_vectors(window)
+    (rows, steps), padded = x.shape, _whole_vectors(window)
+    out, solved, copies = np.zeros((rows, groups, steps)), np.zeros(rows, np.bool_), np.empty(steps)
+    for t in range(steps):
+        copies[t] = min(t + 1, steps - t, window)
     columns = steps - window + 1
     matrix, mirrors = np.zeros((window, padded)), np.zeros((window, padded))
     diagonal, beside, backwards = np.zeros(window), np.zeros(window), np.empty(padded)
     signal, scores = np.zeros(steps + 16), np.zeros(steps + padded + 16)
     for row in range(len(x)):
         trace = _lag_covariance(x[row], matrix)
+        solved[row] = trace == 0
         if not 1e-200 < trace < 1e200:
             continue
         _tridiagonalise(matrix, mirrors, diagonal, beside)
         count = len(group_of)
         values = _leading_values(diagonal, beside, count + 1)
         good = True
-        if allowed_loss[row] >= 0:
-            count, lost = 0, trace
-            while count < len(group_of) and lost > allowed_loss[row]:
+        if share:
+            count, lost, allowed_loss = 0, trace, (1 - share) * _variation(x[row], copies)
+            while count < len(group_of) and lost > allowed_loss:
                 count, lost = count + 1, lost - trace * values[count]
-            good = count > 0 and lost <= allowed_loss[row]
+            good = count > 0 and lost <= allowed_loss
         vectors = np.zeros((count, padded))
         for i in range(count):
             good = good and values[i] - values[i + 1] > _LEAST_GAP
@@ -202,3 +217,7 @@ def antidiagonal_sums(
                 for k in range(padded):
                     backwards[k] = vectors[i, padded - 1 - k]
                 _convolve(scores, backwards, out[row, group_of[i]])
+        for group in range(groups):
+            for t in range(steps):
+                out[row, group, t] /= copies[t]
+    return out, solved

@@ -1,6 +1,7 @@
 """The sweeps of VMD and their gradient. `torch_gains` in the layer's module is the readable statement of the same."""
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from torchhydro.layers._kernels import compiled
 
@@ -73,11 +74,23 @@ def _frequencies(bins: int) -> np.ndarray:
 
 @compiled()
 def gain_rows(
-    power: np.ndarray, gains: np.ndarray, alpha: float, sweeps: int, tol: float, tau: float, empty: float
-) -> None:
-    frequency, no_trail = _frequencies(power.shape[1]), np.empty((0, 0, 0))
-    for row in range(len(power)):
+    power: np.ndarray, modes: int, alpha: float, sweeps: int, tol: float, tau: float, empty: float
+) -> np.ndarray:
+    rows, bins = power.shape
+    frequency, gains, no_trail = _frequencies(bins), np.empty((rows, modes, bins)), np.empty((0, 0, 0))
+    for row in range(rows):
         _sweep(power[row], frequency, gains[row], no_trail, alpha, sweeps, tol, tau, empty)
+    return gains
+
+
+def modes_of(x: np.ndarray, modes: int, *settings: float) -> np.ndarray:
+    """`(rows, mode, time)`. The cosine transform is the spectrum of the mirrored signal."""
+    spectrum = dct(x)
+    power = spectrum**2
+    total = power.sum(-1, keepdims=True)
+    gains = gain_rows(power / np.where(total == 0, 1, total), modes, *settings)
+    gains *= spectrum[:, None]
+    return idct(gains, overwrite_x=True)
 
 
 @compiled(reorder=True)
