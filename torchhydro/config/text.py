@@ -74,6 +74,9 @@ def _check_nodes(root: yaml.Node, source: str) -> None:
 def parse_value(text: str, source: str) -> Any:
     """The right side of `key=value`. Only lists, mappings and quoted text are YAML, so `a: b` can name a column."""
     text = text.strip()
+    # The schema reads 1.50 as a number where it wants one; here it might yet be a column's name.
+    if re.fullmatch(_SCALARS["float"], text) and str(float(text)) != text:
+        return text
     is_yaml = text.startswith(("[", "{", "'", '"')) or any(
         re.fullmatch(pattern, text) for name, pattern in _SCALARS.items() if name != "merge"
     )

@@ -75,9 +75,9 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
 
     def moves(self, history: np.ndarray) -> np.ndarray:
         """From `(row, time)` raw values: the earlier ones relative to the last, then the last on a scale of 0 to 1."""
-        last = history[:, -1:]
-        height = self.height(last)
-        return np.concatenate([np.arcsinh((history[:, :-1] - last) / height), 1 - self.change[0] / height], axis=1)
+        heights = self.height(history)
+        last = heights[:, -1:]
+        return np.concatenate([np.log(heights[:, :-1] / last), 1 - self.change[0] / last], axis=1)
 
 
 def _root_mean_square(values: np.ndarray) -> float:

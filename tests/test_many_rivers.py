@@ -1,0 +1,96 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchhydro import Forecaster, TorchHydroError
+
+QUICK = ["data.target=flow", "data.inputs=[rain]", "training.epochs=6"]
+
+
+@pytest.fixture(scope="module")
+def rivers(river):
+    return {"001": river(seed=1), "002": river(seed=2) * [1000, 1], "003": river(seed=3)[60:]}
+
+
+@pytest.fixture(scope="module")
+def pooled(rivers):
+    return Forecaster(None, QUICK).fit(rivers)
+
+
+def write_folder(rivers):
+    Path("rivers").mkdir()
+    for name, record in rivers.items():
+        record.to_csv(f"rivers/{name}.csv")
+
+
+def squared_error(table):
+    return ((table["predicted"] - table["observed"]) ** 2).mean()
+
+
+def test_a_folder_and_a_long_table_give_the_same_run(cli, rivers):
+    write_folder(rivers)
+    pd.concat(rivers, names=["station"]).to_csv("long.csv")
+    assert "median of 3 rivers" in cli("train", *QUICK, "data.path=rivers", "out=folder").out
+    cli("train", *QUICK, "data.path=long.csv", "out=long")
+    assert Path("folder/predictions.csv").read_text() == Path("long/predictions.csv").read_text()
+
+    test = json.loads(Path("folder/metrics.json").read_text())["test"]
+    skills = [test["by_series"][name]["model"]["skill"] for name in rivers]
+    assert min(skills) > 0.3
+    assert test["model"]["skill"] == np.median(skills)
+    assert pd.read_csv("folder/predictions.csv").groupby("series")["time"].min().nunique() == 1
+
+
+def test_one_river_of_a_pooled_model_is_forecast_by_name(pooled, rivers):
+    together = pooled.predict(rivers).set_index("series")["predicted"]
+    assert pooled.predict(rivers["002"], series="002")["predicted"][0] == pytest.approx(together["002"], rel=1e-5)
+    with pytest.raises(TorchHydroError, match="no river 'river'"):
+        pooled.predict(rivers["002"])
+
+
+@pytest.mark.parametrize("head", ["linear", "ets"])
+def test_solved_heads_are_fitted_river_by_river(rivers, head):
+    settings = {"model.head": head, "data.target": "flow", "split": {"validation": "2000-11-01", "test": "2001-01-01"}}
+    together = Forecaster(None, settings).fit(rivers).hindcast(rivers).query("series == '002'")
+    alone = Forecaster(None, settings).fit(rivers["002"]).hindcast(rivers["002"])
+    np.testing.assert_allclose(together["predicted"], alone["predicted"], rtol=1e-4)
+
+
+def test_a_river_with_no_training_rows_is_left_out_with_a_note(rivers, river, caplog):
+    late = rivers | {"late": river()[400:]}
+    assert set(Forecaster(None, ["model.head=linear"]).fit(late).hindcast(late)["series"]) == set(rivers)
+    assert "late is left out" in caplog.text
+
+
+def test_fine_tuning_beats_starting_afresh_on_a_short_record(pooled, river, rivers, tmp_path):
+    pooled.save(tmp_path / "pooled")
+    short = river(days=160, seed=7, start="2010-01-01")
+    start = f"training.start_from={tmp_path / 'pooled'}"
+    Forecaster(None, [start, "training.epochs=2"]).fit(short).save(tmp_path / "tuned")
+    fresh = Forecaster(None, [*QUICK, "training.epochs=2"]).fit(short)
+    assert squared_error(Forecaster.load(tmp_path / "tuned").hindcast(short)) < 0.7 * squared_error(
+        fresh.hindcast(short)
+    )
+    with pytest.raises(TorchHydroError, match="inside this test period of 001"):
+        Forecaster(None, [start, "split.test=0.5"]).fit(rivers)
+
+
+def test_two_ddp_processes_write_one_run_with_every_test_row_once(cli, rivers, pooled):
+    write_folder(rivers)
+    words = [*QUICK, "data.path=rivers", "training.devices=2", "training.accelerator=cpu"]
+    done = subprocess.run(
+        [sys.executable, "-m", "torchhydro", "train", *words], capture_output=True, text=True, timeout=280
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Saved in") == 1
+    assert [entry.name for entry in Path("runs").iterdir()] == ["rivers"]
+    table = pd.read_csv("runs/rivers/predictions.csv", dtype={"series": str}, parse_dates=["time"])
+    alone = pooled.hindcast(rivers)
+    assert table[["series", "time"]].to_numpy().tolist() == alone[["series", "time"]].to_numpy().tolist()
+    assert squared_error(table) != pytest.approx(squared_error(alone))
+    assert squared_error(table) < squared_error(alone.assign(predicted=alone["persistence"]))

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from torchhydro import Forecaster, TorchHydroError
+
+LINEAR = {"model.head": "linear", "data.target": "flow", "horizon": 2}
+
+
+@pytest.fixture(scope="module")
+def forecaster(river):
+    return Forecaster(None, LINEAR).fit(river())
+
+
+def test_a_short_gap_at_the_end_is_bridged_with_a_note(forecaster, river, caplog):
+    record = river()
+    record.iloc[-2:] = np.nan
+    assert forecaster.predict(record)["origin"][0] == record.index[-1]
+    assert "flow is missing on 2001-05-14" in caplog.text
+
+
+def test_a_long_gap_is_named_and_the_suggested_origin_works(forecaster, river):
+    record = river()
+    record.iloc[-5:] = np.nan
+    with pytest.raises(TorchHydroError, match=r"lacks 2001-05-10, .*2001-05-14, .*--origin 2001-05-09"):
+        forecaster.predict(record)
+    assert len(forecaster.predict(record, origin="2001-05-09")) == 2
+
+
+def test_a_window_of_data_is_enough_and_less_is_refused(forecaster, river):
+    window = forecaster.config.model.window
+    assert forecaster.predict(river().tail(window)).equals(forecaster.predict(river()))
+    with pytest.raises(TorchHydroError, match=f"needs {window} steps of 'flow'.* has {window - 1}"):
+        forecaster.predict(river().tail(window - 1))
+
+
+def test_another_step_is_refused(forecaster, river):
+    with pytest.raises(TorchHydroError, match="same step"):
+        forecaster.predict(river(freq="h"))
+
+
+def test_a_weather_forecast_follows_the_last_flow(river):
+    record = river()
+    forecaster = Forecaster(None, LINEAR | {"data.inputs": ["rain"], "data.known_ahead": True}).fit(record)
+    with pytest.raises(TorchHydroError, match="'rain' is declared known ahead but lacks 2001-05-15, 2001-05-16"):
+        forecaster.predict(record)
+    record.loc["2001-05-10":, "flow"] = np.nan
+    assert [str(time.date()) for time in forecaster.predict(record)["time"]] == ["2001-05-10", "2001-05-11"]
+
+
+def test_a_flood_above_the_training_range_is_forecast(river):
+    record = river()
+    forecaster = Forecaster(None, {"training.epochs": 5}).fit(record)
+    record.iloc[-1, 0] = 20 * record["flow"].max()
+    assert 0.3 < forecaster.predict(record)["predicted"][0] / record["flow"].iloc[-1] < 2
+
+
+def test_fitting_and_loading_leave_the_callers_random_numbers_alone(river, tmp_path):
+    import torch
+
+    state = torch.get_rng_state()
+    Forecaster(None, {"training.epochs": 1}).fit(river()).save(tmp_path / "run")
+    Forecaster.load(tmp_path / "run")
+    assert torch.equal(torch.get_rng_state(), state)

@@ -1,0 +1,197 @@
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchhydro import Forecaster, TorchHydroError
+from torchhydro.training.module import ForecastModule
+
+LINEAR = ["data.path=creek.csv", "data.target=flow", "model.head=linear", "out=run"]
+NEURAL = ["data.path=creek.csv", "data.target=flow", "data.inputs=[rain]", "training.epochs=4"]
+
+
+@pytest.fixture(autouse=True)
+def creek(river, tmp_path):
+    river().to_csv(tmp_path / "creek.csv")
+
+
+def events(folder):
+    return EventAccumulator(str(Path(folder) / "tensorboard")).Reload()
+
+
+def test_the_example_beats_persistence_and_fills_the_run_folder(cli):
+    outcome = cli("train", "training.epochs=8")
+    assert (outcome.code, outcome.err) == (0, "")
+    assert all(word in outcome.out for word in ("NSE", "KGE", "RMSE", "MAE", "skill", "AR", "Next forecast"))
+    run = Path("runs/shenandoah")
+    assert [entry.name for entry in run.parent.iterdir()] == ["shenandoah"]
+    assert {"config.yaml", "model.json", "model.safetensors", "report.html"} <= {entry.name for entry in run.iterdir()}
+    assert not list(run.glob("*.ckpt"))
+
+    table = pd.read_csv(run / "predictions.csv")
+    assert list(table) == ["series", "origin", "time", "lead", "observed", "predicted", "q05", "q95"]
+    error, naive = (table["predicted"] - table["observed"])[1:], table["observed"].diff()[1:]
+    skill = json.loads((run / "metrics.json").read_text())["test"]["model"]["skill"]
+    assert skill == pytest.approx(1 - (error**2).sum() / (naive**2).sum(), abs=1e-3)
+    assert skill > 0.2
+
+    tags = events(run).Tags()
+    assert {"loss/training", "loss/validation", "test/nse", "validation/skill"} <= set(tags["scalars"])
+    assert tags["images"] == ["hydrograph"]
+    assert events(run).PluginTagToContent("hparams")
+
+
+def test_predict_on_a_cut_record_repeats_predictions_csv_without_lightning(cli, river):
+    cli("train", *NEURAL, "horizon=2", "out=run")
+    river()[:"2001-04-01"].tail(100).to_csv("latest.csv")
+    Path("creek.csv").unlink()
+    script = (
+        "import sys; from torchhydro.cli import main; main(['predict', 'run', '--data', 'latest.csv']);"
+        "assert 'pytorch_lightning' not in sys.modules"
+    )
+    output = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    scored = pd.read_csv("run/predictions.csv").query("origin == '2001-04-01'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(output)), scored.assign(observed=np.nan), rtol=1e-5)
+
+
+def test_a_seed_or_a_saved_config_repeats_a_run(cli):
+    cli("train", *NEURAL, "out=first")
+    cli("train", "first/config.yaml", "out=again")
+    cli("train", *NEURAL, "out=other", "seed=1")
+    first, again, other = (Path(run, "predictions.csv").read_text() for run in ("first", "again", "other"))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("interrupted_at", [3, 6])
+def test_an_interrupted_run_resumes_to_the_same_result(cli, monkeypatch, interrupted_at):
+    started = []
+    start_epoch = ForecastModule.on_train_epoch_start
+
+    def counted(module):
+        started.append(module.current_epoch)
+        if len(started) == interrupted_at:
+            raise KeyboardInterrupt
+        start_epoch(module)
+
+    cli("train", *NEURAL, "out=whole")
+    monkeypatch.setattr(ForecastModule, "on_train_epoch_start", counted)
+    assert cli("train", *NEURAL, "out=run").code == 130
+    assert not Path("run").exists()
+    assert "Resuming" in cli("train", *NEURAL, "out=run").err
+    assert len(started) == 4 + 4 + 1
+    assert Path("run/predictions.csv").read_text() == Path("whole/predictions.csv").read_text()
+
+
+def test_training_stops_early_and_frozen_layers_run_once(river, monkeypatch):
+    from torchhydro.layers import SSA
+    from torchhydro.training.fit import fit, prepare
+
+    calls, losses, forward = [], [], SSA.forward
+    monkeypatch.setattr(SSA, "forward", lambda layer, x: calls.append(len(x)) or forward(layer, x))
+    settings = {"model.layers": [{"type": "ssa", "window": 5, "rank": 2}], "model.window": 16, "training.patience": 2}
+    fit(*prepare(Forecaster(None, settings).config, river(seed=9)), on_epoch=lambda epoch, loss: losses.append(loss))
+    assert len(losses) == np.argmin(losses) + 1 + 2 < 60
+    assert sum(calls) <= 500
+
+
+def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
+    layers = "[{type: denoise, levels: 2, rule: learnable}, {type: learnable_wavelet, wavelet: d4, levels: 2}]"
+    assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "out=run").code == 0
+    loaded = Forecaster.load("run")
+    learnt, untrained = loaded._model.network.learnt(), loaded._model.untrained(loaded._model.plan).network.learnt()
+    assert len(learnt) >= 4
+    for name, value in learnt.items():
+        assert not torch.allclose(value, untrained[name], atol=1e-4)
+        assert len({event.value for event in events("run").Scalars(f"layers_fit/{name}/0")}) > 1
+    scored = pd.read_csv("run/predictions.csv")
+    np.testing.assert_allclose(loaded.hindcast()["predicted"], scored["predicted"], rtol=1e-6)
+
+
+def test_a_run_is_replaced_only_when_asked_and_added_files_stay(cli):
+    cli("train", *LINEAR)
+    before = Path("run/predictions.csv").read_text()
+    Path("run/notes.txt").write_text("mine")
+    assert "overwrite=true" in cli("train", *LINEAR, "horizon=2").err
+    assert cli("train", *LINEAR, "overwrite=true", "model.window=900").code == 1
+    assert Path("run/predictions.csv").read_text() == before
+    assert cli("train", *LINEAR, "horizon=2", "overwrite=true").code == 0
+    assert Path("run/predictions.csv").read_text() != before
+    assert Path("run/notes.txt").read_text() == "mine"
+    assert sorted(entry.name for entry in Path().iterdir()) == ["creek.csv", "run"]
+
+
+@pytest.mark.parametrize("out", [".", "creek.csv", "creek.csv/run"])
+def test_what_is_not_a_run_is_never_replaced(cli, out):
+    assert "Choose another out" in cli("train", *LINEAR, f"out={out}", "overwrite=true").err
+    assert [entry.name for entry in Path().iterdir()] == ["creek.csv"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["data.target=flw"], "flow, rain"),
+        (["data.inputs=[flow]"], "is the target"),
+        (["data.path=absent.csv"], "absent.csv"),
+        (["data.path=flat.csv"], "constant at 3"),
+        (["model.window=400"], "too short"),
+        (["model.window=2"], "Make it"),
+        (["split.test=2030-01-01"], "outside the record"),
+        (["split.validation=2001-03-01", "split.test=2001-01-01"], "after the test period"),
+        (["model.head=mlp", "training.learning_rate=1e30"], "loss became NaN"),
+        (["model.layers=[{type: modwt, keep: [W9]}]"], "no component W9"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(cli, river, words, message):
+    river().assign(flow=3).to_csv("flat.csv")
+    outcome = cli("train", *LINEAR, *words)
+    assert (outcome.code, outcome.out, outcome.err.count("\n")) == (1, "", 1)
+    assert message in outcome.err
+    assert sorted(entry.name for entry in Path().iterdir()) == ["creek.csv", "flat.csv"]
+
+
+def test_a_damaged_or_newer_run_is_refused(river, tmp_path):
+    run = tmp_path / "run"
+    Forecaster(None, {"model.head": "linear"}).fit(river()).save(run)
+    for name, damage, message in [
+        ("model.json", lambda text: text.replace(b'"format": 1', b'"format": 99'), "newer torchhydro"),
+        ("model.json", lambda text: text[:200], "damaged: model.json"),
+        ("model.json", lambda text: b"[]", "damaged: model.json"),
+        ("model.json", lambda text: text.replace(b'"linear"', b'"os.system"'), "damaged: model.json"),
+        ("model.json", lambda text: text.replace(b'"horizon": 1', b'"horizon": 2'), "damaged"),
+        ("model.safetensors", lambda text: text[:-1] + bytes([text[-1] ^ 1]), "damaged: model.safetensors"),
+    ]:
+        whole = (run / name).read_bytes()
+        (run / name).write_bytes(damage(whole))
+        with pytest.raises(TorchHydroError, match=message):
+            Forecaster.load(run)
+        (run / name).write_bytes(whole)
+    with pytest.raises(TorchHydroError, match="not a finished run"):
+        Forecaster.load(tmp_path)
+
+
+def test_a_whole_series_run_says_so_everywhere_and_cannot_predict(cli):
+    assert "look-ahead" in cli("train", *LINEAR, "protocol=whole_series").out
+    for name in ("config.yaml", "metrics.json", "model.json", "predictions.csv", "report.html"):
+        assert "whole_series" in Path("run", name).read_text()
+    outcome = cli("predict", "run", "--data", "creek.csv")
+    assert (outcome.code, "protocol=causal" in outcome.err) == (1, True)
+
+
+def test_with_no_test_period_the_model_learns_to_the_last_row(cli):
+    outcome = cli("train", *LINEAR, "split.test=0")
+    assert "validation period" in outcome.out
+    assert "2001-05-15" in outcome.out
+    assert pd.read_csv("run/predictions.csv").empty
+
+
+def test_a_river_name_stays_text_in_csv(cli, river):
+    river().to_csv("=SUM(1).csv")
+    cli("train", *LINEAR, "data.path==SUM(1).csv")
+    assert not pd.read_csv("run/predictions.csv")["series"][0].startswith("=")
