@@ -15,6 +15,9 @@ from torchhydro.errors import TorchHydroError
 # Each is the function of the same name in the workflow of the same name: a config in, text for the terminal out.
 _CONFIG_COMMANDS = {
     "train": "fit a model, score it on the test period and write a run folder",
+    "compare": "fit a config's models, or a grid, and rank them on the same rows",
+    "audit": "measure how much of a decomposition's gain is look-ahead",
+    "backtest": "step through the test period, fitting afresh before each fold",
 }
 
 

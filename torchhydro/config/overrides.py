@@ -20,6 +20,8 @@ def apply_overrides(tree: Mapping[str, Any], overrides: Mapping[str, Any]) -> di
         steps = key.split(".")
         if steps[:2] in _FLAT_MAPPINGS and len(steps) > 3:
             steps = [*steps[:2], ".".join(steps[2:])]
+        elif steps[:2] == ["compare", "models"] and len(steps) > 4:
+            steps = [*steps[:3], ".".join(steps[3:])]
         result = _assigned(result, steps, 0, _plain(overrides[key]))
     return result
 

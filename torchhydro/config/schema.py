@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, field_validator
 
+from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelConfig
 from torchhydro.config.messages import explain
 from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
@@ -167,6 +168,9 @@ class Config(Section):
     """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
     model: ModelConfig = Field(default_factory=ModelConfig)
     training: TrainingConfig = TrainingConfig()
+    compare: CompareConfig = CompareConfig()
+    backtest: BacktestConfig = BacktestConfig()
+    parallel: ParallelConfig = ParallelConfig()
     seed: Whole = 0
     """The same seed gives the same result on the same machine."""
     out: str | None = None

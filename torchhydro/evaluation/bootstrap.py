@@ -16,6 +16,8 @@ def difference_interval(
     predicted: ArrayLike,
     reference: ArrayLike,
     *,
+    origin: ArrayLike | None = None,
+    river: ArrayLike | None = None,
     block: int | None = None,
     level: float = 0.95,
     draws: int = 1000,
@@ -25,6 +27,9 @@ def difference_interval(
 
     Rows are in time order, and those that lack a value are left out. Blocks wrap round the end, so that every row
     counts equally. None if there are under eight rows or two blocks, or the observations hardly ever change.
+
+    Rows that share an `origin`, as leads and rivers do, are drawn together. With `river`, the interval is for the
+    median of the rivers' differences.
     """
     if not 0 < level < 1 or draws < 1 or (block is not None and block < 1):
         raise TorchHydroError(
@@ -32,24 +37,41 @@ def difference_interval(
             "Give a level between 0 and 1, and draws and a block of at least 1."
         )
     table = np.stack(aligned(observed, predicted, reference))
-    observed, predicted, reference = table[:, ~np.isnan(table).any(axis=0)]
-    rows = len(observed)
-    if rows < max(_FEWEST_ROWS, 2 * (block or 1)) or observed.min() == observed.max():
+    known = ~np.isnan(table).any(axis=0)
+    steps = _numbered(np.arange(len(known)) if origin is None else origin, known)
+    rivers = _numbered(np.zeros(len(known)) if river is None else river, known)
+    length = steps.max(initial=-1) + 1
+    if length < max(_FEWEST_ROWS, 2 * (block or 1)):
         return None
+    table = table[:, known]
     with np.errstate(all="ignore"):
-        anomaly = observed - observed.mean()
-        gain = (reference - observed) ** 2 - (predicted - observed) ** 2
-        terms = np.stack([gain, anomaly, anomaly**2])
-        if not np.isfinite(terms).all():
+        own_rows = np.split(np.argsort(rivers, kind="stable"), np.bincount(rivers).cumsum()[:-1])
+        varying = [_terms(table[:, rows], steps[rows], length) for rows in own_rows if np.ptp(table[0, rows])]
+        if not varying or not np.isfinite(terms := np.stack(varying, axis=1)).all():
             return None
-        block = block or _block_length(gain - anomaly**2 * gain.sum() / terms[2].sum())
-        gains, sums, squares = _resampled_sums(terms, block, draws, np.random.default_rng(seed))
-        variation = squares - sums**2 / rows
-    defined = variation > 1e-10 * terms[2].sum()
+        gain, total = terms[0], terms[2].sum(axis=1, keepdims=True)
+        block = block or _block_length(((gain - terms[2] * gain.sum(axis=1, keepdims=True) / total) / total).sum(0))
+        resampled = _resampled_sums(terms.reshape(-1, length), block, draws, np.random.default_rng(seed))
+        gains, sums, squares, counts = resampled.reshape(4, -1, draws)
+        variation = squares - sums**2 / counts
+        differences = np.where(variation > 1e-10 * total, gains / variation, np.nan)
+    defined = ~np.isnan(differences).all(axis=0)
     if defined.mean() < level:
         return None
-    low, high = np.quantile(gains[defined] / variation[defined], [(1 - level) / 2, (1 + level) / 2])
+    low, high = np.quantile(np.nanmedian(differences[:, defined], axis=0), [(1 - level) / 2, (1 + level) / 2])
     return float(low), float(high)
+
+
+def _numbered(labels: ArrayLike, kept: np.ndarray) -> np.ndarray:
+    return np.unique(np.asarray(labels)[kept], return_inverse=True)[1]
+
+
+def _terms(table: np.ndarray, steps: np.ndarray, length: int) -> np.ndarray:
+    """`(term, step)`: all that one river's difference in NSE is made of."""
+    observed, predicted, reference = table
+    anomaly = observed - observed.mean()
+    gain = (reference - observed) ** 2 - (predicted - observed) ** 2
+    return np.stack([np.bincount(steps, term, length) for term in (gain, anomaly, anomaly**2, np.ones(len(steps)))])
 
 
 def _block_length(influence: np.ndarray) -> int:

@@ -1,0 +1,56 @@
+"""Several models' forecasts, cut to the rows that they share and scored there."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.evaluation.bootstrap import difference_interval
+from torchhydro.evaluation.summary import Scores, summarise
+
+_ROW = ["series", "origin", "lead"]
+
+
+def on_common_rows(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """The tables with the same rows in the same order."""
+    indexed = {name: table.set_axis(pd.MultiIndex.from_frame(table[_ROW])) for name, table in tables.items()}
+    common = reduce(lambda rows, other: rows[rows.isin(other)], (table.index for table in indexed.values()))
+    return {name: table.loc[common].reset_index(drop=True) for name, table in indexed.items()}
+
+
+def span(table: pd.DataFrame) -> list[str] | None:
+    return [table["time"].min().isoformat(), table["time"].max().isoformat()] if len(table) else None
+
+
+def model_scores(table: pd.DataFrame, cuts: tuple[float, float]) -> Scores | None:
+    """The scores of `summarise` for the model alone, with the standard deviations that a Taylor diagram needs."""
+    summary = summarise(table, cuts)
+    if summary is None:
+        return None
+    spreads = table.groupby("series", sort=False)[["predicted", "observed"]].std(ddof=0)
+    spreads = spreads.set_axis(["std", "observed_std"], axis=1)
+    spreads["std_ratio"] = spreads["std"] / spreads["observed_std"]
+    spreads = spreads.replace(np.inf, np.nan)
+    by_series = {name: river["model"] | _numbers(spreads.loc[name]) for name, river in summary["by_series"].items()}
+    parts = {key: {name: part["model"] for name, part in summary[key].items()} for key in ("by_lead", "by_flow")}
+    coverage = summary.get("interval", {}).get("coverage")
+    return summary["model"] | _numbers(spreads.median()) | {"coverage": coverage, **parts, "by_series": by_series}
+
+
+def nse_difference(table: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
+    """The model's NSE less the reference's, on the same rows, with a 95% interval. Over many rivers, the median."""
+    observed, rivers = table["observed"], table["series"]
+    gain = (reference["predicted"] - observed) ** 2 - (table["predicted"] - observed) ** 2
+    by_river = observed.groupby(rivers)
+    variation = (by_river.var(ddof=0) * by_river.size()).where(by_river.max() > by_river.min())
+    interval = difference_interval(
+        observed, table["predicted"], reference["predicted"], origin=table["origin"], river=rivers
+    )
+    low, high = interval or (None, None)
+    differences = (gain.groupby(rivers).sum() / variation).dropna()
+    return _numbers(pd.Series({"nse": differences.median()})) | {"low": low, "high": high}
+
+
+def _numbers(values: pd.Series) -> dict[str, float | None]:
+    return {str(name): float(value) if np.isfinite(value) else None for name, value in values.items()}

@@ -1,0 +1,212 @@
+"""Fit several models, score them on the same rows, and rank them."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.calendar import show_time
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
+from torchhydro.folders import refuse_to_replace, staged
+from torchhydro.report import text
+from torchhydro.workflows.candidates import Candidate, Records, candidates
+from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
+from torchhydro.workflows.parallel import Failure
+from torchhydro.workflows.train import model_name, output_folder
+
+log = logging.getLogger("torchhydro")
+
+Entry = dict[str, Any]
+_MOST_ROWS = 40
+NO_TEST_ROWS = Failure("Gaps leave it no forecast in the test period. Raise data.max_gap, or drop sparse inputs.")
+
+
+def compare(config: Config) -> str:
+    out = output_folder(config, "-compare")
+    refuse_to_replace(out, config.overwrite)
+    records = Records(config)
+    models = {candidate.name: candidate for candidate in candidates(records)}
+    jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
+    with staged(out, config.overwrite) as folder:
+        results = dict(zip(models, run_jobs(jobs, config), strict=True))
+        done, failures = _sorted_out(results)
+        tests, validations = shared_rows(done)
+        entries = [_entry(models[name], done[name], validations[name], tests[name]) for name in done]
+        comparison = heading(records, done, tests, validations) | _ranked(entries, tests, config.compare.reference)
+        comparison["failures"] = [{"name": name, "error": failure.message} for name, failure in failures.items()]
+
+        write_json(folder / "comparison.json", comparison)
+        (folder / "comparison.csv").write_text(text.to_csv(_flat(comparison)), encoding="utf-8")
+        write_predictions(folder, done, tests)
+        write_config(folder / "config.yaml", config)
+        if comparison["chosen"] is not None:
+            best = next(job.config for job in jobs if job.name == comparison["chosen"])
+            write_config(folder / "best.yaml", best, without=["compare"])
+    return f"{_summary(comparison)}\n\nSaved in {out}"
+
+
+def _sorted_out(results: dict[str, Forecasts | Failure]) -> tuple[dict[str, Forecasts], dict[str, Failure]]:
+    done = {name: result for name, result in results.items() if isinstance(result, Forecasts) and len(result.test)}
+    failures = {
+        name: result if isinstance(result, Failure) else NO_TEST_ROWS
+        for name, result in results.items()
+        if name not in done
+    }
+    if not done:
+        name, failure = next(iter(failures.items()))
+        raise TorchHydroError(f"Every model failed. {name}: {failure.message}")
+    return done, failures
+
+
+def shared_rows(done: dict[str, Forecasts]) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    """Each model's test and validation forecasts, on the rows that all of them have."""
+    tests = on_common_rows({name: result.test for name, result in done.items()})
+    fewest, most = (extreme(done, key=lambda name: len(done[name].test)) for extreme in (min, max))
+    if not (kept := len(tests[fewest])):
+        raise TorchHydroError(
+            f"Gaps leave the models no test row in common; {fewest} has the fewest. Raise data.max_gap, or drop "
+            "sparse inputs."
+        )
+    if kept < len(done[most].test):
+        counts = f"{kept:,} of {len(done[most].test):,}"
+        log.warning("Only the test rows that every model forecast are scored, %s; %s has the fewest.", counts, fewest)
+    # One model that has no validation rows must not cost the others theirs.
+    validations = {name: result.validation for name, result in done.items()}
+    if some := {name: table for name, table in validations.items() if len(table)}:
+        validations |= on_common_rows(some)
+    return tests, validations
+
+
+def heading(
+    records: Records, done: dict[str, Forecasts], tests: dict[str, pd.DataFrame], validations: dict[str, pd.DataFrame]
+) -> dict[str, Any]:
+    """What was scored."""
+    protocols = {result.config.protocol for result in done.values()}
+    rows, target = next(iter(tests.values())), records.rivers.columns[0]
+    return {
+        "protocol": protocols.pop() if len(protocols) == 1 else "mixed",
+        "target": target,
+        "unit": records.rivers.units.get(target),
+        "rivers": rows["series"].nunique(),
+        "horizon": records.config.horizon,
+        "rows": len(rows),
+        "scored": {"validation": span(max(validations.values(), key=len)), "test": span(rows)},
+    }
+
+
+def title(head: dict[str, Any]) -> str:
+    first, last = (show_time(time) for time in head["scored"]["test"])
+    unit = f" ({head['unit']})" if head["unit"] else ""
+    words = f"{text.printable(head['target'] + unit)}, test period {first} to {last}, {head['rows']:,} forecasts"
+    words += f", leads 1 to {head['horizon']}" * (head["horizon"] > 1)
+    return words + f", median of {head['rivers']} rivers" * (head["rivers"] > 1)
+
+
+def write_predictions(folder: Path, done: dict[str, Forecasts], tests: dict[str, pd.DataFrame]) -> None:
+    with (folder / "predictions.csv").open("w", encoding="utf-8", newline="") as file:
+        for at, (name, table) in enumerate(tests.items()):
+            table = table.drop(columns=["persistence", "ar", "protocol"], errors="ignore")
+            header, _, rows = text.to_csv(table.assign(model=name, protocol=done[name].config.protocol)).partition("\n")
+            file.write(rows if at else f"{header}\n{rows}")
+
+
+def _entry(model: Candidate, result: Forecasts, validation: pd.DataFrame, test: pd.DataFrame) -> Entry:
+    config = result.config
+    return {
+        "name": model.name,
+        "family": model.family,
+        "model": model_name(config),
+        "protocol": config.protocol,
+        "changes": model.changes,
+        "fitted": result.fitted,
+        "validation": model_scores(validation, config.flow_cuts),
+        "test": model_scores(test, config.flow_cuts),
+    }
+
+
+def _standing(entry: Entry, period: str) -> tuple[float, float]:
+    """Lowest first. RMSE decides where a river that never changes leaves NSE undefined."""
+    nse, rmse = ((entry[period] or {}).get(key) for key in ("nse", "rmse"))
+    return math.inf if nse is None else -nse, math.inf if rmse is None else rmse
+
+
+def _ranked(entries: list[Entry], tests: dict[str, pd.DataFrame], family: str) -> dict[str, Any]:
+    # Look-ahead would win any choice, so a causal model is chosen whenever there is one.
+    by_validation = sorted(entries, key=lambda entry: (entry["protocol"] != "causal", _standing(entry, "validation")))
+    references = [entry for name in (family, "persistence") for entry in by_validation if entry["family"] == name]
+    reference = (references or entries)[0]
+    if reference["family"] != family:
+        log.warning("The reference %s failed, so differences are from %s.", family, reference["name"])
+    ranked = [
+        {"rank": rank, **entry, "difference": nse_difference(tests[entry["name"]], tests[reference["name"]])}
+        for rank, entry in enumerate(sorted(entries, key=lambda entry: _standing(entry, "test")), start=1)
+    ]
+    chosen = by_validation[0]["name"] if by_validation[0]["validation"] else None
+    verdict = _verdict(next((entry for entry in ranked if entry["name"] == chosen), None), reference["name"])
+    return {"reference": reference["name"], "chosen": chosen, "verdict": verdict, "models": ranked}
+
+
+def _verdict(chosen: Entry | None, reference: str) -> str:
+    if chosen is None:
+        return (
+            "The ranking is on the test period, so the top score flatters its model. To choose, set split.validation."
+        )
+    words = (
+        "The ranking is on the test period, so choose by validation, or the test score will flatter your choice. "
+        f"Best on validation is {chosen['name']}."
+    )
+    low, high = chosen["difference"]["low"], chosen["difference"]["high"]
+    if chosen["name"] == reference or low is None:
+        return words
+    how = "better than" if low > 0 else "worse than" if high < 0 else "not clearly different from"
+    return f"{words} On the test period it is {how} {reference}."
+
+
+def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
+    rows = [
+        {key: entry[key] for key in ("rank", "name", "protocol")}
+        | {"validation_nse": (entry["validation"] or {}).get("nse"), "nse": entry["test"]["nse"]}
+        | {"reference": comparison["reference"]}
+        | {f"difference_{key}": value for key, value in entry["difference"].items()}
+        | {key: value for key, value in entry["test"].items() if not isinstance(value, dict)}
+        | {"error": None}
+        for entry in comparison["models"]
+    ]
+    return pd.DataFrame([*rows, *comparison["failures"]])
+
+
+def interval_text(difference: dict[str, Any]) -> str:
+    if difference["low"] is None:
+        return "undefined"
+    return f"{text.number(difference['low'], ratio=True)} to {text.number(difference['high'], ratio=True)}"
+
+
+def _summary(comparison: dict[str, Any]) -> str:
+    kept = (comparison["reference"], comparison["chosen"])
+    shown = [entry for entry in comparison["models"] if entry["rank"] <= _MOST_ROWS or entry["name"] in kept]
+    rows = []
+    for entry in shown:
+        marked = comparison["protocol"] == "mixed" and entry["protocol"] != "causal"
+        name = entry["name"] + " (whole_series)" * (marked and "whole_series" not in entry["name"])
+        difference = [text.number(entry["difference"]["nse"], ratio=True), interval_text(entry["difference"])]
+        rows.append(
+            [
+                f"{entry['rank']:>2} {name}",
+                text.number(entry["validation"]["nse"], ratio=True) if entry["validation"] else "",
+                *text.score_cells(entry["test"]),
+                *(["reference", ""] if entry["name"] == comparison["reference"] else difference),
+            ]
+        )
+    table = text.table(["", "validation NSE", *text.HEADLINE_SCORES.values(), "NSE gain", "95% interval"], rows)
+    hidden = len(comparison["models"]) - len(shown)
+    parts = [
+        *([text.WHOLE_SERIES_WARNING] if comparison["protocol"] != "causal" else []),
+        f"{title(comparison)}\n{table}" + f"\n  and {hidden} more in comparison.csv" * (hidden > 0),
+        "\n".join(text.printable(f"{entry['name']} failed: {entry['error']}") for entry in comparison["failures"]),
+        text.printable(comparison["verdict"]),
+    ]
+    return "\n\n".join(part for part in parts if part)

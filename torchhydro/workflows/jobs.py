@@ -1,0 +1,124 @@
+"""One fit and its forecasts as a job that gives the same numbers wherever it runs."""
+
+import json
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import pandas as pd
+import torch
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
+
+from torchhydro.config import Config
+from torchhydro.config.text import to_yaml
+from torchhydro.data.rivers import Rivers
+from torchhydro.errors import TorchHydroError
+from torchhydro.forecaster import Forecaster
+from torchhydro.model.fitted import Model
+from torchhydro.training.fit import fit
+from torchhydro.workflows.parallel import Failure, each_result
+
+log = logging.getLogger("torchhydro")
+
+# The random seed and the thread count belong to the process, and a Dask worker may run several threads.
+_ONE_AT_A_TIME = Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    config: Config
+    rivers: Rivers
+    base: Model | None = None
+    """The model to fine-tune."""
+    until: pd.Timestamp | None = None
+    """Forecasts stop before this time."""
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    config: Config
+    """With every choice filled in."""
+    validation: pd.DataFrame
+    test: pd.DataFrame
+    fitted: list[dict[str, Any]]
+    """What each head chose, such as an ARIMA order."""
+    notes: list[str]
+
+
+def run_jobs(jobs: Sequence[Job], config: Config) -> list[Forecasts | Failure]:
+    """In the order of `jobs`. A note that several of them make is given once."""
+    if any(job.config.training.devices * job.config.training.nodes > 1 for job in jobs):
+        raise TorchHydroError(
+            "This command gives each fit one device. Leave out training.devices and training.nodes, and share out the "
+            "fits with parallel.workers or parallel.dask."
+        )
+    results = {}
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    hidden = not (config.training.progress and sys.stderr.isatty())
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as progress:
+        bar = progress.add_task("fitting", total=len(jobs))
+        for at, result in each_result(run_job, jobs, config.parallel):
+            results[at] = result
+            progress.advance(bar)
+    ordered = [results[at] for at in range(len(jobs))]
+    noted: dict[str, list[str]] = {}
+    for job, result in zip(jobs, ordered, strict=True):
+        for note in dict.fromkeys(result.notes if isinstance(result, Forecasts) else []):
+            noted.setdefault(note, []).append(job.name)
+    for note, names in noted.items():
+        log.warning("%s%s: %s", names[0], f" and {len(names) - 1} more" * (len(names) > 1), note)
+    return ordered
+
+
+def run_job(job: Job) -> Forecasts:
+    with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes:
+        fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
+        test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
+    described = [head.describe() for head in fitted.model.network.heads]
+    return Forecasts(fitted.model.config, fitted.validation, test, described if any(described) else [], notes)
+
+
+@contextmanager
+def held_notes() -> Iterator[list[str]]:
+    """Collects the notes to the user instead of showing them."""
+    notes: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            notes.append(record.getMessage())
+        return record.levelno != logging.WARNING
+
+    log.addFilter(hold)
+    try:
+        yield notes
+    finally:
+        log.removeFilter(hold)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Sums round differently on another number of threads, and training magnifies the difference."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def write_json(path: Path, tree: dict[str, Any]) -> None:
+    path.write_text(json.dumps(tree, indent=1, allow_nan=False), encoding="utf-8")
+
+
+def write_config(path: Path, config: Config, without: Sequence[str] = ()) -> None:
+    tree = config.model_dump(mode="json", exclude_unset=True, exclude={"out", "overwrite", "parallel", *without})
+    path.write_text(to_yaml(tree), encoding="utf-8")
