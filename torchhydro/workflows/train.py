@@ -16,9 +16,12 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import summarise
 from torchhydro.folders import fresh_folder, partial_folder, refuse_to_replace, staged
 from torchhydro.forecaster import Forecaster
+from torchhydro.model.details import model_details
 from torchhydro.model.files import write_model
 from torchhydro.model.fitted import Model
 from torchhydro.report import text
+from torchhydro.report.page import write_report
+from torchhydro.report.run_page import rivers_to_show
 from torchhydro.report.tensorboard import log_run
 from torchhydro.training.fit import Fit, fit, prepare
 
@@ -85,13 +88,16 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     predictions = result.predictions.drop(columns=["persistence", "ar"])
     (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
+    details = model_details(model, rivers, rivers_to_show(metrics, list(model.plan.rivers)))
     try:
         forecast = Forecaster._of(model).predict(rivers)
     except TorchHydroError as error:
-        outlook = str(error)
+        outlook = details["no_forecast"] = str(error)
     else:
         (folder / "forecast.csv").write_text(text.to_csv(forecast), encoding="utf-8")
         outlook = text.forecast_summary(forecast)
+    (folder / "details.json").write_text(json.dumps(details, allow_nan=False), encoding="utf-8")
+    write_report(folder)
     for checkpoint in [*folder.glob("*.ckpt"), *folder.glob("*.tmp")]:
         checkpoint.unlink()
     return f"{text.score_summary(metrics)}\n\n{outlook}"

@@ -1,0 +1,99 @@
+"""What a report shows of a model and its record beyond the scores, as JSON values. It is saved as `details.json`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchhydro.data.panel import Panel, Stretch
+from torchhydro.data.rivers import Rivers
+from torchhydro.layers.ssa import SSA
+from torchhydro.model.chain import Link, through
+from torchhydro.model.fitted import Model
+from torchhydro.model.network import make_chain
+
+_COMPONENT_STEPS = 365
+_SPECTRUM_STEPS = 4096
+_MOST_LEARNT = 6
+
+
+@torch.no_grad()
+def model_details(model: Model, rivers: Rivers, shown: list[str]) -> dict[str, Any]:
+    """The latest values of every river, and the components of those in `shown`."""
+    steps = min(30 + 4 * model.config.horizon, 400)
+    details: dict[str, Any] = {
+        "recent": {name: _recent(rivers.frames[name].iloc[:, 0], steps) for name in model.plan.rivers},
+        "learnt": _learnt(model)[:_MOST_LEARNT],
+    }
+    if model.config.model.layers:
+        panel = model.panel(replace(rivers, frames={name: rivers.frames[name] for name in shown}))
+        details["components"] = _components(model, panel)
+        details["spectra"] = {stretch.name: _spectrum(model, panel, stretch) for stretch in panel.stretches}
+    return details
+
+
+def _listed(values: Any) -> list[Any]:
+    return [float(f"{value:.7g}") if np.isfinite(value) else None for value in np.ravel(values).tolist()]
+
+
+def _recent(target: pd.Series, steps: int) -> dict[str, Any]:
+    latest = target.loc[: target.last_valid_index()].iloc[-steps:]
+    return {"start": latest.index[0].isoformat(), "values": _listed(latest)}
+
+
+def _components(model: Model, panel: Panel) -> dict[str, Any]:
+    known = np.flatnonzero(panel.complete & ~np.isnan(panel.observed))
+    latest = {}
+    for stretch, rows in panel.by_river(known):
+        latest[stretch.name] = known[rows][known[rows] > known[rows][-1] - _COMPONENT_STEPS]
+    if not latest:
+        return {}
+    features, chain = model.features(panel, np.concatenate(list(latest.values()))), model.network.encoders[0].chain
+    found = {}
+    for name, positions in latest.items():
+        values = np.full((len(chain.names), positions[-1] - positions[0] + 1), np.nan)
+        values[:, positions - positions[0]] = through(chain.learning, features.batch(positions).stacks[0])[..., -1].T
+        found[name] = {
+            "start": pd.Timestamp(panel.time[positions[0]]).isoformat(),
+            "observed": _listed(panel.observed[positions[0] : positions[-1] + 1]),
+            "names": chain.names,
+            "values": [_listed(component) for component in values],
+        }
+    return found
+
+
+def _spectrum(model: Model, panel: Panel, stretch: Stretch) -> dict[str, Any] | None:
+    """Of what the first SSA layer is given, over the latest training rows."""
+    links: list[Link] = list(model.network.encoders[0].chain.links)
+    for at, link in enumerate(links):
+        if isinstance(layer := link.layer, SSA):
+            rows = slice(stretch.start, stretch.stop)
+            training = panel.values[0, rows][panel.time[rows] < np.datetime64(model.plan.periods["validation"])]
+            if len(training) <= layer.window:
+                return None
+            signal = through(links[:at], torch.tensor(training[None, -max(_SPECTRUM_STEPS, 2 * layer.window) :]))
+            power = torch.linalg.svdvals(signal[link.acts_on[0]].unfold(0, layer.window, 1)).square()
+            ranked = [] if layer.share else list(range(1, layer.rank + 1))
+            kept = [number for group in layer.groups for number in group] if layer.groups else ranked
+            return {"shares": _listed((power / power.sum()).numpy()), "kept": kept} if power.sum() else None
+    return None
+
+
+def _learnt(model: Model) -> list[dict[str, Any]]:
+    config = model.config
+    columns = [config.data.target, *(entry.name for entry in config.data.inputs or [])]
+    with torch.random.fork_rng(devices=[]):
+        untrained = make_chain(config).learning
+    return [
+        {
+            "column": column,
+            "layer": type(link.layer).__name__,
+            "values": {name: _listed(value.numpy()) for name, value in link.layer.learnt().items()},
+            "start": {name: _listed(value.numpy()) for name, value in start.layer.learnt().items()},
+        }
+        for column, encoder in zip(columns, model.network.encoders, strict=True)
+        for link, start in zip(encoder.chain.learning, untrained, strict=True)
+        if link.layer.learnt()
+    ]

@@ -1,0 +1,42 @@
+"""Phrases that several pages share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.data.calendar import show_time, step_days
+from torchhydro.report.text import number
+
+_STEP_NAMES = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.44, "quarter": 91.3, "year": 365.25}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _step_in_words(step: str) -> tuple[int, str]:
+    days = step_days(step)
+    for name, length in reversed(_STEP_NAMES.items()):
+        if (count := round(days / length)) and abs(days / length - count) < 0.004:
+            return count, name
+    return round(days * 86400), "second"
+
+
+def duration(steps: int, step: str) -> str:
+    """Such as "3 days" or "45 minutes"."""
+    count, name = _step_in_words(step)
+    return counted(steps * count, name)
+
+
+def step_unit(step: str) -> str:
+    count, name = _step_in_words(step)
+    return f"{name}s" if count == 1 else f"steps of {counted(count, name)}"
+
+
+def span(times: Sequence[Any]) -> str:
+    return " to ".join(show_time(pd.Timestamp(time)) for time in times)
+
+
+def amount(value: float, unit: str | None) -> str:
+    return f"{number(value)} {unit or ''}".rstrip()
