@@ -30,7 +30,7 @@ class Link(nn.Module):
             if parts is None or position not in self.acts_on:
                 names.append(name)
             else:
-                clash = len(self.acts_on) > 1 or set(parts) & set(incoming)
+                clash = len(self.acts_on) > 1 or set(parts) & (set(incoming) - {name})
                 names += [f"{name}.{part}" if clash else part for part in parts]
         self.keep = _positions(config.keep, names, f"keep of {config.type}")
         self.names = [names[position] for position in self.keep] if self.keep else names
