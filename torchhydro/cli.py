@@ -11,10 +11,12 @@ from pathlib import Path
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import parse_overrides
 from torchhydro.errors import TorchHydroError
+from torchhydro.passwords import hide_passwords
 
 # Each is the function of the same name in the workflow of the same name: a config in, text for the terminal out.
 _CONFIG_COMMANDS = {
     "train": "fit a model, score it on the test period and write a run folder",
+    "tune": "search for the best settings, then train with them",
     "compare": "fit a config's models, or a grid, and rank them on the same rows",
     "audit": "measure how much of a decomposition's gain is look-ahead",
     "backtest": "step through the test period, fitting afresh before each fold",
@@ -26,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options, strays = parser.parse_known_args(arguments)
     # argparse gives up on key=value words that follow a flag.
     if strays and (not hasattr(options, "words") or any(word.startswith("-") for word in strays)):
-        parser.error(f"unknown arguments: {' '.join(strays)}. Settings are written key=value.")
+        parser.error(f"unknown arguments: {hide_passwords(' '.join(strays))}. Settings are written key=value.")
     options.words = [*getattr(options, "words", []), *strays]
     logger = logging.getLogger("torchhydro")
     notes = logging.StreamHandler()

@@ -3,9 +3,15 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from torchhydro.passwords import hide_passwords
+
 
 class TorchHydroError(ValueError):
     """Bad input. The message names the cause and the mend."""
+
+    def __init__(self, message: str) -> None:
+        # Messages echo what was typed, and a database's URL can be typed anywhere.
+        super().__init__(hide_passwords(message))
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

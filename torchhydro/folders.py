@@ -22,9 +22,12 @@ _MARK = ".torchhydro.json"
 
 def fresh_folder(name: str) -> Path:
     """`runs/NAME`, or `runs/NAME-2` and so on if that is taken."""
+    return next(folder for folder in numbered_folders(name) if not folder.exists())
+
+
+def numbered_folders(name: str) -> Iterator[Path]:
     name = re.sub(r"[^\w.-]+", "_", name).strip(".") or "run"
-    candidates = (Path("runs") / (name if number == 1 else f"{name}-{number}") for number in count(1))
-    return next(folder for folder in candidates if not folder.exists())
+    return (Path("runs") / (name if number == 1 else f"{name}-{number}") for number in count(1))
 
 
 def partial_folder(out: Path) -> Path:
@@ -49,7 +52,7 @@ def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[
     """
     refuse_to_replace(out, overwrite)
     partial = partial_folder(out)
-    with _exclusive(out):
+    with exclusive(out):
         _prepare(partial, identity)
         try:
             yield partial
@@ -62,10 +65,23 @@ def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[
         _swap(partial, out.resolve())
 
 
+def reserve(out: Path, job: str, files: list[str]) -> None:
+    """Make `out` the place where a long `job` keeps `files` until its result replaces them."""
+    out.mkdir(parents=True, exist_ok=True)
+    earlier = (_read_mark(out) or {}).get("files", [])
+    _write_mark(out, {"files": sorted({*earlier, *files, _MARK}), "job": job})
+
+
+def reserved_for(out: Path) -> str | None:
+    return (_read_mark(out) or {}).get("job")
+
+
 @contextmanager
-def _exclusive(out: Path) -> Iterator[None]:
-    lock_file = out.resolve().with_name(f".{out.resolve().name}.lock")
-    lock = FileLock(lock_file, timeout=0)
+def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
+    """A second job is refused; or, with a name to `wait_for`, jobs that give that name take turns."""
+    place = out.resolve()
+    lock_file = place.parent / f".{place.name}{f'.{wait_for}' if wait_for else ''}.lock"
+    lock = FileLock(lock_file, timeout=-1 if wait_for else 0)
     try:
         lock_file.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -76,9 +92,10 @@ def _exclusive(out: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        lock.release()
+        # Removed while still held, or it might already be the next job's.
         with suppress(OSError):
             lock_file.unlink()
+        lock.release()
 
 
 def _prepare(partial: Path, identity: str | None) -> None:

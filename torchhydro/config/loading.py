@@ -27,7 +27,7 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
     overrides = {}
     for word in [words] if isinstance(words, str) else words:
         key, equals, text = word.partition("=")
-        if not equals or not key or key.count(".") > 16:
+        if not equals or not key or key.count(".") > 16 or "://" in key:
             raise TorchHydroError(f"'{word}' is not a setting. Write key=value, quoted if the value has spaces.")
         overrides[key.strip()] = parse_value(text, f"The value of {key}")
     return overrides

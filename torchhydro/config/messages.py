@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from torchhydro.config.section import UnknownKeyError
 from torchhydro.errors import did_you_mean
+from torchhydro.passwords import hide_passwords
 
 _UNION_BRANCHES = ("str", "int", "float", "bool", "constrained-int", "constrained-float", "constrained-str")
 
@@ -22,7 +23,8 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
     reasons = [_reason(problem["msg"]) for problem in problems if _path(problem["loc"]) == path]
     reason = ", or ".join(dict.fromkeys(reasons)).replace(", or it should be", ", or").rstrip(".")
     value = first["input"]
-    shown = "" if isinstance(value, dict) else f" = {str(value)[:80]}"
+    unshown = isinstance(value, dict) or path == ["tune", "storage"]
+    shown = "" if unshown else f" = {hide_passwords(str(value))[:80]}"
     return f"Config key {'.'.join(path)}{shown}: {reason}." if path else f"Config: {reason}."
 
 

@@ -13,6 +13,7 @@ from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.section import Section
+from torchhydro.config.tune import WITH_PASSWORDS, TuneConfig
 from torchhydro.errors import TorchHydroError
 from torchhydro.settings import Count, NonNegative, Positive, Share, Whole
 
@@ -168,6 +169,7 @@ class Config(Section):
     """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
     model: ModelConfig = Field(default_factory=ModelConfig)
     training: TrainingConfig = TrainingConfig()
+    tune: TuneConfig = TuneConfig()
     compare: CompareConfig = CompareConfig()
     backtest: BacktestConfig = BacktestConfig()
     parallel: ParallelConfig = ParallelConfig()
@@ -187,4 +189,5 @@ class Config(Section):
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with some dotted keys changed."""
-        return self.from_mapping(apply_overrides(self.model_dump(exclude_unset=True), overrides))
+        given = self.model_dump(exclude_unset=True, context=WITH_PASSWORDS)
+        return self.from_mapping(apply_overrides(given, overrides))

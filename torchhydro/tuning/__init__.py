@@ -1,0 +1,1 @@
+"""The parts of a sweep. Nothing outside this package imports Optuna."""

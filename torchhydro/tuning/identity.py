@@ -1,0 +1,63 @@
+"""What makes two sweeps the same, so that trials on other data or settings never mix."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torchhydro.config.space import Range
+from torchhydro.data.rivers import Rivers
+from torchhydro.tuning.space import Parameter, SearchSpace
+
+FORMAT = 1
+
+# These may differ between workers and restarts.
+_FREE: dict[str, Any] = {
+    "out": True,
+    "overwrite": True,
+    "data": {"path"},
+    "training": {"progress", "accelerator"},
+    "tune": {"trials", "space", "storage", "study", "heartbeat"},
+}
+
+
+@dataclass(frozen=True)
+class Identity:
+    format: int
+    data: str
+    space: dict[str, Any]
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, space: SearchSpace, parameters: dict[str, Parameter], rivers: Rivers) -> "Identity":
+        dimensions = {
+            name: asdict(each.dimension) if isinstance(each.dimension, Range) else list(each.dimension.values)
+            for name, each in parameters.items()
+        }
+        settings = space.config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)
+        return cls(FORMAT, rivers.fingerprint(), dimensions, _dotted(settings))
+
+    def digest(self, *extra: Any) -> str:
+        return hashlib.sha256(json.dumps([asdict(self), extra], sort_keys=True).encode()).hexdigest()
+
+    def difference(self, stored: dict[str, Any]) -> str | None:
+        """How a stored study differs, in words that follow "was made"."""
+        if stored.get("format") != self.format:
+            return f"by another torchhydro, in format {stored.get('format')} where this one has {self.format}"
+        if key := _first_difference(stored["settings"], self.settings):
+            return f"with other settings ({key} was {stored['settings'].get(key, 'left at its default')})"
+        if key := _first_difference(stored["space"], self.space):
+            return f"with another search space ({key} differs)"
+        return "from other data" if stored["data"] != self.data else None
+
+
+def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
+    differing = [key for key in one | other if one.get(key) != other.get(key)]
+    return min(differing, key=lambda key: (not key.endswith(".type"), key), default=None)
+
+
+def _dotted(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

@@ -1,0 +1,68 @@
+"""One trial: a config fitted on each fold, and scored on the same rows as every other trial."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.calendar import show_time
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.scores import score
+from torchhydro.model.fitted import Model
+from torchhydro.training.fit import fit
+from torchhydro.tuning.pruning import Pruner
+from torchhydro.tuning.quiet import without_notes
+from torchhydro.tuning.records import ROW, Fold
+
+_SHORTCUTS = {"training.refit": False, "training.progress": False, "quantiles": []}
+_LEAST_COVERAGE = 0.5
+
+
+def is_maximized(objective: str) -> bool:
+    return objective in ("skill", "nse", "kge")
+
+
+@dataclass(frozen=True)
+class Objective:
+    name: str
+    folds: list[Fold]
+    base: Model | None = None
+    """The model to fine-tune."""
+
+    def __call__(self, config: Config, pruner: Pruner | None = None) -> tuple[float, float]:
+        """The mean score over the folds, and the share of the scored rows that the model forecast."""
+        scores, coverages = [], []
+        for fold in self.folds:
+            split = {"validation": fold.held_out.isoformat(), "test": 0}
+            pinned = config.updated(_SHORTCUTS | {"split": split})
+            on_epoch = pruner.after_epoch if pruner and not scores else None
+            with without_notes():
+                forecasts = fit(pinned, fold.records.of(config), self.base, on_epoch=on_epoch).validation
+            value, coverage = self.score(forecasts, fold)
+            scores.append(value)
+            coverages.append(coverage)
+            if pruner and len(scores) < len(self.folds):
+                pruner.after_fold(float(np.mean(scores)))
+        return float(np.mean(scores)), float(np.mean(coverages))
+
+    def score(self, forecasts: pd.DataFrame, fold: Fold) -> tuple[float, float]:
+        """Where gaps leave a model without its lags, persistence stands in, so no trial gains by skipping hard rows."""
+        predicted = forecasts.set_index(ROW)["predicted"].reindex(fold.rows.index).astype(float)
+        coverage = float(predicted.notna().mean())
+        if coverage < _LEAST_COVERAGE:
+            raise TorchHydroError(
+                f"Gaps or a long window leave forecasts for only {coverage:.0%} of the rows after "
+                f"{show_time(fold.held_out)}. Raise data.max_gap, or search fewer lags or fuller inputs."
+            )
+        rows = fold.rows.assign(predicted=predicted.fillna(fold.rows["persistence"]))
+        scores = [
+            score(river["observed"], river["predicted"], river["persistence"], thresholds=())[self.name]
+            for _, river in rows.groupby(level="series", sort=False)
+        ]
+        if not (defined := [value for value in scores if value is not None]):
+            raise TorchHydroError(
+                f"The {self.name} of the rows after {show_time(fold.held_out)} is NaN, as when the river or the "
+                "forecast never changes. Try tune.objective=rmse, or another validation period."
+            )
+        return float(np.median(defined)), coverage

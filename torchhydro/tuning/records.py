@@ -1,0 +1,109 @@
+"""What trials may see: the record before the test period, cut into folds that are the same for every trial."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.calendar import show_time
+from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.splits import Periods
+from torchhydro.errors import TorchHydroError
+from torchhydro.tuning.quiet import without_notes
+
+ROW = ["series", "origin", "lead"]
+
+
+@dataclass(frozen=True)
+class Records:
+    rivers: Rivers
+    """With every column that some trial reads."""
+    columns: dict[str, str]
+    """The column that each input's name stands for."""
+    unasked: list[str]
+    """The inputs of a config that lists none."""
+
+    @classmethod
+    def load(cls, config: Config, rivers: Rivers, searched: Iterable[str]) -> "Records":
+        """`rivers` holds the columns that `config` asks for, and `searched` names those of the search space."""
+        own = rivers.columns[1:]
+        names = own if config.data.inputs is None else [entry.name for entry in config.data.inputs]
+        if added := [name for name in searched if name not in names]:
+            names = [*names, *added]
+            with without_notes():
+                rivers = load_rivers(config.updated({"data.inputs": names}).data)
+        return cls(rivers, dict(zip(names, rivers.columns[1:], strict=True)), own if config.data.inputs is None else [])
+
+    def before(self, time: pd.Timestamp) -> "Records":
+        return replace(self, rivers=self.rivers.before(time))
+
+    def of(self, config: Config) -> Rivers:
+        """What `load_rivers` would give for this trial."""
+        inputs = config.data.inputs
+        columns = self.rivers.columns[:1]
+        columns += self.unasked if inputs is None else [self.columns[entry.name] for entry in inputs]
+        frames = {name: frame[columns] for name, frame in self.rivers.frames.items()}
+        return Rivers(
+            frames, self.rivers.step, {name: unit for name, unit in self.rivers.units.items() if name in columns}
+        )
+
+
+@dataclass(frozen=True)
+class Fold:
+    records: Records
+    """They end where the fold does."""
+    held_out: pd.Timestamp
+    """Training ends before this."""
+    rows: pd.DataFrame
+    """What every trial is scored on: `observed` and `persistence`, by series, origin and lead."""
+
+
+def make_folds(config: Config, records: Records, periods: Periods) -> list[Fold]:
+    count = config.tune.folds
+    gap = config.tune.gap if config.tune.gap is not None else config.horizon * (count > 1)
+    times = pd.date_range(periods.start, periods.test, freq=records.rivers.step)
+    steps = len(times) - 1
+    if count == 1:
+        if periods.validation == periods.test:
+            raise TorchHydroError("A sweep needs rows to score its trials on. Set split.validation, or tune.folds=3.")
+        # The training period stays as `train` has it, so the gap comes out of validation.
+        blocks = [(int(times.searchsorted(periods.validation)) + gap, steps)]
+    else:
+        size = steps // (count + 1)
+        blocks = [(steps - left * size, steps - (left - 1) * size) for left in range(count, 0, -1)]
+    if not gap < blocks[0][0] < blocks[0][1]:
+        raise TorchHydroError(
+            f"The {steps} steps before the test period are too few for tune.folds={count} with a gap of {gap}. "
+            "Make tune.folds or tune.gap smaller."
+        )
+    folds = []
+    for start, end in blocks:
+        visible = records.before(times[end])
+        rows = _scored_rows(visible.rivers, times[start - gap], times[start], config.horizon)
+        if rows.empty:
+            raise TorchHydroError(
+                f"There is nothing to score trials on from {show_time(times[start])} to {show_time(times[end - 1])}: "
+                "no two steps in a row were observed. Change split.validation or tune.folds."
+            )
+        folds.append(Fold(visible, times[start - gap], rows))
+    return folds
+
+
+def _scored_rows(rivers: Rivers, held_out: pd.Timestamp, start: pd.Timestamp, horizon: int) -> pd.DataFrame:
+    tables = []
+    for name, frame in rivers.frames.items():
+        target = frame.iloc[:, 0]
+        if target[target.index < held_out].nunique() < 2:
+            continue  # No trial can learn this river.
+        origins = np.arange(frame.index.searchsorted(start) - 1, len(frame))
+        for lead in range(1, horizon + 1):
+            columns = {"observed": target.shift(-lead).to_numpy()[origins], "persistence": target.to_numpy()[origins]}
+            tables.append(pd.DataFrame({"series": name, "origin": frame.index[origins], "lead": lead, **columns}))
+    if not tables:
+        raise TorchHydroError(
+            f"'{rivers.columns[0]}' is empty or constant before {show_time(held_out)}, so trials have nothing to learn "
+            "from. Check data.target, move split.validation later, or use fewer tune.folds."
+        )
+    return pd.concat(tables).dropna().set_index(ROW)

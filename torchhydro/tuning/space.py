@@ -1,0 +1,225 @@
+"""A search space laid over a config: what is drawn for a trial, in which order, and what can be known beforehand."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+from torchhydro.config import Config
+from torchhydro.config.overrides import DEFAULT_LAYER
+from torchhydro.config.parts import LayerConfig, Part
+from torchhydro.config.space import DEFAULT, PART, Choices, Dimension, Range, Space, parse_space
+from torchhydro.errors import TorchHydroError
+
+log = logging.getLogger("torchhydro")
+
+Choose = Callable[["Parameter"], Any]
+"""Gives a number within a range, or the label of a choice."""
+
+_LAGS = {"low": 1, "high": 12}
+_FINE_TUNING = {
+    "training.learning_rate": {"low": 3e-5, "high": 3e-3, "log": True},
+    "training.weight_decay": {"low": 1e-3, "high": 0.3, "log": True},
+}
+_MOST_SHAPES_CHECKED = 2000
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    """Its name in the study: the key, then the branches that it lies in, as in `model.head.C (svr)`."""
+    key: str
+    dimension: Dimension
+
+    @property
+    def shapes_space(self) -> bool:
+        """Whether its value decides which other keys exist."""
+        return isinstance(self.dimension, Choices) and (bool(self.dimension.branches) or _holds_keys(self.key))
+
+    def value(self, drawn: Any) -> Any:
+        return self.dimension.values[drawn] if isinstance(self.dimension, Choices) else drawn
+
+
+@dataclass
+class Survey:
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    inputs: dict[str, None] = field(default_factory=dict)
+    """Every column that some trial may read."""
+
+
+class SearchSpace:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.given = config.tune.space or _default_space(config)
+        self._space = parse_space(self.given)
+        self._shaped: dict[str, Config] = {}
+
+    def draw(self, choose: Choose) -> dict[str, Any]:
+        """One trial's overrides. A setting is drawn only if the head, layer or input that has it is in the trial."""
+        overrides: dict[str, Any] = {}
+        shape: dict[str, Any] = {}
+        pending = _within(self._space, ())
+        while pending:
+            key = min(pending, key=lambda key: (pending[key][0] is None, not _holds_keys(key), key.count("."), key))
+            dimension, branches = pending.pop(key)
+            if dimension is None:
+                for name, part in _parts(self._config_of(shape), key):
+                    own = parse_space({f"{name}.{key}": entry for key, entry in part.load_class().search_space.items()})
+                    varies = any(name.startswith(shaping.removesuffix(".type")) for shaping in shape)
+                    added = _within(own, (*branches, part.type) if varies else branches)
+                    pending = {key: entry for key, entry in added.items() if key not in overrides} | pending
+            elif not shape or _applies(self._config_of(shape), key):
+                name = f"{key} ({', '.join(dict.fromkeys(branches))})" if branches else key
+                parameter = Parameter(name, key, dimension)
+                drawn = choose(parameter)
+                overrides[key] = parameter.value(drawn)
+                if _holds_keys(key):
+                    shape[key] = overrides[key]
+                if isinstance(dimension, Choices):
+                    pending |= _within(dimension.branches.get(drawn, {}), (*branches, str(drawn)))
+        return overrides
+
+    def overrides(self, drawn: dict[str, Any]) -> dict[str, Any]:
+        """Those of a trial, from its values in the study."""
+        return self.draw(lambda parameter: drawn[parameter.name])
+
+    def walk(self, options: Callable[[Parameter], list[Any]]) -> Iterator[list[tuple[Parameter, Any]]]:
+        """Every way through the space, given what may be drawn for each parameter."""
+        unexplored: list[list[Any]] = [[]]
+        while unexplored:
+            start = unexplored.pop()
+            path: list[tuple[Parameter, Any]] = []
+
+            def choose(parameter: Parameter, start: list[Any] = start, path: list[Any] = path) -> Any:
+                first, *others = start[len(path) : len(path) + 1] or options(parameter)
+                unexplored.extend([*(drawn for _, drawn in path), other] for other in reversed(others))
+                path.append((parameter, first))
+                return first
+
+            with suppress(TorchHydroError):  # The way ends at an invalid choice, as its trial will.
+                self.draw(choose)
+            yield path
+
+    def survey(self) -> Survey:
+        """Try every key against the config. One that no trial could use is refused, and a bad value is noted."""
+        found = Survey()
+        problems: dict[tuple[str, Any], str] = {}
+        valid: set[tuple[str, Any]] = set()
+        shapes = self.walk(lambda parameter: _probes(parameter)[: None if parameter.shapes_space else 1])
+        for path in islice(shapes, _MOST_SHAPES_CHECKED):
+            shape: dict[str, Any] = {}
+            for parameter, drawn in path:
+                found.parameters[parameter.name] = parameter
+                for probe in _probes(parameter):
+                    if (parameter.name, probe) in valid:
+                        continue
+                    try:
+                        config = self.config.updated(shape | {parameter.key: parameter.value(probe)})
+                    except TorchHydroError as error:
+                        problems.setdefault((parameter.name, probe), str(error))
+                    else:
+                        valid.add((parameter.name, probe))
+                        found.inputs |= dict.fromkeys(entry.name for entry in config.data.inputs or [])
+                if _holds_keys(parameter.key):
+                    shape[parameter.key] = parameter.value(drawn)
+        usable = {name for name, _ in valid}
+        problems = {where: problem for where, problem in problems.items() if where not in valid}
+        for (name, _), problem in problems.items():
+            if name not in usable:
+                raise TorchHydroError(f"tune.space: {problem}")
+        if next(shapes, None) is None:
+            self._refuse_unused({parameter.key for parameter in found.parameters.values()})
+        for problem in problems.values():
+            log.warning("Some trials may fail. %s", problem)
+        return found
+
+    def _refuse_unused(self, used: set[str]) -> None:
+        if unused := [key for key in _keys(self._space) if key not in used]:
+            settings = sorted(
+                {
+                    f"{name}.{setting}"
+                    for config in self._shaped.values()
+                    for name, part in _parts(config, unused[0].rpartition(".")[0])
+                    for setting in part.settings
+                }
+            )
+            raise TorchHydroError(
+                f"tune.space: no head, layer or input of this sweep has the key '{unused[0]}'. "
+                + (f"They have: {', '.join(settings)}." if settings else "Take it out, or add what it belongs to.")
+            )
+        if not used:
+            raise TorchHydroError(
+                f"{self.config.model.head.type} has nothing to tune. Give keys to search in tune.space, or use "
+                "`torchhydro train`."
+            )
+        inherited = sorted(key for key in used if key.startswith(("model.", "data.")) and key != "data.max_gap")
+        if self.config.training.start_from and inherited:
+            raise TorchHydroError(
+                f"tune.space: {inherited[0]} is fixed by the model in training.start_from. Search keys under training."
+            )
+
+    def _config_of(self, shape: dict[str, Any]) -> Config:
+        key = json.dumps(shape)
+        if key not in self._shaped:
+            self._shaped[key] = self.config.updated(shape)
+        return self._shaped[key]
+
+
+def _default_space(config: Config) -> dict[str, Any]:
+    if config.training.start_from:
+        return _FINE_TUNING
+    fixed_lags = config.data.lags is not None or config.model.head.load_class().univariate
+    return ({} if fixed_lags else {"data.lags": _LAGS}) | {"model.layers": DEFAULT, "model.head": DEFAULT}
+
+
+def _within(space: Space, branches: tuple[str, ...]) -> dict[str, tuple[Dimension | None, tuple[str, ...]]]:
+    return {key: (dimension, branches) for key, dimension in space.items()}
+
+
+def _keys(space: Space) -> Iterator[str]:
+    for key, dimension in space.items():
+        if dimension is not None:
+            yield key
+        for branch in dimension.branches.values() if isinstance(dimension, Choices) else ():
+            yield from _keys(branch)
+
+
+def _holds_keys(key: str) -> bool:
+    return key == "data.inputs" or bool(PART.fullmatch(key.removesuffix(".type")))
+
+
+def _probes(parameter: Parameter) -> list[Any]:
+    span = parameter.dimension
+    if not isinstance(span, Range):
+        return list(span.values)
+    return [span.low, (span.low + span.high) // 2, span.high] if span.whole else [span.low, span.high]
+
+
+def _parts(config: Config, key: str) -> list[tuple[str, Part]]:
+    """The head or layers that `key` names, each with its own key."""
+    head, layers = config.model.head, config.model.layers
+    if key == "model.head":
+        return [(key, head)]
+    if layers is None:
+        preferred = head.load_class()(1, config.horizon, **head.settings).prefers()
+        layers = [LayerConfig.model_validate(layer) for layer in preferred.get("model.layers", [DEFAULT_LAYER])]
+    return [
+        (f"model.layers.{at}", layer)
+        for at, layer in enumerate(layers)
+        if key in ("model.layers", f"model.layers.{at}")
+    ]
+
+
+def _applies(config: Config, key: str) -> bool:
+    layers = [LayerConfig.model_validate(DEFAULT_LAYER)] if config.model.layers is None else config.model.layers
+    match key.split("."):
+        case ["model", "head", setting, *_] if setting != "type":
+            return setting in config.model.head.settings
+        case ["model", "layers", at, setting, *_] if at.isdecimal() and setting != "type":
+            return int(at) < len(layers) and setting in dict(layers[int(at)])
+        case ["data", "inputs", at, _] if at.isdecimal():
+            return int(at) < len(config.data.inputs or [])
+    return True

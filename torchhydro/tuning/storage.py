@@ -1,0 +1,153 @@
+"""The database that holds a study: a SQLite file, or PostgreSQL for workers on many machines."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any
+
+import optuna
+import sqlalchemy
+from optuna.exceptions import StorageInternalError
+from optuna.storages import RDBStorage
+from sqlalchemy.exc import SQLAlchemyError
+
+from torchhydro.config.tune import TuneConfig
+from torchhydro.errors import TorchHydroError
+from torchhydro.extras import require
+from torchhydro.folders import exclusive
+from torchhydro.passwords import split_passwords
+from torchhydro.tuning.identity import Identity
+from torchhydro.tuning.objective import is_maximized
+
+STUDY_FILE = "study.db"
+DATABASE_ERRORS = (SQLAlchemyError, StorageInternalError)
+
+_MISSED_BEATS = 3
+_POSTGRES_LOCK = int.from_bytes(b"torchhyd")
+
+
+class Database:
+    def __init__(self, settings: TuneConfig, out: Path) -> None:
+        self._settings = settings
+        self.name, passwords = split_passwords(settings.storage or str(out / STUDY_FILE))
+        self.file: Path | None = None
+        self._engine_options: dict[str, Any]
+        if settings.storage and not self.name.startswith("sqlite:"):
+            require("psycopg", "postgres", "A sweep on PostgreSQL")
+            # Optuna gets the URL without its password, so none of its messages can show it.
+            self._url = "postgresql+psycopg://" + self.name.partition("://")[2].replace("{", "%7B").replace("}", "%7D")
+            timeout = {} if "connect_timeout=" in self.name else {"connect_timeout": 10}
+            self._engine_options = {"connect_args": passwords | timeout, "pool_pre_ping": True}
+        else:
+            file = self.file = Path(self.name.removeprefix("sqlite:///")).expanduser().absolute()
+            # A folder's name may hold characters that a URL cannot, so the URL gives only the dialect.
+            self._url = f"sqlite:///{STUDY_FILE}"
+            self._engine_options = {"creator": lambda: sqlite3.connect(file, timeout=60, check_same_thread=False)}
+        self._engine = sqlalchemy.create_engine(self._url, **self._engine_options)
+        self._storage: RDBStorage | None = None
+
+    @contextmanager
+    def open(self, identity: Identity) -> Iterator[optuna.Study]:
+        """The study, made if it is new, and refused if it is of another sweep."""
+        with self._connected():
+            with self.turn():
+                study = self._study(identity)
+            yield study
+
+    def refuse_other(self, identity: Identity) -> None:
+        """As `open`, but no study is made."""
+        with self._connected(), self.turn():
+            if self._settings.study in optuna.get_all_study_names(self.storage):
+                self._study(identity)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except DATABASE_ERRORS as error:
+            raise self._unusable(error) from None
+        finally:
+            self._engine.dispose()
+            if self._storage is not None:
+                self._storage.engine.dispose()
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Held by one worker at a time, and let go if it dies."""
+        if self.file is not None:
+            with exclusive(self.file, wait_for="trial"):
+                yield
+            return
+        with self._engine.begin() as connection:
+            # A machine that loses power never closes its connection.
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '120s'")
+            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_POSTGRES_LOCK})")
+            yield
+
+    def beat(self, trial: optuna.Trial) -> None:
+        self.storage.record_heartbeat(self._trial_id(trial))
+
+    @contextmanager
+    def beating(self, trial: optuna.Trial) -> Iterator[None]:
+        done = Event()
+
+        def keep_beating() -> None:
+            while not done.wait(self._settings.heartbeat):
+                try:
+                    self.beat(trial)
+                except DATABASE_ERRORS:
+                    continue  # An outage that lasts is reported when the trial's result is stored.
+
+        thread = Thread(target=keep_beating, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def put_back(self, trial: optuna.Trial) -> None:
+        """The next worker to ask gets this trial, with its number and values."""
+        self.storage.set_trial_state_values(self._trial_id(trial), optuna.trial.TrialState.WAITING)
+
+    @property
+    def storage(self) -> RDBStorage:
+        if self._storage is None:
+            seconds = self._settings.heartbeat
+            self._storage = RDBStorage(
+                self._url, self._engine_options, heartbeat_interval=seconds, grace_period=_MISSED_BEATS * seconds
+            )
+        return self._storage
+
+    def _trial_id(self, trial: optuna.Trial) -> int:
+        study_id = self.storage.get_study_id_from_name(self._settings.study)
+        return self.storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
+
+    def _study(self, identity: Identity) -> optuna.Study:
+        name, objective = self._settings.study, self._settings.objective
+        direction = "maximize" if is_maximized(objective) else "minimize"
+        study = optuna.create_study(storage=self.storage, study_name=name, direction=direction, load_if_exists=True)
+        stored = study.user_attrs.get("torchhydro")
+        if stored is None and not study.get_trials(deepcopy=False) and study.direction.name.lower() == direction:
+            study.set_user_attr("torchhydro", asdict(identity))
+        elif difference := identity.difference(stored) if stored else "by another program":
+            mend = "Choose another out=FOLDER, or add overwrite=true to start afresh"
+            raise TorchHydroError(
+                f"The study '{name}' in {self.name} was made {difference}, so it cannot be resumed. "
+                f"{'Give this sweep its own tune.study=NAME' if self._settings.storage else mend}."
+            )
+        return study
+
+    def _unusable(self, error: BaseException) -> TorchHydroError:
+        while error.__cause__ is not None:
+            error = error.__cause__
+        cause = str(error).partition("\n")[0].rstrip(".")
+        mend = (
+            "Check the file and its disk"
+            if self.file
+            else "Check the server and tune.storage; a password goes in the URL or in PGPASSWORD"
+        )
+        return TorchHydroError(f"Cannot use the study in {self.name}: {cause}. {mend}.")

@@ -1,0 +1,151 @@
+"""One process's share of a study: take a trial, run it, store the result, and pick up after workers that died."""
+
+import os
+import socket
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import optuna
+from optuna.exceptions import UpdateFinishedTrialError
+from optuna.trial import FrozenTrial, TrialState
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.tuning.objective import Objective
+from torchhydro.tuning.pruning import Pruner
+from torchhydro.tuning.samplers import Proposer, suggest
+from torchhydro.tuning.space import SearchSpace
+from torchhydro.tuning.storage import DATABASE_ERRORS, Database
+
+# A trial that takes its worker with it every time, by exhausting the memory say, must not do so for ever.
+_MOST_ATTEMPTS = 3
+_SECONDS_BETWEEN_LOOKS = 0.5
+
+
+def counted(trials: list[FrozenTrial]) -> list[FrozenTrial]:
+    """The trials that use up the budget: all but those that were run again."""
+    replaced = {trial.user_attrs.get("retry_of") for trial in trials}
+    return [trial for trial in trials if trial.number not in replaced]
+
+
+def is_lost(trial: FrozenTrial) -> bool:
+    return trial.state == TrialState.FAIL and "error" not in trial.user_attrs
+
+
+@dataclass(frozen=True)
+class Worker:
+    database: Database
+    study: optuna.Study
+    space: SearchSpace
+    proposer: Proposer
+    objective: Objective
+
+    def work(self, on_change: Callable[[list[FrozenTrial]], None]) -> list[FrozenTrial]:
+        """Return the study's trials once all are finished, whichever worker ran them."""
+        while True:
+            trial = None
+            try:
+                with self.database.turn():
+                    trials = self._mended_trials()
+                    if trial := self._take(trials):
+                        # Drawn within the turn, so that the next worker's sampler knows what is running.
+                        with suppress(TorchHydroError):
+                            self.space.draw(partial(suggest, trial))
+                on_change(trials)
+                if trial:
+                    self._run(trial, [each for each in trials if each.state == TrialState.COMPLETE])
+                elif all(each.state.is_finished() for each in trials):
+                    return trials
+                else:
+                    time.sleep(_SECONDS_BETWEEN_LOOKS)
+            except UpdateFinishedTrialError:
+                continue  # This worker was silent for so long that another took its trial over.
+            except KeyboardInterrupt:
+                if trial:
+                    with suppress(UpdateFinishedTrialError, *DATABASE_ERRORS):
+                        self.database.put_back(trial)
+                raise
+
+    def _mended_trials(self) -> list[FrozenTrial]:
+        trials = self.study.get_trials(deepcopy=False)
+        if running := [trial for trial in trials if trial.state == TrialState.RUNNING]:
+            for trial in filter(self._is_orphan, running):
+                self.study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+            optuna.storages.fail_stale_trials(self.study)
+            trials = self.study.get_trials(deepcopy=False)
+        lost = [trial for trial in counted(trials) if is_lost(trial) and _attempt(trial) < _MOST_ATTEMPTS]
+        for trial in lost:
+            values = trial.system_attrs.get("fixed_params", {}) | trial.params
+            self.study.enqueue_trial(values, {"retry_of": trial.number, "attempt": _attempt(trial) + 1})
+        return self.study.get_trials(deepcopy=False) if lost else trials
+
+    def _is_orphan(self, trial: FrozenTrial) -> bool:
+        """Whether its worker is known to be dead without waiting for missed heartbeats."""
+        if "worker" not in trial.user_attrs:
+            return True  # It died in its turn, perhaps before the first beat.
+        host, _, process = trial.user_attrs["worker"].rpartition(":")
+        return self.database.file is not None and host == socket.gethostname() and not _is_alive(int(process))
+
+    def _take(self, trials: list[FrozenTrial]) -> optuna.Trial | None:
+        index = len(counted(trials))
+        if not _any_in(trials, TrialState.WAITING):
+            if index >= self.proposer.budget:
+                return None
+            if fixed := self.proposer.fixed(self.study, index):
+                self.study.enqueue_trial(fixed)
+        else:
+            index -= 1
+        self.study.sampler = self.proposer.sampler(index)
+        trial = self.study.ask()
+        self.database.beat(trial)
+        trial.set_user_attr("worker", f"{socket.gethostname()}:{os.getpid()}")
+        return trial
+
+    def _run(self, trial: optuna.Trial, complete: list[FrozenTrial]) -> None:
+        value, state = None, TrialState.COMPLETE
+        facts: dict[str, Any]
+        try:
+            with self.database.beating(trial):
+                value, facts = self._evaluate(trial, complete)
+        except optuna.TrialPruned as reason:
+            state, facts = TrialState.PRUNED, {"pruned": str(reason)}
+        except (UpdateFinishedTrialError, *DATABASE_ERRORS):
+            raise
+        except Exception as error:
+            known = error if isinstance(error, TorchHydroError) else TorchHydroError(f"{type(error).__name__}: {error}")
+            state, facts = TrialState.FAIL, {"error": str(known)[:1000]}
+        for name, fact in facts.items():
+            trial.set_user_attr(name, fact)
+        self.study.tell(trial, value, state, skip_if_finished=True)
+
+    def _evaluate(self, trial: optuna.Trial, complete: list[FrozenTrial]) -> tuple[float, dict[str, Any]]:
+        values = trial.params
+        config = self.space.config.updated(self.space.overrides(values))
+        # Fits are seeded, so a repeat would give the same score. A genetic algorithm makes many.
+        if twin := next((each for each in complete if each.params == values), None):
+            assert twin.value is not None
+            return twin.value, {"coverage": twin.user_attrs.get("coverage"), "same_as": twin.number}
+        pruner = Pruner(trial, config, complete) if config.tune.prune else None
+        value, coverage = self.objective(config, pruner)
+        return value, {"coverage": coverage} | ({"curves": pruner.curves} if pruner and pruner.curves else {})
+
+
+def _attempt(trial: FrozenTrial) -> int:
+    return trial.user_attrs.get("attempt", 1)
+
+
+def _any_in(trials: Iterable[FrozenTrial], state: TrialState) -> bool:
+    return any(trial.state == state for trial in trials)
+
+
+def _is_alive(process: int) -> bool:
+    if os.name != "posix":
+        return True  # Windows has no harmless signal, so there the heartbeat decides.
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True

@@ -1,0 +1,77 @@
+"""Search a space without the test period, then fit the winner, score it once, and write its run folder."""
+
+import json
+from pathlib import Path
+
+from optuna.trial import FrozenTrial
+
+from torchhydro.config import Config
+from torchhydro.data.splits import split_periods
+from torchhydro.errors import TorchHydroError
+from torchhydro.folders import staged
+from torchhydro.report.text import score_summary
+from torchhydro.training import transfer
+from torchhydro.training.fit import fit, prepare
+from torchhydro.tuning import folder
+from torchhydro.tuning.board import Board
+from torchhydro.tuning.identity import Identity
+from torchhydro.tuning.objective import Objective
+from torchhydro.tuning.progress import progress
+from torchhydro.tuning.quiet import quiet_optuna
+from torchhydro.tuning.records import Records, make_folds
+from torchhydro.tuning.results import Results, describe
+from torchhydro.tuning.samplers import Proposer
+from torchhydro.tuning.space import SearchSpace
+from torchhydro.tuning.storage import Database
+from torchhydro.tuning.worker import Worker
+from torchhydro.workflows.train import evaluate, write_run
+
+
+@quiet_optuna()
+def tune(config: Config) -> str:
+    if config.training.devices * config.training.nodes > 1:
+        raise TorchHydroError(
+            "A trial runs on one device. Leave training.devices and training.nodes out, and start the same command "
+            "once per device."
+        )
+    config, rivers, base = prepare(config)
+    space = SearchSpace(config)
+    survey = space.survey()
+    records = Records.load(config, rivers, survey.inputs)
+    periods = split_periods(rivers, config.split)
+    if base is not None:
+        transfer.check_base(base, rivers, periods)
+    objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
+    proposer = Proposer(space, records.of(config).before(periods.validation))
+
+    identity = Identity.of(space, survey.parameters, records.rivers)
+    sweep = identity.digest(config.tune.model_dump(include={"storage", "study"}))
+    out = folder.choose(config, sweep)
+    database = Database(config.tune, out)
+    if config.tune.storage:
+        database.refuse_other(identity)
+    folder.claim(out, config, identity, sweep)
+
+    with database.open(identity) as study, progress(config, proposer.budget) as show:
+        board = Board(out, config, survey.parameters)
+
+        def on_change(trials: list[FrozenTrial]) -> None:
+            show(trials)
+            board.add(trials)
+
+        results = Results(space, survey.parameters, Worker(database, study, space, proposer, objective).work(on_change))
+
+    winner = results.winner()
+    with folder.turn(out):
+        if folder.is_written(out, sweep, len(results.trials)):
+            return _summary(out, score_summary(json.loads((out / "metrics.json").read_bytes())))
+        with staged(out, folder.belongs_to(out, sweep), identity=f"{sweep} {results.best.number}") as partial:
+            results.write(partial, sweep)
+            Board(partial, config, survey.parameters).add(results.trials)
+            rivers = records.of(winner)
+            scores = write_run(partial, evaluate(fit(winner, rivers, base, partial), rivers), rivers)
+        return _summary(out, scores)
+
+
+def _summary(out: Path, scores: str) -> str:
+    return f"{describe(out)}\n\n{scores}\n\nSaved in {out}"
