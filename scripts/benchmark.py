@@ -129,7 +129,7 @@ def race_vmd() -> Iterator[Race]:
 
 def race_emd() -> Iterator[Race]:
     def peer(row: np.ndarray) -> np.ndarray:
-        sifter = PyEMD.EMD(svar_thr=0, range_thr=0, total_power_thr=0)  # these depend on the unit of flow
+        sifter = PyEMD.EMD()
         sifter.emd(row, max_imf=5)
         return np.pad(sifter.imfs, [(0, 5 - len(sifter.imfs)), (0, 0)])
 

@@ -113,6 +113,14 @@ def test_gradient_of_parameters_matches_finite_differences(layer):
         assert torch.autograd.gradcheck(lambda v, name=name: torch.func.functional_call(layer, {name: v}, x), value)
 
 
+def test_torch_alone_gives_what_the_kernels_give(layer, monkeypatch):
+    """This is the path that a GPU takes."""
+    x = torch.cat([signals(3, 40), torch.zeros(1, 40), torch.full((1, 40), torch.nan)])
+    expected = layer(x)
+    monkeypatch.setattr(_batch, "KERNEL_DEVICE", None)
+    assert_close(layer(x), expected, rtol=0, atol=1e-10, equal_nan=True)
+
+
 def test_meta_device(layer):
     out = layer.to("meta")(torch.empty(2, 3, 40, device="meta"))
     assert (out.shape, out.device.type, out.dtype) == (output_shape(layer, 2, 3, 40), "meta", torch.float32)

@@ -7,6 +7,8 @@ from torch.testing import assert_close
 
 from torchhydro.errors import TorchHydroError
 from torchhydro.layers import EEMD, EMD, VMD
+from torchhydro.layers._sifting import torch_mean_modes
+from torchhydro.layers.emd import KernelModes
 from torchhydro.layers.vmd import KernelGains, torch_gains
 
 
@@ -65,12 +67,21 @@ def pyemd_modes(x, modes, sifts):
     return torch.tensor(np.pad(peer.imfs, [(0, modes - len(peer.imfs)), (0, 0)]))
 
 
-@pytest.mark.parametrize("gradient", [False, True], ids=["kernel", "torch"])
 @pytest.mark.parametrize(("steps", "sifts"), [(20, 999), (255, 999), (64, 2)])
-def test_emd_matches_pyemd(log_flow, steps, sifts, gradient):
+def test_emd_matches_pyemd(log_flow, steps, sifts):
     windows = log_flow.unfold(0, steps, 1700)
     expected = torch.stack([pyemd_modes(x, 5, sifts) for x in windows])
-    assert_close(EMD(5, sifts)(windows.clone().requires_grad_(gradient))[:, :-1], expected, rtol=0, atol=1e-9)
+    assert_close(EMD(5, sifts)(windows)[:, :-1], expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("steps", "sifts"), [(4, 9), (12, 999), (65, 6)])
+def test_emd_kernel_matches_torch_in_value_and_gradient(log_flow, noise, steps, sifts):
+    noisy = log_flow.unfold(0, steps, 500)[:60].reshape(30, 2, steps).clone().requires_grad_()
+    weights, results = noise(30, 3, steps), []
+    for find_modes in (KernelModes.apply, torch_mean_modes):
+        modes = find_modes(noisy, 3, sifts)
+        results.append([modes, *torch.autograd.grad(modes, noisy, weights)])
+    assert_close(*results, rtol=0, atol=1e-10)
 
 
 def test_emd_leaves_a_recession_in_the_rest():

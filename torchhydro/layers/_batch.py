@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchhydro.errors import TorchHydroError
 
 # Working values per piece: few enough to stay in the processor's cache, enough to hide the cost of a call.
 CACHED_VALUES = 2**18
+KERNEL_DEVICE = "cpu"
 
 
 def check_signal(x: Tensor) -> None:
@@ -47,7 +49,7 @@ def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: in
 def kernel_can_read(x: Tensor) -> bool:
     """Whether the values are in main memory, and nothing is recording torch operations in place of running them."""
     recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
-    return x.is_cpu and not recording
+    return x.device.type == KERNEL_DEVICE and not recording and unpack_dual(x).tangent is None
 
 
 def widened(x: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
-"""EMD in torch, for gradients and GPUs. The conventions are PyEMD's, less its thresholds in the signal's own units."""
+"""EMD in torch, for GPUs. The conventions are PyEMD's, less its thresholds in the signal's own units."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
 # Sifting may stop once it removes less than this share of a mode's energy.
 SETTLED = 0.2
@@ -10,8 +11,13 @@ SETTLED = 0.2
 FLAT = 1e-12
 
 
-def torch_modes(x: Tensor, modes: int, sifts: int) -> Tensor:
-    """`(rows, time)` to `(rows, mode, time)`."""
+def torch_mean_modes(noisy: Tensor, modes: int, sifts: int) -> Tensor:
+    """`(rows, trial, time)` to `(rows, mode, time)`."""
+    found = _modes(noisy.flatten(0, 1), modes, sifts).unflatten(0, noisy.shape[:2]).mean(1)
+    return found.masked_fill(~noisy.isfinite().all(-1, keepdim=True).all(1, keepdim=True), torch.nan)
+
+
+def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
     if x.shape[-1] < 5:
         return (0 * x).unsqueeze(1).expand(-1, modes, -1)
     floor = FLAT * x.abs().amax(-1)
@@ -25,9 +31,10 @@ def torch_modes(x: Tensor, modes: int, sifts: int) -> Tensor:
         for sift in range(1, sifts + 1):
             if len(busy) == 0:
                 break
-            sifted, done, left = _sift(mode[busy])
+            # Sifting again in the backward pass saves storing the splines.
+            sifted, done, left = checkpoint(_sift, mode[busy], use_reentrant=False)
             mode = mode.index_copy(0, busy, sifted)
-            done |= sift == sifts
+            done = done | (sift == sifts)
             # What runs out of extrema before it settles, or as the last mode, is a trend and stays in the rest.
             trend = (left <= 2) & (~done | (number == modes))
             alive = alive.index_fill(0, busy[trend], False)

@@ -1,5 +1,6 @@
 """What a layer promises, and so all that a model needs to know of one."""
 
+import inspect
 from typing import ClassVar
 
 from torch import Tensor, nn
@@ -39,3 +40,7 @@ class Layer(nn.Module):
     def learnt(self) -> dict[str, Tensor]:
         """Learnable quantities in readable form, such as filter taps, for TensorBoard and the report."""
         return {}
+
+    def extra_repr(self) -> str:
+        settings = inspect.signature(type(self)).parameters
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings if hasattr(self, name))

@@ -1,15 +1,15 @@
 """Empirical mode decomposition (Huang and others) and its ensemble form (Wu and Huang)."""
 
-from functools import partial, reduce
-from typing import Annotated, ClassVar
+from functools import partial
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+from torch.autograd.function import once_differentiable
 
-from torchhydro.layers._batch import CACHED_VALUES, by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
-from torchhydro.layers._sifting import FLAT, SETTLED, torch_modes
+from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
+from torchhydro.layers._sifting import FLAT, SETTLED, torch_mean_modes
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, Positive, SearchSpace, Whole, checked
 
@@ -48,7 +48,7 @@ class EMD(Layer):
         noise = self._noise(steps)
         if kernel_can_read(x) and not tracked(x):
             return self._by_kernel(x, noise)
-        return by_rows(partial(self._by_torch, noise=noise), x, steps * len(noise))
+        return by_rows(partial(self._with_gradient, noise=noise), x, noise.size)
 
     def _noise(self, steps: int) -> np.ndarray:
         """`(trial, time)`, in units of an input's range."""
@@ -56,22 +56,19 @@ class EMD(Layer):
 
     def _by_kernel(self, x: Tensor, noise: np.ndarray) -> Tensor:
         from torchhydro.layers._kernels import decompose
-        from torchhydro.layers._kernels.emd import mode_rows
+        from torchhydro.layers._kernels.emd import mean_modes
 
-        return decompose(lambda rows: mode_rows(rows, noise, self.modes, self.sifts, SETTLED, FLAT), x, self.modes)
+        def split(rows: np.ndarray) -> np.ndarray:
+            noisy = rows[:, None] + np.ptp(rows, axis=-1).reshape(-1, 1, 1) * noise
+            return mean_modes(noisy, self.modes, self.sifts, SETTLED, FLAT)
 
-    def _by_torch(self, rows: Tensor, noise: np.ndarray) -> Tensor:
-        def summed(x: Tensor, trials: Tensor) -> Tensor:
-            spread = (x.amax(-1) - x.amin(-1)).reshape(-1, 1, 1)
-            noisy = x.unsqueeze(1) + spread * trials
-            return torch_modes(noisy.flatten(0, 1), self.modes, self.sifts).unflatten(0, noisy.shape[:2]).sum(1)
+        return decompose(split, x, self.modes, len(noise))
 
-        x = widened(rows)
-        groups = x.new_tensor(noise).split(max(1, CACHED_VALUES // x.shape[-1]))
-        # Sifting again in the backward pass keeps only one group's sifts in memory.
-        total = reduce(torch.add, (checkpoint(summed, x, trials, use_reentrant=False) for trials in groups))
-        unknown = ~rows.isfinite().all(-1).reshape(-1, 1, 1)
-        return with_rest(rows, (total / len(noise)).masked_fill(unknown, torch.nan))
+    def _with_gradient(self, rows: Tensor, noise: np.ndarray) -> Tensor:
+        x = widened(rows).unsqueeze(1)
+        noisy = x + (x.amax(-1, keepdim=True) - x.amin(-1, keepdim=True)) * x.new_tensor(noise)
+        find_modes = KernelModes.apply if kernel_can_read(x) else torch_mean_modes
+        return with_rest(rows, find_modes(noisy, self.modes, self.sifts))
 
 
 class EEMD(EMD):
@@ -109,3 +106,29 @@ class EEMD(EMD):
     def _noise(self, steps: int) -> np.ndarray:
         # NumPy promises never to change RandomState's numbers, and a saved model depends on them.
         return np.random.RandomState(self.seed).normal(0, self.noise, (self.trials, steps))
+
+
+class KernelModes(torch.autograd.Function):
+    """`torch_mean_modes`, compiled. The backward pass repeats a row's sifts, so training stores none of them."""
+
+    @staticmethod
+    def forward(ctx: Any, noisy: Tensor, modes: int, sifts: int) -> Tensor:
+        from torchhydro.layers._kernels import array, share_rows
+        from torchhydro.layers._kernels.emd import mean_modes
+
+        ctx.save_for_backward(noisy)
+        ctx.settings = (sifts, SETTLED, FLAT)
+        found = np.empty((len(noisy), modes, noisy.shape[-1]))
+        share_rows(lambda some, out: np.copyto(out, mean_modes(some, modes, *ctx.settings)), [array(noisy), found])
+        return torch.from_numpy(found)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_modes: Tensor) -> tuple[Tensor, None, None]:
+        from torchhydro.layers._kernels import array, share_rows
+        from torchhydro.layers._kernels.emd import gradient_rows
+
+        noisy = array(ctx.saved_tensors[0])
+        by_noisy = np.zeros_like(noisy)
+        share_rows(gradient_rows, [noisy, array(by_modes), by_noisy], *ctx.settings)
+        return torch.from_numpy(by_noisy), None, None

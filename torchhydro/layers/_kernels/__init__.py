@@ -56,9 +56,12 @@ def share_rows(kernel: Kernel, by_row: list[np.ndarray], *settings: Any, most: i
             list(pool.map(work, range(0, rows, step)))
 
 
-def decompose(split: Callable[[np.ndarray], np.ndarray], x: torch.Tensor, components: int) -> torch.Tensor:
+def decompose(
+    split: Callable[[np.ndarray], np.ndarray], x: torch.Tensor, components: int, copies: int = 1
+) -> torch.Tensor:
     """The components that `split` finds in float64 `(rows, time)`, then the rest, for x of any shape.
 
+    `copies` is how many times over `split` holds each row.
     It all stays in NumPy, since after a torch operation OpenMP's threads spin on the cores that the kernels need.
     """
     steps = x.shape[-1]
@@ -70,5 +73,5 @@ def decompose(split: Callable[[np.ndarray], np.ndarray], x: torch.Tensor, compon
             parts[:, :-1] = split(np.array(some, np.float64, order="C"))
             parts[:, -1] = some - parts[:, :-1].sum(1)
 
-    share_rows(fill, [rows, out], most=max(1, _VALUES_PER_PIECE // steps))
+    share_rows(fill, [rows, out], most=max(1, _VALUES_PER_PIECE // (steps * copies)))
     return torch.from_numpy(out).reshape(*x.shape[:-1], components + 1, steps)

@@ -1,4 +1,4 @@
-"""EMD, one row at a time. `_sifting` holds the torch version, and explains the conventions that both follow.
+"""EMD and its gradient, one row at a time. `_sifting` holds the torch version, and explains the conventions.
 
 Loops over steps avoid branches on the data, which the processor cannot predict, and index with unsigned integers,
 which numba need not check for wrapping round.
@@ -8,8 +8,8 @@ import numpy as np
 
 from torchhydro.layers._kernels import compiled
 
-# The columns of a knot. The last three are first used to solve for the curvatures.
-_AT, _VALUE, _LINEAR, _SQUARE, _CUBIC = range(5)
+# A knot's position, the step that gives its value, and the coefficients of the cubic that starts at it.
+_AT, _SOURCE, _VALUE, _LINEAR, _SQUARE, _CUBIC = range(6)
 
 
 @compiled()
@@ -57,19 +57,36 @@ def _place_knots(x: np.ndarray, extrema: np.ndarray, side: float, parity: int, k
     for rank in (nearest + 2, nearest):
         if rank < count:
             source = extrema[rank] if rank >= 0 else 0
-            knots[placed, _AT], knots[placed, _VALUE] = 2 * axis - source, x[source]
+            knots[placed, _AT], knots[placed, _SOURCE], knots[placed, _VALUE] = 2 * axis - source, source, x[source]
             placed += 1
     for source in extrema[parity::2]:
-        knots[placed, _AT], knots[placed, _VALUE] = source, x[np.uint64(source)]
+        knots[placed, _AT], knots[placed, _SOURCE], knots[placed, _VALUE] = source, source, x[np.uint64(source)]
         placed += 1
     first, axis = _mirror(x, extrema[::-1], side if count % 2 else -side, last)
     nearest = first + (count - 1 - parity - first) % 2
     for rank in (nearest, nearest + 2):
         if rank < count:
             source = extrema[count - 1 - rank] if rank >= 0 else last
-            knots[placed, _AT], knots[placed, _VALUE] = 2 * axis - source, x[source]
+            knots[placed, _AT], knots[placed, _SOURCE], knots[placed, _VALUE] = 2 * axis - source, source, x[source]
             placed += 1
     return placed
+
+
+@compiled(reorder=True, inline=True)
+def _equation(before: float, after: float, i: int, last: int) -> tuple[float, float, float]:
+    """Inner knot i's row of the tridiagonal system for the curvatures, from the widths on either side."""
+    if i == 1 and last > 2:
+        return 0.0, (before + after) * (2 + before / after), after - before * before / after
+    if i == last - 1 and last > 2:
+        return before - after * after / before, (before + after) * (2 + after / before), 0.0
+    return before, 2 * (before + after), after
+
+
+@compiled(inline=True)
+def _end_ratios(knots: np.ndarray) -> tuple[float, float]:
+    """The width of each end piece over that of its neighbour."""
+    head = (knots[1, _AT] - knots[0, _AT]) / (knots[2, _AT] - knots[1, _AT])
+    return head, (knots[-1, _AT] - knots[-2, _AT]) / (knots[-2, _AT] - knots[-3, _AT])
 
 
 @compiled(reorder=True)
@@ -78,26 +95,21 @@ def _fit_spline(knots: np.ndarray) -> None:
     last = len(knots) - 1
     after = knots[1, _AT] - knots[0, _AT]
     slope = knots[0, _LINEAR] = (knots[1, _VALUE] - knots[0, _VALUE]) / after
-    upper = right = head = tail = 0.0
+    upper = right = 0.0
     for i in range(1, last):
         before, after = after, knots[i + 1, _AT] - knots[i, _AT]
         onward = (knots[i + 1, _VALUE] - knots[i, _VALUE]) / after
-        lower, diagonal, above = before, 2 * (before + after), after
-        if i == 1 and last > 2:
-            head = before / after
-            diagonal, above = diagonal + (before + after) * head, after - before * head
-        elif i == last - 1 and last > 2:
-            tail = after / before
-            diagonal, lower = diagonal + (before + after) * tail, before - after * tail
+        lower, diagonal, above = _equation(before, after, i, last)
         pivot = 1 / (diagonal - lower * upper)
         upper, right = above * pivot, (3 * (onward - slope) - lower * right) * pivot
-        knots[i, _LINEAR], knots[i, _SQUARE], knots[i, _CUBIC] = onward, right, upper
+        knots[i, _LINEAR], knots[i, _SQUARE], knots[i, _CUBIC] = onward, right, upper  # for now
         slope = onward
     for back in range(last - 2):
         j = np.uint64(last - 2 - back)
         right = knots[j, _SQUARE] = knots[j, _SQUARE] - knots[j, _CUBIC] * right
     knots[0, _SQUARE] = knots[last, _SQUARE] = 0.0
     if last > 2:
+        head, tail = _end_ratios(knots)
         knots[0, _SQUARE] = (1 + head) * knots[1, _SQUARE] - head * knots[2, _SQUARE]
         knots[last, _SQUARE] = (1 + tail) * knots[last - 1, _SQUARE] - tail * knots[last - 2, _SQUARE]
     for i in range(last):
@@ -144,56 +156,128 @@ def _crossings(x: np.ndarray) -> int:
 
 @compiled()
 def _bounds(x: np.ndarray) -> tuple[float, float]:
-    low = high = x[0]
+    """The least and greatest value, or NaN if there is one."""
+    low, high, unknown = x[0], x[0], False
     for t in range(len(x)):
-        low, high = min(low, x[t]), max(high, x[t])
-    return low, high
+        low, high, unknown = min(low, x[t]), max(high, x[t]), unknown | np.isnan(x[t])
+    return low, np.nan if unknown else high
 
 
 @compiled()
-def mode_rows(x: np.ndarray, noise: np.ndarray, modes: int, sifts: int, settled: float, flat: float) -> np.ndarray:
-    """`(rows, mode, time)`: the mean modes of each row under each row of noise."""
-    rows, steps = x.shape
+def _add_modes(
+    rest: np.ndarray, out: np.ndarray, sifts: int, settled: float, flat: float, record: bool
+) -> list[tuple[int, np.ndarray]]:
+    """Sift the modes out of `rest` and add them to `out`. If asked, return each envelope's mode number and knots."""
+    modes, steps = out.shape
+    mode, mean, knots = np.empty(steps), np.zeros(steps), np.empty((steps // 2 + 5, 6))
+    extrema, starts = np.empty(steps, np.int64), np.zeros(steps, np.uint64)
+    trail = [(0, knots) for _ in range(0)]  # an empty list whose type numba can tell
+    low, high = _bounds(rest)
+    if not high - low < 1e150:  # NaN would break the order of the extrema, on which the indexing relies
+        out.fill(np.nan)
+        return trail
+    floor = flat * max(-low, high)
+    for number in range(modes):
+        count, side = _find_extrema(rest, extrema)
+        low, high = _bounds(rest)
+        if count <= 2 or high - low <= floor:
+            break
+        for t in range(steps):
+            mode[t] = rest[t]
+        done, sift, recorded = False, 0, len(trail)
+        while count > 2 and not done:
+            straddles_zero = True
+            for parity in range(2):
+                placed = _place_knots(mode, extrema[:count], side, parity, knots)
+                for i in range(placed):
+                    straddles_zero &= knots[i, _VALUE] * side * (1 - 2 * parity) >= 0
+                _fit_spline(knots[:placed])
+                _add_half_spline(knots[:placed], starts, mean)
+                if record:
+                    trail.append((number, knots[:placed, :_VALUE].copy()))
+            calm = _subtract(mode, mean, settled)
+            count, side = _find_extrema(mode, extrema)
+            sift += 1
+            done = sift == sifts or (calm and straddles_zero and abs(count - _crossings(mode)) < 2)
+        if count <= 2 and (not done or number == modes - 1):
+            return trail[:recorded]
+        for t in range(steps):
+            out[number, t] += mode[t]
+            rest[t] -= mode[t]
+    return trail
+
+
+def mean_modes(noisy: np.ndarray, modes: int, *settings: float) -> np.ndarray:
+    """`(rows, trial, time)` to `(rows, mode, time)`."""
+    return _mode_sums(noisy, modes, *settings) / noisy.shape[1]
+
+
+@compiled()
+def _mode_sums(noisy: np.ndarray, modes: int, sifts: int, settled: float, flat: float) -> np.ndarray:
+    rows, trials, steps = noisy.shape
     out = np.zeros((rows, modes, steps))
-    rest, mode, mean = np.empty(steps), np.empty(steps), np.zeros(steps)
-    extrema, starts, knots = np.empty(steps, np.int64), np.zeros(steps, np.uint64), np.empty((steps // 2 + 5, 5))
-    share = 1 / len(noise)
     for row in range(rows):
-        low, high = _bounds(x[row])
-        spread = high - low
-        for trial in range(len(noise)):
-            finite = True
-            for t in range(steps):
-                rest[t] = x[row, t] + spread * noise[trial, t]
-                finite &= abs(rest[t]) < 1e150
-            if not finite:  # NaN would break the order of the extrema, on which the indexing relies
-                out[row] = np.nan
-                break
-            low, high = _bounds(rest)
-            floor = flat * max(-low, high)
-            for number in range(modes):
-                count, side = _find_extrema(rest, extrema)
-                low, high = _bounds(rest)
-                if count <= 2 or high - low <= floor:
-                    break
-                for t in range(steps):
-                    mode[t] = rest[t]
-                done, sift = False, 0
-                while count > 2 and not done:
-                    straddles_zero = True
-                    for parity in range(2):
-                        placed = _place_knots(mode, extrema[:count], side, parity, knots)
-                        for i in range(placed):
-                            straddles_zero &= knots[i, _VALUE] * side * (1 - 2 * parity) >= 0
-                        _fit_spline(knots[:placed])
-                        _add_half_spline(knots[:placed], starts, mean)
-                    calm = _subtract(mode, mean, settled)
-                    count, side = _find_extrema(mode, extrema)
-                    sift += 1
-                    done = sift == sifts or (calm and straddles_zero and abs(count - _crossings(mode)) < 2)
-                if count <= 2 and (not done or number == modes - 1):
-                    break
-                for t in range(steps):
-                    out[row, number, t] += share * mode[t]
-                    rest[t] -= mode[t]
+        for trial in range(trials):
+            _add_modes(noisy[row, trial].copy(), out[row], sifts, settled, flat, np.bool_(False))
     return out
+
+
+@compiled()
+def _pull_back_envelope(knots: np.ndarray, by_after: np.ndarray, by_before: np.ndarray) -> None:
+    """The transpose of subtracting half a spline, which is linear in its knots' values."""
+    last = len(knots) - 1
+    by, widths, pivots = np.zeros((last + 1, 6)), np.empty(last), np.ones(last)
+    piece = 0
+    for t in range(len(by_after)):
+        while piece < last - 1 and knots[piece + 1, _AT] <= t:
+            piece += 1
+        term = -0.5 * by_after[t]
+        for column in range(_VALUE, _CUBIC + 1):
+            by[piece, column] += term
+            term *= t - knots[piece, _AT]
+    for i in range(last):
+        width = widths[i] = knots[i + 1, _AT] - knots[i, _AT]
+        by[i, _SQUARE] -= (2 * width * by[i, _LINEAR] + by[i, _CUBIC] / width) / 3
+        by[i + 1, _SQUARE] -= (width * by[i, _LINEAR] - by[i, _CUBIC] / width) / 3
+    if last > 2:
+        head, tail = _end_ratios(knots)
+        by[1, _SQUARE] += (1 + head) * by[0, _SQUARE]
+        by[2, _SQUARE] -= head * by[0, _SQUARE]
+        by[last - 1, _SQUARE] += (1 + tail) * by[last, _SQUARE]
+        by[last - 2, _SQUARE] -= tail * by[last, _SQUARE]
+    by[0, _SQUARE] = by[last, _SQUARE] = upper = carried = 0.0
+    for i in range(1, last):
+        lower, diagonal, above = _equation(widths[i - 1], widths[i], i, last)
+        by[i, _SQUARE] -= upper * by[i - 1, _SQUARE]
+        pivots[i] = diagonal - lower * upper
+        upper = above / pivots[i]
+    for i in range(last - 1, 0, -1):
+        by[i, _SQUARE] = (by[i, _SQUARE] - carried) / pivots[i]
+        carried = _equation(widths[i - 1], widths[i], i, last)[0] * by[i, _SQUARE]
+    for i in range(last):
+        by_rise = (by[i, _LINEAR] + 3 * (by[i, _SQUARE] - by[i + 1, _SQUARE])) / widths[i]
+        by_before[int(knots[i, _SOURCE])] += by[i, _VALUE] - by_rise
+        by_before[int(knots[i + 1, _SOURCE])] += by_rise
+
+
+@compiled()
+def gradient_rows(
+    noisy: np.ndarray, by_modes: np.ndarray, by_noisy: np.ndarray, sifts: int, settled: float, flat: float
+) -> None:
+    """Add to `by_noisy` the derivative of the loss by each trial: its sifts again, then their transposes."""
+    rows, trials, steps = noisy.shape
+    for row in range(rows):
+        for trial in range(trials):
+            unused = np.zeros(by_modes.shape[1:])
+            trail = _add_modes(noisy[row, trial].copy(), unused, sifts, settled, flat, np.bool_(True))
+            by_rest, by_mode = by_noisy[row, trial], np.empty(steps)
+            while len(trail):
+                number = trail[-1][0]
+                for t in range(steps):
+                    by_mode[t] = by_modes[row, number, t] / trials - by_rest[t]
+                while len(trail) and trail[-1][0] == number:
+                    by_after = by_mode.copy()
+                    for _ in range(2):
+                        _pull_back_envelope(trail.pop()[1], by_after, by_mode)
+                for t in range(steps):
+                    by_rest[t] += by_mode[t]
