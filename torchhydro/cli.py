@@ -82,6 +82,12 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--series", metavar="NAME", help="which of the model's rivers the file is")
     predict.add_argument("words", nargs="*", metavar="data.KEY=VALUE", help="how to read the file")
 
+    report = command("report", _report, "rebuild a result's report.html, and save its figures")
+    report.add_argument("folder", metavar="RUN", help="a folder that train, tune, compare, audit or backtest wrote")
+    report.add_argument("--figures", choices=["png", "svg"], help="also save each chart in RUN/figures")
+    report.add_argument("--series", nargs="+", metavar="NAME", help="the rivers to draw")
+    report.add_argument("--lead", nargs="+", type=int, metavar="N", help="the leads to draw")
+
     inspect = command("inspect", _inspect, "show how a file is read, and the command to train on it")
     inspect.add_argument("words", nargs="+", metavar="FILE", help="one or more files, then data.KEY=VALUE settings")
     return parser
@@ -116,6 +122,12 @@ def _predict(options: argparse.Namespace) -> str:
 
     choices = {name: getattr(options, name) for name in ("origin", "quantiles", "above", "series")}
     return to_csv(Forecaster.load(Path(options.folder)).predict(data, **(read_options | choices)))
+
+
+def _report(options: argparse.Namespace) -> str:
+    from torchhydro.workflows.report import report
+
+    return report(Path(options.folder).expanduser(), options.figures, options.series, options.lead)
 
 
 def _inspect(options: argparse.Namespace) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
 INK, GREY, FAINT = "#1C2630", "#66727E", "#C5CDD5"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+BOX_CAPTION = "Forecast less observed. Boxes hold the middle half; whiskers reach the 5th and 95th percentiles."
 _LONGEST_LABEL = 44
 
 

@@ -4,7 +4,20 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.evaluation.scores import flow_classes
-from torchhydro.report.chart import GREY, INK, VERMILION, Axis, Chart, Mark, Panel, boxes, categories, padded, with_unit
+from torchhydro.report.chart import (
+    BOX_CAPTION,
+    GREY,
+    INK,
+    VERMILION,
+    Axis,
+    Chart,
+    Mark,
+    Panel,
+    boxes,
+    categories,
+    padded,
+    with_unit,
+)
 
 _CURVE_POINTS = 240
 
@@ -33,27 +46,33 @@ def scatter(rows: pd.DataFrame, about: str, unit: str | None, most: int) -> Char
     return Chart("scatter", f"Forecast against observed{about}", x, [Panel(y, marks, 340)], caption, equal=True)
 
 
-def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str) -> Chart:
+def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | None) -> Chart:
     count = len(rows)
     # Ranks crowd towards both ends, where the curve bends.
     spacing = (1 - np.cos(np.linspace(0, np.pi, _CURVE_POINTS))) / 2
     ranks = np.arange(count) if count <= _CURVE_POINTS else np.unique(np.round(spacing * (count - 1)).astype(int))
     exceeded = 100 * (ranks + 1) / (count + 1)
     observed, predicted = (np.sort(rows[name].to_numpy())[::-1][ranks] for name in ("observed", "predicted"))
-    log = kind == "flow" and observed[0] > 10 * observed[observed > 0].min(initial=np.inf)
+    log = kind != "stage" and observed[-1] >= 0 and observed[0] > 10 * observed[observed > 0].min(initial=np.inf)
     caption = "Each series is sorted on its own, so this shows whether the forecasts have the right spread."
     if log and min(observed[-1], predicted[-1]) <= 0:
         caption += " A curve leaves the log axis where it falls to zero."
     marks = [Mark("line", exceeded, observed, "observed", INK, size=1.6), Mark("line", exceeded, predicted, "forecast")]
     panel = Panel(Axis(quantity, "log" if log else "linear"), marks, 340)
     x = Axis("share of the time exceeded (%)", limits=(-1, 101))
-    return Chart("duration_curve", f"{kind.capitalize()} duration curve{about}", x, [panel], caption)
+    title = f"{kind or ''} duration curve".strip().capitalize()
+    return Chart("duration_curve", title + about, x, [panel], caption)
 
 
 def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cuts: tuple[float, float]) -> Chart:
     error, classes = (rows["predicted"] - rows["observed"]).to_numpy(), flow_classes(rows["observed"], cuts)
     groups = {"all": error} | {name: error[classes == name] for name in ("low", "medium", "high") if name in classes}
-    x = categories([f"{name} ({len(group):,})" for name, group in groups.items()], f"observed {kind} (forecasts)")
+    x = categories([f"{name} ({len(group):,})" for name, group in groups.items()], f"observed {kind} (count)")
     marks = [Mark("line", x.limits, (0, 0), colour=GREY, size=1), *boxes(list(groups.values()))]
-    caption = "Forecast less observed. Boxes hold the middle half; whiskers reach the 5th and 95th percentiles."
-    return Chart("error_boxes", f"Errors by {kind}{about}", x, [Panel(Axis(with_unit("error", unit)), marks)], caption)
+    return Chart(
+        "error_boxes",
+        f"Errors by observed {kind}{about}",
+        x,
+        [Panel(Axis(with_unit("error", unit)), marks)],
+        BOX_CAPTION,
+    )

@@ -12,8 +12,6 @@ from torchhydro.report.text import WHOLE_SERIES_WARNING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_STEPS = 40_000
-
 
 def hydrograph(predictions: pd.DataFrame, metrics: dict[str, Any]) -> "Figure":
     """The first river at its first lead, for TensorBoard."""
@@ -35,7 +33,7 @@ def interval_of(table: pd.DataFrame) -> tuple[str, str, str] | None:
     return low, high, f"{100 * (levels[high] - levels[low]):g}% interval"
 
 
-def hydrograph_chart(rows: pd.DataFrame, title: str, target: str, unit: str | None, most: int = MOST_STEPS) -> Chart:
+def hydrograph_chart(rows: pd.DataFrame, title: str, target: str, unit: str | None, most: int) -> Chart:
     """`rows` are one river's forecasts at one lead."""
     interval = interval_of(rows)
     whole = with_gaps(rows.set_index("time")[["observed", "predicted", *(interval or ())[:2]]])
@@ -50,14 +48,16 @@ def hydrograph_chart(rows: pd.DataFrame, title: str, target: str, unit: str | No
         Mark("line", time, shown["predicted"], "forecast", BLUE, size=1.1),
     ]
     errors = [Mark("line", time, shown["error"], "error (forecast less observed)", VERMILION, size=1)]
-    caption = "Drag across the chart to zoom in, and double-click to see it all. Gaps are steps that were not scored."
-    if len(shown) < len(whole):
-        caption += f" Of {len(whole):,} steps, the {len(shown):,} that hold the peaks and troughs are drawn."
     panels = [
-        Panel(Axis(with_unit(target, unit), may_be_log=_spans_decades(shown["observed"])), marks, 300),
+        Panel(Axis(with_unit(target, unit), may_be_log=spans_decades(shown["observed"])), marks, 300),
         Panel(Axis(with_unit("error", unit)), errors, 110),
     ]
-    return Chart("hydrograph", title, Axis(scale="time"), panels, caption, wide=True)
+    return Chart("hydrograph", title, Axis(scale="time"), panels, zoom_caption(len(shown), len(whole)), wide=True)
+
+
+def zoom_caption(shown: int, steps: int) -> str:
+    caption = "Drag across the chart to zoom in, and double-click to see it all. Gaps are steps that were not scored."
+    return caption + f" Of {steps:,} steps, the {shown:,} that hold the peaks and troughs are drawn." * (shown < steps)
 
 
 def outlook_chart(forecast: pd.DataFrame, recent: pd.Series, title: str, quantity: str) -> Chart:
@@ -87,5 +87,5 @@ def with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reindex(frame.index.union(frame.index[before] + steps.min()))
 
 
-def _spans_decades(values: pd.Series) -> bool:
+def spans_decades(values: pd.Series) -> bool:
     return bool(values.min() >= 0 and values.max() > 10 * values[values > 0].min())

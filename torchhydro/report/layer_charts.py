@@ -23,6 +23,12 @@ def components_chart(frame: pd.DataFrame, title: str, caption: str = "", most: i
     return Chart("components", title, Axis(scale="time"), panels, caption, wide=True)
 
 
+def scale_note(scaling: str) -> str:
+    if scaling == "none":
+        return "Components are in the record's units."
+    return f"Components are of the record after {scaling} scaling, so they have no unit."
+
+
 def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
     share = 100 * floats(spectrum["shares"])
     numbers = np.arange(1, len(share) + 1)

@@ -6,14 +6,26 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchhydro.errors import TorchHydroError
+from torchhydro.report.audit_page import audit_document
+from torchhydro.report.backtest_page import backtest_document
+from torchhydro.report.comparison_page import comparison_document
 from torchhydro.report.document import Document
 from torchhydro.report.files import intact
 from torchhydro.report.html import to_html
-from torchhydro.report.run_page import RunPage
+from torchhydro.report.run_page import run_document
+from torchhydro.report.views import Wanted
+
+# The first of these files that a folder holds says what kind of result it is.
+_KINDS = {
+    "comparison.json": comparison_document,
+    "audit.json": audit_document,
+    "model.json": run_document,
+    "metrics.json": backtest_document,
+}
 
 
 def write_report(folder: Path) -> None:
-    write_page(read_document(folder), folder)
+    write_page(read_document(folder, Wanted()), folder)
 
 
 def write_page(document: Document, folder: Path) -> None:
@@ -23,12 +35,12 @@ def write_page(document: Document, folder: Path) -> None:
         draft.write_bytes(page)
 
 
-def read_document(folder: Path, series: list[str] | None = None, leads: list[int] | None = None) -> Document:
+def read_document(folder: Path, wanted: Wanted) -> Document:
+    if not any((folder / name).is_file() for name in _KINDS.keys() - {"model.json"}):
+        found = "holds no scores" if folder.is_dir() else "is not a folder"
+        raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
     with intact(folder, "one of its files"):
-        if (folder / "metrics.json").is_file():
-            return RunPage(folder, series, leads).document()
-    found = "holds no scores" if folder.is_dir() else "is not a folder"
-    raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
+        return next(build for name, build in _KINDS.items() if (folder / name).is_file())(folder, wanted)
 
 
 @contextmanager

@@ -4,7 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from torchhydro.report.chart import BLUE, GREY, ORANGE, Axis, Chart, Mark, Panel, floats, with_unit
+from torchhydro.report.chart import (
+    GREY,
+    PALETTE,
+    Axis,
+    Chart,
+    Mark,
+    Panel,
+    categories,
+    floats,
+    level_bars,
+    padded,
+    with_unit,
+)
 from torchhydro.report.document import Table
 from torchhydro.report.text import HEADLINE_SCORES, number, score_cells
 
@@ -15,6 +27,7 @@ SCORE_NOTE = (
     "value; AR is a linear model of the latest values."
 )
 MOST_ROWS = 1000
+_MODEL_AND_AR = {"model": "model", "ar": "AR"}
 _RATIOS = {"nse": "NSE", "kge": "KGE", "skill": "skill", "d": "index of agreement", "r": "r", "r2": "r²"}
 _AMOUNTS = {"rmse": "RMSE", "mae": "MAE", "bias": "bias", "mse": "MSE", "ms4e": "MS4E", "mape": "MAPE (%)"}
 
@@ -60,22 +73,37 @@ def full_table(scores: Scores, model: str, unit: str | None) -> Table:
     return Table("Every score", ["", model, "persistence", "AR"], rows, note, folded=True)
 
 
-def skill_by_lead(by_lead: dict[str, Scores], about: str, steps: str) -> Chart:
-    leads = floats(by_lead)
-    marks = [Mark("line", (leads.min() - 0.3, leads.max() + 0.3), (0, 0), "persistence", GREY, dashed=True)]
-    for key, label, colour in [("ar", "AR", ORANGE), ("model", "model", BLUE)]:
-        skill = floats(group[key]["skill"] for group in by_lead.values())
-        marks.append(Mark("line", leads, skill, label * (len(leads) > 1), colour, size=1.8))
-        if len(leads) <= 40:
-            marks.append(Mark("dots", leads, skill, label * (len(leads) == 1), colour, size=3.5))
-    caption = "Above zero the forecast is better than repeating the last observed value; 1 is perfect."
-    panel = Panel(Axis("skill"), marks)
+def beside_ar(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]:
+    return {label: {at: group[key] for at, group in groups.items()} for key, label in _MODEL_AND_AR.items()}
+
+
+def skill_marks(lines: dict[str, dict[Any, Scores]]) -> list[Mark]:
+    """A line per name, through the skill at each lead or fold."""
+    marks = []
+    for colour, (label, scores) in zip(PALETTE, lines.items(), strict=False):
+        x, skill = floats(scores), floats(entry["skill"] for entry in scores.values())
+        marks.append(Mark("line", x, skill, label * (len(x) > 1), colour, size=1.8))
+        if len(x) <= 40:
+            marks.append(Mark("dots", x, skill, label * (len(x) == 1), colour, size=3.5))
+    label = "persistence" * ("persistence" not in lines)
+    return [Mark("line", (x.min() - 0.3, x.max() + 0.3), (0, 0), label, GREY, dashed=True), *marks]
+
+
+def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -> Chart:
+    caption = "Above zero a forecast is better than repeating the last observed value; 1 is perfect."
+    if all(len(scores) == 1 for scores in lines.values()):
+        skills = floats(entry["skill"] for scores in lines.values() for entry in scores.values())
+        bars = [level_bars([at], [skill], colour=PALETTE[at]) for at, skill in enumerate(skills)]
+        x = Axis("skill", limits=padded(np.append(skills, [0, 1])))
+        panel = Panel(categories(list(lines), downward=True), bars, 40 * len(bars) + 30)
+        return Chart("skill_by_lead", f"Skill one step ahead{about}", x, [panel], caption)
+    panel = Panel(Axis("skill"), skill_marks(lines))
     return Chart("skill_by_lead", f"Skill by lead{about}", Axis(f"lead ({steps})", "count"), [panel], caption)
 
 
 def skill_by_river(rivers: dict[str, Scores]) -> Chart:
     marks = [Mark("line", (0, 100), (0, 0), "persistence", GREY, dashed=True)]
-    for key, label, colour in [("ar", "AR", ORANGE), ("model", "model", BLUE)]:
+    for colour, (key, label) in zip(PALETTE, _MODEL_AND_AR.items(), strict=False):
         ranked = sorted(
             (river[key]["skill"], name) for name, river in rivers.items() if river[key]["skill"] is not None
         )

@@ -15,7 +15,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _step_in_words(step: str) -> tuple[int, str]:
+def _step_in_words(step: str | None) -> tuple[int, str]:
+    if step is None:
+        return 1, "step"
     days = step_days(step)
     for name, length in reversed(_STEP_NAMES.items()):
         if (count := round(days / length)) and abs(days / length - count) < 0.004:
@@ -23,13 +25,13 @@ def _step_in_words(step: str) -> tuple[int, str]:
     return round(days * 86400), "second"
 
 
-def duration(steps: int, step: str) -> str:
+def duration(steps: int, step: str | None) -> str:
     """Such as "3 days" or "45 minutes"."""
     count, name = _step_in_words(step)
     return counted(steps * count, name)
 
 
-def step_unit(step: str) -> str:
+def step_unit(step: str | None) -> str:
     count, name = _step_in_words(step)
     return f"{name}s" if count == 1 else f"steps of {counted(count, name)}"
 
@@ -40,3 +42,22 @@ def span(times: Sequence[Any]) -> str:
 
 def amount(value: float, unit: str | None) -> str:
     return f"{number(value)} {unit or ''}".rstrip()
+
+
+def ahead(horizon: int, step: str | None) -> str:
+    return f"{'up to ' * (horizon > 1)}{duration(horizon, step)} ahead"
+
+
+def place(rivers: list[str]) -> str:
+    return rivers[0] if len(rivers) == 1 else counted(len(rivers), "river")
+
+
+def between(difference: dict[str, Any]) -> str:
+    if difference["low"] is None:
+        return "undefined"
+    return f"{number(difference['low'], ratio=True)} to {number(difference['high'], ratio=True)}"
+
+
+def scored_rows(found: dict[str, Any]) -> str:
+    words = f"{counted(found['rows'], 'test forecast')}, {ahead(found['horizon'], found.get('step'))}"
+    return f"{words}, {span(found['scored']['test'])}" + ". Scores are medians over rivers" * (found["rivers"] > 1)

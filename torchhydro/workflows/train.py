@@ -21,8 +21,8 @@ from torchhydro.model.files import write_model
 from torchhydro.model.fitted import Model
 from torchhydro.report import text
 from torchhydro.report.page import write_report
-from torchhydro.report.run_page import rivers_to_show
 from torchhydro.report.tensorboard import log_run
+from torchhydro.report.views import river_skills, spread_by_skill
 from torchhydro.training.fit import Fit, fit, prepare
 
 log = logging.getLogger("torchhydro")
@@ -88,7 +88,7 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     predictions = result.predictions.drop(columns=["persistence", "ar"])
     (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
-    details = model_details(model, rivers, rivers_to_show(metrics, list(model.plan.rivers)))
+    details = model_details(model, rivers, spread_by_skill(river_skills(metrics, list(model.plan.rivers))))
     try:
         forecast = Forecaster._of(model).predict(rivers)
     except TorchHydroError as error:

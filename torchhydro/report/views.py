@@ -1,0 +1,90 @@
+"""Which rivers and leads a page draws. Tables cover everything; charts cover a few, so that a page stays small."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.report.chart import floats, shortened
+from torchhydro.report.wording import duration
+
+_MOST_RIVERS = 12
+_MOST_LEADS = 7
+_MOST_VIEWS = 36
+_ALL_STEPS = 72_000
+_MOST_STEPS = 40_000
+_ALL_DOTS = 24_000
+_MOST_DOTS = 4000
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The user's choice, if any."""
+
+    rivers: list[str] | None = None
+    leads: list[int] | None = None
+
+
+@dataclass(frozen=True)
+class Views:
+    rivers: list[str]
+    leads: list[int]
+    river_count: int
+    horizon: int
+    step: str | None
+
+    @classmethod
+    def choose(cls, skills: dict[str, float | None], horizon: int, step: str | None, wanted: Wanted) -> Self:
+        rivers = list(dict.fromkeys(wanted.rivers or spread_by_skill(skills)))
+        most_leads = min(_MOST_LEADS, max(_MOST_VIEWS // len(rivers), 1))
+        leads = list(dict.fromkeys(wanted.leads or _spread(list(range(1, horizon + 1)), most_leads)))
+        if strangers := [name for name in rivers if name not in skills]:
+            raise TorchHydroError(f"This result has no river '{strangers[0]}'. {did_you_mean(strangers[0], skills)}")
+        if not all(1 <= lead <= horizon for lead in leads):
+            raise TorchHydroError(f"This result has leads 1 to {horizon}. Give --lead within those.")
+        return cls(rivers, leads, len(skills), horizon, step)
+
+    @property
+    def options(self) -> dict[str, list[str]]:
+        return {"river": self.rivers, "lead": [str(lead) for lead in self.leads]}
+
+    @property
+    def most_steps(self) -> int:
+        return min(_ALL_STEPS // (len(self.rivers) * len(self.leads)), _MOST_STEPS)
+
+    @property
+    def most_dots(self) -> int:
+        return min(_ALL_DOTS // (len(self.rivers) * len(self.leads)), _MOST_DOTS)
+
+    def about(self, river: str, lead: int | None = None) -> str:
+        """The end of a chart's title."""
+        parts = [shortened(river)] * (self.river_count > 1)
+        if lead and self.horizon > 1:
+            parts.append(f"{duration(lead, self.step)} ahead")
+        return f": {', '.join(parts)}" if parts else ""
+
+    def notes(self) -> list[str]:
+        shown = [f"{len(self.rivers)} of the {self.river_count} rivers"] * (len(self.rivers) < self.river_count)
+        shown += [f"{len(self.leads)} of the {self.horizon} leads"] * (len(self.leads) < self.horizon)
+        command = (
+            "torchhydro report FOLDER" + " --series NAME" * (self.river_count > 1) + " --lead N" * (self.horizon > 1)
+        )
+        return [f"These charts cover {' and '.join(shown)}. For others, run: {command}"] if shown else []
+
+
+def spread_by_skill(skills: dict[str, float | None]) -> list[str]:
+    """All of a few rivers; of many, an even spread from the most skill to the least."""
+    names = list(skills)
+    if len(names) <= _MOST_RIVERS:
+        return names
+    return _spread([names[at] for at in np.argsort(-floats(skills.values()), kind="stable")], _MOST_RIVERS)
+
+
+def river_skills(metrics: dict[str, Any], names: list[str]) -> dict[str, float | None]:
+    scored = (metrics["test"] or metrics["validation"] or {}).get("by_series", {})
+    return {name: scored[name]["model"]["skill"] if name in scored else None for name in names}
+
+
+def _spread(items: list[Any], most: int) -> list[Any]:
+    return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(most, len(items)))]

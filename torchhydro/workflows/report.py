@@ -1,0 +1,40 @@
+"""Rebuild a result's page from its files, and save its figures."""
+
+import re
+import zlib
+from pathlib import Path
+
+from torchhydro.report.chart import Chart
+from torchhydro.report.page import read_document, replacing, write_page
+from torchhydro.report.views import Wanted
+from torchhydro.report.wording import counted
+
+
+def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> str:
+    document = read_document(folder, Wanted(series, leads))
+    write_page(document, folder)
+    lines = [f"Saved {folder / 'report.html'}"]
+    if figures:
+        from torchhydro.report.drawing import save
+
+        # Unless rivers or leads were named, the figures are those that the page opens with.
+        named = {"river": series, "lead": leads}
+        opening = {key: options[0] for key, options in document.views.items() if not named[key]}
+        charts = [chart for chart in document.charts if all(chart.view.get(k, v) == v for k, v in opening.items())]
+        (folder / "figures").mkdir(exist_ok=True)
+        for chart in charts:
+            with replacing(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
+                save(chart, draft, document.banner)
+        lines.append(f"Saved {counted(len(charts), 'figure')} in {folder / 'figures'}")
+    return "\n".join(lines)
+
+
+def _stem(chart: Chart) -> str:
+    parts = [chart.name]
+    if river := chart.view.get("river"):
+        plain = re.sub(r"[^\w-]", "_", river)[:40]
+        # Two names that differ only in what a file's name cannot hold must not share a file.
+        parts.append(plain if plain == river else f"{plain}_{zlib.crc32(river.encode(errors='replace')):08x}")
+    if lead := chart.view.get("lead"):
+        parts.append(f"lead{lead}")
+    return "_".join(parts)
