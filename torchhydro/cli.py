@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from torchhydro.config import Config, load_config
-from torchhydro.config.loading import parse_overrides
+from torchhydro.config.loading import bundled_configs, parse_overrides
 from torchhydro.errors import TorchHydroError
 from torchhydro.passwords import hide_passwords
 
@@ -88,6 +88,11 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--series", nargs="+", metavar="NAME", help="the rivers to draw")
     report.add_argument("--lead", nargs="+", type=int, metavar="N", help="the leads to draw")
 
+    decompose = command("decompose", _decompose, "split a whole record into components, as CSV and a plot")
+    decompose.usage = "torchhydro decompose FILE [CONFIG] [key=value ...]"
+    decompose.epilog = "example: torchhydro decompose river.csv data.target=flow model.layers=[vmd] out=parts"
+    decompose.add_argument("words", nargs="*", metavar="WORD", help="the record, a config for its layers, settings")
+
     inspect = command("inspect", _inspect, "show how a file is read, and the command to train on it")
     inspect.add_argument("words", nargs="+", metavar="FILE", help="one or more files, then data.KEY=VALUE settings")
     return parser
@@ -128,6 +133,19 @@ def _report(options: argparse.Namespace) -> str:
     from torchhydro.workflows.report import report
 
     return report(Path(options.folder).expanduser(), options.figures, options.series, options.lead)
+
+
+def _decompose(options: argparse.Namespace) -> str:
+    files, settings = _files_and_settings(options.words)
+    studies = [word for word in files if word in bundled_configs() and not Path(word).exists()]
+    configs = [word for word in files if word.lower().endswith((".yaml", ".yml")) or word in studies]
+    config = _config([*configs, *settings])
+    if records := [word for word in files if word not in configs]:
+        config = config.updated({"data.path": records[0] if len(records) == 1 else records})
+
+    from torchhydro.workflows.decompose import decompose
+
+    return decompose(config)
 
 
 def _inspect(options: argparse.Namespace) -> str:

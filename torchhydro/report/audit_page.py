@@ -57,8 +57,8 @@ def audit_document(folder: Path, wanted: Wanted) -> Document:
 
 def _cards(found: dict[str, Any]) -> list[Card]:
     causal, whole, plain = (number(found[name]["nse"], True) for name in _RUNS)
-    label, share = "Look-ahead in the apparent gain", found["look_ahead_share"]
-    detail = f"Look-ahead adds {number(found['look_ahead']['nse'], True)} to NSE.\n"
+    label, share = "Gain that is look-ahead", found["look_ahead_share"]
+    detail = f"It adds {number(found['look_ahead']['nse'], True)} to NSE.\n"
     detail += f"95% interval: {between(found['look_ahead'])}."
     return [
         Card(label, "No gain to explain" if share is None else f"{share:.0%}", detail, "bad" if share else "plain"),

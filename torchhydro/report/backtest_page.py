@@ -27,7 +27,11 @@ def backtest_document(folder: Path, wanted: Wanted) -> Document:
         "Backtest report",
         f"{place(names)}: {with_unit(metrics['target'], metrics['unit'])}",
         f"Forecast {ahead(horizon, views.step)} by {metrics['model']}, fitted afresh before each fold.",
-        [verdict, Card("Folds that beat it", f"{sum(skill > 0 for skill in skills)} of {len(skills)}", failed), *cards],
+        [
+            verdict,
+            Card("Folds with skill above 0", f"{sum(skill > 0 for skill in skills)} of {len(skills)}", failed),
+            *cards,
+        ],
         [
             Section("Folds", _folds(folds, metrics["unit"])),
             Section("Test period", scored.charts(folder)),

@@ -15,7 +15,6 @@ from torchhydro.report.wording import between, counted, place, scored_rows, step
 Entry = dict[str, Any]
 
 _MOST_IN_A_CHART = 25
-_MOST_IN_A_HYDROGRAPH = 4
 _MIXED_WARNING = (
     "The models marked whole_series were decomposed together with their future, so their scores include look-ahead "
     "and will not hold in operation."
@@ -30,14 +29,11 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     failures = [[entry["name"], entry["error"]] for entry in found["failures"]]
     ranking: list[Block] = [found["verdict"], _ranking(found, list(models.values()))]
     ranking += [Table("Models that failed", ["model", "why"], failures, words=2)] * bool(failures)
-
-    def foremost(count: int) -> list[Entry]:
-        names = list(dict.fromkeys([leader["name"], found["reference"], *models]))[:count]
-        return [entry for entry in models.values() if entry["name"] in names]
-
+    # One order for every chart, so that a model keeps its colour.
+    foremost = [models[name] for name in dict.fromkeys([leader["name"], found["reference"], *models])]
     differences = {
         f"{entry['rank']} {entry['label']}": entry["difference"]
-        for entry in foremost(_MOST_IN_A_CHART)
+        for entry in sorted(foremost[:_MOST_IN_A_CHART], key=lambda entry: entry["rank"])
         if entry["name"] != found["reference"] and entry["difference"]["nse"] is not None
     }
     charts: list[Block] = []
@@ -45,14 +41,13 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
         caption = "A model is clearly different from the reference only if its whole interval is clear of zero."
         label = f"test NSE less that of {found['reference']}"
         charts.append(model_charts.difference_chart("Gain over the reference", differences, label, caption))
-    coloured = foremost(len(PALETTE))
-    in_order = [*coloured, *(entry for entry in models.values() if entry not in coloured)]
-    points = [(entry["rank"], entry["label"], entry["test"]) for entry in in_order]
+    coloured = foremost[: len(PALETTE)]
+    points = [(entry["rank"], entry["label"], entry["test"]) for entry in foremost]
     if taylor := model_charts.taylor_diagram(points, views.river_count > 1):
         charts.append(taylor)
     lines = {entry["label"]: entry["test"]["by_lead"] for entry in coloured}
     charts.append(score_blocks.skill_by_lead(lines, ", median river" * (views.river_count > 1), step_unit(views.step)))
-    labels = {entry["name"]: entry["label"] for entry in foremost(_MOST_IN_A_HYDROGRAPH)}
+    labels = {entry["name"]: entry["label"] for entry in coloured}
     forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"])
     return Document(
         "Comparison report",

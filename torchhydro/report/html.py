@@ -17,7 +17,8 @@ from torchhydro.report.document import Block, Card, Code, Document, Section, Tab
 _SCRIPTS = ("axes.js", "plot.js", "page.js")
 
 
-def to_html(document: Document) -> str:
+def to_html(document: Document) -> bytes:
+    """As bytes, since a change of line ends would break the hash by which the page trusts its script."""
     assets = files("torchhydro.report") / "assets"
     script = "\n".join((assets / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -54,7 +55,7 @@ def to_html(document: Document) -> str:
 <script>{script}</script>
 </body>
 </html>
-"""
+""".encode(errors="replace")
 
 
 def _card(card: Card) -> str:

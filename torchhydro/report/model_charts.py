@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchhydro.report.chart import (
     BLUE,
@@ -31,6 +32,7 @@ from torchhydro.report.views import Views
 
 _CORRELATIONS = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99)
 _WIDEST_SPREAD = 2.5
+_MOST_LINES = 3
 
 
 def difference_chart(title: str, differences: dict[str, dict[str, Any]], label: str, caption: str) -> Chart:
@@ -61,8 +63,7 @@ def taylor_diagram(models: list[tuple[int, str, dict[str, Any]]], many_rivers: b
     names = [f"{rank} {name}" for rank, name, _ in shown[len(PALETTE) :]]
     if names:
         marks.insert(0, Mark("dots", x[len(PALETTE) :], y[len(PALETTE) :], "others", GREY, size=3, notes=names))
-    ranks = [str(rank) for rank, *_ in shown[: len(PALETTE)]]
-    marks.append(Mark("text", x[: len(ranks)], y[: len(ranks)] + 0.035 * radius, colour=INK, notes=ranks))
+    marks.append(_numbered(x, y + 0.04 * radius, [rank for rank, *_ in shown[: len(PALETTE)]], 0.04 * radius))
     caption = "Nearer to the observed point is better: the dashed arcs are the RMS error once the bias is removed."
     caption += " Points are medians over rivers." * many_rivers
     if len(shown) < len(models):
@@ -72,6 +73,16 @@ def taylor_diagram(models: list[tuple[int, str, dict[str, Any]]], many_rivers: b
     across = Axis(label, limits=(-reach if both_signs else 0, reach), ticks=ticks)
     up = Axis(label, limits=(-0.02 * radius, reach), ticks=[tick for tick in ticks if tick[0] >= 0])
     return Chart("taylor", "Taylor diagram", across, [Panel(up, marks, 380)], caption, equal=True, grid=False)
+
+
+def _numbered(x: np.ndarray, y: np.ndarray, ranks: list[int], near: float) -> Mark:
+    """Points that all but coincide share one label."""
+    groups: dict[int, list[int]] = {}
+    for at, rank in enumerate(ranks):
+        first = next((other for other in groups if np.hypot(x[at] - x[other], y[at] - y[other]) < near), at)
+        groups.setdefault(first, []).append(rank)
+    notes = [", ".join(map(str, sorted(group))) for group in groups.values()]
+    return Mark("text", x[list(groups)], y[list(groups)], colour=INK, notes=notes)
 
 
 def _taylor_grid(radius: float, both_signs: bool) -> list[Mark]:
@@ -99,11 +110,14 @@ def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: 
     for (river, lead), rows in table.groupby(["series", "lead"], sort=False):
         forecasts = rows.pivot(index="time", columns="model", values="predicted")[list(labels)]
         observed = rows.drop_duplicates("time").set_index("time")["observed"].reindex(forecasts.index)
-        whole = with_gaps(forecasts.set_axis(range(len(labels)), axis=1).assign(observed=observed))
+        lines = list(labels.values())[:_MOST_LINES]
+        whole = with_gaps(
+            pd.DataFrame(forecasts.to_numpy()[:, : len(lines)], forecasts.index).assign(observed=observed)
+        )
         shown = thinned(whole, views.most_steps)
         time, about = shown.index.to_numpy(), views.about(river, lead)
         marks = [Mark("line", time, shown["observed"], "observed", INK, size=1.6)]
-        marks += [Mark("line", time, shown[at], name, PALETTE[at], size=1) for at, name in enumerate(labels.values())]
+        marks += [Mark("line", time, shown[at], name, PALETTE[at], size=1) for at, name in enumerate(lines)]
         y = Axis(with_unit(target, unit), may_be_log=spans_decades(observed))
         caption = zoom_caption(len(shown), len(whole))
         hydrograph = Chart(
@@ -111,6 +125,6 @@ def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: 
         )
         errors = boxes([(forecasts[name] - observed).to_numpy() for name in labels])
         panel, x = Panel(Axis(with_unit("error", unit)), errors), categories(list(labels.values()))
-        spread = Chart("error_boxes", f"Errors{about}", x, [panel], BOX_CAPTION)
+        spread = Chart("error_boxes", f"Errors{about}", x, [panel], BOX_CAPTION, wide=len(labels) > _MOST_LINES)
         charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in (hydrograph, spread)]
     return charts

@@ -29,10 +29,8 @@ def write_report(folder: Path) -> None:
 
 
 def write_page(document: Document, folder: Path) -> None:
-    # As bytes, since the page's policy holds a hash of its script.
-    page = to_html(document).encode("utf-8", errors="replace")
     with replacing(folder / "report.html") as draft:
-        draft.write_bytes(page)
+        draft.write_bytes(to_html(document))
 
 
 def read_document(folder: Path, wanted: Wanted) -> Document:

@@ -18,7 +18,7 @@ function download(blob, name) {
 async function save(chart, width, state, format) {
   const drawing = plot(chart, width, state);
   const [svg, height] = [drawing.svg, drawing.height + (report.banner ? 18 : 0)];
-  if (report.banner) add(svg, "text", { x: 4, y: height - 5, fill: "#d55e00" }, "whole_series protocol: includes look-ahead");
+  if (report.banner) add(svg, "text", { x: 4, y: height - 5, fill: "#d55e00" }, "whole_series: includes look-ahead");
   svg.setAttribute("height", height);
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   svg.prepend(add(null, "rect", { width, height, fill: "white" }));
