@@ -1,6 +1,8 @@
 """The keys that settle doubts about a file. None is needed for a file that can be read in one way only."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
 
 from torchhydro.config.section import Section
 
@@ -15,7 +17,7 @@ class ReadOptions(Section):
     date_format: str | None = None
     """A strftime pattern such as `%Y-%j`, for dates in a spelling that is not recognised."""
 
-    last_year: int | None = None
+    last_year: Annotated[int, Field(ge=1000, le=3000)] | None = None
     """For two-digit years: the record ends in this year or before it. This year if left out."""
 
     timezone: str | None = None
@@ -47,3 +49,8 @@ class ReadOptions(Section):
 
     missing: tuple[str, ...] = ()
     """Further numbers or words that stand for a missing value, such as `[-1, gap]`."""
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _accept_one(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str | int | float) else given

@@ -2,6 +2,6 @@
 
 from torchhydro.reading.columns import choose_target, find_column
 from torchhydro.reading.record import Reading, spreadsheet_safe
-from torchhydro.reading.rivers import read_record, read_rivers
+from torchhydro.reading.rivers import Source, read_record, read_rivers
 
-__all__ = ["Reading", "choose_target", "find_column", "read_record", "read_rivers", "spreadsheet_safe"]
+__all__ = ["Reading", "Source", "choose_target", "find_column", "read_record", "read_rivers", "spreadsheet_safe"]

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +12,14 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading.cells import WEEKDAY
+from torchhydro.reading.cells import WEEKDAY, sample_rows
 from torchhydro.reading.clocks import CLOCK_PATTERN, parse_clocks, zone_offsets
 from torchhydro.reading.table import Table, as_text, matches, whole_numbers
 from torchhydro.reading.words import month_number
 
 NO_TIME = np.datetime64("NaT", "us")
 _FIELD = r"\d+|\pL{3,}"
-_DATE = rf"^(?P<a>{_FIELD})[-/._, m]*(?P<b>{_FIELD})(?:[-/._, ]*(?P<c>\d+))?\.?$"
+_DATE = rf"^(?P<a>{_FIELD})(?:[-/._, ]*|m)(?P<b>{_FIELD})(?:[-/._, ]*(?P<c>\d+))?\.?$"
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -89,11 +90,17 @@ def parse_dates(table: Table, name: str, options: ReadOptions) -> Times:
     if options.date_format:
         return _by_format(text, options.date_format)
     if re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", text[0].as_py()):
-        try:
+        with suppress(pa.ArrowInvalid):  # unless some row is spelled differently
             return Times(text.cast(pa.timestamp("us")).to_numpy())
-        except pa.ArrowInvalid:
-            pass  # some row is spelled differently
-    if matches(text, r"\d+([.,]\d+)?").mean() > 0.5 and matches(text, r"\d{4}\.\d\d|\d\d?\.\d{4}").mean() < 0.9:
+    if zoned := re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+(Z|[+-]\d\d:\d\d)", text[0].as_py()):
+        with suppress(pa.ArrowInvalid):
+            utc = text.cast(pa.timestamp("us", "UTC")).to_numpy()
+            wall = pc.binary_slice(text.view(pa.large_binary()), 0, -len(zoned[1])).view(text.type)
+            wall = wall.cast(pa.timestamp("us")).to_numpy()
+            minutes = (wall - utc) / np.timedelta64(1, "m")
+            return Times(wall, np.column_stack([minutes, minutes]))
+    sample = text.take(sample_rows(len(text)))
+    if matches(sample, r"\d+([.,]\d+)?").mean() > 0.5 and matches(sample, r"\d{4}\.\d\d|\d\d?\.\d{4}").mean() < 0.9:
         return Times(_from_numbers(table, name, text, options))
     text = pc.utf8_lower(text)
     for pattern, replacement in ((f"^{WEEKDAY}|日", ""), ("年|月| de ", "-"), (r"(\d)(?:st|nd|rd|th|er)\b", r"\1")):

@@ -36,7 +36,7 @@ def decode(data: bytes, encoding: str | None, label: str, notes: list[str]) -> t
             ) from None
         name = _code_page(data)
         text = data.decode(name, errors="replace")
-        notes.append(f"The text is not UTF-8 and was read as {name}. If names look wrong, set data.encoding.")
+        notes.append(f"The text is not valid UTF-8 and was read as {name}. If names look wrong, set data.encoding.")
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise TorchHydroError(f"{label} is not a text table, or is damaged. Save it as CSV, xlsx or Parquet.")
@@ -61,6 +61,9 @@ def _code_page(data: bytes) -> str:
     # Thousands of rows of digits would drown the few words that tell code pages apart.
     lines = dict.fromkeys(line[:500] for line in data[:2_000_000].splitlines() if not line.isascii())
     sample = b"\n".join(list(lines)[:100])
+    as_utf8 = sample.decode(errors="replace")
+    if 3 * as_utf8.count("\ufffd") < sum(not character.isascii() for character in as_utf8):
+        return "utf-8"  # with a stray byte or two
     if not _NOT_WESTERN.search(sample.decode("cp1252", errors="replace")):
         return "cp1252"
     best = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5).best()

@@ -68,7 +68,7 @@ def _opened_as(kind: str, label: str) -> Iterator[None]:
 def from_frame(frame: pd.DataFrame, label: str) -> Table:
     if frame.empty:
         raise TorchHydroError(f"{label} is empty: it needs rows with a date and a value.")
-    limits.check_shape(*frame.shape, label)
+    limits.check_shape(len(frame), frame.shape[1], label)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     values = [frame.iloc[:, position] for position in range(frame.shape[1])]
     for level in reversed(range(frame.index.nlevels)):
@@ -95,7 +95,7 @@ def _to_arrow(values: pd.Series) -> pa.Array:
     if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
         return pa.array(values.dt.as_unit("us"))
     if isinstance(values.dtype, pd.StringDtype):
-        text = pa.chunked_array([pa.array(values)]) if not len(values) else pa.array(values)
+        text = pa.array(values)
         text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     else:
         text = pa.array(map(_typed, values.astype(object).where(values.notna(), None)), pa.large_string())

@@ -68,10 +68,11 @@ def regular(
     table: Table, times: np.ndarray, values: dict[str, np.ndarray], options: ReadOptions, hint: str | None
 ) -> pd.DataFrame:
     """`values` at `times`, one for each row of `table`, as a frame with a row for every step."""
-    ticks = times.astype("datetime64[us]").astype(np.int64)
-    rows = np.argsort(ticks, kind="stable")
-    ticks, data = ticks[rows], np.column_stack(list(values.values()))[rows]
-    ticks, rows, data = _merge_duplicates(table, ticks, rows, data, list(values), options)
+    ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
+    rows, data = np.arange(len(ticks)), np.column_stack(list(values.values()))
+    if not (ticks[1:] > ticks[:-1]).all():
+        rows = np.argsort(ticks, kind="stable")
+        ticks, rows, data = _merge_duplicates(table, ticks[rows], rows, data[rows], list(values), options)
     _refuse_stray_years(table, ticks, rows)
     step = parse_step(options.step) if options.step else _infer_step(table, ticks, hint)
     place = _month_slots if step.in_months else _fixed_slots
@@ -144,7 +145,7 @@ def _refuse_stray_years(table: Table, ticks: np.ndarray, rows: np.ndarray) -> No
     at = int(np.argmax(gaps))
     early = 2 * at < len(gaps)
     strays, rest = (at + 1, ticks[at + 1 :]) if early else (len(gaps) - at, ticks[: at + 1])
-    if strays > 3 or 3 * strays > len(rest) or gaps[at] < max(300 * _DAY, 20 * np.median(gaps)):
+    if strays > 3 or 3 * strays > len(rest) or gaps[at] < 300 * _DAY or gaps[at] < 20 * np.median(gaps):
         return
     stray = at if early else at + 1
     problem = f"{shown(ticks[stray])} lies far from the other dates ({shown(rest[0])} to {shown(rest[-1])})."
@@ -172,17 +173,24 @@ def _infer_step(table: Table, ticks: np.ndarray, hint: str | None) -> Step:
     if len(ticks) == 1:
         raise table.error(0, "there is only one row of data, so its step is unknown. Give more rows, or set data.step.")
     gaps = np.diff(ticks)
-    days = np.diff(ticks // _DAY)
-    if np.median(gaps) >= 0.9 * _DAY:
+    if 2 * np.count_nonzero(gaps >= 0.9 * _DAY) >= len(gaps) or _one_time_of_day(ticks):
+        days = np.diff(ticks // _DAY)
         if np.median(days) >= 28 and np.mean((months := np.diff(_months(ticks))) > 0) > 0.9:
             day = pd.DatetimeIndex(ticks.astype("datetime64[us]")).day.to_numpy()
             if len(days) < 3 or np.ptp(days) > 0 or np.ptp(day) <= 3:  # unless every 28 or 30 days
                 size = _finest(months[months > 0], 1)
                 return Step(12 if 10 <= np.median(months) <= 14 and np.ptp(day) > 3 else size, True)
         return Step(_finest(days[days > 0], 1) * _DAY) if days.any() else Step(_DAY)
+    if gaps.min() == gaps.max() and gaps[0] % (60 * _SECOND) == 0:
+        return Step(int(gaps[0]))
     unit = 60 * _SECOND if np.median(gaps) >= 290 * _SECOND else _SECOND  # loggers drift by seconds
     rounded = (gaps + unit // 2) // unit
     return Step(_finest(rounded[rounded > 0], 0) * unit if rounded.any() else _SECOND)
+
+
+def _one_time_of_day(ticks: np.ndarray) -> bool:
+    clock = ticks[:100] % _DAY
+    return len(ticks) <= 100 and bool(np.mean(clock == _commonest(clock)) > 0.7)
 
 
 def _finest(gaps: np.ndarray, natural: int) -> int:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import takewhile
 
 from torchhydro.reading import words
 from torchhydro.reading.cells import is_clock, is_comment, is_date, is_number
@@ -48,7 +48,8 @@ def find_header(above: dict[int, list[str]], first: list[str], width: int, ancho
 
     nearest_first = sorted(rows, reverse=True)
     candidates = [i for i in nearest_first if announces(i)]
-    others = [i for i in nearest_first[:4] if could_name(i)]
+    others = list(takewhile(lambda i: not any(map(is_date, rows[i][:3])), nearest_first[:4]))
+    others = [i for i in others if could_name(i)]
     if candidates and others and others[0] > candidates[0] and len(_trimmed(rows[candidates[0]])) < width - 1:
         candidates = []  # a line of metadata such as 'Time zone, UTC'
     if not candidates or (_are_units(rows[candidates[0]]) and len(others) > 1):
@@ -80,7 +81,10 @@ def _are_units(row: list[str]) -> bool:
 
 
 def _line_up(names: list[str], first: list[str], width: int, anchor: int) -> list[str]:
-    """Give a header that is one name short its missing place."""
+    """Put each name over its column."""
+    filled = [name for name in names if name]
+    if len(first) == width == len(filled) < len(_trimmed(names)):
+        return filled  # tabs were added to line the names up
     if len(names) >= width:
         return names
     after = [*names, "", ""][anchor + 1] if anchor < len(names) else ""
@@ -103,7 +107,9 @@ def _complete(header: Header, other: list[str], index: int, anchor: int) -> None
     if not any(at != anchor and other[at] and (not name or repeats[name] > 1) for at, name in enumerate(names)):
         return
     upper, lower = (names, other) if index > header.row else (other, names)
-    groups = list(accumulate(upper, lambda group, cell: cell or group))  # a merged cell holds its text at the left
+    groups = upper[:1]
+    for cell in upper[1:]:
+        groups.append(cell or groups[-1])  # a merged cell holds its text at the left
     shared = Counter(lower)
     header.names = [
         name

@@ -30,11 +30,11 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
     index = _common_index(labels, frames)
     holders: dict[str, list[tuple[int, str]]] = {}
     for part, frame in enumerate(frames):
+        spellings = Counter(name.casefold() for name in frame.columns)
         for name in frame.columns:
-            holders.setdefault(
-                name.casefold() if len(frame.columns.str.casefold().unique()) == frame.shape[1] else name, []
-            ).append((part, name))
-    columns, units = {}, {}
+            holders.setdefault(name.casefold() if spellings[name.casefold()] == 1 else name, []).append((part, name))
+    columns: dict[str, pd.Series] = {}
+    units: dict[str, str] = {}
     for held in holders.values():
         name = held[0][1]
         pieces = pd.DataFrame({part: frames[part][own].reindex(index) for part, own in held})

@@ -165,7 +165,7 @@ class _Page:
             has_header=header is not None,
             preamble="\n".join(" ".join(self.cells.row(i))[:300] for i in self._between(start, rows[0])[:500]),
             units={name: unit for name, unit in zip(names, header.units if header else [], strict=False) if unit},
-            layout=[f"{found}, data on {self.line_word}s {rows[0] + 1} to {rows[-1] + 1}"],
+            layout=[f"{found}, data from {self.line_word} {rows[0] + 1}"],
             notes=notes,
         )
 
@@ -191,23 +191,26 @@ class _Page:
     def _check_long_rows(self, header: Header, rows: np.ndarray) -> None:
         """A separator inside a number moves every cell after it."""
         count = len(header.names)
-        named = max(at + 1 for at, name in enumerate(["", *header.names]) if name or not at) - 1
-        if named < count and np.mean(self.widths[rows] > named) < 0.5:
+        named = max((at + 1 for at, name in enumerate(header.names) if name), default=count)
+        if np.mean(self.widths[rows] > named) < 0.5:
             count = named  # the header merely ends with a separator
-        long = rows[self.widths[rows] > count]
-        for position in range(count, int(self.widths[long].max(initial=0))):
-            cell = self.cells.column(position, long)
-            moved = matches(cell, r"[-+]?[\d.,]+")
-            if len(long) < len(rows) and self.spaced is None:  # unless every row has an unnamed flag
-                last = self.cells.column(max(count - 1, 0), long)
-                moved |= (self.cells.widths[long] > np.median(self.cells.widths[rows])) & matches(last, r"[\d.]+")
-            if moved.any():
-                index = long[moved.argmax()]
-                raise self._error(
-                    index,
-                    f"the row has {self.widths[index]} cells but the header names {count}. Name every column, "
-                    "and put quotes round any number that holds the separator (a decimal or thousands comma).",
-                )
+        long = rows[self.cells.widths[rows] > count]
+        if not len(long):
+            return
+        moved = np.zeros(len(long), bool)
+        for position in range(count, int(self.widths[long].max())):
+            moved |= matches(self.cells.column(position, long), r"[-+]?[\d.,]+")
+        usual = rows[self.cells.widths[rows] == self.cells.widths[rows].min()]
+        complete = self.spaced is None and self.cells.widths[usual[0]] >= count
+        if complete and not matches(self.cells.column(count - 1, usual), r".*\d.*").any():
+            moved |= matches(self.cells.column(count - 1, long), r"[\d.]+")  # digits where the flag should be
+        if moved.any():
+            index = long[moved.argmax()]
+            raise self._error(
+                index,
+                f"the row has {self.cells.widths[index]} cells but the header names {count}. Name every column, "
+                "and put quotes round any number that holds the separator (a decimal or thousands comma).",
+            )
 
 
 class NoTableError(TorchHydroError):

@@ -22,6 +22,7 @@ _NO_VALUE = (
     r"mnt|pr|rat|zfl|tst|lücke|luecke|[-+]?inf(?:inity)?"
 )
 _FLAGGED = r"^(?:[eE*] ?)?([-+]?[\d.,]*\d)(?:[ _]?(?:[ABEPRe]|\*+)| ?\([A-Za-z]\))?$"
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _SPACE = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
 
 
@@ -55,7 +56,7 @@ def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[s
         else:
             results[name] = values
     marks = {column.mark for column in spelled.values()} - {None}
-    if spelled and any((values % 1 > 0).any() for values in results.values() if isinstance(values, np.ndarray)):
+    if spelled and any(_has_fractions(values) for values in results.values() if isinstance(values, np.ndarray)):
         marks.add("point")
     for name, column in spelled.items():
         results[name] = column.read(table, name, options.decimal or column.mark, marks)
@@ -63,6 +64,10 @@ def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[s
         if isinstance(result, np.ndarray):
             results[name] = _without_sentinels(table, name, result, missing)
     return {name: results[name] for name in names}
+
+
+def _has_fractions(values: np.ndarray) -> bool:
+    return bool((values > np.floor(values)).any())
 
 
 def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
@@ -73,16 +78,13 @@ def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
         values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
-    if is_text(column):
-        with np.errstate(invalid="ignore"):
-            fractions = np.flatnonzero(values != np.floor(values))
-        examples = column.take(
-            fractions[~np.isnan(values[fractions])][:200] if len(fractions) else np.arange(len(column))
-        )
-        grouped = matches(examples, r"[-+]?[1-9]\d{0,2}\.\d{3}")
-        if grouped.any() and (grouped.all() or not len(fractions)):
-            return None
-    return values
+    if not is_text(column):
+        return values
+    for part in (column[:50], column):  # the first rows usually show that the points do not mark thousands
+        with_point = part.filter(pc.match_substring(part, "."))
+        if any(not _GROUPED.fullmatch(cell) for cell in with_point[:200].to_pylist()):
+            return values
+    return None if len(with_point) else values
 
 
 class _Spelled:
@@ -97,6 +99,7 @@ class _Spelled:
             text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()], text.type)
             text = pc.replace_substring_regex(text, r"^[\x{2212}\x{2013}]", "-")
         text = pc.replace_substring_regex(text, "^['=]", "")  # how spreadsheets keep a number as text
+        text = pc.replace_substring_regex(text, r"^([\d.,]*\d)-$", r"-\1")
         self.text = pc.replace_substring_regex(text, _FLAGGED, r"\1")
         self.flagged = pc.not_equal(self.text, text).to_numpy(zero_copy_only=False)
         listed = pc.is_in(pc.utf8_lower(self.given), pa.array([word.strip().lower() for word in missing], text.type))
@@ -111,12 +114,12 @@ class _Spelled:
     def read(self, table: Table, name: str, mark: str | None, marks_elsewhere: set[str | None]) -> np.ndarray | Unread:
         numeric = self.fits["point"] | self.fits["comma"]
         others = ~numeric & ~self.absent
-        is_measurement = name in words.FLOW_OR_STAGE or name in words.VALUE
         wordy = others & ~matches(self.text, r".*\d.*")
-        if self.counts[others].sum() > self.counts[numeric].sum() and not (is_measurement and (others & ~wordy).any()):
+        is_measurement = (name in words.FLOW_OR_STAGE or name in words.VALUE) and (~self.absent & ~wordy).any()
+        figures = self.counts[numeric | (others & matches(self.text, r"[<>~(\[] ?-?[\d.,]+[)\]]?"))].sum()
+        if 2 * figures < self.counts[~self.absent].sum() and not is_measurement:
             row = self._row(others)
-            if not (is_measurement and numeric.any()):
-                return Unread(f"it holds text, such as {table.cell(name, row)} on {table.place(row)}")
+            return Unread(f"it holds text, such as {table.cell(name, row)} on {table.place(row)}")
         mark = mark or self._settle(table, name, marks_elsewhere)
         if (faulty := ~self.fits[mark] & ~self.absent & ~wordy).any():
             row = self._row(faulty)

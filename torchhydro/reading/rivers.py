@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from pydantic import ValidationError
@@ -20,8 +20,8 @@ from torchhydro.reading.record import Reading
 from torchhydro.reading.stations import NoValuesError, read_stations, same_station
 from torchhydro.reading.table import Table, quoted, tidy
 
-Single = str | os.PathLike[str] | pd.DataFrame | pd.Series
-Source = Single | Sequence[Single] | Mapping[str, Single]
+Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = Single | Sequence[Single] | Mapping[str, Single]
 
 _NOT_A_RECORD = re.compile(
     r"([._]|~\$|(read_?me|licen[cs]e|credits|citation|changelog|notes|metadata)\b|thumbs\.db|desktop\.ini).*|"
@@ -68,7 +68,7 @@ def _validated(options: dict[str, Any]) -> ReadOptions:
 def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -> dict[str, Reading]:
     """Every river in `source`, by name. `step` is used where a record is too short to show its own."""
     if isinstance(source, Mapping):
-        rivers = {}
+        rivers: dict[str, Reading] = {}
         for name, own in source.items():
             found = _read_single(own, options, step, str(name))
             rivers |= {str(name): next(iter(found.values()))} if len(found) == 1 else found

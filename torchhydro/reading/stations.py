@@ -40,7 +40,8 @@ def read_stations(table: Table, options: ReadOptions, step: str | None) -> dict[
     column = _station_column(table, times, options)
     groups = _groups(table, column) if column else {table.station: np.arange(len(table.lines))}
     results: dict[str | None, Reading | NoValuesError] = {}
-    for station, rows in groups.items():
+    # The longest first, so that its step can serve a station with a row or two.
+    for station, rows in sorted(groups.items(), key=lambda group: -len(group[1])):
         if options.station and station and len(groups) > 1 and not same_station(station, options.station):
             results[station] = NoValuesError("not asked for")
             continue
@@ -48,10 +49,11 @@ def read_stations(table: Table, options: ReadOptions, step: str | None) -> dict[
         if len(groups) > 1:
             part.label = f"{table.label}, station {station}"
         try:
-            results[station] = _read_station(part, when, column, options, step)
+            results[station] = reading = _read_station(part, when, column, options, step)
+            step = step or reading.frame.index.freqstr
         except NoValuesError as problem:
             results[station] = problem
-    return results
+    return {station: results[station] for station in groups}
 
 
 def _groups(table: Table, name: str) -> dict[str | None, np.ndarray]:
@@ -181,6 +183,7 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
         )
     if not table.has_header and len(values) == 1 and not spoiled:
         values = {"flow": next(iter(values.values()))}
+        table.notes[:] = [re.sub(r"^'column_\d+'", "'flow'", note) for note in table.notes]
         table.notes.append("The file has no header; its one column of values is called 'flow'.")
     wall, offset = to_standard_time(table, times.wall, times.offsets, options.timezone)
     frame = regular(table, wall, values, options, step)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +11,8 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import limits
-from torchhydro.reading.cells import Anchor, Cells, find_anchor, is_date, is_number, sample_rows
+from torchhydro.reading import limits, uniform
+from torchhydro.reading.cells import Anchor, Cells, find_anchor, is_clock, is_date, is_number, sample_rows
 from torchhydro.reading.decoding import decode
 from torchhydro.reading.layout import find_tables, rows_with_dates
 from torchhydro.reading.table import Table, matches
@@ -19,7 +20,9 @@ from torchhydro.reading.table import Table, matches
 SPACES = " "
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
 _BREAK = "\x1f"  # stands for the separator once quotes have been dealt with
-_TOKEN = re.compile(r'"[^"]*"|\S+')
+_TOKEN = re.compile(r'"[^"]*"|\S+', re.ASCII)
+_SEVERAL = re.compile(r".{0,40}?\d([ ,]+-?\d|[\t;|])")
+_ONE_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([ ,.]\d{3})+)([.,]\d+)?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 
 
@@ -30,6 +33,28 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[Table]:
         raise TorchHydroError(f"{label} is empty. Download or export it again.")
     if re.match(r'\s*(<(!doctype|html|\?xml)|\[?\s*\{\s*"|%PDF)', text[:200], re.IGNORECASE):
         raise TorchHydroError(f"{label} is a web page, XML, JSON or PDF, not a table. Download the record as CSV.")
+    tables = _read_uniform(text, data, label, options) or _read_lines(text, label, options)
+    for table in tables:
+        table.layout.insert(0, f"{encoding} text, separated by {_SEPARATORS[table.separator]}")
+        table.notes[:0] = notes
+    return tables
+
+
+def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> list[Table] | None:
+    if options.date_format or (length := uniform.head_length(text)) is None:
+        return None
+    try:
+        [head, *others] = _read_lines(text[:length], label, options)
+    except TorchHydroError:
+        return None
+    if others or head.lines[-1] != text.count("\n", 0, length):
+        return None
+    unchanged = len(text) == len(data) and text.isascii() and b"\r" not in data
+    whole = uniform.extend(head, memoryview(data if unchanged else text.encode())[len(text[:length].encode()) :])
+    return None if whole is None else [whole]
+
+
+def _read_lines(text: str, label: str, options: ReadOptions) -> list[Table]:
     limits.check_shape(text.count("\n"), 1, label)
     lines = pc.split_pattern(pa.array([text.replace(_BREAK, " ")], pa.large_string()), "\n").flatten()
     if '"' in text:
@@ -43,8 +68,6 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[Table]:
     tables = find_tables(cells, label, options, lines if separator == SPACES else None)
     for table in tables:
         table.separator = separator
-        table.layout.insert(0, f"{encoding} text, separated by {_SEPARATORS[separator]}")
-        table.notes[:0] = notes
     return tables
 
 
@@ -62,17 +85,36 @@ def _split_line(line: str, separator: str) -> list[str]:
 
 def _find_separator(sample: list[str]) -> str:
     """The one that sets dates apart in the most lines."""
-    support = {}
+    support: dict[str, float] = {}
     for separator in _SEPARATORS:
         if separator == SPACES and 2 * max(support.values()) > len(sample):
             break
-        anchor = find_anchor([_split_line(line, separator) for line in sample if separator in line])
-        support[separator] = 0.0 if anchor is None else anchor.support * (0.45 if separator == SPACES else 1)
+        rows = [_split_line(line, separator) for line in sample if separator in line]
+        anchor = find_anchor(rows)
+        whole = sum(not any(map(_is_run_together, row[:20])) for row in rows) / max(len(rows), 1)
+        support[separator] = 0.0 if anchor is None else anchor.support * (0.1 + 0.9 * whole**2)
+        support[separator] *= 0.45 if separator == SPACES else 1  # dates and titles hold spaces too
     best = max(support, key=support.__getitem__)
     if not support[best]:
         return next((mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) >= len(sample)), ",")
+    if best == "," and _commas_are_decimal(sample):
+        return SPACES
     spaced_dates = sum(bool(re.match(r" *(\d+ +)?\d{4} +\d\d? +\d\d?[ \t]", line)) for line in sample)
     return SPACES if best == "\t" and 2 * spaced_dates > support[best] else best
+
+
+def _is_run_together(cell: str) -> bool:
+    """Whether a cell looks like several, as it does when a line is split at the wrong mark."""
+    return bool(_SEVERAL.match(cell)) and not (_ONE_NUMBER.fullmatch(cell) or is_date(cell) or is_clock(cell))
+
+
+def _commas_are_decimal(sample: list[str]) -> bool:
+    """Split at its comma, '13.01.2020 12,5' would pass for noon and a value of 5."""
+    rows = [at for at, line in enumerate(sample) if line.lstrip()[:1].isdigit()]
+    spaced = re.compile(r"\s*[^\s,]+(\s+(-?[\d.]+,\d+|[^\s,]+))+\s*")
+    if not rows or (rows[0] and "," in sample[rows[0] - 1]) or re.match(r"\s*\S+ +\S+ +\d{4},", sample[rows[0]]):
+        return False
+    return all(spaced.fullmatch(sample[at]) for at in rows) and is_date(sample[rows[0]].split()[0])
 
 
 def _replace(lines: pa.Array, changes: dict[int, str]) -> pa.Array:
@@ -87,7 +129,7 @@ def _rejoin_quoted(lines: pa.Array) -> pa.Array:
     """Bring a quoted cell that runs over several lines on to the first, unless that would swallow a row of data."""
     unclosed = np.flatnonzero(pc.count_substring(lines, '"').to_numpy() % 2).tolist()
     changes: dict[int, str] = {}
-    for first, last in zip(unclosed, unclosed[1:], strict=False):
+    for first, last in pairwise(unclosed):
         if first in changes or last - first > 20:
             continue
         parts = lines[first : last + 1].to_pylist()

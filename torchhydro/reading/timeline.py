@@ -1,6 +1,7 @@
 """Which columns of a table hold its times."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,16 @@ from torchhydro.reading import words
 from torchhydro.reading.cells import DATE_NUMBER, is_clock, is_date
 from torchhydro.reading.clocks import parse_clocks, zone_offsets
 from torchhydro.reading.columns import match_name
-from torchhydro.reading.dates import Times, calendar, day_of_year, full_years, month_numbers, note_century, parse_dates
+from torchhydro.reading.dates import (
+    NO_TIME,
+    Times,
+    calendar,
+    day_of_year,
+    full_years,
+    month_numbers,
+    note_century,
+    parse_dates,
+)
 from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, whole_numbers
 
 _PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
@@ -42,9 +52,9 @@ def take_times(table: Table, options: ReadOptions) -> Times:
     return times
 
 
-def _mostly(table: Table, name: str, test: object) -> bool:
+def _mostly(table: Table, name: str, test: Callable[[str], object]) -> bool:
     sample = spread(table.columns[name], 15)
-    return callable(test) and 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
+    return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
 
 
 def _repeats_the_date(table: Table, name: str) -> bool:
@@ -89,7 +99,7 @@ def _date_column(table: Table, options: ReadOptions) -> str | None:
 def _numeric_date_column(table: Table) -> str:
     names = list(table.columns)
     named = [name for name in names if words.names_time(name) and table.columns[name].null_count < len(table.lines)]
-    if any(name in words.WATER_YEAR for name in named) and any(name in words.MONTH for name in names):
+    if any(name in words.WATER_YEAR for name in named) and _named_part(table, words.MONTH, 1, 12, []) is not None:
         raise TorchHydroError(f"{table.label} gives months by water year. Add a column 'year' with the calendar year.")
     if named:
         return max(named, key=lambda name: _mostly(table, name, re.compile(DATE_NUMBER).fullmatch))
@@ -197,7 +207,7 @@ def _repeated(wall: np.ndarray) -> bool:
 
 def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
     rest = [name for name in table.columns if name not in used]
-    at_midnight = bool((times.wall[~np.isnat(times.wall)].astype(np.int64) % 86_400_000_000 == 0).all())
+    at_midnight = not any((wall > wall.astype("datetime64[D]")).any() for wall in (times.wall[:100], times.wall))
     clocks = [name for name in rest if is_text(table.columns[name]) and _mostly(table, name, is_clock)]
     clocks = [name for name in clocks if name in words.CLOCK] or clocks
     coded = [name for name in rest if name in words.CLOCK or name in words.HOUR]
@@ -218,7 +228,7 @@ def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
                 used.append(name)
                 for part, unit in ((words.MINUTE, "m"), (words.SECOND, "s")):
                     if _repeated(times.wall) and (values := _named_part(table, part, 0, 59, used)) is not None:
-                        times.wall = times.wall + np.where(values < 0, None, values).astype(f"timedelta64[{unit}]")
+                        times.wall = np.where(values < 0, NO_TIME, times.wall + values.astype(f"timedelta64[{unit}]"))
                 break
     for name in rest:
         if name in words.ZONE or (not table.has_header and _mostly(table, name, re.compile("[ECMP][SD]T").fullmatch)):

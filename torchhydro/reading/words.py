@@ -26,18 +26,18 @@ class Vocabulary:
         return self._pattern.fullmatch(plain(name)) is not None
 
 
-_DATE = (
-    "date|dates|date ?time|time ?stamp|datum|fecha|data|dato|datetime utc|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
-)
+_DATE = "date|dates|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
 _CLOCK = "time|zeit|uhrzeit|heure|hora|ora|tijd|tid|hh ?mm( ?ss)?|время|时间"
-DATE = Vocabulary(f"{_DATE}|{_CLOCK}|day|month|period|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|dd ?mm ?yyyy|mm ?dd ?yyyy")
+DATE = Vocabulary(
+    f"{_DATE}|{_CLOCK}|day|month|monat|mois|mes|period|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|dd ?mm ?yyyy|mm ?dd ?yyyy"
+)
 DATE_LIKE = Vocabulary(within=f"{_DATE.replace('|data|', '|')}|time|serial|epoch|year ?month")
 CLOCK = Vocabulary(_CLOCK, within="time")
 BOOKKEEPING = Vocabulary(within="modified|updated?|created|retrieved|downloaded|exported|approved|issued|revised")
-YEAR = Vocabulary("years?|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|rok|год|年|calendar year")
+YEAR = Vocabulary("years?|year nu|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|rok|год|年|calendar year")
 WATER_YEAR = Vocabulary("wy|(water|hydro|hydrologic|hydrological) ?(year|yr)")
-MONTH = Vocabulary("month|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月")
-DAY = Vocabulary("day|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|day of month")
+MONTH = Vocabulary("month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月")
+DAY = Vocabulary("day( nu)?|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|day of month")
 DAY_OF_YEAR = Vocabulary("doy|jday|yday|day ?of ?year|julian( ?day)?")
 HOUR = Vocabulary("hours?|hr|hh|stunde|heure|hora|ora|uur")
 MINUTE = Vocabulary("minutes?|min|mi|mn|mm( 2)?|minuto")
