@@ -7,8 +7,8 @@ from torch.utils.checkpoint import checkpoint
 
 # Sifting may stop once it removes less than this share of a mode's energy.
 SETTLED = 0.2
-# A remainder whose range is less than this share of the signal's size is rounding error, and has no modes.
-FLAT = 1e-12
+# A remainder that varies by less than this share of the signal's norm is rounding error, and has no modes.
+FLAT = 1e-13
 
 
 def torch_mean_modes(noisy: Tensor, modes: int, sifts: int) -> Tensor:
@@ -20,13 +20,13 @@ def torch_mean_modes(noisy: Tensor, modes: int, sifts: int) -> Tensor:
 def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
     if x.shape[-1] < 5:
         return (0 * x).unsqueeze(1).expand(-1, modes, -1)
-    floor = FLAT * x.abs().amax(-1)
+    floor = FLAT * x.norm(dim=-1)
     alive = torch.ones_like(floor, dtype=torch.bool)
     found = []
     for number in range(1, modes + 1):
         mode = x
         count = _extrema(mode)[1]
-        alive = alive & (count > 2) & (x.amax(-1) - x.amin(-1) > floor)
+        alive = alive & (count > 2) & ((x - x[:, :1]).abs().amax(-1) > floor)
         busy = alive.nonzero()[:, 0]
         for sift in range(1, sifts + 1):
             if len(busy) == 0:

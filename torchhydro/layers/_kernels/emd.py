@@ -17,13 +17,17 @@ def _find_extrema(x: np.ndarray, extrema: np.ndarray) -> tuple[int, float]:
     """Fill in their positions. Return their number, and 1 or -1 as the first is a maximum or a minimum."""
     if len(x) < 3:
         return 0, 0.0
-    count, flat = 0, False
+    # First a flag for each step, in a loop that vectorises; then the flags make way for positions.
+    count, level_steps = 0, int(x[0] == x[1])
     for t in range(len(x) - 2):
         before, here, after = x[t], x[t + 1], x[t + 2]
-        extrema[np.uint64(count)] = t + 1
-        count += (here > before) ^ (after > here)
-        flat |= (here == before) | (here == after)
-    if not flat:
+        extrema[t] = (here > before) ^ (after > here)
+        level_steps += here == after
+    if level_steps == 0:
+        for t in range(len(x) - 2):
+            turns = extrema[t]
+            extrema[np.uint64(count)] = t + 1
+            count += turns
         return count, 1.0 if x[1] > x[0] else -1.0
     count, side = 0, 0.0
     slope, since = (np.sign(x[1] - x[0]), 1) if x[1] != x[0] else (np.sign(x[-1] - x[-2]), 0)
@@ -155,12 +159,20 @@ def _crossings(x: np.ndarray) -> int:
 
 
 @compiled()
-def _bounds(x: np.ndarray) -> tuple[float, float]:
-    """The least and greatest value, or NaN if there is one."""
-    low, high, unknown = x[0], x[0], False
+def _strays(x: np.ndarray, centre: float, distance: float) -> bool:
+    """Whether any value is NaN or further than this from the centre."""
+    near = 0
     for t in range(len(x)):
-        low, high, unknown = min(low, x[t]), max(high, x[t]), unknown | np.isnan(x[t])
-    return low, np.nan if unknown else high
+        near += abs(x[t] - centre) <= distance
+    return near < len(x)
+
+
+@compiled(reorder=True)
+def _length(x: np.ndarray) -> float:
+    energy = 0.0
+    for t in range(len(x)):
+        energy += x[t] * x[t]
+    return np.sqrt(energy)
 
 
 @compiled()
@@ -172,15 +184,13 @@ def _add_modes(
     mode, mean, knots = np.empty(steps), np.zeros(steps), np.empty((steps // 2 + 5, 6))
     extrema, starts = np.empty(steps, np.int64), np.zeros(steps, np.uint64)
     trail = [(0, knots) for _ in range(0)]  # an empty list whose type numba can tell
-    low, high = _bounds(rest)
-    if not high - low < 1e150:  # NaN would break the order of the extrema, on which the indexing relies
+    if _strays(rest, 0.0, 1e150):  # NaN would break the order of the extrema, on which the indexing relies
         out.fill(np.nan)
         return trail
-    floor = flat * max(-low, high)
+    floor = flat * _length(rest)
     for number in range(modes):
         count, side = _find_extrema(rest, extrema)
-        low, high = _bounds(rest)
-        if count <= 2 or high - low <= floor:
+        if count <= 2 or not _strays(rest, rest[0], floor):
             break
         for t in range(steps):
             mode[t] = rest[t]
