@@ -12,7 +12,7 @@ _STEP_NAMES = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month":
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _step_in_words(step: str | None) -> tuple[int, str]:
