@@ -18,7 +18,7 @@ class CompareConfig(Section):
     nested_inputs: bool = False
     """Run each model with the first input, with the first two, and so on up to all of them."""
     reference: str = "persistence"
-    """The model that differences are measured from. Of its variants in a grid, the best on validation is taken."""
+    """The model or head that differences are measured from. Of its variants, the best on validation is taken."""
 
     @field_validator("models", mode="before")
     @classmethod

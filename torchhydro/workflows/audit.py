@@ -7,6 +7,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.report import text
+from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import WITHOUT_LAYERS, Records
 from torchhydro.workflows.compare import heading, interval_text, shared_rows, title, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
@@ -50,16 +51,17 @@ def audit(config: Config) -> str:
         found = heading(records, done, tests, validations) | {"model": model_name(done["causal"].config)}
         found |= {name: model_scores(table, config.flow_cuts) for name, table in tests.items()}
         found |= {name: nse_difference(tests[first], tests[second]) for name, (first, second) in _DIFFERENCES.items()}
-        found["look_ahead_share"] = _share(found)
+        found["look_ahead_share"] = look_ahead_share(found)
         found["verdict"] = verdict(found)
 
         write_json(folder / "audit.json", found)
         write_predictions(folder, done, tests)
         write_config(folder / "config.yaml", config)
+        write_report(folder)
     return f"{_summary(found)}\n\nSaved in {out}"
 
 
-def _share(found: dict[str, Any]) -> float | None:
+def look_ahead_share(found: dict[str, Any]) -> float | None:
     """The part of the apparent gain that does not survive, from 0 to 1. None where there is no gain to explain."""
     apparent, real = found["apparent_gain"]["nse"], found["real_gain"]["nse"]
     if apparent is None or real is None or apparent < _NEGLIGIBLE:

@@ -16,6 +16,7 @@ from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.summary import summarise
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.report import text
+from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import Records
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
@@ -51,12 +52,10 @@ def backtest(config: Config) -> str:
         if not tables:
             raise TorchHydroError(f"Every fold failed. Fold 1: {folds[0]['error']}")
         predictions = pd.concat(tables).sort_values(["series", "origin", "lead"], ignore_index=True)
-        target = records.rivers.columns[0]
         metrics = {
             "protocol": config.protocol,
             "model": name,
-            "target": target,
-            "unit": records.rivers.units.get(target),
+            **records.described(),
             "scored": {"validation": None, "test": span(predictions)},
             "validation": None,
             "test": summarise(predictions, config.flow_cuts),
@@ -66,6 +65,7 @@ def backtest(config: Config) -> str:
         rows = text.to_csv(predictions.drop(columns=["persistence", "ar"]))
         (folder / "predictions.csv").write_text(rows, encoding="utf-8")
         write_config(folder / "config.yaml", config)
+        write_report(folder)
     return f"{text.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
 
 

@@ -9,6 +9,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
+from torchhydro import catalog
 from torchhydro.config import Config
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.rivers import Rivers, load_rivers
@@ -53,6 +54,15 @@ class Records:
         with held_notes():
             checks.without_unfit(self.rivers, checks.empty_or_constant(self.rivers, self.periods))
 
+    def described(self) -> dict[str, Any]:
+        rivers, target = self.rivers, self.rivers.columns[0]
+        return {
+            "target": target,
+            "unit": rivers.units.get(target),
+            "step": rivers.step,
+            "data_hash": rivers.fingerprint(),
+        }
+
     def job(self, name: str, changes: dict[str, Any]) -> Job:
         config = self.config.updated(changes)
         base = transfer.read_base(config)
@@ -95,10 +105,10 @@ def candidates(records: Records) -> list[Candidate]:
             f"compare.grid makes more than {_MOST_MODELS:,} models. Give fewer values, or use `torchhydro tune`."
         )
     if settings.reference not in listed | references:
-        if settings.reference not in _REFERENCES:
+        if settings.reference not in catalog.HEADS:
             raise TorchHydroError(
                 f"compare.reference: there is no model '{settings.reference}'. "
-                + did_you_mean(settings.reference, [*listed, *_REFERENCES])
+                + did_you_mean(settings.reference, [*listed, *catalog.HEADS])
             )
         references[settings.reference] = _reference(settings.reference)
     _refuse_shared_keys(settings.grid, "compare.grid")

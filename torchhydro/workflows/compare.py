@@ -13,6 +13,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.report import text
+from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import Candidate, Records, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
@@ -43,6 +44,7 @@ def compare(config: Config) -> str:
         (folder / "comparison.csv").write_text(text.to_csv(_flat(comparison)), encoding="utf-8")
         write_predictions(folder, done, tests)
         write_config(folder / "config.yaml", config)
+        write_report(folder)
         if comparison["chosen"] is not None:
             best = next(job.config for job in jobs if job.name == comparison["chosen"])
             write_config(folder / "best.yaml", best, without=["compare"])
@@ -86,11 +88,10 @@ def heading(
 ) -> dict[str, Any]:
     """What was scored."""
     protocols = {result.config.protocol for result in done.values()}
-    rows, target = next(iter(tests.values())), records.rivers.columns[0]
+    rows = next(iter(tests.values()))
     return {
         "protocol": protocols.pop() if len(protocols) == 1 else "mixed",
-        "target": target,
-        "unit": records.rivers.units.get(target),
+        **records.described(),
         "rivers": rows["series"].nunique(),
         "horizon": records.config.horizon,
         "rows": len(rows),

@@ -1,0 +1,40 @@
+# MODWT and support vector regression for daily stage: Water 9, 525 (2017).
+# Name upstream gauges, nearest first, with data.inputs=[a,b,c]. Departures from the paper are in docs/studies.md.
+data:
+  example: shenandoah
+  lags: 6
+  input_lags: 1
+  known_ahead: true  # the paper gives its models each upstream gauge on the day being forecast
+  scaling: minmax
+split: {validation: 0.11, test: 0.33}
+model:
+  layers: [{type: modwt_mra, wavelet: c12, levels: 3, boundary: symmetric}]
+  head: {type: exact_svr, C: 10, gamma: 0.001, epsilon: 0.001}
+  output: level
+  season: false
+training: {refit: true}
+parallel: {workers: auto}
+
+compare:
+  reference: SVM
+  nested_inputs: true
+  grid:
+    model.layers.0.wavelet: [d6, d12, d18, s6, s12, s18, c6, c12, c18]
+  models:
+    MODWT-SVM: {}
+    DWT-SVM:
+      model.layers: &dwt [{type: dwt, wavelet: c12, levels: 3}]
+    SVM:
+      model.layers: []
+    MODWT-MLP: &mlp
+      model.head: {type: mlp, hidden: 16, depth: 1, activation: sigmoid, dropout: 0, ensemble: 1}
+      model.blend: 0
+      training.epochs: 100
+      training.patience: 20
+      training.weight_decay: 0
+    DWT-MLP:
+      <<: *mlp
+      model.layers: *dwt
+    MLP:
+      <<: *mlp
+      model.layers: []

@@ -1,0 +1,23 @@
+# Set pair analysis on a wavelet-denoised record, for annual runoff: Water 6, 912 (2014).
+# Departures from the paper are in docs/studies.md.
+data:
+  example: johns_creek
+  resample: annual
+  lags: 5
+split: {validation: 0.15, test: 0.17}
+model:
+  layers: [{type: denoise, wavelet: d4, levels: 1, rule: soft}]
+  window: 12
+  head: {type: spa, neighbours: 1, discrepancy: 0.5}
+training: {refit: true}
+
+compare:
+  reference: SPA-SF
+  models:
+    SPA-SFW: {}
+    SPA-SF: &plain
+      model.layers: []
+      model.window: null
+    AR(5):
+      <<: *plain
+      model.head: {type: ar, order: 5}

@@ -1,0 +1,34 @@
+# Wavelet components, chosen and added up, and a least squares SVM for monthly flow: Pandhiani and Shabri (2013).
+# Departures from the paper are in docs/studies.md.
+data:
+  example: johns_creek
+  resample: monthly
+  lags: 5
+  scaling: minmax
+split: {validation: 0.16, test: 0.2}
+model:
+  layers: [{type: dwt, wavelet: db4, levels: 3}]
+  window: 64
+  select: correlation
+  select_share: 0.3
+  combine: sum
+  head: {type: lssvm, C: 10, gamma: 1}  # the paper's gamma, and 1 over its sigma squared
+  output: level
+  season: false
+  standardize: false
+training: {refit: true}
+
+compare:
+  reference: LSSVM
+  grid:
+    data.lags: [1, 2, 3, 4, 5, 6]
+  models:
+    WLSSVM: {}
+    LSSVM: &plain
+      model.layers: []
+      model.window: null
+    WR:
+      model.head: linear
+    LR:
+      <<: *plain
+      model.head: linear
