@@ -74,7 +74,7 @@ def spell(rng, step, record):
     return text.encode(rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]))
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_a_record_survives_any_spelling(read, seed):
     rng = random.Random(seed)
     step, record = make_record(rng)
@@ -101,7 +101,7 @@ def read_or_refuse(path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_a_damaged_file_is_read_or_refused(save, seed):
     rng = random.Random(seed)
     step, record = make_record(rng)

@@ -27,7 +27,7 @@ _SPELLINGS = (
 )
 _TIME = r"\d{1,2}(?:[:.h]?\d\d(?:[:.]?\d\d(?:[.,]\d+)?)?|h)?"
 _TAIL = rf"(?:[ t_,:-]+{_TIME})?(?: ?[a-z(+-][a-z\d:+/_. ()-]*)?"
-DATE_TEXT = rf"(?:{WEEKDAY}?(?:{'|'.join(_SPELLINGS)})|\d{{8}}[ t_]{_TIME}){_TAIL}"
+DATE_TEXT = rf"(?:(?:{WEEKDAY}|{CLOCK_TIME},? +)?(?:{'|'.join(_SPELLINGS)})|\d{{8}}[ t_]{_TIME}){_TAIL}"
 # Dates that could as well be numbers: years, compact digits, Excel serials, seconds since 1970.
 DATE_NUMBER = rf"(?:{_YEAR}|\d{{5,14}})(?:[.,]\d+)?|\d\d?\.{_YEAR}"
 COMMENT = r"(?:#|%|//|!|```).*"
@@ -42,7 +42,7 @@ is_clock = re.compile(rf"{CLOCK_TIME}(?: ?(?:[a-z]{{1,5}}|[+-][\d:]+))?", re.IGN
 def is_date(cell: str) -> bool:
     if len(cell) > 60 or not _date_text(cell):
         return False
-    words = re.findall(r"[^\W\d_]{3,}", re.sub(r"\d:\d\d.*|\d{4}-\d\d-\d\d.*", "", cell))
+    words = re.findall(r"[^\W\d_]{3,}", re.sub(r" \d+:\d\d.*|\d{4}-\d\d-\d\d.*", "", cell))
     return not words or any(month_number(word) > 0 for word in words)
 
 

@@ -3,7 +3,7 @@
 import datetime
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading.cells import WEEKDAY, sample_rows
+from torchhydro.reading.cells import CLOCK_TIME, WEEKDAY, sample_rows
 from torchhydro.reading.clocks import CLOCK_PATTERN, parse_clocks, zone_offsets
 from torchhydro.reading.table import Table, as_text, matches, whole_numbers
 from torchhydro.reading.words import month_number
@@ -20,6 +20,13 @@ from torchhydro.reading.words import month_number
 NO_TIME = np.datetime64("NaT", "us")
 _FIELD = r"\d+|\pL{3,}"
 _DATE = rf"^(?P<a>{_FIELD})(?:[-/._, ]*|m)(?P<b>{_FIELD})(?:[-/._, ]*(?P<c>\d+))?\.?$"
+_TIDYING = (
+    (f"^{WEEKDAY}|日", ""),
+    ("年|月| de ", "-"),
+    (r"(\d)(?:st|nd|rd|th|er)\b", r"\1"),
+    (r"^(\d{4})(\d\d)(\d\d)([ t_])", r"\1-\2-\3\4"),
+    (rf"^({CLOCK_TIME}),? +(.*)", r"\2 \1"),
+)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -100,18 +107,37 @@ def parse_dates(table: Table, name: str, options: ReadOptions) -> Times:
             minutes = (wall - utc) / np.timedelta64(1, "m")
             return Times(wall, np.column_stack([minutes, minutes]))
     sample = text.take(sample_rows(len(text)))
+    if len(text) > 1 and matches(sample, r"\d{4} ?[-/] ?\d\d(\d\d)?").all():
+        first, last = (whole_numbers(pc.utf8_slice_codeunits(text, *cut)) for cut in ((0, 4), (-2,)))
+        if ((first + 1) % 100 == last).all():
+            table.notes.append(f"Years such as {table.cell(name, 0)} are dated 1 January of their first year.")
+            return Times(calendar(first, 1, 1))
     if matches(sample, r"\d+([.,]\d+)?").mean() > 0.5 and matches(sample, r"\d{4}\.\d\d|\d\d?\.\d{4}").mean() < 0.9:
         return Times(_from_numbers(table, name, text, options))
+    return _from_spellings(table, name, text, options)
+
+
+def _from_spellings(table: Table, name: str, text: pa.Array, options: ReadOptions) -> Times:
+    days, clock, zone = _day_clock_zone(text)
+    new_day = np.diff(days.dictionary_encode().indices.to_numpy(), prepend=-1) != 0
+    rows = np.flatnonzero(new_day)  # a day's run of rows is read once, and reported at its first
+    firsts = replace(table, columns={name: table.columns[name].take(rows)}, lines=table.lines[rows])
+    wall = _from_fields(firsts, name, days.take(rows), options)[np.cumsum(new_day) - 1] + parse_clocks(clock)
+    return Times(wall, None if zone is None else zone_offsets(table, zone))
+
+
+def _day_clock_zone(text: pa.Array) -> tuple[pa.Array, pa.Array, pa.Array | None]:
+    if matches(text, r"\d+[-/.]\d+[-/.]\d+ \d+:[\d:]+").all():
+        halves = pc.split_pattern(text, " ")
+        return pc.list_element(halves, 0), pc.list_element(halves, 1), None
     text = pc.utf8_lower(text)
-    for pattern, replacement in ((f"^{WEEKDAY}|日", ""), ("年|月| de ", "-"), (r"(\d)(?:st|nd|rd|th|er)\b", r"\1")):
-        text = pc.replace_substring_regex(text, pattern, replacement)
-    text = pc.replace_substring_regex(text, r"^(\d{4})(\d\d)(\d\d)([ t_])", r"\1-\2-\3\4")
+    for pattern, replacement in _TIDYING:
+        if pc.any(pc.match_substring_regex(text, pattern)).as_py():
+            text = pc.replace_substring_regex(text, pattern, replacement)
     day = r"\d{4}-\d\d-\d\d|[\pL\d]+[-/._, ]+[\pL\d]+[-/._, ]+\d+\.?|\d+\pL{3}\d+"
     parts = pc.extract_regex(text, rf"^(?P<day>{day})(?:[ t_,:-]+(?P<clock>{CLOCK_PATTERN}))?\s*(?P<zone>[a-z(+-].*)?$")
     days, clock, zone = (part.fill_null("") for part in parts.flatten())
-    days = pc.utf8_rtrim(pc.if_else(pc.equal(days, ""), text, days), "-")
-    wall = _from_fields(table, name, days, options) + parse_clocks(clock)
-    return Times(wall, zone_offsets(table, zone))
+    return pc.utf8_rtrim(pc.if_else(pc.equal(days, ""), text, days), "-"), clock, zone
 
 
 def _from_timestamps(index: pd.DatetimeIndex) -> Times:

@@ -173,6 +173,8 @@ def _infer_step(table: Table, ticks: np.ndarray, hint: str | None) -> Step:
     if len(ticks) == 1:
         raise table.error(0, "there is only one row of data, so its step is unknown. Give more rows, or set data.step.")
     gaps = np.diff(ticks)
+    if len(gaps) > 1 and gaps.min() == gaps.max() and gaps[0] % (60 * _SECOND) == 0 and gaps[0] < 28 * _DAY:
+        return Step(int(gaps[0]))
     if 2 * np.count_nonzero(gaps >= 0.9 * _DAY) >= len(gaps) or _one_time_of_day(ticks):
         days = np.diff(ticks // _DAY)
         if np.median(days) >= 28 and np.mean((months := np.diff(_months(ticks))) > 0) > 0.9:
@@ -181,8 +183,6 @@ def _infer_step(table: Table, ticks: np.ndarray, hint: str | None) -> Step:
                 size = _finest(months[months > 0], 1)
                 return Step(12 if 10 <= np.median(months) <= 14 and np.ptp(day) > 3 else size, True)
         return Step(_finest(days[days > 0], 1) * _DAY) if days.any() else Step(_DAY)
-    if gaps.min() == gaps.max() and gaps[0] % (60 * _SECOND) == 0:
-        return Step(int(gaps[0]))
     unit = 60 * _SECOND if np.median(gaps) >= 290 * _SECOND else _SECOND  # loggers drift by seconds
     rounded = (gaps + unit // 2) // unit
     return Step(_finest(rounded[rounded > 0], 0) * unit if rounded.any() else _SECOND)
@@ -235,6 +235,8 @@ def _fixed_slots(
         if clock.any() and not off.any():
             table.notes.append(f"The time of day was dropped: {shown(ticks[clock.argmax()])} stands for its date.")
         return step, (days - origin) // step.size, origin, off
+    if np.ptp(np.diff(ticks, prepend=ticks[0] - step.size)) == 0 and ticks[0] % step.size == 0:
+        return step, np.arange(len(ticks)), int(ticks[0]), np.zeros(len(ticks), bool)
     slack = min(step.size // 20, 60 * _SECOND)
     origin = _commonest(ticks % step.size)
     if min(origin, step.size - origin) <= slack or (options.step and options.off_step == "mean"):

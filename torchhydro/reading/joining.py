@@ -47,10 +47,9 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
             why = (
                 "in different units" if len(given) > 1 else f"with different values at {shown(index[differ.argmax()])}"
             )
-            notes.append(
-                f"{quoted(name)} is given more than once, {why}, so it was kept apart as {', '.join(map(quoted, apart))}."
-                + ("" if len(given) > 1 else " If these are one series, set data.duplicates=first, last or mean.")
-            )
+            mend = "" if len(given) > 1 else " If these are one series, set data.duplicates=first, last or mean."
+            listed = ", ".join(map(quoted, apart))
+            notes.append(f"{quoted(name)} is given more than once, {why}, so it was kept apart as {listed}.{mend}")
             continue
         columns[name] = _combined(pieces, options.duplicates)
         units |= dict.fromkeys([name] if given else [], next(iter(given), ""))

@@ -46,16 +46,25 @@ class _Page:
         self.widths = cells.filled_widths()
         self.anchor = self._anchor(options)
         self.dated = rows_with_dates(cells, self.anchor)
-        # 'Total 2019' has the shape of 'March 2019', so the ends of each run of rows get a closer look.
-        edges = np.flatnonzero(np.diff(self.dated, prepend=False, append=False))[:200]
-        if self.anchor.pattern == DATE_TEXT:
-            for index in {i for edge in edges.tolist() for i in range(max(edge - 3, 0), min(edge + 3, len(cells)))}:
-                self.dated[index] = self.dated[index] and is_date(cells.row(index)[self.anchor.column])
+        self._undate_footers()
         if not self.dated.any():
             raise self._no_table()
         self.undated = np.flatnonzero(~self.dated & (self.widths > 0))
         if len(self.undated) > _MOST_TEXT_ROWS:
             raise self._error(self.undated[-1], "this row and very many others have no date. Give every row its date.")
+
+    def _undate_footers(self) -> None:
+        """'Total 2019' has the shape of 'March 2019', so the ends of each run of rows get a closer look."""
+        if self.anchor.pattern != DATE_TEXT:
+            return
+        edges = np.flatnonzero(np.diff(self.dated, prepend=False, append=False))[-200:].tolist()
+        for index in {i for edge in edges for i in range(max(edge - 3, 0), min(edge + 3, len(self.cells)))}:
+            if self.dated[index]:
+                cell = self.cells.row(index)[self.anchor.column]
+                prose = cell in words.SUMMARY or len(re.findall(r" [^\W\d]{2,}", cell)) > 3
+                self.dated[index] = is_date(cell) and not prose
+        if len(edges) > 2 and edges[-1] - edges[-2] == 1 and not any(map(is_number, self.cells.row(edges[-2]))):
+            self.dated[edges[-2]] = False  # the day of the download, on a line apart
 
     def _error(self, index: int, problem: str) -> TorchHydroError:
         return TorchHydroError(f"{self.label}, {self.line_word} {index + 1}: {problem}")

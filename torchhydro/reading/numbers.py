@@ -180,6 +180,9 @@ def _note_missing(table: Table, name: str, found: Counter[str]) -> None:
 
 
 def _without_sentinels(table: Table, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | Unread:
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not missing and lowest >= 0 and highest < 1e20 and not np.isclose(highest, _HIGH_SENTINELS).any():
+        return values
     listed = [float(word.replace(",", ".")) for word in missing if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e.?\d+)?", word)]
     absent = np.abs(values) >= 1e20  # infinities, and the fill values of NetCDF and loggers
     for code in listed:

@@ -73,7 +73,8 @@ def _is_label(table: Table, name: str, times: Times) -> bool:
     column = table.columns[name]
     count = pc.count_distinct(column).as_py()
     sample = spread(column)
-    if count == 0 or all(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in sample) and count > 1 and not _overlap(times):
+    measured = count > 1 and all(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in sample)
+    if count == 0 or (measured and not _overlap(times)):
         return False
     if count == 1:
         return len(table.columns) > 1
@@ -82,7 +83,8 @@ def _is_label(table: Table, name: str, times: Times) -> bool:
     if _overlap(times) or not any(re.fullmatch(r"[-\d.,]+", cell) for cell in sample):
         return True
     codes = as_text(column).dictionary_encode().indices.to_numpy()
-    return np.count_nonzero(np.diff(codes)) == count - 1 and min(map(len, sample)) >= 4 and len(table.columns) > 1
+    could_be_stage = words.plain(name) in ("gauge", "gage", "river") and min(map(len, sample)) < 4
+    return np.count_nonzero(np.diff(codes)) == count - 1 and not could_be_stage and len(table.columns) > 1
 
 
 def _overlap(times: Times) -> bool:
@@ -147,17 +149,21 @@ def _not_a_measurement(table: Table, name: str, station: str | None) -> str | No
         return "it holds dates"
     if name in words.POSITION and len(table.columns) > 1 and len(set(spread(column))) == 1:
         return "it describes the site"
-    labels = name in words.CODE or name in words.PARAMETER or name in words.UNIT
-    if not (labels or name in words.STATION or name == "column_1" or not table.has_header):
-        return None
     sample = spread(column)
     if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in sample):
         return None
-    constant = len(set(sample)) == 1
-    if labels or (constant and name in words.STATION) or (constant and re.fullmatch(r"0\d{3,}|\d{7,}", sample[0])):
+    variety = len(set(sample))
+    if variety == 1 and len(column) > 1 and len(table.columns) > 1 and re.fullmatch(r"0\d{3,}|\d{6,}", sample[0]):
+        return "it holds one site number or code"
+    labels = name in words.CODE or name in words.PARAMETER or name in words.UNIT
+    if (labels and variety <= 12) or (variety == 1 and name in words.STATION):
         return "it holds flags or codes"
-    if words.plain(name) in ("id", "column 1") and all(cell.isdigit() for cell in sample) and len(table.columns) > 1:
-        return "it numbers the rows" if len(set(sample)) == len(sample) else None
+    if (labels or name == "column_1") and len(table.columns) > 1 and all(cell.isdecimal() for cell in sample):
+        return (
+            "it numbers the rows"
+            if variety == len(sample) and pc.count_distinct(column).as_py() == len(column)
+            else None
+        )
     return None
 
 

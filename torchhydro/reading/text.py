@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import limits, uniform
+from torchhydro.reading import limits, uniform, words
 from torchhydro.reading.cells import Anchor, Cells, find_anchor, is_clock, is_date, is_number, sample_rows
 from torchhydro.reading.decoding import decode
 from torchhydro.reading.layout import find_tables, rows_with_dates
@@ -89,6 +89,8 @@ def _find_separator(sample: list[str]) -> str:
     for separator in _SEPARATORS:
         if separator == SPACES and 2 * max(support.values()) > len(sample):
             break
+        if separator == SPACES and not max(support.values()) and (announced := _separator_of_header(sample)):
+            return announced
         rows = [_split_line(line, separator) for line in sample if separator in line]
         anchor = find_anchor(rows)
         whole = sum(not any(map(_is_run_together, row[:20])) for row in rows) / max(len(rows), 1)
@@ -101,6 +103,15 @@ def _find_separator(sample: list[str]) -> str:
         return SPACES
     spaced_dates = sum(bool(re.match(r" *(\d+ +)?\d{4} +\d\d? +\d\d?[ \t]", line)) for line in sample)
     return SPACES if best == "\t" and 2 * spaced_dates > support[best] else best
+
+
+def _separator_of_header(sample: list[str]) -> str | None:
+    """For dates in a spelling that is not recognised, which may well hold spaces."""
+    for mark in "\t;,|":
+        lines = [line for line in sample if mark in line and not line.startswith("#")]
+        if 2 * len(lines) > len(sample) and any(cell in words.DATE for cell in _split_line(lines[0], mark)):
+            return mark
+    return None
 
 
 def _is_run_together(cell: str) -> bool:

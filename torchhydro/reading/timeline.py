@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -79,14 +80,12 @@ def _date_column(table: Table, options: ReadOptions) -> str | None:
         # A column that is sparse, constant or coarser than another (the month beside the day) is not the time axis.
         variety = {name: pc.count_distinct(table.columns[name]).as_py() for name in found}
         found = [name for name in found if 2 * variety[name] > max(variety.values())]
-        if not all(table.columns[name].equals(table.columns[found[0]]) for name in found):
-            found = [name for name in found if name in words.DATE] or found
-            if len(found) > 1 or any(re.search(r"_\d+$", name) and name in words.DATE_LIKE for name in table.columns):
-                raise table.error(
-                    0,
-                    f"several columns hold dates ({', '.join(map(quoted, variety))}). Choose the one that all values "
-                    f"belong to, as in data.date_column={quoted(found[0])}; tables side by side need a file each.",
-                )
+        if not _agree(table, found, options):
+            raise table.error(
+                0,
+                f"several columns hold dates ({', '.join(map(quoted, found))}). Choose the one that all values "
+                f"belong to, as in data.date_column={quoted(found[0])}; tables side by side need a file each.",
+            )
     if (
         found
         and found[0] in words.BOOKKEEPING
@@ -94,6 +93,16 @@ def _date_column(table: Table, options: ReadOptions) -> str | None:
     ):
         return None
     return found[0] if found else None
+
+
+def _agree(table: Table, names: list[str], options: ReadOptions) -> bool:
+    """Whether columns give the same dates, however they spell them."""
+    if len(names) == 1:
+        return True
+    unnoted = replace(table, notes=[], layout=[])
+    first, *others = (parse_dates(unnoted, name, options).wall for name in names)
+    unit = "D" if len(np.unique(first.astype("datetime64[D]"))) == len(np.unique(first)) else "us"
+    return all((first.astype(f"datetime64[{unit}]") == wall.astype(f"datetime64[{unit}]")).all() for wall in others)
 
 
 def _numeric_date_column(table: Table) -> str:

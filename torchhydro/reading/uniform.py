@@ -14,6 +14,7 @@ from torchhydro.reading.table import Table, is_text, matches
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ROWS_IN_HEAD = 25
+_BLOCK = 1 << 18  # bytes that stay in the processor's cache
 
 
 def head_length(text: str) -> int | None:
@@ -33,7 +34,10 @@ def extend(head: Table, rest: memoryview) -> Table | None:
     dated = [name for name in names if _as_times(head.columns[name]) is not None]
     if not dated or head.separator == " ":
         return None
-    count = int(np.count_nonzero(np.frombuffer(rest, np.uint8) == ord("\n"))) + (rest[-1] != ord("\n"))
+    tail = bytes(rest[-1000:])
+    rest = rest[: len(rest) - len(tail) + len(tail.rstrip(b"\n"))]
+    blocks = (np.frombuffer(rest[at : at + _BLOCK], np.uint8) for at in range(0, len(rest), _BLOCK))
+    count = sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) + 1
     limits.check_shape(len(head.lines) + count, len(names), head.label)
     columns, times = dict(head.columns), _as_times(head.columns[dated[0]])
     if times is not None and len(dated) == 1 and times.type.tz is None:

@@ -26,7 +26,7 @@ class Vocabulary:
         return self._pattern.fullmatch(plain(name)) is not None
 
 
-_DATE = "date|dates|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
+_DATE = "dates?|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
 _CLOCK = "time|zeit|uhrzeit|heure|hora|ora|tijd|tid|hh ?mm( ?ss)?|время|时间"
 DATE = Vocabulary(
     f"{_DATE}|{_CLOCK}|day|month|monat|mois|mes|period|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|dd ?mm ?yyyy|mm ?dd ?yyyy"
@@ -44,7 +44,7 @@ MINUTE = Vocabulary("minutes?|min|mi|mn|mm( 2)?|minuto")
 SECOND = Vocabulary("seconds?|sec|ss")
 ZONE = Vocabulary("tz( cd)?|time ?zone( cd| code)?|zone|utc offset|zeitzone")
 
-_PLACE = "site|station|stn|sta|gauge|gage|basin|catchment|river|location|monitoring location|messstellen?|estacion"
+_PLACE = "site|stations?|stn|sta|gauge|gage|basin|catchment|river|location|monitoring location|messstellen?|estacion"
 _NUMBER = "id|no|nr|num|number|code|cd|name|ref|reference|identifier"
 STATION = Vocabulary(
     f"(usgs )?({_PLACE}) ?({_NUMBER})?|id|staid|series|unique id|grdc no|code (station|site)( hydro)?|estacao ?(codigo)?"
@@ -52,7 +52,8 @@ STATION = Vocabulary(
 PARAMETER = Vocabulary("(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure")
 UNIT = Vocabulary("units?( of measure(ment)?)?|uom|einheit|unite|unidad")
 CODE = Vocabulary(
-    "index|level 0|unnamed \\d+|row|record|no|nr|n|week|quarter|season|status|.*(flag|qcode)s?",
+    "index|level 0|unnamed \\d+|row|record|no|nr|estimated|provisional|valid|method|methode|continuite|"
+    "qn( \\d+)?|week|quarter|season|status|.*(flag|qcode)s?",
     within="cd|flags?|quality|qual|qualitat|qualite|qualifiers?|qualification|qc|qa|qf|code|id|grade|symbol|sym|"
     "approval|status|statut|prufstatus|type|remarks?|comments?",
 )
