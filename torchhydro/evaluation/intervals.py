@@ -1,7 +1,8 @@
 """Locally adaptive conformal intervals.
 
 The expected size of an error, above and below the forecast, is a power law in a few cues known at the origin. Errors on
-held-out rows, divided by that size, give the distribution from which every quantile is read.
+held-out rows, divided by that size, give the distribution from which every quantile is read: one each for low, middling
+and high water, so that the interval holds in floods and not only on average.
 """
 
 from dataclasses import dataclass
@@ -12,55 +13,73 @@ LEVELS = np.concatenate([[0.001, 0.002], np.linspace(0.005, 0.995, 199), [0.998,
 RECENT_STEPS = 8
 CUES = 3
 # Sizes are in units of the river's typical change; smaller ones are not told apart.
-_FLOOR = 0.003
-_FEWEST_FOR_A_LAW = 30
+_FLOOR = 0.02
+_CLASS_EDGES = (0.6, 0.85)
+_FEWEST_ROWS_APART = 40
 
 
 def error_cues(forecast: np.ndarray, history: np.ndarray, low: float, change: np.ndarray) -> np.ndarray:
     """`(origin, lead, cue)`: logs of the forecast's height, of its move from the last value, and of recent moves."""
     recent = np.abs(np.diff(history, axis=1)).mean(axis=1, keepdims=True)
     cues = np.broadcast_arrays(np.maximum(forecast - low, 0), np.abs(forecast - history[:, -1:]), recent)
-    return np.log(np.stack(cues, axis=-1) / change[:, None] + _FLOOR)
+    return np.log(np.stack(cues, axis=-1) / change[..., None] + _FLOOR)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """One river's error distribution, in units of its typical change."""
+    """One river's error distribution, in units of its typical change. Every array's first axis is the lead."""
 
+    floors: np.ndarray
+    """`(lead, cue)`: smaller cues count as these, so a drought deeper than any calibrated does not narrow intervals."""
     laws: np.ndarray
     """`(lead, side, 1 + cue)`: the log of the error's size, below and above the forecast."""
+    edges: np.ndarray
+    """`(lead, class - 1)`: the forecast heights that part low, middling and high water."""
     ratios: np.ndarray
-    """`(lead, level)`: quantiles at `LEVELS` of the errors over their expected size."""
+    """`(lead, class, level)`: quantiles at `LEVELS` of the errors over their expected size."""
 
     @classmethod
     def learn(cls, errors: np.ndarray, cues: np.ndarray) -> "Calibration":
         """`errors` is observed less forecast, `(origin, lead)`, NaN where nothing was observed."""
-        leads = errors.shape[1]
-        laws, ratios = np.zeros((leads, 2, 1 + CUES)), np.zeros((leads, len(LEVELS)))
-        for lead in range(leads):
-            known = ~np.isnan(errors[:, lead])
-            error, cue = errors[known, lead], cues[known, lead]
-            if not len(error):
-                laws[lead], ratios[lead] = laws[lead - 1], ratios[lead - 1]
-                continue
-            for side, rows in enumerate([error < 0, error > 0]):
-                rows = rows if rows.sum() >= _FEWEST_FOR_A_LAW else np.ones_like(rows)
-                laws[lead, side] = _power_law(np.log(np.abs(error[rows]) + _FLOOR), cue[rows])
-            law = laws[lead, (error > 0).astype(int)]
-            size = np.exp(law[:, 0] + (law[:, 1:] * cue).sum(-1))
-            # Plotting positions k / (n + 1) are the conformal correction for a finite sample.
-            ratios[lead] = np.quantile(error / size, LEVELS, method="weibull")
-        return cls(laws, ratios)
+        known = ~np.isnan(errors)
+        leads = [_learn_lead(errors[rows, lead], cues[rows, lead]) for lead, rows in enumerate(known.T)]
+        return cls(*map(np.stack, zip(*leads, strict=True)))
 
     def offsets(self, cues: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """`(origin, lead, level)`: what to add to the forecast. They never cross, nor shrink with lead."""
+        cues = np.maximum(cues, self.floors)
         sizes = np.exp(self.laws[..., 0] + (cues[:, :, None] * self.laws[..., 1:]).sum(-1))
-        ratios = np.stack([np.interp(levels, LEVELS, row) for row in self.ratios])
-        offsets = ratios * np.where(ratios > 0, sizes[..., 1:], sizes[..., :1])
+        classes = (cues[..., :1] > self.edges).sum(-1)
+        wanted = np.array([[np.interp(levels, LEVELS, row) for row in lead] for lead in self.ratios])
+        ratios = wanted[np.arange(len(wanted)), classes]
+        # A dry spell repeats one error exactly; the margin keeps rounding from deciding whether it is covered.
+        offsets = 1.0001 * ratios * np.where(ratios > 0, sizes[..., 1:], sizes[..., :1])
         # The central 80% always holds the forecast, even where errors nearly all fall on one side.
         offsets = offsets.clip(np.where(levels >= 0.9, 0, -np.inf), np.where(levels <= 0.1, 0, np.inf))
         upward, downward = np.maximum.accumulate(offsets, axis=1), np.minimum.accumulate(offsets, axis=1)
         return np.where(levels > 0.5, upward, np.where(levels < 0.5, downward, offsets))
+
+
+def _learn_lead(errors: np.ndarray, cues: np.ndarray) -> tuple[np.ndarray, ...]:
+    floors = np.quantile(cues, 0.2, axis=0)
+    cues = np.maximum(cues, floors)
+    laws = np.stack(
+        [
+            _power_law(np.log(np.abs(errors[rows]) + _FLOOR), cues[rows])
+            for rows in map(_or_all, (errors < 0, errors > 0))
+        ]
+    )
+    law = laws[(errors > 0).astype(int)]
+    ratios = errors / np.exp(law[:, 0] + (law[:, 1:] * cues).sum(-1))
+    edges = np.quantile(cues[:, 0], _CLASS_EDGES)
+    classes = (cues[:, :1] > edges).sum(-1)
+    # Plotting positions k / (n + 1) are the conformal correction for a finite sample.
+    by_class = [np.quantile(ratios[_or_all(classes == at)], LEVELS, method="weibull") for at in range(len(edges) + 1)]
+    return floors, laws, edges, np.stack(by_class)
+
+
+def _or_all(rows: np.ndarray) -> np.ndarray:
+    return rows if rows.sum() >= _FEWEST_ROWS_APART else np.ones_like(rows)
 
 
 def chance_above(threshold: float, quantiles: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,22 +16,25 @@ from torchhydro.evaluation.intervals import Calibration
 from torchhydro.model.fitted import Model, Plan
 
 FORMAT = 1
+_INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PACKAGES = ("torchhydro-forecast", "torch", "pytorch-lightning", "numpy", "pandas")
 
 
+def versions() -> dict[str, str]:
+    return {package: version(package) for package in _PACKAGES}
+
+
 def write_model(model: Model, folder: Path) -> None:
-    arrays = {
-        "autoregression": model.autoregression,
-        "interval_laws": np.stack([calibration.laws for calibration in model.calibrations]),
-        "interval_ratios": np.stack([calibration.ratios for calibration in model.calibrations]),
-    }
+    arrays = {"autoregression": model.autoregression}
+    for name in _INTERVAL_ARRAYS:
+        arrays[f"intervals.{name}"] = np.stack([getattr(calibration, name) for calibration in model.calibrations])
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     tensors |= {f"network.{name}": tensor for name, tensor in model.network.state_dict().items()}
     weights = safetensors.torch.save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
     plan = model.plan.model_dump(mode="json")
     description = {
         "format": FORMAT,
-        "versions": {package: version(package) for package in _PACKAGES},
+        "versions": versions(),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
         **plan,
     }
@@ -76,6 +80,6 @@ def _restore(model: Model, tensors: dict[str, torch.Tensor]) -> None:
     if tensors["autoregression"].shape != model.autoregression.shape:
         raise ValueError("the arrays belong to another model")
     model.autoregression = tensors.pop("autoregression").numpy()
-    pairs = zip(tensors.pop("interval_laws").numpy(), tensors.pop("interval_ratios").numpy(), strict=True)
-    model.calibrations = [Calibration(laws, ratios) for laws, ratios in pairs]
+    by_river = zip(*(tensors.pop(f"intervals.{name}").numpy() for name in _INTERVAL_ARRAYS), strict=True)
+    model.calibrations = [Calibration(*arrays) for arrays in by_river]
     model.network.load_state_dict({name.removeprefix("network."): tensor for name, tensor in tensors.items()})

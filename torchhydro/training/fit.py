@@ -149,7 +149,7 @@ def _calibrate(
     calibrations, in_sample = [], []
     for stretch, rows in panel.by_river(training.origins.numpy()):
         origins, end = validation.origins.numpy()[held_out.get(stretch.name, slice(0))], periods.test
-        if len(origins) < _FEWEST_ERRORS + panel.layout.horizon:
+        if (~np.isnan(panel.targets(origins, end))).sum(0).min() < _FEWEST_ERRORS:
             origins, end = training.origins.numpy()[rows], periods.validation
             in_sample.append(stretch.name)
         forecast = model.forecast(features, stretch, origins)
