@@ -79,7 +79,7 @@ def _branch(key: str, body: Any) -> Space:
 
 
 def _range(key: str, entry: dict[str, Any]) -> Range:
-    numbers = [entry.get("low"), entry.get("high"), entry.get("step", 1)]
+    numbers: list[Any] = [entry.get("low"), entry.get("high"), entry.get("step", 1)]
     if (
         entry.keys() - {"low", "high", "log", "step"}
         or not isinstance(entry.get("log", False), bool)

@@ -41,7 +41,7 @@ class TuneConfig(Section):
     """Steps left unscored after each training period. By default the horizon with several folds, and 0 with one."""
     prune: bool = True
     """Stop a trial that trails the median of the finished ones, after an epoch or a fold."""
-    storage: str | None = Field(None, repr=False)
+    storage: str | None = Field(default=None, repr=False)
     """A `postgresql://` or `sqlite:///` URL. By default `study.db` in `out`. Its password is never printed or saved."""
     study: Annotated[str, Field(min_length=1, max_length=200)] = "torchhydro"
     """The study's name, which tells apart the sweeps in one database."""

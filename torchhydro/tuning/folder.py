@@ -1,20 +1,13 @@
 """A sweep's `out`: which folder it is, and whether the sweep may write there."""
 
 import json
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from torchhydro.config import Config
-from torchhydro.folders import exclusive, numbered_folders, refuse_to_replace, reserve, reserved_for
-from torchhydro.tuning.identity import Identity
+from torchhydro.folders import numbered_folders, refuse_to_replace, reserve, reserved_for
 from torchhydro.tuning.results import SWEEP_FILE
-from torchhydro.tuning.storage import STUDY_FILE, Database
-
-
-def turn(out: Path) -> AbstractContextManager[None]:
-    """Workers that share a folder set it up, and fill it at the end, one at a time."""
-    return exclusive(out, wait_for="sweep")
+from torchhydro.tuning.storage import STUDY_FILE, turn_at
 
 
 def choose(config: Config, sweep: str) -> Path:
@@ -24,19 +17,17 @@ def choose(config: Config, sweep: str) -> Path:
     path = config.data.path or config.data.example
     name = Path(path if isinstance(path, str) else path[0]).stem + "-tune"
     first = next(numbered_folders(name))
-    with turn(first):
+    with turn_at(first):
         started = (folder for folder in sorted(first.parent.glob(f"{first.name}*")) if folder.suffix != ".partial")
         own = next((folder for folder in started if belongs_to(folder, sweep)), None)
         return own or next(folder for folder in numbered_folders(name) if not folder.exists())
 
 
-def claim(out: Path, config: Config, identity: Identity, sweep: str) -> None:
+def claim(out: Path, config: Config, sweep: str) -> None:
     """Whatever else `out` holds is given up only with `overwrite`, and its result stays until the new one is whole."""
-    with turn(out):
+    with turn_at(out):
         if belongs_to(out, sweep):
             return
-        if (out / STUDY_FILE).is_file() and not config.overwrite and not config.tune.storage:
-            Database(config.tune, out).refuse_other(identity)
         refuse_to_replace(out, config.overwrite)
         if not config.tune.storage:
             for stale in (out / f"{STUDY_FILE}-journal", out / STUDY_FILE):

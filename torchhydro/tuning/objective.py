@@ -1,6 +1,7 @@
 """One trial: a config fitted on each fold, and scored on the same rows as every other trial."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,10 @@ def is_maximized(objective: str) -> bool:
     return objective in ("skill", "nse", "kge")
 
 
+def direction_of(objective: str) -> Literal["maximize", "minimize"]:
+    return "maximize" if is_maximized(objective) else "minimize"
+
+
 @dataclass(frozen=True)
 class Objective:
     name: str
@@ -32,7 +37,8 @@ class Objective:
 
     def __call__(self, config: Config, pruner: Pruner | None = None) -> tuple[float, float]:
         """The mean score over the folds, and the share of the scored rows that the model forecast."""
-        scores, coverages = [], []
+        scores: list[float] = []
+        coverages = []
         for fold in self.folds:
             split = {"validation": fold.held_out.isoformat(), "test": 0}
             pinned = config.updated(_SHORTCUTS | {"split": split})

@@ -18,7 +18,7 @@ from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError
 from torchhydro.report import text
 from torchhydro.tuning.identity import FORMAT
-from torchhydro.tuning.objective import is_maximized
+from torchhydro.tuning.objective import direction_of, is_maximized
 from torchhydro.tuning.space import Parameter, SearchSpace
 from torchhydro.tuning.worker import is_lost
 
@@ -72,7 +72,7 @@ class Results:
             "protocol": config.protocol,
             "sampler": config.tune.sampler,
             "objective": config.tune.objective,
-            "direction": "maximize" if is_maximized(config.tune.objective) else "minimize",
+            "direction": direction_of(config.tune.objective),
             "folds": config.tune.folds,
             "trials": len(self.trials),
             "states": dict(Counter(map(state_of, self.trials))),
@@ -109,7 +109,7 @@ class Results:
         complete = [trial for trial in self.trials if trial.state == TrialState.COMPLETE]
         if len(complete) < _FEWEST_FOR_IMPORTANCE or len({trial.value for trial in complete}) == 1:
             return {}
-        study = optuna.create_study(direction="maximize" if is_maximized(self.space.config.tune.objective) else None)
+        study = optuna.create_study(direction=direction_of(self.space.config.tune.objective))
         study.add_trials(complete)
         evaluator = PedAnovaImportanceEvaluator(target_quantile=_BEST_SHARE)
         return {name: float(share) for name, share in get_param_importances(study, evaluator=evaluator).items()}

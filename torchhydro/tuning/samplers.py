@@ -18,7 +18,7 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import resolve
 from torchhydro.tuning.quiet import without_notes
-from torchhydro.tuning.space import Parameter, SearchSpace
+from torchhydro.tuning.space import InvalidChoiceError, Parameter, SearchSpace
 
 log = logging.getLogger("torchhydro")
 
@@ -82,7 +82,7 @@ class Proposer:
             for trial in failed
         )
         trial = copy.ask()
-        with suppress(TorchHydroError):
+        with suppress(InvalidChoiceError):
             self._space.draw(partial(suggest, trial))
         return trial.params
 

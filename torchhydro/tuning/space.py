@@ -27,6 +27,10 @@ _FINE_TUNING = {
 _MOST_SHAPES_CHECKED = 2000
 
 
+class InvalidChoiceError(TorchHydroError):
+    """A head, layer or input that was drawn is not valid, so its settings cannot be drawn."""
+
+
 @dataclass(frozen=True)
 class Parameter:
     name: str
@@ -99,7 +103,7 @@ class SearchSpace:
                 path.append((parameter, first))
                 return first
 
-            with suppress(TorchHydroError):  # The way ends at an invalid choice, as its trial will.
+            with suppress(InvalidChoiceError):
                 self.draw(choose)
             yield path
 
@@ -130,10 +134,10 @@ class SearchSpace:
         for (name, _), problem in problems.items():
             if name not in usable:
                 raise TorchHydroError(f"tune.space: {problem}")
-        if next(shapes, None) is None:
-            self._refuse_unused({parameter.key for parameter in found.parameters.values()})
         for problem in problems.values():
             log.warning("Some trials may fail. %s", problem)
+        if next(shapes, None) is None:
+            self._refuse_unused({parameter.key for parameter in found.parameters.values()})
         return found
 
     def _refuse_unused(self, used: set[str]) -> None:
@@ -164,7 +168,10 @@ class SearchSpace:
     def _config_of(self, shape: dict[str, Any]) -> Config:
         key = json.dumps(shape)
         if key not in self._shaped:
-            self._shaped[key] = self.config.updated(shape)
+            try:
+                self._shaped[key] = self.config.updated(shape)
+            except TorchHydroError as error:
+                raise InvalidChoiceError(str(error)) from None
         return self._shaped[key]
 
 

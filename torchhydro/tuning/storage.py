@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from threading import Event, Thread
@@ -20,7 +20,7 @@ from torchhydro.extras import require
 from torchhydro.folders import exclusive
 from torchhydro.passwords import split_passwords
 from torchhydro.tuning.identity import Identity
-from torchhydro.tuning.objective import is_maximized
+from torchhydro.tuning.objective import direction_of
 
 STUDY_FILE = "study.db"
 DATABASE_ERRORS = (SQLAlchemyError, StorageInternalError)
@@ -29,9 +29,14 @@ _MISSED_BEATS = 3
 _POSTGRES_LOCK = int.from_bytes(b"torchhyd")
 
 
+def turn_at(place: Path) -> AbstractContextManager[None]:
+    """Workers that share a file or folder take turns at it."""
+    return exclusive(place, wait_for="sweep")
+
+
 class Database:
     def __init__(self, settings: TuneConfig, out: Path) -> None:
-        self._settings = settings
+        self._settings, self._out = settings, out
         self.name, passwords = split_passwords(settings.storage or str(out / STUDY_FILE))
         self.file: Path | None = None
         self._engine_options: dict[str, Any]
@@ -59,6 +64,8 @@ class Database:
 
     def refuse_other(self, identity: Identity) -> None:
         """As `open`, but no study is made."""
+        if self.file is not None and not self.file.exists():
+            return
         with self._connected(), self.turn():
             if self._settings.study in optuna.get_all_study_names(self.storage):
                 self._study(identity)
@@ -78,7 +85,8 @@ class Database:
     def turn(self) -> Iterator[None]:
         """Held by one worker at a time, and let go if it dies."""
         if self.file is not None:
-            with exclusive(self.file, wait_for="trial"):
+            # A file in `out` also waits while another worker fills that folder.
+            with turn_at(self._out if self.file.resolve().is_relative_to(self._out.resolve()) else self.file):
                 yield
             return
         with self._engine.begin() as connection:
@@ -127,8 +135,7 @@ class Database:
         return self.storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
 
     def _study(self, identity: Identity) -> optuna.Study:
-        name, objective = self._settings.study, self._settings.objective
-        direction = "maximize" if is_maximized(objective) else "minimize"
+        name, direction = self._settings.study, direction_of(self._settings.objective)
         study = optuna.create_study(storage=self.storage, study_name=name, direction=direction, load_if_exists=True)
         stored = study.user_attrs.get("torchhydro")
         if stored is None and not study.get_trials(deepcopy=False) and study.direction.name.lower() == direction:

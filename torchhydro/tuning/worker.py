@@ -3,7 +3,7 @@
 import os
 import socket
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.samplers import Proposer, suggest
-from torchhydro.tuning.space import SearchSpace
+from torchhydro.tuning.space import InvalidChoiceError, SearchSpace
 from torchhydro.tuning.storage import DATABASE_ERRORS, Database
 
 # A trial that takes its worker with it every time, by exhausting the memory say, must not do so for ever.
@@ -52,7 +52,7 @@ class Worker:
                     trials = self._mended_trials()
                     if trial := self._take(trials):
                         # Drawn within the turn, so that the next worker's sampler knows what is running.
-                        with suppress(TorchHydroError):
+                        with suppress(InvalidChoiceError):  # Met again, and recorded, when the trial runs.
                             self.space.draw(partial(suggest, trial))
                 on_change(trials)
                 if trial:
@@ -91,13 +91,12 @@ class Worker:
 
     def _take(self, trials: list[FrozenTrial]) -> optuna.Trial | None:
         index = len(counted(trials))
-        if not _any_in(trials, TrialState.WAITING):
-            if index >= self.proposer.budget:
-                return None
-            if fixed := self.proposer.fixed(self.study, index):
-                self.study.enqueue_trial(fixed)
-        else:
+        if any(trial.state == TrialState.WAITING for trial in trials):
             index -= 1
+        elif index >= self.proposer.budget:
+            return None
+        elif fixed := self.proposer.fixed(self.study, index):
+            self.study.enqueue_trial(fixed)
         self.study.sampler = self.proposer.sampler(index)
         trial = self.study.ask()
         self.database.beat(trial)
@@ -135,10 +134,6 @@ class Worker:
 
 def _attempt(trial: FrozenTrial) -> int:
     return trial.user_attrs.get("attempt", 1)
-
-
-def _any_in(trials: Iterable[FrozenTrial], state: TrialState) -> bool:
-    return any(trial.state == state for trial in trials)
 
 
 def _is_alive(process: int) -> bool:

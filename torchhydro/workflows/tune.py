@@ -22,7 +22,7 @@ from torchhydro.tuning.records import Records, make_folds
 from torchhydro.tuning.results import Results, describe
 from torchhydro.tuning.samplers import Proposer
 from torchhydro.tuning.space import SearchSpace
-from torchhydro.tuning.storage import Database
+from torchhydro.tuning.storage import Database, turn_at
 from torchhydro.tuning.worker import Worker
 from torchhydro.workflows.train import evaluate, write_run
 
@@ -48,9 +48,9 @@ def tune(config: Config) -> str:
     sweep = identity.digest(config.tune.model_dump(include={"storage", "study"}))
     out = folder.choose(config, sweep)
     database = Database(config.tune, out)
-    if config.tune.storage:
+    if config.tune.storage or not config.overwrite:
         database.refuse_other(identity)
-    folder.claim(out, config, identity, sweep)
+    folder.claim(out, config, sweep)
 
     with database.open(identity) as study, progress(config, proposer.budget) as show:
         board = Board(out, config, survey.parameters)
@@ -62,7 +62,7 @@ def tune(config: Config) -> str:
         results = Results(space, survey.parameters, Worker(database, study, space, proposer, objective).work(on_change))
 
     winner = results.winner()
-    with folder.turn(out):
+    with turn_at(out):
         if folder.is_written(out, sweep, len(results.trials)):
             return _summary(out, score_summary(json.loads((out / "metrics.json").read_bytes())))
         with staged(out, folder.belongs_to(out, sweep), identity=f"{sweep} {results.best.number}") as partial:
