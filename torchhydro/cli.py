@@ -88,6 +88,11 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--series", nargs="+", metavar="NAME", help="the rivers to draw")
     report.add_argument("--lead", nargs="+", type=int, metavar="N", help="the leads to draw")
 
+    export = command("export", _export, "write a run's model as a file that forecasts with PyTorch alone")
+    export.add_argument("folder", metavar="RUN", help="a run folder")
+    export.add_argument("--out", metavar="FILE", help="the file to write (default: RUN/model.pt2)")
+    export.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+
     decompose = command("decompose", _decompose, "split a whole record into components, as CSV and a plot")
     decompose.usage = "torchhydro decompose FILE [CONFIG] [key=value ...]"
     decompose.epilog = "example: torchhydro decompose river.csv data.target=flow model.layers=[vmd] out=parts"
@@ -133,6 +138,13 @@ def _report(options: argparse.Namespace) -> str:
     from torchhydro.workflows.report import report
 
     return report(Path(options.folder).expanduser(), options.figures, options.series, options.lead)
+
+
+def _export(options: argparse.Namespace) -> str:
+    from torchhydro.workflows.export import export
+
+    out = Path(options.out).expanduser() if options.out else None
+    return export(Path(options.folder).expanduser(), out, options.overwrite)
 
 
 def _decompose(options: argparse.Namespace) -> str:

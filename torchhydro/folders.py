@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import re
 import shutil
 from collections.abc import Iterator
@@ -96,6 +97,27 @@ def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
         with suppress(OSError):
             lock_file.unlink()
         lock.release()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole."""
+    draft = path.with_name(f".{os.getpid()}{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise TorchHydroError(f"Cannot write {path}: {error.strerror}. Check the folder and the disk.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def adopt(path: Path) -> None:
+    """Make `path` part of the result that holds it, so that it is not left beside a later one."""
+    if (mark := _read_mark(path.parent)) and path.name not in mark.get("files", []):
+        with replacing(path.parent / _MARK) as draft:
+            draft.write_text(json.dumps(mark | {"files": [*mark.get("files", []), path.name]}), encoding="utf-8")
 
 
 def _prepare(partial: Path, identity: str | None) -> None:

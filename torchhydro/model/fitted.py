@@ -92,14 +92,17 @@ class Model:
         """`(origin, lead)` for origins of one river."""
         output = self._rolled(features, stretch, origins) if self.rolls else self._mapped(features, origins)
         forecast = self.decode(stretch.scale, features.panel.last[origins], output)
-        if blend := self.config.model.blend:
-            forecast = (1 - blend) * forecast + blend * self.ar_forecast(features.panel, stretch, origins)
-        return self.clip(forecast)
+        return self.blended(forecast, self.ar_forecast(features.panel, stretch, origins))
+
+    def blended(self, forecast: np.ndarray, ar: np.ndarray) -> np.ndarray:
+        blend = self.config.model.blend
+        return self.clip((1 - blend) * forecast + blend * ar if blend else forecast)
 
     def ar_forecast(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
-        weights = self.autoregression[stretch.river]
-        history = panel.history(stretch, origins, AR_ORDER)
-        return self.clip((history[:, None] * weights[:, :-1]).sum(-1) + weights[:, -1])
+        return self.autoregress(self.autoregression[stretch.river], panel.history(stretch, origins, AR_ORDER))
+
+    def autoregress(self, weights: np.ndarray, history: np.ndarray) -> np.ndarray:
+        return self.clip((history[:, None] * weights[..., :-1]).sum(-1) + weights[..., -1])
 
     def cues(self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray) -> np.ndarray:
         history = panel.history(stretch, origins, min(RECENT_STEPS, max(panel.layout.window, 2)))

@@ -46,7 +46,7 @@ def read_forecasts(folder: Path, name: str, **wanted: Sequence[Any]) -> pd.DataF
         column: {spreadsheet_safe(value) if isinstance(value, str) else value: value for value in values}
         for column, values in wanted.items()
     }
-    types = {"series": "category", "model": "category", "origin": "category", "time": "category", "lead": int}
+    types = {"series": str, "model": str, "lead": int}
     options: dict[str, Any] = {"dtype": types, "keep_default_na": False, "na_values": {"observed": [""]}}
     with intact(folder, name), pd.read_csv(folder / name, chunksize=_ROWS_PER_CHUNK, **options) as chunks:
         table = pd.concat(chunk[np.all([chunk[key].isin(real[key]) for key in real], axis=0)] for chunk in chunks)

@@ -18,6 +18,7 @@ from torchhydro.report.chart import (
     padded,
     with_unit,
 )
+from torchhydro.report.text import number
 
 _CURVE_POINTS = 240
 
@@ -40,7 +41,7 @@ def scatter(rows: pd.DataFrame, about: str, unit: str | None, most: int) -> Char
         anomaly = observed - observed.mean()
         slope = anomaly @ (predicted - predicted.mean()) / (anomaly @ anomaly)
         intercept = predicted.mean() - slope * observed.mean()
-        label = f"fitted: y = {slope:.3f} x {'-' if intercept < 0 else '+'} {abs(intercept):.4g}"
+        label = f"fitted: y = {number(slope, ratio=True)} x {'-' if intercept < 0 else '+'} {number(abs(intercept))}"
         marks.append(Mark("line", limits, intercept + slope * np.array(limits), label, VERMILION, dashed=True))
     x, y = (Axis(with_unit(name, unit), limits=limits) for name in ("observed", "forecast"))
     return Chart("scatter", f"Forecast against observed{about}", x, [Panel(y, marks, 340)], caption, equal=True)

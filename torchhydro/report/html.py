@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import math
+import re
 from html import escape
 from importlib.resources import files
 from itertools import groupby
@@ -15,6 +16,7 @@ from torchhydro.report.chart import Chart, Mark
 from torchhydro.report.document import Block, Card, Code, Document, Section, Table
 
 _SCRIPTS = ("axes.js", "plot.js", "page.js")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d)?")
 
 
 def to_html(document: Document) -> bytes:
@@ -59,7 +61,8 @@ def to_html(document: Document) -> bytes:
 
 
 def _card(card: Card) -> str:
-    parts = f"<h2>{escape(card.label)}</h2><strong>{escape(card.value)}</strong><p>{escape(card.detail)}</p>"
+    label, detail = (_DATE.sub(r"<time>\g<0></time>", escape(words)) for words in (card.label, card.detail))
+    parts = f"<h2>{label}</h2><strong>{escape(card.value)}</strong><p>{detail}</p>"
     return f'<div class="card {card.tone}">{parts}</div>'
 
 

@@ -1,11 +1,10 @@
 """`report.html`, made from the files of a result folder alone."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import json
 from pathlib import Path
 
 from torchhydro.errors import TorchHydroError
+from torchhydro.folders import replacing
 from torchhydro.report.audit_page import audit_document
 from torchhydro.report.backtest_page import backtest_document
 from torchhydro.report.comparison_page import comparison_document
@@ -13,24 +12,37 @@ from torchhydro.report.document import Document
 from torchhydro.report.files import intact
 from torchhydro.report.html import to_html
 from torchhydro.report.run_page import run_document
+from torchhydro.report.sweep_page import SWEEP_CHARTS, sweep_document
 from torchhydro.report.views import Wanted
 
 # The first of these files that a folder holds says what kind of result it is.
 _KINDS = {
     "comparison.json": comparison_document,
     "audit.json": audit_document,
+    "sweep.json": sweep_document,
     "model.json": run_document,
     "metrics.json": backtest_document,
 }
 
 
 def write_report(folder: Path) -> None:
+    """For a result that has just been made. A run has its versions in `model.json`; others get them here."""
+    if not (folder / "model.json").exists() and not (folder / "versions.json").exists():
+        from torchhydro.model.files import versions
+
+        (folder / "versions.json").write_text(json.dumps(versions(), indent=1), encoding="utf-8")
     write_page(read_document(folder, Wanted()), folder)
 
 
 def write_page(document: Document, folder: Path) -> None:
     with replacing(folder / "report.html") as draft:
         draft.write_bytes(to_html(document))
+    for chart in document.charts:
+        if chart.name in SWEEP_CHARTS:
+            from torchhydro.report.drawing import save
+
+            with replacing(folder / f"{chart.name}.png") as draft:
+                save(chart, draft, document.banner, dpi=150)
 
 
 def read_document(folder: Path, wanted: Wanted) -> Document:
@@ -39,14 +51,3 @@ def read_document(folder: Path, wanted: Wanted) -> Document:
         raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
     with intact(folder, "one of its files"):
         return next(build for name, build in _KINDS.items() if (folder / name).is_file())(folder, wanted)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once it is whole."""
-    draft = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ from torchhydro.report.score_blocks import MOST_ROWS
 from torchhydro.report.scored import Scored
 from torchhydro.report.text import WHOLE_SERIES_WARNING, number
 from torchhydro.report.views import Views, Wanted, river_skills
-from torchhydro.report.wording import ahead, amount, counted, place
+from torchhydro.report.wording import ahead, amount, counted, moment, place
 
 
 def run_document(folder: Path, wanted: Wanted) -> Document:
@@ -72,12 +72,12 @@ class _Run:
         if len(self.names) > 1:
             rivers = counted(self.forecast["series"].nunique(), "river")
             return Card("Next forecast", rivers, "Each is in the table below, with its date.")
-        row, lines = self.forecast.iloc[0], []
+        row, step, lines = self.forecast.iloc[0], self.plan["step"], []
         if interval := interval_of(self.forecast):
             lines.append(f"{interval[2]}: {number(row[interval[0]])} to {amount(row[interval[1]], self.unit)}.")
         if len(recent := self._recent(self.names[0])):
-            lines.append(f"Last observed: {amount(recent.iloc[-1], self.unit)} on {show_time(recent.index[-1])}.")
-        return Card(f"Forecast for {show_time(row['time'])}", amount(row["predicted"], self.unit), "\n".join(lines))
+            lines.append(f"Last observed: {amount(recent.iloc[-1], self.unit)}, {moment(recent.index[-1], step)}.")
+        return Card(f"Forecast for {moment(row['time'], step)}", amount(row["predicted"], self.unit), "\n".join(lines))
 
     def _times(self, entry: dict[str, Any], count: int) -> pd.DatetimeIndex:
         return pd.date_range(entry["start"], periods=count, freq=self.plan["step"], unit="s")

@@ -28,7 +28,23 @@ def _step_in_words(step: str | None) -> tuple[int, str]:
 def duration(steps: int, step: str | None) -> str:
     """Such as "3 days" or "45 minutes"."""
     count, name = _step_in_words(step)
-    return counted(steps * count, name)
+    count *= steps
+    for small, large, size in [("minute", "hour", 60), ("hour", "day", 24)]:
+        if name == small and count % size == 0:
+            count, name = count // size, large
+    return counted(count, name)
+
+
+def moment(time: pd.Timestamp, step: str) -> str:
+    """The step that starts at `time`."""
+    days = step_days(step)
+    if days < 1:
+        return f"{time:%Y-%m-%d %H:%M}"
+    if (time.day, _step_in_words(step)) == (1, (1, "month")):
+        return f"{time.month_name()} {time.year}"
+    if _step_in_words(step) == (1, "year") and time.day == 1:
+        return str(time.year) if time.month == 1 else f"the year from {time.month_name()} {time.year}"
+    return show_time(time)
 
 
 def step_unit(step: str | None) -> str:

@@ -4,8 +4,9 @@ import re
 import zlib
 from pathlib import Path
 
+from torchhydro.folders import adopt, replacing
 from torchhydro.report.chart import Chart
-from torchhydro.report.page import read_document, replacing, write_page
+from torchhydro.report.page import read_document, write_page
 from torchhydro.report.views import Wanted
 from torchhydro.report.wording import counted
 
@@ -21,7 +22,9 @@ def report(folder: Path, figures: str | None, series: list[str] | None, leads: l
         named = {"river": series, "lead": leads}
         opening = {key: options[0] for key, options in document.views.items() if not named[key]}
         charts = [chart for chart in document.charts if all(chart.view.get(k, v) == v for k, v in opening.items())]
-        (folder / "figures").mkdir(exist_ok=True)
+        if not (folder / "figures").is_dir():
+            (folder / "figures").mkdir()
+            adopt(folder / "figures")
         for chart in charts:
             with replacing(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
                 save(chart, draft, document.banner)

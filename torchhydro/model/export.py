@@ -1,0 +1,186 @@
+"""A fitted model as one `torch.export` program, from raw recent values to forecasts in real units."""
+
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchhydro.data.calendar import cycles
+from torchhydro.data.scaling import RiverScale, Scaler
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues, quantile_name
+from torchhydro.model.chain import through
+from torchhydro.model.defaults import layout_of
+from torchhydro.model.features import Batch
+from torchhydro.model.fitted import AR_ORDER, Model
+from torchhydro.model.traced import Traced
+
+_LAYERS = ("modwt", "modwt_mra", "dwt", "atrous", "learnable_wavelet", "denoise", "ebayes", "ssa")
+_HEADS = ("mlp", "lstm", "linear")
+_SCALER_NUMBERS = ("floor", "knee", "centre", "spread")
+
+
+def export_program(model: Model) -> tuple[torch.export.ExportedProgram, dict[str, Any]]:
+    """The program, and a description of its inputs and outputs."""
+    _refuse_unfit(model)
+    program = _Program(deepcopy(model)).eval().requires_grad_(False)
+    values = torch.ones(2, len(program.layout.columns), program.steps, dtype=torch.float64)
+    keywords = {name: torch.ones(2, dtype=torch.int64) for name in program.keywords}
+    batch = {0: torch.export.Dim("batch")}
+    with torch.no_grad(), warnings.catch_warnings():
+        # nn.LSTM keeps a second list of its own weights, which export takes for new state.
+        warnings.filterwarnings("ignore", ".*_flat_weights")
+        shapes = dict.fromkeys(["values", *keywords], batch)
+        exported = torch.export.export(program, (values,), keywords, dynamic_shapes=shapes, strict=False)
+    return exported, program.description()
+
+
+def _refuse_unfit(model: Model) -> None:
+    config, head = model.config, model.config.model.head.type
+    others = [layer.type for layer in config.model.layers or [] if layer.type not in _LAYERS]
+    if config.protocol != "causal":
+        raise TorchHydroError(
+            "This run used protocol=whole_series: its inputs were decomposed together with their future, which a real "
+            "forecast does not have. Train again with protocol=causal."
+        )
+    if others:
+        why = f"{others[0]} iterates on each window, which a fixed graph cannot do. The layers that export are {', '.join(_LAYERS)}"
+    elif head not in _HEADS:
+        how = "runs through the whole record from its start" if model.rolls else "is not a neural network"
+        why = f"{head} {how}. The heads that export are {', '.join(_HEADS)}"
+    elif not model.network.pooled and len(model.plan.rivers) > 1:
+        why = f"{head} is a separate model for each river. One river exports, as do many with mlp or lstm"
+    else:
+        return
+    raise TorchHydroError(f"This model cannot be exported: {why}. `torchhydro predict` forecasts with it as it is.")
+
+
+@dataclass(frozen=True)
+class _RowCalibration(Calibration):
+    """Each row's own river's, with `ratios` already read off at the levels."""
+
+    def ratios_at(self, levels: np.ndarray) -> np.ndarray:
+        return self.ratios
+
+
+class _Program(nn.Module):
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model, self.network, self.layout = model, model.network, layout_of(model.config)
+        self.moves = model.config.model.moves or 0
+        self.steps = max(self.layout.window, self.moves + 1, AR_ORDER)
+        self.levels = np.array(sorted(set(model.config.quantiles)), dtype=float)
+        scales = list(model.plan.rivers.values())
+        self.kinds = [scaler.kind for scaler in scales[0].scalers]
+
+        # Each seasonal feature depends on the day or on the minute alone, so two tables add up to all of them.
+        days = cycles(pd.date_range("2000-01-01", periods=366, freq="D"), model.plan.step)
+        minutes = cycles(pd.date_range("2000-01-01", periods=1440, freq="min"), model.plan.step) - days[0]
+        seasonal = bool(model.config.model.season) and days.size > 0
+        needs = {"day_of_year": seasonal, "minute_of_day": seasonal and minutes.any(), "river": len(scales) > 1}
+        self.keywords = [name for name, needed in needs.items() if needed]
+        tables = {
+            "days": days,
+            "minutes": minutes,
+            "scalers": [[[getattr(one, key) for key in _SCALER_NUMBERS] for one in scale.scalers] for scale in scales],
+            "lows": [scale.low for scale in scales],
+            "changes": [scale.change for scale in scales],
+            "autoregression": model.autoregression,
+            "laws": [calibration.laws for calibration in model.calibrations],
+            "ratios": [calibration.ratios_at(self.levels) for calibration in model.calibrations],
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, torch.tensor(np.array(table, dtype=float)).contiguous())
+
+    def description(self) -> dict[str, Any]:
+        plan = self.model.plan
+        columns = [
+            {"name": one.name, "unit": plan.units.get(one.name), "ahead": one.ahead} for one in self.layout.columns
+        ]
+        return {
+            "format": 1,
+            "step": plan.step,
+            "steps": self.steps,
+            "columns": columns,
+            "keywords": self.keywords,
+            "rivers": list(plan.rivers),
+            "horizon": self.layout.horizon,
+            "outputs": ["predicted", *map(quantile_name, self.levels)],
+        }
+
+    def forward(
+        self,
+        values: Tensor,
+        day_of_year: Tensor | None = None,
+        minute_of_day: Tensor | None = None,
+        river: Tensor | None = None,
+    ) -> dict[str, Tensor]:
+        model, dtype = self.model, self.network.dtype
+        river = values.new_zeros(values.shape[0], dtype=torch.int64) if river is None else river
+        values, unusable = self._bridged(values)
+        history: Any = Traced(values[:, 0])
+        scale = self._scale(river, columnwise=True)
+
+        stacks = []
+        for at, (encoder, scaler) in enumerate(zip(self.network.encoders, scale.scalers, strict=True)):
+            window: Any = Traced(values[:, at, -self.layout.window :])
+            stacks.append(through(encoder.chain.frozen, _tensor(scaler.scale(window)).unsqueeze(1)).to(dtype))
+        context = [values[:, 0, :0]]
+        if day_of_year is not None:
+            clock = 0 if minute_of_day is None else self._rows("minutes", minute_of_day)
+            context.append(self._rows("days", day_of_year - 1) + clock)
+        if self.moves:
+            context.append(_tensor(scale.moves(history[:, -self.moves - 1 :])))
+        output: Any = Traced(self.network(Batch(stacks, torch.cat(context, 1).to(dtype), river)).double())
+
+        forecast = model.decode(self._scale(river, columnwise=False), history[:, -1], output)
+        weights: Any = Traced(self._rows("autoregression", river))
+        forecast = model.blended(forecast, model.autoregress(weights, history[:, -AR_ORDER:]))
+        results = {"predicted": forecast}
+        if len(self.levels):
+            bounds = self._quantiles(forecast, history, river)
+            results |= {quantile_name(level): bounds[..., at] for at, level in enumerate(self.levels)}
+        return {name: _tensor(result).masked_fill(unusable[:, None], torch.nan) for name, result in results.items()}
+
+    def _rows(self, table: str, index: Tensor) -> Tensor:
+        # Unlike indexing, this refuses a negative number.
+        return self.get_buffer(table).index_select(0, index)
+
+    def _bridged(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The values with gaps filled forward, and the rows that `predict` would refuse."""
+        position = torch.arange(self.steps)
+        source = torch.where(values.isfinite(), position, -1).cummax(-1).values
+        age = position - source
+        unusable = (source[..., 0] < 0).any(-1)
+        for at, column in enumerate(self.layout.columns):
+            unusable = unusable | (age[:, at, -column.lags :] > self.layout.max_gap).any(-1)
+            if column.ahead:
+                unusable = unusable | (age[:, at, -column.ahead :] > 0).any(-1)
+        return values.gather(-1, source.clamp(min=0)), unusable
+
+    def _scale(self, river: Tensor, columnwise: bool) -> RiverScale:
+        """Each row's own river's. `columnwise` shapes it for `(row, time)` values, not `(row,)`."""
+        numbers = self._rows("scalers", river).unsqueeze(-1)
+        scalers = []
+        for at, kind in enumerate(self.kinds):
+            fields: dict[str, Any] = {key: Traced(numbers[:, at, k]) for k, key in enumerate(_SCALER_NUMBERS)}
+            scalers.append(Scaler.model_construct(kind=kind, **fields))
+        low, change = self._rows("lows", river), self._rows("changes", river)[:, 0]
+        sizes: list[Any] = [Traced(size[:, None] if columnwise else size) for size in (low, change)]
+        return RiverScale.model_construct(scalers=scalers, low=sizes[0], change=sizes[1:])
+
+    def _quantiles(self, forecast: Any, history: Any, river: Tensor) -> Any:
+        rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", "laws", "ratios")]
+        low, change, laws, ratios = rows
+        recent = history[:, -min(RECENT_STEPS, max(self.layout.window, 2)) :]
+        offsets = _RowCalibration(laws, ratios).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
+        return self.model.clip(forecast[..., None] + offsets * change[..., None])
+
+
+def _tensor(traced: Any) -> Tensor:
+    return traced.tensor
