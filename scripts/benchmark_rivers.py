@@ -1,0 +1,178 @@
+"""The default model on a folder of daily rivers with the columns flow, precip and temp. Prints Markdown.
+
+scores    skill and intervals on the test years
+ablation  what each choice adds, on the validation years alone
+peer      training time beside neuralhydrology's LSTM (pip install ".[peer]")
+memory    peak memory on 600 generated rivers of 30 years (takes no folder)
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchhydro import Forecaster, read_record
+from torchhydro.evaluation.summary import summarise
+from torchhydro.extras import require
+
+VALIDATION, TEST = "2005-10-01", "2008-10-01"
+SPLIT = {"split.validation": VALIDATION, "split.test": TEST, "data.target": "flow"}
+INPUTS: dict[str, list[str]] = {"flow only": [], "with past weather": ["precip", "temp"]}
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "the default": {},
+    "the default with another seed": {"seed": 1},
+    "seven plain lags, no decomposition": {"model.layers": [], "data.lags": 7},
+    "learnable d4 filters, four levels": {
+        "model.layers": [{"type": "learnable_wavelet", "wavelet": "d4", "levels": 4}]
+    },
+    "one network, no ensemble": {"model.head.ensemble": 1},
+    "the scaled level, not the change": {"model.output": "level"},
+    "no latest moves": {"model.moves": 0},
+    "no time of year": {"model.season": False},
+    "no refit on validation": {"training.refit": False},
+    "a quarter blended from AR": {"model.blend": 0.25},
+    "a linear head": {"model.head": "linear"},
+}
+
+Records = dict[str, pd.DataFrame]
+
+
+def hindcast(records: Records, settings: dict[str, Any], pooled: bool = True) -> pd.DataFrame:
+    groups = [records] if pooled else [{name: record} for name, record in records.items()]
+    return pd.concat([Forecaster(None, SPLIT | settings).fit(group).hindcast(group) for group in groups])
+
+
+def skills(table: pd.DataFrame, forecast: str = "model") -> list[float]:
+    return [river[forecast]["skill"] for river in (summarise(table) or {})["by_series"].values()]
+
+
+def median_and_worst(table: pd.DataFrame, forecast: str = "model") -> str:
+    values = skills(table, forecast)
+    return f"{np.median(values):.3f} ({min(values):.3f})"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: object) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def coverage(table: pd.DataFrame) -> list[str]:
+    inside = table["observed"].between(table["q05"], table["q95"])
+    top_tenth = table.groupby(["series", "lead"])["predicted"].rank(pct=True) > 0.9
+    return [f"{inside.mean():.1%}", f"{inside[top_tenth.to_numpy()].mean():.1%}"]
+
+
+def scores(records: Records) -> None:
+    pooled = [hindcast(records, {"data.inputs": inputs}) for inputs in INPUTS.values()]
+    single = [hindcast(records, {"data.inputs": inputs}, pooled=False) for inputs in INPUTS.values()]
+    header("median skill (worst river)", *INPUTS)
+    row("AR(7), per river", median_and_worst(pooled[0], "ar"), "")
+    row("torchhydro, per river", *map(median_and_worst, single))
+    row("torchhydro, pooled", *map(median_and_worst, pooled))
+
+    week = [hindcast(records, {"data.inputs": inputs, "horizon": 7}) for inputs in INPUTS.values()]
+    header("median skill at lead", *range(1, 8))
+    for name, table in zip(INPUTS, week, strict=True):
+        row(name, *(f"{np.median(skills(rows)):.3f}" for _, rows in table.groupby("lead")))
+
+    header("held by the 90% interval", "all days", "top tenth of forecasts")
+    for label, tables in {"pooled": pooled, "per river": single, "pooled, leads 1 to 7": week}.items():
+        for name, table in zip(INPUTS, tables, strict=True):
+            row(f"{label}, {name}", *coverage(table))
+
+
+def ablation(records: Records) -> None:
+    """The test years are cut off, and the validation years are scored by models stopped on the three before."""
+    records = {name: record[record.index < TEST] for name, record in records.items()}
+    earlier = {"split.validation": pd.Timestamp(VALIDATION) - pd.DateOffset(years=3), "split.test": VALIDATION}
+    header("skill: median, mean (worst river)", *INPUTS)
+    for name, settings in [*ABLATIONS.items(), ("a model per river", {})]:
+        cells = []
+        for inputs in INPUTS.values():
+            values = skills(hindcast(records, earlier | settings | {"data.inputs": inputs}, name in ABLATIONS))
+            cells.append(f"{np.median(values):.3f}, {np.mean(values):.3f} ({min(values):.3f})")
+        row(name, *cells)
+
+
+def peer(records: Records) -> None:
+    training = require("neuralhydrology.training.train", "peer", "This benchmark")
+    configs = require("neuralhydrology.utils.config", "peer", "This benchmark")
+    start = time.perf_counter()
+    Forecaster(None, SPLIT).fit(records)
+    ours = time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        (folder / "time_series").mkdir()
+        for name, record in records.items():
+            record[["flow"]].rename_axis("date").to_xarray().to_netcdf(folder / "time_series" / f"{name}.nc")
+        (folder / "basins.txt").write_text("\n".join(records))
+        first = min(record.index[0] for record in records.values())
+        settings = {
+            "experiment_name": "peer", "run_dir": folder / "runs", "dataset": "generic", "data_dir": folder,
+            "train_basin_file": folder / "basins.txt", "train_start_date": f"{first:%d/%m/%Y}",
+            "train_end_date": f"{pd.Timestamp(VALIDATION) - pd.Timedelta(days=1):%d/%m/%Y}",
+            "target_variables": ["flow"], "lagged_features": {"flow": [1]}, "dynamic_inputs": ["flow_shift1"],
+            "model": "cudalstm", "head": "regression", "output_activation": "linear", "output_dropout": 0.2,
+            "hidden_size": 64, "seq_length": 64, "epochs": 12, "predict_last_n": 1, "batch_size": 256,
+            "optimizer": "Adam", "loss": "NSE", "learning_rate": {0: 1e-3}, "clip_gradient_norm": 1,
+            "device": "cpu", "num_workers": 0, "seed": 0, "log_tensorboard": False, "verbose": 0,
+        }  # fmt: skip
+        start = time.perf_counter()
+        training.start_training(configs.Config(settings))
+        theirs = time.perf_counter() - start
+    header(f"training on {len(records)} rivers, {torch.get_num_threads()} threads", "seconds", "ratio")
+    row("neuralhydrology LSTM (64 units, 64 days, 12 epochs)", f"{theirs:.0f}", f"{theirs / ours:.1f}")
+    row("torchhydro default, with its refit and intervals", f"{ours:.0f}", 1)
+
+
+def memory(rivers: int = 600, years: int = 30) -> None:
+    from scipy.signal import lfilter
+
+    times = pd.date_range("1990-01-01", periods=round(years * 365.25), name="date")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary) / "rivers"
+        folder.mkdir()
+        for number in range(rivers):
+            random = np.random.default_rng(number)
+            precip = random.exponential(8, len(times)) * (random.random(len(times)) < 0.3)
+            temp = 10 - 12 * np.cos(2 * np.pi * times.day_of_year / 365) + random.normal(0, 3, len(times))
+            flow = random.lognormal(2, 1) * lfilter([0.2, 0.8], [1, -random.uniform(0.5, 0.95)], precip)
+            record = pd.DataFrame({"flow": flow, "precip": precip, "temp": temp.to_numpy()}, times)
+            record.round(2).to_csv(folder / f"{number:04}.csv")
+        words = [f"data.path={folder}", "data.target=flow", "data.inputs=[precip, temp]", f"out={temporary}/run"]
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "torchhydro", "train", *words], check=True, stdout=subprocess.DEVNULL)
+        seconds = time.perf_counter() - start
+        scored = len(json.loads(Path(temporary, "run", "metrics.json").read_text())["test"]["by_series"])
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    header("rivers scored", "years", "peak memory", "seconds")
+    row(scored, years, f"{peak / 1e9:.2f} GB", f"{seconds:.0f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("benchmark", choices=["scores", "ablation", "peer", "memory"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    options = parser.parse_args()
+    if options.benchmark == "memory":
+        memory()
+    elif options.folder is None or not (files := sorted(options.folder.glob("*.csv"))):
+        parser.error("give a folder that holds a CSV file per river")
+    else:
+        run = {"scores": scores, "ablation": ablation, "peer": peer}[options.benchmark]
+        run({file.stem: read_record(file) for file in files})

@@ -1,0 +1,91 @@
+"""Print docs/config.md from the schema: python scripts/config_reference.py > docs/config.md"""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import BaseModel
+
+from torchhydro import catalog
+from torchhydro.config import Config
+from torchhydro.config.parts import LayerConfig
+from torchhydro.config.schema import InputConfig
+from torchhydro.config.signatures import settings_model
+
+INTRODUCTION = """\
+# Config reference
+
+<!-- Written by scripts/config_reference.py. -->
+
+A config is a YAML file, `key=value` words on the command line, or both; the words win. A key with no default here is
+chosen from the record and the head, and the run folder's `config.yaml` records the choice.
+
+```yaml
+data: {path: river.csv, target: flow, inputs: [precip, {name: upstream, lags: 2, known_ahead: true}]}
+split: {validation: 2005-10-01, test: 2008-10-01}
+horizon: 3
+model:
+  layers: [{type: modwt, wavelet: haar, levels: 6}]
+  head: {type: mlp}
+out: runs/river
+```
+
+- A list entry is named by its position: `model.layers.0.wavelet=d4`.
+- A layer or head with no settings is its name alone: `model.head=lstm`, `model.layers=[vmd]`.
+- Changing a `type` drops the old type's settings.
+- A relative `data.path` is looked for in the current folder, then beside the config file.
+- A config may be 1 MB long and hold 100,000 values.
+"""
+_WORDS = {"integer": "whole number", "string": "text", "boolean": "true, false", "object": "mapping"}
+
+
+def values(schema: dict[str, Any]) -> str:
+    if "anyOf" in schema:
+        return ", ".join(dict.fromkeys(values(option) for option in schema["anyOf"] if option.get("type") != "null"))
+    if "enum" in schema or "const" in schema:
+        return ", ".join(f"`{choice}`" for choice in schema.get("enum", [schema.get("const")]))
+    kind = schema.get("type", "mapping")
+    return "list" if kind == "array" else _WORDS.get(kind, kind)
+
+
+def is_section(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, BaseModel) and "type" not in annotation.model_fields
+
+
+def table(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    properties = section.model_json_schema()["properties"]
+    if not properties:
+        return
+    yield "| key | values | default | meaning |\n|---|---|---|---|"
+    own_first = sorted(section.model_fields.items(), key=lambda item: item[0] not in section.__annotations__)
+    for name, field in own_first:
+        if not is_section(field.annotation):
+            default = properties[name].get("default")
+            shown = "" if default in (None, [], {}) else "`" + json.dumps(default).replace('"', "") + "`"
+            meaning = " ".join((field.description or "").split()).replace("|", "\\|")
+            yield f"| `{prefix}{name}` | {values(properties[name])} | {shown} | {meaning} |"
+    yield ""
+
+
+def reference() -> Iterator[str]:
+    yield from [INTRODUCTION, "## Top level\n", *table(Config)]
+    for name, field in Config.model_fields.items():
+        if field.annotation is not None and is_section(field.annotation):
+            yield from [f"## {name}\n", *table(field.annotation, f"{name}.")]
+        if name == "data":
+            yield from ["An entry of `data.inputs`:\n", *table(InputConfig)]
+    yield from ["## Layers\n", "Every entry of `model.layers` takes these keys, then its own.\n", *table(LayerConfig)]
+    yield from parts(catalog.LAYERS)
+    yield "## Heads and reference models\n"
+    yield from parts(catalog.HEADS)
+
+
+def parts(paths: dict[str, str]) -> Iterator[str]:
+    for name, path in paths.items():
+        settings = settings_model(path)
+        summary = " ".join((settings.__doc__ or "").split("\n\n")[0].split())
+        yield from [f"### {name}\n", f"{summary}\n", *table(settings)]
+
+
+if __name__ == "__main__":
+    print("\n".join(reference()).rstrip())
