@@ -45,13 +45,18 @@ class Calibration:
         leads = [_learn_lead(errors[rows, lead], cues[rows, lead]) for lead, rows in enumerate(known.T)]
         return cls(*map(np.stack, zip(*leads, strict=True)))
 
+    def ratios_at(self, levels: np.ndarray) -> np.ndarray:
+        return np.array([[np.interp(levels, LEVELS, row) for row in lead] for lead in self.ratios])
+
     def offsets(self, cues: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """`(origin, lead, level)`: what to add to the forecast. They never cross, nor shrink with lead."""
+        # Export runs this on tensors, with a first axis of rows on every array.
         cues = np.maximum(cues, self.floors)
         sizes = np.exp(self.laws[..., 0] + (cues[:, :, None] * self.laws[..., 1:]).sum(-1))
-        classes = (cues[..., :1] > self.edges).sum(-1)
-        wanted = np.array([[np.interp(levels, LEVELS, row) for row in lead] for lead in self.ratios])
-        ratios = wanted[np.arange(len(wanted)), classes]
+        wanted = self.ratios_at(levels)
+        ratios = wanted[..., 0, :]
+        for edge in range(len(_CLASS_EDGES)):
+            ratios = np.where(cues[..., :1] > self.edges[..., edge, None], wanted[..., edge + 1, :], ratios)
         # A dry spell repeats one error exactly; the margin keeps rounding from deciding whether it is covered.
         offsets = 1.0001 * ratios * np.where(ratios > 0, sizes[..., 1:], sizes[..., :1])
         # The central 80% always holds the forecast, even where errors nearly all fall on one side.

@@ -2,7 +2,7 @@
 
 import warnings
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from torchhydro.model.traced import Traced
 _LAYERS = ("modwt", "modwt_mra", "dwt", "atrous", "learnable_wavelet", "denoise", "ebayes", "ssa")
 _HEADS = ("mlp", "lstm", "linear")
 _SCALER_NUMBERS = ("floor", "knee", "centre", "spread")
+_CALIBRATION = [field.name for field in fields(Calibration)]
 
 
 def export_program(model: Model) -> tuple[torch.export.ExportedProgram, dict[str, Any]]:
@@ -49,7 +50,7 @@ def _refuse_unfit(model: Model) -> None:
             "forecast does not have. Train again with protocol=causal."
         )
     if others:
-        why = f"{others[0]} iterates on each window, which a fixed graph cannot do. The layers that export are {', '.join(_LAYERS)}"
+        why = f"{others[0]} iterates, which a fixed graph cannot do. These layers export: {', '.join(_LAYERS)}"
     elif head not in _HEADS:
         how = "runs through the whole record from its start" if model.rolls else "is not a neural network"
         why = f"{head} {how}. The heads that export are {', '.join(_HEADS)}"
@@ -91,7 +92,7 @@ class _Program(nn.Module):
             "lows": [scale.low for scale in scales],
             "changes": [scale.change for scale in scales],
             "autoregression": model.autoregression,
-            "laws": [calibration.laws for calibration in model.calibrations],
+            **{name: [getattr(calibration, name) for calibration in model.calibrations] for name in _CALIBRATION},
             "ratios": [calibration.ratios_at(self.levels) for calibration in model.calibrations],
         }
         for name, table in tables.items():
@@ -168,17 +169,17 @@ class _Program(nn.Module):
         numbers = self._rows("scalers", river).unsqueeze(-1)
         scalers = []
         for at, kind in enumerate(self.kinds):
-            fields: dict[str, Any] = {key: Traced(numbers[:, at, k]) for k, key in enumerate(_SCALER_NUMBERS)}
-            scalers.append(Scaler.model_construct(kind=kind, **fields))
+            own: dict[str, Any] = {key: Traced(numbers[:, at, k]) for k, key in enumerate(_SCALER_NUMBERS)}
+            scalers.append(Scaler.model_construct(kind=kind, **own))
         low, change = self._rows("lows", river), self._rows("changes", river)[:, 0]
         sizes: list[Any] = [Traced(size[:, None] if columnwise else size) for size in (low, change)]
         return RiverScale.model_construct(scalers=scalers, low=sizes[0], change=sizes[1:])
 
     def _quantiles(self, forecast: Any, history: Any, river: Tensor) -> Any:
-        rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", "laws", "ratios")]
-        low, change, laws, ratios = rows
+        rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", *_CALIBRATION)]
+        low, change, *calibration = rows
         recent = history[:, -min(RECENT_STEPS, max(self.layout.window, 2)) :]
-        offsets = _RowCalibration(laws, ratios).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
+        offsets = _RowCalibration(*calibration).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
         return self.model.clip(forecast[..., None] + offsets * change[..., None])
 
 
