@@ -8,12 +8,19 @@ data:
   scaling: minmax
 split: {validation: 0.11, test: 0.33}
 model:
-  layers: [{type: modwt_mra, wavelet: c12, levels: 3, boundary: symmetric}]
+  layers: [{type: modwt_mra, wavelet: c12, levels: 3, boundary: periodic}]
   head: {type: exact_svr, C: 10, gamma: 0.001, epsilon: 0.001}
   output: level
   season: false
 training: {refit: true}
 parallel: {workers: auto}
+
+tune:
+  objective: rmse
+  space:
+    model.head.C: {low: 0.1, high: 100.0, log: true}
+    model.head.gamma: {low: 0.00001, high: 0.1, log: true}
+    model.head.epsilon: {low: 0.0001, high: 0.1, log: true}
 
 compare:
   reference: SVM
@@ -26,6 +33,8 @@ compare:
       model.layers: &dwt [{type: dwt, wavelet: c12, levels: 3}]
     SVM:
       model.layers: []
+      model.head.C: 100
+      model.head.gamma: 0.0001
     MODWT-MLP: &mlp
       model.head: {type: mlp, hidden: 16, depth: 1, activation: sigmoid, dropout: 0, ensemble: 1}
       model.blend: 0

@@ -4,10 +4,10 @@ data:
   example: johns_creek
   resample: annual
   lags: 5
-split: {validation: 0.15, test: 0.17}
+split: {validation: 0, test: 0.17}  # the paper's 30 years and 6
 model:
   layers: [{type: denoise, wavelet: d4, levels: 1, rule: soft}]
-  window: 12
+  window: 8
   head: {type: spa, neighbours: 1, discrepancy: 0.5}
 training: {refit: true}
 

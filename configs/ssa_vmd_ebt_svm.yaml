@@ -13,7 +13,7 @@ model:
     - {type: ebayes, rule: median, components: [mode6]}
   window: 256
   combine: each
-  head: {type: exact_svr, C: 10, gamma: 0.001, epsilon: 0.001}
+  head: {type: exact_svr, C: 10, gamma: 0.01, epsilon: 0.001}
   output: level
   season: false
 training: {refit: true}

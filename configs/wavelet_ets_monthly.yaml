@@ -7,7 +7,7 @@ data:
 split: {validation: 0.15, test: 0.25}
 model:
   layers: [{type: dwt, wavelet: db4, levels: 4}]
-  window: 64
+  window: 32
   combine: each
   head: {type: ets, criterion: mse}
   output: level

@@ -8,7 +8,7 @@ data:
 split: {validation: 0.16, test: 0.2}
 model:
   layers: [{type: dwt, wavelet: db4, levels: 3}]
-  window: 64
+  window: 32
   select: correlation
   select_share: 0.3
   combine: sum
@@ -17,6 +17,14 @@ model:
   season: false
   standardize: false
 training: {refit: true}
+
+tune:  # the paper's grid search
+  sampler: grid
+  folds: 10
+  objective: rmse
+  space:
+    model.head.C: [10, 30, 100, 300, 1000]
+    model.head.gamma: [1, 3, 10, 30, 100]
 
 compare:
   reference: LSSVM

@@ -9,8 +9,10 @@ from torchhydro.workflows.audit import look_ahead_share, verdict
 
 
 @pytest.fixture
-def audit(cli, tmp_path):
-    def run(frame, *settings):
+def audit(cli, tmp_path, monkeypatch):
+    def run(frame, *settings, report=False):
+        if not report:
+            monkeypatch.setattr("torchhydro.workflows.audit.write_report", lambda folder: None)
         frame.to_csv(tmp_path / "river.csv")
         outcome = cli("audit", "data.path=river.csv", "data.target=flow", "model.head=linear", "out=audit", *settings)
         assert outcome.code == 0, outcome.err
@@ -20,7 +22,7 @@ def audit(cli, tmp_path):
 
 
 @pytest.mark.parametrize("mean", [0, 10])
-def test_white_noise_can_be_forecast_only_by_looking_ahead(audit, tmp_path, mean):
+def test_white_noise_can_be_forecast_only_by_looking_ahead(audit, mean):
     times = pd.date_range("2000-01-01", periods=1500, name="date")
     noise = pd.DataFrame({"flow": np.random.default_rng(0).normal(mean, 1, len(times))}, times)
     found, out = audit(noise, "model.layers=[vmd]")
@@ -30,7 +32,6 @@ def test_white_noise_can_be_forecast_only_by_looking_ahead(audit, tmp_path, mean
     assert found["look_ahead"]["low"] > 0.6
     assert found["look_ahead_share"] > 0.97
     assert found["verdict"] in out
-    assert "whole_series" in (tmp_path / "audit/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("refit", [[], ["training.refit=false"]])
@@ -76,10 +77,11 @@ def test_the_verdict_follows_the_scores(whole, causal, plain, phrases):
     assert [phrase for phrase in phrases if phrase not in words] == []
 
 
-def test_a_river_that_ran_dry_has_no_verdict_on_look_ahead(audit, river):
+def test_a_river_that_ran_dry_has_no_verdict_on_look_ahead(audit, river, tmp_path):
     frame = river()
     frame.iloc[350:, 0] = 0
-    found, _ = audit(frame)
+    found, _ = audit(frame, report=True)
+    assert found["verdict"] in (tmp_path / "audit/report.html").read_text(encoding="utf-8")
     assert found["causal"]["nse"] is None
     assert "undefined" in found["verdict"]
 

@@ -142,13 +142,13 @@ def _listed(records: Records) -> tuple[dict[str, dict[str, Any]], dict[str, dict
 
 
 def _reference(head: str) -> dict[str, Any]:
-    data = {"data.inputs": [], "data.lags": None, "data.scaling": None}
+    data: dict[str, Any] = {"data.inputs": [], "data.lags": None, "data.scaling": None}
     return {"model": {"head": head}, **data, "training.start_from": None}
 
 
 def _dotted(keys: dict[str, Any]) -> dict[str, Any]:
     """A section written out, such as `data: {lags: 3}`, changes only the keys that it names."""
-    dotted = {}
+    dotted: dict[str, Any] = {}
     for key, value in keys.items():
         is_section = "." not in key and isinstance(value, dict)
         dotted |= {f"{key}.{inner}": value[inner] for inner in value} if is_section else {key: value}

@@ -105,7 +105,8 @@ def _in_processes(task: Task, items: Sequence[Any], workers: int) -> Results:
                 busy[pipe], item = waiting.popleft()
                 with suppress(OSError):  # a dead worker shows when its pipe is read
                     pipe.send_bytes(pickle.dumps((task, item)))
-            pipe = next(iter(wait(list(busy))))
+            ready: list[Any] = wait(list(busy))
+            pipe = ready[0]
             try:
                 result = pipe.recv()
             except (EOFError, OSError):

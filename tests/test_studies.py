@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+
+from torchhydro.config import load_config
+from torchhydro.workflows.candidates import Records, candidates
+
+PAPERS = {
+    "modwt_svm": "MODWT-SVM DWT-SVM SVM MODWT-MLP DWT-MLP MLP",
+    "wavelet_lssvm": "WLSSVM LSSVM WR LR",
+    "spa_denoising": "SPA-SFW SPA-SF AR(5)",
+    "ssa_vmd_ebt_svm": "SSA-VMD-EBT-SVM SSA-VMD-SVM VMD-SVM SSA-EMD-SVM EMD-SVM SSA-EEMD-SVM EEMD-SVM",
+    "wavelet_ets": "WES2 WES1 ETS ARIMA WANN ANN",
+    "wavelet_ets_monthly": "WES2 WES1 ETS SARIMA WANN ANN",
+}
+# Days of record, and settings that keep every model but make it quick.
+SHRUNK = {
+    "modwt_svm": (300, ["model.window=64"]),
+    "wavelet_lssvm": (3000, ["compare.grid.data.lags=[2]"]),
+    "spa_denoising": (13200, []),
+    "ssa_vmd_ebt_svm": (300, ["model.window=128"]),
+    "wavelet_ets": (300, ["model.window=64", "compare.models.ARIMA.model.head.order=[1,0,1]"]),
+    "wavelet_ets_monthly": (
+        3000,
+        [
+            "model.head.trend=N",
+            "compare.models.SARIMA.model.head.order=[1,0,0]",
+            "compare.models.SARIMA.model.head.seasonal_order=[1,0,0]",
+        ],
+    ),
+}
+
+
+def quick(study, models):
+    settings = [*SHRUNK[study][1], "parallel.workers=1"]
+    if study == "modwt_svm":
+        settings.append("compare.grid.model.layers.0.wavelet=[c12]")
+    for name in models:
+        if name.endswith(("MLP", "ANN")):
+            settings.append(f"compare.models.{name}.training.epochs=2")
+        if "EEMD" in name:
+            settings.append(f"compare.models.{name}.model.layers.{int('SSA' in name)}.trials=2")
+    return settings
+
+
+@pytest.mark.parametrize("study", PAPERS)
+def test_every_model_of_a_paper_runs_under_both_protocols_on_any_record(cli, river, tmp_path, monkeypatch, study):
+    monkeypatch.setattr("torchhydro.workflows.compare.write_report", lambda folder: None)
+    river(SHRUNK[study][0]).to_csv(tmp_path / "river.csv")
+    models = PAPERS[study].split()
+    both = "compare.grid.protocol=[causal,whole_series]"
+    outcome = cli("compare", study, "data.path=river.csv", "out=out", both, *quick(study, models))
+    assert outcome.code == 0, outcome.err
+    found = json.loads((tmp_path / "out/comparison.json").read_text())
+    assert found["failures"] == []
+    scores = {(entry["family"], entry["protocol"]): entry["test"]["nse"] for entry in found["models"]}
+    assert all(np.isfinite(scores[name, protocol]) for name in models for protocol in ("causal", "whole_series"))
+    # Two models with one score would be one model under two names.
+    assert len({scores[name, "whole_series"] for name in models}) == len(models)
+    reference = load_config(study).compare.reference
+    assert scores[reference, "causal"] == pytest.approx(scores[reference, "whole_series"])
+
+
+@pytest.mark.parametrize("study", PAPERS)
+def test_a_study_is_causal_as_it_stands_and_its_first_model_is_the_one_that_train_runs(study):
+    config = load_config(study)
+    proposed = PAPERS[study].split()[0]
+    assert (config.protocol, config.compare.models[proposed]) == ("causal", {})
+    assert proposed in {model.family for model in candidates(Records(config))}
+
+
+@pytest.mark.parametrize(("gauges", "sets"), [("", 1), ("a", 1), ("a,b,c", 3)])
+def test_the_first_study_has_an_input_set_per_upstream_gauge(river, tmp_path, gauges, sets):
+    frame = river().assign(**{name: river(seed=at + 1)["flow"] for at, name in enumerate("abc")})
+    frame.to_csv(tmp_path / "river.csv")
+    settings = [f"data.path={tmp_path / 'river.csv'}", f"data.inputs=[{gauges}]"]
+    records = Records(load_config("modwt_svm", [*settings, "compare.grid.model.layers.0.wavelet=[c12]"]))
+    used = [records.resolved(model.changes).data.inputs for model in candidates(records) if model.family == "SVM"]
+    names = gauges.split(",") if gauges else []
+    assert [[entry.name for entry in inputs] for inputs in used] == [names[: at + 1] for at in range(sets)]
+    assert all(entry.known_ahead and entry.lags == 1 for inputs in used for entry in inputs)
+
+
+def test_wavelet_smoothing_beats_plain_smoothing_only_by_looking_ahead(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchhydro.workflows.audit.write_report", lambda folder: None)
+    outcome = cli("audit", "wavelet_ets", "parallel.workers=1", "out=out")
+    assert outcome.code == 0, outcome.err
+    found = json.loads((tmp_path / "out/audit.json").read_text())
+    assert found["causal"]["nse"] < found["no_decomposition"]["nse"] < found["whole_series"]["nse"]
