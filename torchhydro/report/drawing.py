@@ -27,7 +27,7 @@ def draw(chart: Chart, warning: str = "") -> Figure:
     width = 9.5 if chart.wide else 5.5
     figure = Figure(figsize=(width, sum(heights) / _PIXELS_PER_INCH + 1.2 + 0.4 * bool(warning)), layout="constrained")
     column = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, panel in zip(column, chart.panels, strict=True):
         legend |= {mark.label: _draw_mark(axes, mark) for mark in panel.marks}
         _set_axis(axes, "y", panel.y)
@@ -44,9 +44,8 @@ def draw(chart: Chart, warning: str = "") -> Figure:
     if legend:
         labels = [_literal(f" {shortened(label)}") for label in legend]
         across = max(1, min(len(labels), int(14 * width // (max(map(len, labels)) + 6))))
-        figure.legend(
-            list(legend.values()), labels, loc="outside lower center", ncols=across, frameon=False, fontsize=8
-        )
+        place: dict[str, Any] = {"loc": "outside lower center", "ncols": across}
+        figure.legend(list(legend.values()), labels, frameon=False, fontsize=8, **place)
     figure.suptitle(_wrapped(chart.title, 11 * width), fontsize=10, color=INK)
     if warning:
         column[0].set_title(_wrapped(warning, 14 * width), fontsize=8, color=VERMILION)
@@ -88,7 +87,7 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
         for across, up, note in zip(x, y, mark.notes, strict=True):
             axes.text(across, up, _literal(note), ha="center", va="center", fontsize=7.5, clip_on=True, **style)
         return None
-    dots = style | {"linestyle": "none", "marker": "o", "markersize": 2 * size, "markeredgewidth": 0}
+    dots: dict[str, Any] = style | {"linestyle": "none", "marker": "o", "markersize": 2 * size, "markeredgewidth": 0}
     if mark.kind == "dots":
         return axes.plot(x, y, **dots)[0]
     # A value between two gaps has no line through it.

@@ -48,7 +48,7 @@ def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
 def learnt_chart(learnt: dict[str, Any], number: int) -> Chart:
     """One layer's quantities, such as a filter per level, beside their starting values."""
     filters = all("filter" in name for name in learnt["values"])
-    marks = []
+    marks: list[Mark] = []
     for at, (name, values) in enumerate(learnt["values"].items()):
         positions, colour = np.arange(1, len(values) + 1), PALETTE[at % len(PALETTE)]
         marks.insert(0, Mark("line", positions, learnt["start"][name], "before training", GREY, dashed=True))
