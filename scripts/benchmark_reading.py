@@ -1,6 +1,6 @@
 """Time `read_record` against `pandas.read_csv` with date parsing, on the same clean files.
 
-Runs are interleaved and the best of each is kept, so that other work on the machine weighs on both alike.
+Both use one core. Runs are interleaved and the least processor time of each is kept, so other work counts for little.
 """
 
 import argparse
@@ -30,9 +30,9 @@ def compare(label: str, ours: Callable[[], object], theirs: Callable[[], object]
     best = [float("inf")] * 2
     for _ in range(repeats):
         for which, read in enumerate((ours, theirs)):
-            start = time.perf_counter()
+            start = time.process_time()
             read()
-            best[which] = min(best[which], time.perf_counter() - start)
+            best[which] = min(best[which], time.process_time() - start)
     print(f"{label}: torchhydro {best[0]:.3f} s, pandas {best[1]:.3f} s, ratio {best[0] / best[1]:.2f}")
     return best[0]
 

@@ -186,7 +186,9 @@ def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions)
         clocks = parse_clocks(pc.utf8_lpad(pa.array(clock).cast(pa.string()), 6, "0"))
         choices.append(calendar(days // 10_000, days // 100 % 100, days % 100) + clocks)
     for wall in choices:
-        if np.mean((wall >= np.datetime64("1700")) & (wall < np.datetime64("2200"))) > (0.9 if digits <= 10 else 0.5):
+        if np.mean((wall >= np.datetime64("1700")) & (wall < np.datetime64("2200"))) > (
+            0.9 if digits in (6, 10) else 0.5
+        ):
             return wall
     if digits <= 8:
         padded = pc.utf8_lpad(text, 6 if digits == 6 else 8, "0")

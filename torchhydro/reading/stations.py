@@ -193,6 +193,10 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
         table.notes.append("The file has no header; its one column of values is called 'flow'.")
     wall, offset = to_standard_time(table, times.wall, times.offsets, options.timezone)
     frame = regular(table, wall, values, options, step)
+    if options.off_step == "drop" and (emptied := [name for name in frame if not frame[name].count()]):
+        raise TorchHydroError(
+            f"{table.label}: data.off_step=drop leaves {quoted(emptied[0])} without values. Use data.off_step=mean."
+        )
     frame.attrs = {"left_out": left_out, "spoiled": spoiled}
     return Reading(frame, table.notes, _units(table, list(values)), table.layout, offset)
 

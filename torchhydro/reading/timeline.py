@@ -157,10 +157,9 @@ def _from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[
     if month is None and ordinal is None:
         ordinal = _named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
     if day is None and ordinal is None:
-        fuller = [name for name in table.columns if name not in used and name in words.DATE]
-        if any(_mostly(table, name, re.compile(r"\d{5,}.*").fullmatch) for name in fuller):
-            table.columns.pop(used[0])
-            return None, []
+        for name in table.columns:  # a full date in digits, beside its year
+            if name not in used and name in words.DATE and _mostly(table, name, re.compile(r"\d{5,}.*").fullmatch):
+                return parse_dates(table, name, options), [name]
         if month is None and np.median(year) < 600 and words.plain(used[0]) != "yy":
             return None, []  # a count of years
     short = np.median(year) < 100

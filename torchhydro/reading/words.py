@@ -47,7 +47,8 @@ ZONE = Vocabulary("tz( cd)?|time ?zone( cd| code)?|zone|utc offset|zeitzone")
 _PLACE = "site|stations?|stn|sta|gauge|gage|basin|catchment|river|location|monitoring location|messstellen?|estacion"
 _NUMBER = "id|no|nr|num|number|code|cd|name|ref|reference|identifier"
 STATION = Vocabulary(
-    f"(usgs )?({_PLACE}) ?({_NUMBER})?|id|staid|series|unique id|grdc no|code (station|site)( hydro)?|estacao ?(codigo)?"
+    f"(usgs )?({_PLACE}) ?({_NUMBER})?|id|staid|series|unique id|grdc no|"
+    "code (station|site)( hydro)?|estacao ?(codigo)?"
 )
 PARAMETER = Vocabulary("(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure")
 UNIT = Vocabulary("units?( of measure(ment)?)?|uom|einheit|unite|unidad")
@@ -70,7 +71,7 @@ FLOW_OR_STAGE = Vocabulary(
 WEATHER = Vocabulary(
     "p|t|pe|pet|et|pr|pp|ppt|rr|rh|t ?(max|min|mean|avg)",
     within="prcp|precip\\w*|rain\\w*|temp|temperatur\\w*|evap\\w*|snow\\w*|swe|pressure|humidity|wind|radiation|"
-    "battery|niederschlag|pluie|00010|00045",
+    "battery|dayl|srad|vp|niederschlag|pluie|00010|00045",
 )
 VALUE = Vocabulary("values?|val|obs|observed|result|wert|messwert|valeur|valor")
 SUMMARY = Vocabulary(within="total|totals|sum|summe|mean|average|avg|mittel|moyenne|median|max|maximum|min|minimum")
