@@ -1,4 +1,4 @@
-"""Each page's python and bash blocks are run in order, in an empty folder. Slower commands are checked for their keys."""
+"""Each page's python and bash blocks are run in order, in an empty folder. Slower commands have their keys checked."""
 
 import re
 import runpy

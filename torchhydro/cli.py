@@ -108,7 +108,7 @@ def _files_and_settings(words: list[str]) -> tuple[list[str], list[str]]:
     return [word for word in words if word not in settings], settings
 
 
-def _config(words: list[str]) -> Config:
+def config_from_words(words: list[str]) -> Config:
     files, settings = _files_and_settings(words)
     if len(files) > 1:
         raise TorchHydroError(
@@ -118,7 +118,7 @@ def _config(words: list[str]) -> Config:
 
 
 def _run_config(options: argparse.Namespace) -> str:
-    config = _config(options.words)
+    config = config_from_words(options.words)
     return getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)(config)
 
 
@@ -151,7 +151,7 @@ def _decompose(options: argparse.Namespace) -> str:
     files, settings = _files_and_settings(options.words)
     studies = [word for word in files if word in bundled_configs() and not Path(word).exists()]
     configs = [word for word in files if word.lower().endswith((".yaml", ".yml")) or word in studies]
-    config = _config([*configs, *settings])
+    config = config_from_words([*configs, *settings])
     if records := [word for word in files if word not in configs]:
         config = config.updated({"data.path": records[0] if len(records) == 1 else records})
 
