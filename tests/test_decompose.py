@@ -4,6 +4,18 @@ import pytest
 import pywt
 
 
+@pytest.fixture(autouse=True)
+def quick(request, monkeypatch):
+    """Drawing takes most of the time, so only the tests that ask for `plotted` do it."""
+    if "plotted" not in request.fixturenames:
+        monkeypatch.setattr("torchhydro.workflows.decompose.save", lambda *_, **__: None)
+
+
+@pytest.fixture
+def plotted(tmp_path):
+    return lambda out: (tmp_path / out / "components.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.fixture
 def decompose(cli, tmp_path):
     def run(record, *words, out="parts"):
@@ -15,7 +27,7 @@ def decompose(cli, tmp_path):
     return run
 
 
-def test_dwt_components_match_pywavelets_and_say_that_they_look_ahead(decompose, river, tmp_path):
+def test_dwt_components_match_pywavelets_and_say_that_they_look_ahead(decompose, river, tmp_path, plotted):
     record = river(256)
     table, said = decompose(record, "model.layers=[{type: dwt, wavelet: db2, levels: 2}]")
     expected = pywt.mra(record["flow"].to_numpy(copy=True), "db2", 2, transform="dwt", mode="symmetric")
@@ -24,15 +36,14 @@ def test_dwt_components_match_pywavelets_and_say_that_they_look_ahead(decompose,
     assert set(table["protocol"]) == {"whole_series"}
     assert "look ahead" in said
     assert "look ahead" in (tmp_path / "parts" / "components.html").read_text(encoding="utf-8")
-    assert (tmp_path / "parts" / "components.png").read_bytes().startswith(b"\x89PNG")
+    assert plotted("parts")
 
 
 @pytest.mark.parametrize(
     "words",
     [[], ["protocol=whole_series"], ["protocol=whole_series", "model.layers=[atrous]"], ["model.layers=[modwt_mra]"]],
 )
-def test_it_warns_exactly_when_later_values_change_earlier_components(decompose, river, monkeypatch, words):
-    monkeypatch.setattr("torchhydro.workflows.decompose.save", lambda *_, **__: None)
+def test_it_warns_exactly_when_later_values_change_earlier_components(decompose, river, words):
     record = river(200)
     table, said = decompose(record, *words)
     record.iloc[-5:, 0] *= 3

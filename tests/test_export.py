@@ -70,7 +70,7 @@ def exported(tmp_path_factory, river):
     ahead = {"data.inputs": [{"name": "rain", "known_ahead": True}], "horizon": 3, "quantiles": [0.05, 0.5, 0.9]}
     lstm = {"model.head": "lstm", "model.layers": OTHER_LAYERS, "model.window": 32, "model.output": "level"}
     cases = {
-        "default": (hourly, ahead | {"model.layers.0.levels": 3}),
+        "default": (hourly, ahead | {"model.layers.0.levels": 2}),
         "lstm": ({"c": stage}, lstm | {"model.combine": "each", "quantiles": [], "model.season": False}),
     }
     asked = {
@@ -132,13 +132,16 @@ def test_nothing_is_replaced_or_misnamed(exported, cli, arguments, message):
 
 def test_a_linear_model_is_exported_and_leaves_with_its_run(river, cli, tmp_path):
     record = river(200)
-    forecaster = Forecaster(None, {"model.head": "linear", "model.layers": [], "model.season": False}).fit(record)
+    forecaster = Forecaster(
+        None, {"model.head": "linear", "model.layers": [], "model.season": False, "quantiles": []}
+    ).fit(record)
     forecaster.save("run")
     assert "float64 (batch, 1, 7)" in cli("export", "run").out
     answer = torch.export.load(tmp_path / "run" / "model.pt2").module()(
         torch.tensor([[record["flow"].tolist()[-7:]]], dtype=torch.float64)
     )
     assert answer["predicted"].item() == pytest.approx(forecaster.predict(record)["predicted"].item(), rel=1e-9)
+    assert b"export.py" not in (tmp_path / "run" / "model.pt2").read_bytes(), "no path of this machine"
     forecaster.save("run", overwrite=True)
     assert not (tmp_path / "run" / "model.pt2").exists()
 

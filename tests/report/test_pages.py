@@ -20,7 +20,9 @@ def forecasts(folder, **chosen):
 
 
 @pytest.fixture
-def train(cli, tmp_path, page):
+def train(cli, tmp_path, page, monkeypatch):
+    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *_: None)
+
     def run(record, *settings):
         record.to_csv(tmp_path / "creek.csv")
         outcome = cli("train", "data.path=creek.csv", "model.head=linear", "out=run", *settings)
@@ -35,7 +37,7 @@ def test_a_run_leads_with_its_forecast_and_verdict(results, page):
     report, first = page(folder), pd.read_csv(folder / "forecast.csv").iloc[0]
     top = report.text[: report.text.index("Next forecast")]
     assert f"{first['time']} {number(first['predicted'])} m3/s" in top
-    assert f"90% interval: {number(first['q05'])} to {number(first['q95'])} m3/s" in top
+    assert f"90% interval: {number(first['q05'])} to {number(first['q95'])}." in top
     skill = read(folder, "metrics.json")["test"]["model"]["skill"]
     assert f"Beats persistence? {'Yes' if skill > 0 else 'No'}" in top
     assert read(folder, "model.json")["data_hash"] in report.text
@@ -148,6 +150,12 @@ def test_a_damaged_folder_keeps_its_old_page(results, cli, tmp_path, name):
     assert {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()} == before
 
 
+def test_lost_rows_are_not_drawn_as_a_shorter_test_period(results, cli, tmp_path):
+    file = shutil.copytree(results("run"), tmp_path / "run") / "predictions.csv"
+    file.write_text("".join(file.read_text().splitlines(keepends=True)[:100]))
+    assert "damaged: predictions.csv" in cli("report", "run").err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -214,10 +222,12 @@ def test_negative_stage_in_quarter_hours_that_ends_in_a_gap(train, river):
     assert report.mark("duration_curve", "observed")["y"].min() < 0
 
 
-def test_figures_go_with_the_result_that_they_show(results, train, river, cli, tmp_path):
+def test_figures_go_with_the_result_that_they_show(results, train, river, cli, tmp_path, monkeypatch):
     folder = shutil.copytree(results("run"), tmp_path / "run")
     (folder / "notes.txt").write_text("mine")
+    monkeypatch.setattr("torchhydro.report.drawing.save", lambda chart, path, warning: path.touch())
     assert cli("report", "run", "--figures", "svg").code == 0
+    assert (folder / "figures" / "scatter_creek_lead1.svg").exists()
     train(river(), "overwrite=true")
     assert not (folder / "figures").exists()
     assert (folder / "notes.txt").exists()

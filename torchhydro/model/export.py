@@ -38,6 +38,9 @@ def export_program(model: Model) -> tuple[torch.export.ExportedProgram, dict[str
         warnings.filterwarnings("ignore", ".*_flat_weights")
         shapes = dict.fromkeys(["values", *keywords], batch)
         exported = torch.export.export(program, (values,), keywords, dynamic_shapes=shapes, strict=False)
+    # These would carry the paths of this machine to whoever is sent the file.
+    for node in exported.graph.nodes:
+        node.meta.pop("stack_trace", None)
     return exported, program.description()
 
 

@@ -74,7 +74,7 @@ class _Run:
             return Card("Next forecast", rivers, "Each is in the table below, with its date.")
         row, step, lines = self.forecast.iloc[0], self.plan["step"], []
         if interval := interval_of(self.forecast):
-            lines.append(f"{interval[2]}: {number(row[interval[0]])} to {amount(row[interval[1]], self.unit)}.")
+            lines.append(f"{interval[2]}: {number(row[interval[0]])} to {number(row[interval[1]])}.")
         if len(recent := self._recent(self.names[0])):
             lines.append(f"Last observed: {amount(recent.iloc[-1], self.unit)}, {moment(recent.index[-1], step)}.")
         return Card(f"Forecast for {moment(row['time'], step)}", amount(row["predicted"], self.unit), "\n".join(lines))

@@ -7,7 +7,7 @@ from typing import Any
 from torchhydro.report import fit_charts, score_blocks
 from torchhydro.report.chart import Chart, with_unit
 from torchhydro.report.document import Block, Card, Table
-from torchhydro.report.files import read_forecasts
+from torchhydro.report.files import intact, read_forecasts
 from torchhydro.report.hydrograph import hydrograph_chart
 from torchhydro.report.text import number
 from torchhydro.report.views import Views
@@ -69,6 +69,12 @@ class Scored:
             return ["This run has no test forecasts to draw. With split.test=0.25 the last quarter is held out."]
         views, target, unit = self.views, self.metrics["target"], self.metrics["unit"]
         table = read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads)
+        with intact(folder, "predictions.csv"):
+            by_lead = [self.scores["by_series"].get(river, {}).get("by_lead", {}) for river in views.rivers]
+            if len(table) != sum(
+                own[key]["model"]["n"] for own in by_lead for key in views.options["lead"] if key in own
+            ):
+                raise ValueError("it does not hold the rows that were scored")
         charts: list[Chart] = []
         for (river, lead), rows in table.groupby(["series", "lead"], sort=False):
             about = views.about(river, lead)

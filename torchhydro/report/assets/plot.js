@@ -95,7 +95,7 @@ function plot(chart, width, state) {
       return edges.map((edge) => shown[at].map((position) => edge[position]));
     });
     const limits = rangeOf(axis, values, 0.05);
-    return { ...panel, axis, shown, limits, ticks: ticksOf(axis, limits, Math.max(panel.height / 40, 3)) };
+    return { ...panel, axis, shown, limits, ticks: ticksOf(axis, limits, Math.max(panel.height / 32, 3)) };
   });
   const labelRoom = Math.min(Math.max(20, ...panels.flatMap((p) => p.ticks.map(([, text]) => widthOf(text)))), width * 0.42);
   const left = Math.ceil(labelRoom) + (panels.some((panel) => panel.axis.label) ? 32 : 10);
