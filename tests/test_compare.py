@@ -189,8 +189,8 @@ def test_a_mistake_is_refused_before_any_fit(cli, monkeypatch, tmp_path, setting
 
 def test_processes_and_a_dask_cluster_give_the_table_of_one_process(compare, cluster, tmp_path):
     def files(*settings):
-        _, models, outcome = compare("compare.models=[svr,ets,lssvm,linear]", "data.inputs=rain", *settings)
-        assert len(models) == 5
+        _, models, outcome = compare("compare.models=[svr,climatology,linear]", "data.inputs=rain", *settings)
+        assert len(models) == 4
         kept = ("comparison.json", "comparison.csv", "predictions.csv")
         return outcome.out, outcome.err, [(tmp_path / "out" / name).read_bytes() for name in kept]
 
