@@ -124,7 +124,8 @@ class ModelConfig(Section):
     standardize: bool | None = None
     """Give each feature zero mean and unit spread over the training rows. On by default."""
     blend: Share | None = None
-    """The share of the forecast that comes from each river's own AR model. It steadies the MLP and LSTM by default."""
+    """The share of the forecast that comes from each river's own AR model. By default 0.15 for an MLP or LSTM on one
+    river, which it steadies, and otherwise 0."""
 
 
 class TrainingConfig(Section):

@@ -65,6 +65,17 @@ class Calibration:
         return np.where(levels > 0.5, upward, np.where(levels < 0.5, downward, offsets))
 
 
+def optimism(fitted: tuple[np.ndarray, np.ndarray], held_out: tuple[np.ndarray, np.ndarray]) -> float:
+    """How many times larger held-out errors are than fitted ones at the same cues; at least 1.
+
+    Each argument is errors and their cues.
+    """
+    samples = [(np.abs(errors[~np.isnan(errors)]), cues[~np.isnan(errors)]) for errors, cues in (fitted, held_out)]
+    powers = _power_law(np.log(samples[0][0] + _FLOOR), samples[0][1])[1:]
+    seen, unseen = (np.quantile(sizes / np.exp(cues @ powers), 0.8) for sizes, cues in samples)
+    return max(1.0, float(unseen / seen)) if seen > 0 else 1.0
+
+
 def _learn_lead(errors: np.ndarray, cues: np.ndarray) -> tuple[np.ndarray, ...]:
     floors = np.quantile(cues, 0.2, axis=0)
     cues = np.maximum(cues, floors)

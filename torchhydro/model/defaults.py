@@ -24,7 +24,7 @@ _WINDOW = 256
 _LAGS = 3
 _MOVES = 3
 _LONGEST_CHOSEN_LAG = 12
-_BLEND = 0.25
+_BLEND = 0.15
 _STAGE_NAMES = re.compile(r"stage|level|height|elevation|pegel|wasserstand|niveau|hauteur|nivel|00065|^[hw]$", re.I)
 
 
@@ -41,7 +41,7 @@ def resolve(config: Config, training: Rivers) -> Config:
         "model.output": "level" if config.model.combine == "each" and not descends else "change",
         "model.season": True,
         "model.standardize": True,
-        "model.blend": _BLEND if descends else 0.0,
+        "model.blend": _BLEND if descends and len(training.frames) == 1 else 0.0,
         "training.refit": config.protocol == "causal",
         "data.lags": _LAGS,
     }

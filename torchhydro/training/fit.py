@@ -1,13 +1,11 @@
 """From a config and records to a fitted model. Under the causal protocol the test period never gets past the door."""
 
-import logging
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -15,18 +13,15 @@ from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods, split_periods
-from torchhydro.evaluation.intervals import Calibration
 from torchhydro.model.defaults import layout_of, resolve
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, Plan
-from torchhydro.model.tables import forecast_table, refuse_non_finite
+from torchhydro.model.tables import forecast_table
 from torchhydro.training import checks, solving, transfer
+from torchhydro.training.calibration import calibrate
 from torchhydro.training.examples import Examples
 
-log = logging.getLogger("torchhydro")
-
 EpochHook = Callable[[int, float], None]
-_FEWEST_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -73,7 +68,7 @@ def fit(
         learner = _Learner(model, features, folder)
         epochs = learner.learn("fit", training, periods.validation, config.training.epochs, validation, on_epoch)
         solving.fit_autoregression(model, features, training, periods.validation)
-        model.calibrations = _calibrate(model, features, training, validation, periods)
+        model.calibrations = calibrate(model, features, training, validation, periods)
         table = forecast_table(model, features, validation.origins.numpy(), config.quantiles, scored_until=periods.test)
 
         if len(validation):
@@ -139,26 +134,3 @@ class _Learner:
         if not model.network.pooled:
             solving.solve_heads(model, features, training, end)
         return epochs
-
-
-def _calibrate(
-    model: Model, features: Features, training: Examples, validation: Examples, periods: Periods
-) -> list[Calibration]:
-    panel = features.panel
-    held_out = {stretch.name: rows for stretch, rows in panel.by_river(validation.origins.numpy())}
-    calibrations, in_sample = [], []
-    for stretch, rows in panel.by_river(training.origins.numpy()):
-        origins, end = validation.origins.numpy()[held_out.get(stretch.name, slice(0))], periods.test
-        if (~np.isnan(panel.targets(origins, end))).sum(0).min() < _FEWEST_ERRORS:
-            origins, end = training.origins.numpy()[rows], periods.validation
-            in_sample.append(stretch.name)
-        forecast = model.forecast(features, stretch, origins)
-        refuse_non_finite(forecast, panel.time[origins], stretch.name)
-        errors = (panel.targets(origins, end) - forecast) / np.array(stretch.scale.change)
-        calibrations.append(Calibration.learn(errors, model.cues(panel, stretch, origins, forecast)))
-    if in_sample and model.config.quantiles:
-        log.warning(
-            "Too few validation rows for %s: intervals come from training errors and may be too narrow.",
-            ", ".join(in_sample),
-        )
-    return calibrations
