@@ -134,6 +134,10 @@ def test_other_things_in_out_are_never_replaced_unasked(tune, cli, quick):
     assert cli("train", *quick, "out=run", "overwrite=true").code == 0
     assert "already holds a result" in tune("tune.trials=1", "out=run").err
     assert "not a result" in tune("out=river.csv", "overwrite=true").err
+    Path("mine").mkdir()
+    Path("mine/study.db").touch()
+    assert "not a result" in tune("out=mine").err
+    assert Path("mine/study.db").read_bytes() == b""
 
 
 def test_failures_are_recorded_and_the_sweep_goes_on(tune, trials, monkeypatch):

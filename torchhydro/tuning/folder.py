@@ -19,14 +19,14 @@ def choose(config: Config, sweep: str) -> Path:
     first = next(numbered_folders(name))
     with turn_at(first):
         started = (folder for folder in sorted(first.parent.glob(f"{first.name}*")) if folder.suffix != ".partial")
-        own = next((folder for folder in started if belongs_to(folder, sweep)), None)
+        own = next((folder for folder in started if sweep_in(folder) == sweep), None)
         return own or next(folder for folder in numbered_folders(name) if not folder.exists())
 
 
 def claim(out: Path, config: Config, sweep: str) -> None:
     """Whatever else `out` holds is given up only with `overwrite`, and its result stays until the new one is whole."""
     with turn_at(out):
-        if belongs_to(out, sweep):
+        if sweep_in(out) == sweep:
             return
         refuse_to_replace(out, config.overwrite)
         if not config.tune.storage:
@@ -41,8 +41,9 @@ def is_written(out: Path, sweep: str, trials: int) -> bool:
     return (summary.get("id"), summary.get("trials")) == (sweep, trials) and all((out / f).exists() for f in files)
 
 
-def belongs_to(out: Path, sweep: str) -> bool:
-    return sweep == (reserved_for(out) or _summary(out).get("id"))
+def sweep_in(out: Path) -> str | None:
+    """The sweep that is under way or finished there."""
+    return reserved_for(out) or _summary(out).get("id")
 
 
 def _summary(out: Path) -> dict[str, Any]:

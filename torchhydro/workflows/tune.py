@@ -48,7 +48,7 @@ def tune(config: Config) -> str:
     sweep = identity.digest(config.tune.model_dump(include={"storage", "study"}))
     out = folder.choose(config, sweep)
     database = Database(config.tune, out)
-    if config.tune.storage or not config.overwrite:
+    if config.tune.storage or (folder.sweep_in(out) and not config.overwrite):
         database.refuse_other(identity)
     folder.claim(out, config, sweep)
 
@@ -65,7 +65,7 @@ def tune(config: Config) -> str:
     with turn_at(out):
         if folder.is_written(out, sweep, len(results.trials)):
             return _summary(out, score_summary(json.loads((out / "metrics.json").read_bytes())))
-        with staged(out, folder.belongs_to(out, sweep), identity=f"{sweep} {results.best.number}") as partial:
+        with staged(out, folder.sweep_in(out) == sweep, identity=f"{sweep} {results.best.number}") as partial:
             results.write(partial, sweep)
             Board(partial, config, survey.parameters).add(results.trials)
             rivers = records.of(winner)
