@@ -65,6 +65,7 @@ def exported(tmp_path_factory, river):
     root = tmp_path_factory.mktemp("export")
     hourly = {name: river(400, seed, freq="h") * size for seed, (name, size) in enumerate({"a": 1, "b": 300}.items())}
     hourly["a"]["flow"] = (hourly["a"]["flow"] - 9).clip(lower=0)
+    hourly["a"].iloc[305, 0] = -500  # a reading so far below zero that its forecast must be clipped
     hourly["b"].iloc[[348, 349, *range(370, 376)], 0] = np.nan
     stage = (river(300) - 15).rename(columns={"flow": "stage"})
     ahead = {"data.inputs": [{"name": "rain", "known_ahead": True}], "horizon": 3, "quantiles": [0.05, 0.5, 0.9]}
@@ -106,7 +107,7 @@ def test_the_file_alone_gives_the_forecasts_of_predict(exported, case):
 
 
 def test_the_cases_reach_clipping_negative_stage_and_every_layer(exported):
-    assert np.min(exported["default"][2][0][1]["q05"]) == 0
+    assert np.min(exported["default"][2][0][1]["predicted"]) == 0
     assert np.min(exported["lstm"][2][1][1]["predicted"]) < 0
     assert {layer.type for case in ("default", "lstm") for layer in exported[case][0].config.model.layers} == {*_LAYERS}
 

@@ -14,7 +14,7 @@ from torchhydro.report.wording import between, counted, place, scored_rows, step
 
 Entry = dict[str, Any]
 
-_MOST_IN_A_CHART = 25
+_MOST_AT_ONCE = 25
 _MIXED_WARNING = (
     "The models marked whole_series were decomposed together with their future, so their scores include look-ahead "
     "and will not hold in operation."
@@ -27,13 +27,13 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     leader = models[found["chosen"] or next(iter(models))]
     views = views_of(found, leader["test"], wanted)
     failures = [[entry["name"], entry["error"]] for entry in found["failures"]]
-    ranking: list[Block] = [found["verdict"], _ranking(found, list(models.values()))]
+    ranking: list[Block] = [found["verdict"], *_ranking(found, list(models.values()))]
     ranking += [Table("Models that failed", ["model", "why"], failures, words=2)] * bool(failures)
     # One order for every chart, so that a model keeps its colour.
     foremost = [models[name] for name in dict.fromkeys([leader["name"], found["reference"], *models])]
     differences = {
         f"{entry['rank']} {entry['label']}": entry["difference"]
-        for entry in sorted(foremost[:_MOST_IN_A_CHART], key=lambda entry: entry["rank"])
+        for entry in sorted(foremost[:_MOST_AT_ONCE], key=lambda entry: entry["rank"])
         if entry["name"] != found["reference"] and entry["difference"]["nse"] is not None
     }
     charts: list[Block] = []
@@ -100,7 +100,7 @@ def _cards(found: dict[str, Any], leader: Entry, reference: Entry) -> list[Card]
     return cards
 
 
-def _ranking(found: dict[str, Any], models: list[Entry]) -> Table:
+def _ranking(found: dict[str, Any], models: list[Entry]) -> list[Table]:
     rows = [
         [
             f"{entry['rank']} {entry['label']}",
@@ -116,4 +116,5 @@ def _ranking(found: dict[str, Any], models: list[Entry]) -> Table:
     ]
     header = ["model", "validation NSE", *score_blocks.score_header(found["unit"]), "NSE gain", "95% interval"]
     note = "Scores are on the test period unless they say validation. Skill is 1 - MSE / MSE of persistence."
-    return Table("", header, rows, note)
+    rest = [Table(f"The other {len(rows) - _MOST_AT_ONCE:,}", header, rows[_MOST_AT_ONCE:], folded=True)]
+    return [Table("", header, rows[:_MOST_AT_ONCE], note), *rest * (len(rows) > _MOST_AT_ONCE)]

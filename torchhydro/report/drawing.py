@@ -113,6 +113,7 @@ def _set_axis(axes: Axes, side: str, axis: Axis) -> None:
     else:
         axes.ticklabel_format(axis="x" if side == "x" else "y", useOffset=False)
     if axis.ticks is not None:
-        ruler.set_ticks([at for at, _ in axis.ticks], [_literal(name) for _, name in axis.ticks])
+        names = [_wrapped(name, 16) if side == "x" else _literal(name) for _, name in axis.ticks]
+        ruler.set_ticks([at for at, _ in axis.ticks], names)
     if axis.limits:
         axes.set(**{f"{side}lim": axis.limits})

@@ -63,7 +63,7 @@ def to_html(document: Document) -> bytes:
 def _card(card: Card) -> str:
     label, detail = (_DATE.sub(r"<time>\g<0></time>", escape(words)) for words in (card.label, card.detail))
     parts = f"<h2>{label}</h2><strong>{escape(card.value)}</strong><p>{detail}</p>"
-    return f'<div class="card {card.tone}">{parts}</div>'
+    return f'<div class="card {card.tone}{" long" * (len(card.value) > 20)}">{parts}</div>'
 
 
 def _choice(name: str, options: list[str]) -> str:

@@ -94,8 +94,12 @@ def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -
     if all(len(scores) == 1 for scores in lines.values()):
         skills = floats(entry["skill"] for scores in lines.values() for entry in scores.values())
         bars = [level_bars([at], [skill], colour=PALETTE[at]) for at, skill in enumerate(skills)]
+        undefined = np.flatnonzero(np.isnan(skills))
+        bars.append(
+            Mark("text", np.full(len(undefined), 0.5), undefined, colour=GREY, notes=["undefined"] * len(undefined))
+        )
         x = Axis("skill", limits=padded(np.append(skills, [0, 1])))
-        panel = Panel(categories(list(lines), downward=True), bars, 40 * len(bars) + 30)
+        panel = Panel(categories(list(lines), downward=True), bars, 40 * len(lines) + 30)
         return Chart("skill_by_lead", f"Skill one step ahead{about}", x, [panel], caption)
     panel = Panel(Axis("skill"), skill_marks(lines))
     return Chart("skill_by_lead", f"Skill by lead{about}", Axis(f"lead ({steps})", "count"), [panel], caption)

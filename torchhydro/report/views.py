@@ -77,7 +77,8 @@ def spread_by_skill(skills: dict[str, float | None]) -> list[str]:
     """All of a few rivers; of many, an even spread from the most skill to the least."""
     names = list(skills)
     if len(names) <= _MOST_RIVERS:
-        return names
+        # The page opens with the first, which should have something to show.
+        return sorted(names, key=lambda name: skills[name] is None)
     return _spread([names[at] for at in np.argsort(-floats(skills.values()), kind="stable")], _MOST_RIVERS)
 
 
