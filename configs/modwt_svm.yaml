@@ -38,6 +38,8 @@ compare:
     MODWT-MLP: &mlp
       model.head: {type: mlp, hidden: 16, depth: 1, activation: sigmoid, dropout: 0, ensemble: 1}
       model.blend: 0
+      training.batch_size: 256
+      training.learning_rate: 0.01
       training.epochs: 100
       training.patience: 20
       training.weight_decay: 0
