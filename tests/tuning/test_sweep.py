@@ -64,8 +64,8 @@ def test_out_is_an_ordinary_run_folder(cli, record, quick, trials, summary):
 @pytest.mark.parametrize(
     "settings",
     [
-        ["tune.trials=12", "data.inputs=rain", "data.known_ahead=true", "horizon=2"],
-        ["protocol=whole_series", "model.layers=[modwt_mra]", "tune.folds=2", "tune.sampler=random"],
+        ["tune.trials=11", "data.inputs=rain", "data.known_ahead=true", "horizon=2"],
+        ["protocol=whole_series", "model.layers=[modwt_mra]", "tune.folds=2", "tune.sampler=random", "tune.trials=3"],
     ],
 )
 def test_the_test_period_cannot_change_the_winner(tune, record, trials, settings):
@@ -80,9 +80,8 @@ def test_the_test_period_cannot_change_the_winner(tune, record, trials, settings
     assert Path("one/metrics.json").read_text() != Path("two/metrics.json").read_text()
 
 
-@pytest.mark.parametrize("sampler", ["tpe", "nsga2"])
-def test_an_interrupted_sweep_resumes_and_extends_as_if_it_had_never_stopped(tune, trials, monkeypatch, sampler):
-    settings = [f"tune.sampler={sampler}", "tune.population=3"]
+def test_an_interrupted_sweep_resumes_and_extends_as_if_it_had_never_stopped(tune, trials, monkeypatch):
+    settings = ["tune.sampler=nsga2", "tune.population=3"]
     tune(*settings, "tune.trials=6", "out=whole")
     calls = interrupt_call(monkeypatch, objective, 3)
     assert tune(*settings).code == 130

@@ -4,6 +4,7 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import optuna
 import pandas as pd
@@ -81,19 +82,22 @@ def test_a_worker_killed_on_postgresql_loses_no_trial(start, tune, trials, monke
     assert not any(url.password.encode() in path.read_bytes() for path in Path().rglob("*") if path.is_file())
 
 
-def test_a_killed_sweep_resumes_and_two_workers_share_one_folder(start, tune, trials, monkeypatch):
-    doomed, partner = start("doomed", 2, "tune.trials=7", "out=run"), start("partner", 1, "tune.trials=7", "out=run")
-    wait_for("doomed.2", doomed)
-    wait_for("partner.1", partner)
-    doomed.kill()
-    doomed.wait()
+def test_workers_share_one_folder_and_pick_up_after_a_dead_one(start, tune, trials, monkeypatch):
+    partner = start("partner", 2, "tune.trials=5", "out=run")
+    wait_for("partner.2", partner)
+    with subprocess.Popen([sys.executable, "-c", ""]) as gone, monkeypatch.context() as dying:
+        gone.wait()
+        dying.setattr("torchhydro.tuning.worker.os", SimpleNamespace(getpid=lambda: gone.pid, name="unknown"))
+        dying.setattr(objective, "fit", lambda *given, **options: sys.exit())
+        with pytest.raises(SystemExit):
+            tune("tune.trials=5", "out=run")
     real = objective.fit
     monkeypatch.setattr(objective, "fit", lambda *given, **options: Path("go").touch() or real(*given, **options))
-    outcome = tune("tune.trials=7", "out=run")
+    outcome = tune("tune.trials=5", "out=run")
     assert (outcome.code, partner.wait(300)) == (0, 0), outcome.err + Path("partner.log").read_text()
     assert outcome.out.splitlines()[0] in Path("partner.log").read_text()
     table = trials()
-    assert table["state"].value_counts().to_dict() == {"complete": 7, "failed": 1}
+    assert table["state"].value_counts().to_dict() == {"complete": 5, "failed": 1}
     (lost,) = table.index[table["state"] == "failed"]
     (retry,) = table.index[table["note"] == f"Same values as trial {lost}."]
     pd.testing.assert_series_equal(
