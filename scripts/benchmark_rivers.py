@@ -129,7 +129,7 @@ def peer(records: Records) -> None:
             "target_variables": ["flow"], "lagged_features": {"flow": [1]}, "dynamic_inputs": ["flow_shift1"],
             "model": "cudalstm", "head": "regression", "output_activation": "linear", "output_dropout": 0.2,
             "hidden_size": 64, "seq_length": 64, "epochs": 12, "predict_last_n": 1, "batch_size": 256,
-            "optimizer": "Adam", "loss": "NSE", "learning_rate": {0: 1e-3}, "clip_gradient_norm": 1,
+            "optimizer": "Adam", "loss": "MSE", "learning_rate": {0: 1e-3}, "clip_gradient_norm": 1,
             "device": "cpu", "num_workers": 0, "seed": 0, "log_tensorboard": False, "verbose": 0,
         }  # fmt: skip
         start = time.perf_counter()

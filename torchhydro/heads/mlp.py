@@ -34,7 +34,7 @@ class MLP(Head):
         self,
         features: int,
         outputs: int,
-        hidden: Annotated[int, Field(ge=1, le=4096)] = 96,
+        hidden: Annotated[int, Field(ge=1, le=4096)] = 64,
         depth: Annotated[int, Field(ge=1, le=16)] = 2,
         activation: Literal["relu", "silu", "tanh", "sigmoid"] = "relu",
         dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1,
@@ -54,7 +54,10 @@ class MLP(Head):
         x = x.expand(len(last_weight), -1, -1)
         for weight, bias in hidden_layers:
             x = self.activation(torch.baddbmm(bias.unsqueeze(1), x, weight))
-        return torch.baddbmm(last_bias.unsqueeze(1), self.dropout(x), last_weight)
+        if self.training and self.dropout.p:
+            # Drawing random numbers costs as much as a layer, so the members share one mask.
+            x = x * self.dropout(torch.ones_like(x[0]))
+        return torch.baddbmm(last_bias.unsqueeze(1), x, last_weight)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.members(x).mean(0)

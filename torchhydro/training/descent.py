@@ -21,8 +21,8 @@ from torchhydro.training.module import ForecastModule
 
 log = logging.getLogger("torchhydro")
 
-_LEARNING_RATE = 3e-3
-_FINE_TUNING_RATE = 3e-4
+_LEARNING_RATE = 7e-3
+_FINE_TUNING_RATE = 5e-4
 
 
 class RiverData(pl.LightningDataModule):
@@ -33,7 +33,7 @@ class RiverData(pl.LightningDataModule):
 
     def train_dataloader(self) -> Batches:
         assert self.trainer is not None
-        size = self.settings.batch_size or int(2 ** np.clip(np.round(np.log2(len(self.training) / 32)), 5, 9))
+        size = self.settings.batch_size or int(2 ** np.clip(np.round(np.log2(len(self.training) / 32)), 5, 10))
         return Batches(
             self.features,
             self.training,

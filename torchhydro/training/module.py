@@ -13,7 +13,8 @@ from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
 
 # Floods make single steps noisy, so forecasts come from weights averaged over about this many steps.
-_AVERAGED_STEPS = 200
+_AVERAGED_STEPS = 100
+_LEAST_GAIN = 0.001
 
 
 class ForecastModule(pl.LightningModule):
@@ -85,7 +86,7 @@ class ForecastModule(pl.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         loss = self._close("validation")
-        if loss < self.best_loss:
+        if loss < (1 - _LEAST_GAIN) * self.best_loss:
             self.best_loss.fill_(loss)
             self._keep(0 if self.trainer.sanity_checking else self.current_epoch + 1)
 

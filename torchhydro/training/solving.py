@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchhydro.data.selection import choose_components
+from torchhydro.model.defaults import AR_ORDER
 from torchhydro.model.features import Features
-from torchhydro.model.fitted import AR_ORDER, Model
+from torchhydro.model.fitted import Model
 from torchhydro.training.examples import Examples
 
 _ROWS_FOR_STATISTICS = 50_000
@@ -85,6 +86,8 @@ def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Ti
             ahead = np.where(own.weight.numpy() > 0, panel.ahead_of(origins), origins[:, None])
             targets = list(model.newest_components(features, ahead.ravel()).T.unflatten(1, ahead.shape))
         inputs = zip(*(network.head_inputs(features.batch(chunk)) for chunk in _chunks(own.origins)), strict=True)
-        weight = own.weight * own.weight.count_nonzero(0) / own.weight.sum(0)
+        # With no Huber loss to temper them, full weights would hand the fit to a few floods.
+        weight = own.weight.sqrt()
+        weight = weight * weight.count_nonzero(0) / weight.sum(0)
         for head, x, target in zip(heads, inputs, targets, strict=True):
             head.solve(torch.cat(x), target, weight)
