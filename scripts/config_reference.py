@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 from pydantic import BaseModel
 
@@ -48,7 +48,7 @@ def values(schema: dict[str, Any]) -> str:
     return "list" if kind == "array" else _WORDS.get(kind, kind)
 
 
-def is_section(annotation: Any) -> bool:
+def is_section(annotation: Any) -> TypeGuard[type[BaseModel]]:
     return isinstance(annotation, type) and issubclass(annotation, BaseModel) and "type" not in annotation.model_fields
 
 
@@ -70,7 +70,7 @@ def table(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
 def reference() -> Iterator[str]:
     yield from [INTRODUCTION, "## Top level\n", *table(Config)]
     for name, field in Config.model_fields.items():
-        if field.annotation is not None and is_section(field.annotation):
+        if is_section(field.annotation):
             yield from [f"## {name}\n", *table(field.annotation, f"{name}.")]
         if name == "data":
             yield from ["An entry of `data.inputs`:\n", *table(InputConfig)]

@@ -94,3 +94,28 @@ def test_two_ddp_processes_write_one_run_with_every_test_row_once(cli, rivers, p
     assert table[["series", "time"]].to_numpy().tolist() == alone[["series", "time"]].to_numpy().tolist()
     assert squared_error(table) != pytest.approx(squared_error(alone))
     assert squared_error(table) < squared_error(alone.assign(predicted=alone["persistence"]))
+
+
+def test_rivers_whose_files_name_the_flow_differently_are_pooled(cli, rivers):
+    write_folder({name: record.rename(columns={"flow": f"5{name}_00060_00003"}) for name, record in rivers.items()})
+    assert cli("train", "data.path=rivers", "model.head=linear", "out=run").out.startswith("flow")
+    assert cli("predict", "run", "--data", "rivers/001.csv", "rivers/003.csv").out.count("\n") == 3
+    rivers["001"].rename(columns={"flow": "stage"}).to_csv("rivers/004.csv")
+    assert "only flow or only stage" in cli("train", "data.path=rivers", "model.head=linear").err
+
+
+@pytest.mark.parametrize(
+    "word", ["horizon=3", "model.head=lstm", "data.known_ahead=true", "data.inputs=[{name: rain, known_ahead: true}]"]
+)
+def test_fine_tuning_never_overrules_a_setting_silently(pooled, river, tmp_path, word):
+    pooled.save(tmp_path / "pooled")
+    with pytest.raises(TorchHydroError, match="differs from the model to fine-tune"):
+        Forecaster(None, [f"training.start_from={tmp_path / 'pooled'}", word]).fit(river())
+
+
+def test_what_an_ancestor_learnt_is_never_tested_on(pooled, river, rivers, tmp_path):
+    pooled.save(tmp_path / "first")
+    start = ["training.epochs=1", f"training.start_from={tmp_path / 'first'}"]
+    Forecaster(None, start).fit(river(start="1990-01-01")).save(tmp_path / "second")
+    with pytest.raises(TorchHydroError, match="inside this test period of 001"):
+        Forecaster(None, [f"training.start_from={tmp_path / 'second'}", "split.test=0.5"]).fit(rivers)

@@ -61,3 +61,23 @@ def test_fitting_and_loading_leave_the_callers_random_numbers_alone(river, tmp_p
     Forecaster(None, {"training.epochs": 1}).fit(river()).save(tmp_path / "run")
     Forecaster.load(tmp_path / "run")
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_model_fitted_in_memory_never_falls_back_on_the_example(forecaster):
+    with pytest.raises(TorchHydroError, match="data in memory"):
+        forecaster.predict()
+
+
+def test_a_renamed_column_can_be_named(forecaster, river):
+    assert forecaster.predict(river().rename(columns={"flow": "Q"}), target="Q").equals(forecaster.predict(river()))
+
+
+def test_other_units_are_pointed_out(river, tmp_path, caplog):
+    header, _, rows = river().to_csv().partition("\n")
+    for name, unit in [("first", "m3/s"), ("same", "m^3/s"), ("other", "ft3/s")]:
+        (tmp_path / f"{name}.csv").write_text(f"{header}\n,{unit},mm\n{rows}")
+    forecaster = Forecaster(None, LINEAR).fit(tmp_path / "first.csv")
+    assert forecaster.predict(tmp_path / "same.csv").equals(forecaster.predict())
+    assert "Convert" not in caplog.text
+    forecaster.predict(tmp_path / "other.csv")
+    assert "is in ft3/s, but the model learnt it in m3/s" in caplog.text

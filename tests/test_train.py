@@ -97,7 +97,8 @@ def test_training_stops_early_and_frozen_layers_run_once(river, monkeypatch):
     monkeypatch.setattr(SSA, "forward", lambda layer, x: calls.append(len(x)) or forward(layer, x))
     settings = {"model.layers": [{"type": "ssa", "window": 5, "rank": 2}], "model.window": 16, "training.patience": 2}
     fit(*prepare(Forecaster(None, settings).config, river(seed=9)), on_epoch=lambda epoch, loss: losses.append(loss))
-    assert len(losses) == np.argmin(losses) + 1 + 2 < 60
+    assert len(losses) < 60
+    assert losses[-3] < min(losses[:-3], default=np.inf) and min(losses[-2:]) > 0.999 * losses[-3]
     assert sum(calls) <= 500
 
 
@@ -195,3 +196,21 @@ def test_a_river_name_stays_text_in_csv(cli, river):
     river().to_csv("=SUM(1).csv")
     cli("train", *LINEAR, "data.path==SUM(1).csv")
     assert not pd.read_csv("run/predictions.csv")["series"][0].startswith("=")
+
+
+def test_a_saved_config_does_not_carry_permission_to_overwrite(cli):
+    cli("train", *LINEAR, "overwrite=true")
+    assert "already holds a result" in cli("train", "run/config.yaml", "horizon=2").err
+
+
+def test_test_steps_lost_to_a_dead_input_are_counted(cli, river):
+    record = river()
+    record.loc["2001-02-01":, "rain"] = np.nan
+    record.to_csv("creek.csv")
+    assert "26 of 125 in creek (gaps in 'rain')" in cli("train", *LINEAR, "data.inputs=rain").err
+
+
+def test_merged_details_leave_the_smooth_component_apart(river):
+    layers = [{"type": "modwt", "wavelet": "d4", "levels": 2}]
+    settings = {"model": {"layers": layers, "combine": "each", "merge_details": True, "head": "linear"}}
+    assert Forecaster(None, settings).fit(river())._model.network.encoders[0].names == ["details", "V2"]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,13 +10,12 @@ import pandas as pd
 
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
-from torchhydro.config.reading import ReadOptions
 from torchhydro.data.calendar import show_time
-from torchhydro.data.rivers import Rivers, load_rivers
-from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
 from torchhydro.model.files import read_model, write_model
 from torchhydro.model.fitted import Model
+from torchhydro.model.matching import read_for
 from torchhydro.model.origin import explain_unusable, next_origin
 from torchhydro.model.tables import forecast_table
 
@@ -47,7 +45,7 @@ class Forecaster:
     @classmethod
     def load(cls, folder: str | Path) -> Self:
         """Open a run folder. Nothing in it is executed."""
-        return cls._of(read_model(Path(folder)))
+        return cls._of(read_model(Path(folder).expanduser()))
 
     @property
     def config(self) -> Config:
@@ -58,12 +56,13 @@ class Forecaster:
         """Learn from `data`, or from the config's `data.path`. The test period of `split` is held out."""
         from torchhydro.training.fit import fit, prepare
 
-        self._model = fit(*prepare(self._config, data)).model
+        config = self._config.updated({"data.path": data}) if isinstance(data, str | Path) else self._config
+        self._model = fit(*prepare(config, data)).model
         return self
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         model = self._fitted()
-        with staged(Path(folder), overwrite) as partial:
+        with staged(Path(folder).expanduser(), overwrite) as partial:
             write_model(model, partial)
 
     def predict(
@@ -83,7 +82,7 @@ class Forecaster:
             quantiles: Other quantiles than the config's.
             above: Flood levels; each adds a column with the chance of passing it.
             series: Which of the model's rivers a single record is, if its name does not say.
-            read_options: Keys of `read_record`, where this file needs others than the training file did.
+            read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
         """
         model = self._fitted()
         if model.config.protocol != "causal":
@@ -95,7 +94,7 @@ class Forecaster:
         thresholds = np.atleast_1d(np.array(above, dtype=float))
         if not np.isfinite(thresholds).all():
             raise TorchHydroError("A flood level must be a finite number, in the target's units.")
-        rivers = self._read(data, series, read_options)
+        rivers = read_for(model.plan, data, series, read_options)
         panel = model.panel(rivers)
         origins, problems = [], []
         for stretch, frame in zip(panel.stretches, rivers.frames.values(), strict=True):
@@ -106,6 +105,9 @@ class Forecaster:
                 problems.append(prefix + explain_unusable(frame, panel.layout, row))
                 continue
             origins.append(position)
+            if origin is None and row + panel.layout.horizon + panel.layout.max_gap < len(frame) - 1:
+                when = show_time(frame.index[row])
+                log.warning("%sThe forecast starts from the last observation, on %s, not the last row.", prefix, when)
             if bridged := [column.name for column in panel.layout.columns if np.isnan(frame[column.name].iloc[row])]:
                 when = show_time(frame.index[row])
                 log.warning("%s%s is missing on %s; the value before the gap stands in.", prefix, bridged[0], when)
@@ -129,7 +131,7 @@ class Forecaster:
             log.warning(
                 "The model learnt from rows before %s, so its scores there flatter it.", show_time(first_unseen)
             )
-        panel = model.panel(self._read(data, None, {}))
+        panel = model.panel(read_for(model.plan, data, None, {}))
         origins = panel.origins(start, end)
         table = forecast_table(model, model.features(panel, origins), origins, model.config.quantiles, scored_until=end)
         return table if model.config.protocol == "causal" else table.assign(protocol=model.config.protocol)
@@ -138,40 +140,6 @@ class Forecaster:
         if self._model is None:
             raise TorchHydroError("This Forecaster has not been fitted. Call fit(), or Forecaster.load(folder).")
         return self._model
-
-    def _read(self, data: Any, series: str | None, read_options: dict[str, Any]) -> Rivers:
-        """The model's own rivers out of `data`, in the model's order and under its names."""
-        plan = self._fitted().plan
-        if unknown := set(read_options) - set(ReadOptions.model_fields):
-            key = min(unknown)
-            raise TorchHydroError(f"'{key}' is not about reading a file. {did_you_mean(key, ReadOptions.model_fields)}")
-        settings = plan.config.updated({f"data.{key}": value for key, value in read_options.items()}).data
-        rivers = load_rivers(settings, data, plan.step)
-        if rivers.step != plan.step:
-            raise TorchHydroError(
-                f"The model was trained at the step {plan.step}, and this record's is {rivers.step}. Give one at the "
-                "same step."
-            )
-        frames = rivers.frames
-        name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
-        if name is not None:
-            frames = (
-                {name: next(iter(frames.values()))} if len(frames) == 1 else {k: frames[k] for k in frames if k == name}
-            )
-        strangers = [name for name in frames if name not in plan.rivers]
-        if len(strangers) == len(frames):
-            stranger = next(iter(frames or rivers.frames))
-            raise TorchHydroError(
-                f"The model has no river '{stranger}'. {did_you_mean(stranger, plan.rivers)} Say which it is with "
-                "--series NAME, or fine-tune on a new river with training.start_from."
-            )
-        if strangers and not isinstance(data, Rivers):
-            log.warning("Not forecast, as the model has not learnt them: %s.", ", ".join(strangers))
-        labels = [plan.config.data.target, *(entry.name for entry in plan.config.data.inputs or [])]
-        own = {
-            name: frames[name].iloc[:, : len(labels)].set_axis(labels, axis=1) for name in plan.rivers if name in frames
-        }
-        return replace(rivers, frames=own)
 
 
 def _timestamp(given: Any, name: str) -> pd.Timestamp | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, field_validator
+from pydantic import BeforeValidator, Field, SerializationInfo, ValidationError, field_serializer, field_validator
 
 from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelConfig
 from torchhydro.config.messages import explain
@@ -69,7 +69,7 @@ class DataConfig(ReadOptions):
     input_lags: Lags | Literal["ccf", "mi"] | None = None
     """The same for inputs. As many as the target's by default."""
     known_ahead: bool = False
-    """Declares that the inputs are known up to the time being forecast, as a weather forecast is."""
+    """Declares that the inputs are known at the origin for the whole horizon, as a weather forecast is."""
     scaling: Scaling | None = None
     """Learnt per river from training rows. By default log for flow and other gauges, sqrt for rain, else standard."""
     max_gap: Annotated[int, Field(ge=0)] = 3
@@ -131,14 +131,14 @@ class ModelConfig(Section):
 class TrainingConfig(Section):
     epochs: Count = 60
     """The most passes over the training rows."""
-    patience: Count = 6
-    """Stop after this many epochs without a better validation loss."""
+    patience: Count = 5
+    """Stop after this many epochs without a validation loss that is 0.1% better."""
     batch_size: Count | None = None
-    """Rows per step. By default from 32 to 512, growing with the training rows."""
+    """Rows per step. By default from 32 to 1,024, growing with the training rows."""
     epoch_rows: Annotated[int, Field(ge=1)] = 200_000
     """An epoch draws at most this many rows, which bounds its time on hundreds of rivers."""
     learning_rate: Positive | None = None
-    """AdamW's step size. By default 0.003, and less when starting from a fitted model."""
+    """AdamW's step size. By default 0.007, and less when starting from a fitted model."""
     weight_decay: NonNegative = 0.05
     """AdamW's decay, on the head's weights."""
     huber: Positive = 1.0
@@ -180,6 +180,18 @@ class Config(Section):
     """The folder to write. By default a new one under `runs/`, named after the data."""
     overwrite: bool = False
     """Replace an earlier result in `out`."""
+
+    @field_validator("flow_cuts")
+    @classmethod
+    def _in_order(cls, cuts: tuple[float, float]) -> tuple[float, float]:
+        if cuts[0] >= cuts[1]:
+            raise ValueError("give the lower cut first")
+        return cuts
+
+    @field_serializer("overwrite")
+    def _never_saved(self, overwrite: bool, info: SerializationInfo) -> bool:
+        """Or running a saved config again would replace its run unasked."""
+        return overwrite and info.context == WITH_PASSWORDS
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any]) -> Self:

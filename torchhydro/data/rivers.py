@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,17 @@ import pandas as pd
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import choose_target, find_column, read_rivers
+from torchhydro.reading import Reading, choose_target, find_column, read_rivers
+from torchhydro.reading.words import FLOW_OR_STAGE
 
 log = logging.getLogger("torchhydro")
 
 _MOST_NOTES = 12
+_STAGE_NAMES = re.compile(
+    r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|livello|"
+    r"waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
+    re.I,
+)
 BUNDLE = Path(__file__).parent / "bundle"
 _EXAMPLES = {
     "shenandoah": ("strasburg", ["cootes_store"], "ft3/s"),
@@ -47,8 +54,11 @@ class Rivers:
         return digest.hexdigest()
 
 
-def load_rivers(data: DataConfig, source: Any = None, step: str | None = None) -> Rivers:
-    """Read `source`, or else `data.path`, or else the example. `step` is for files too short to show theirs."""
+def load_rivers(data: DataConfig, source: Any = None, step: str | None = None, pooled: bool = False) -> Rivers:
+    """Read `source`, or else `data.path`, or else the example.
+
+    `step` is for files too short to show theirs; `pooled` says that a lone river is one of many.
+    """
     if isinstance(source, Rivers):
         return source
     source = data.path if source is None else source
@@ -61,29 +71,56 @@ def load_rivers(data: DataConfig, source: Any = None, step: str | None = None) -
             inputs = example_inputs
 
     readings = read_rivers(source, data, None if data.resample else step)
-    frames: dict[str, pd.DataFrame] = {}
-    labels: list[str] = []
-    units: dict[str, str] = {}
-    notes = []
+    chosen, notes = {}, []
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
         try:
-            columns = [choose_target(reading, target)]
+            columns = [_target_of(reading, target, pooled or len(readings) > 1)]
             columns += [find_column(reading.frame, column, "data.inputs") for column in inputs]
         except TorchHydroError as error:
             raise TorchHydroError(f"{prefix}{error}") from None
         _refuse_repeats(columns)
-        if not labels:
-            labels = columns
-            units = {label: unit for label in labels if (unit := reading.units.get(label, example_unit))}
-        frame = reading.frame[columns].set_axis(labels, axis=1)
-        frames[name] = resample(frame, data.resample, data.aggregate, data.min_coverage) if data.resample else frame
+        chosen[name] = columns
         notes += [prefix + note for note in reading.notes]
+
+    first = next(iter(readings))
+    labels = [_common_target({name: columns[0] for name, columns in chosen.items()}), *chosen[first][1:]]
+    named = zip(labels, chosen[first], strict=True)
+    units = {label: unit for label, column in named if (unit := readings[first].units.get(column, example_unit))}
+    frames = {name: readings.pop(name).frame[columns].set_axis(labels, axis=1) for name, columns in chosen.items()}
+    if data.resample:
+        frames = {name: resample(frames[name], data.resample, data.aggregate, data.min_coverage) for name in frames}
     for note in notes[:_MOST_NOTES]:
         log.warning("%s", note)
     if len(notes) > _MOST_NOTES:
         log.warning("%d more notes on the files; `torchhydro inspect FILE` shows a file's.", len(notes) - _MOST_NOTES)
     return Rivers(frames, _common_step(frames), units)
+
+
+def kind_by_name(column: str) -> str:
+    return "stage" if _STAGE_NAMES.search(column) else "flow"
+
+
+def _target_of(reading: Reading, target: str | None, pooled: bool) -> str:
+    """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such."""
+    try:
+        return choose_target(reading, target)
+    except TorchHydroError:
+        likely = [name for name in reading.frame if name in FLOW_OR_STAGE and kind_by_name(name) == target]
+        if pooled and len(likely) == 1:
+            return likely[0]
+        raise
+
+
+def _common_target(targets: dict[str, str]) -> str:
+    if len({column.casefold() for column in targets.values()}) == 1:
+        return next(iter(targets.values()))
+    kinds = {kind_by_name(column) for column in targets.values() if column in FLOW_OR_STAGE}
+    if len(kinds) != 1 or not all(column in FLOW_OR_STAGE for column in targets.values()):
+        examples = {column: name for name, column in targets.items()}
+        listed = ", ".join(f"'{column}' in {name}" for column, name in list(examples.items())[:5])
+        raise TorchHydroError(f"The rivers' targets differ: {listed}. Pool only flow or only stage, named alike.")
+    return kinds.pop()
 
 
 def _refuse_repeats(columns: list[str]) -> None:

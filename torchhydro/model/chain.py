@@ -20,7 +20,8 @@ class Link(nn.Module):
         parts = self.layer.names
         self.add_remainder = must_add_up and parts is not None and not self.layer.additive
         if parts is not None and self.add_remainder:
-            parts = [*parts, "remainder"]
+            # Before the last, which stays the smooth component for `keep` and `merge_details`.
+            parts = [*parts[:-1], "remainder", parts[-1]]
         everything = list(range(len(incoming)))
         default = everything if parts is None else [0]
         self.acts_on = _positions(config.components, incoming, f"components of {config.type}") or default
@@ -43,7 +44,8 @@ class Link(nn.Module):
             if self.layer.names is None:
                 result = result.unsqueeze(-2)
             elif self.add_remainder:
-                result = torch.cat([result, (signal - result.sum(-2)).unsqueeze(-2)], dim=-2)
+                remainder = (signal - result.sum(-2)).unsqueeze(-2)
+                result = torch.cat([result[..., :-1, :], remainder, result[..., -1:, :]], dim=-2)
             pieces[position] = result
         stack = torch.cat(pieces, dim=-2) if len(pieces) > 1 else pieces[0]
         return stack[..., self.keep, :] if self.keep else stack

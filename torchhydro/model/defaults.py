@@ -1,7 +1,6 @@
 """Choices for the keys that a config leaves out, made from the head and the training rows alone."""
 
 import logging
-import re
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.schema import InputConfig, Scaling
 from torchhydro.data.panel import Column, Layout
-from torchhydro.data.rivers import Rivers
+from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head, SeriesHead, SolvedHead
@@ -20,12 +19,12 @@ from torchhydro.model.chain import Chain, total_reach
 
 log = logging.getLogger("torchhydro")
 
+AR_ORDER = 7
 _WINDOW = 256
 _LAGS = 3
 _MOVES = 3
 _LONGEST_CHOSEN_LAG = 12
 _BLEND = 0.15
-_STAGE_NAMES = re.compile(r"stage|level|height|elevation|pegel|wasserstand|niveau|hauteur|nivel|00065|^[hw]$", re.I)
 
 
 def resolve(config: Config, training: Rivers) -> Config:
@@ -41,7 +40,7 @@ def resolve(config: Config, training: Rivers) -> Config:
         "model.output": "level" if config.model.combine == "each" and not descends else "change",
         "model.season": True,
         "model.standardize": True,
-        "model.blend": _BLEND if descends and len(training.frames) == 1 else 0.0,
+        "model.blend": _BLEND if descends and len(training.frames) == 1 and config.model.output != "level" else 0.0,
         "training.refit": config.protocol == "causal",
         "data.lags": _LAGS,
     }
@@ -72,7 +71,7 @@ def _left_out(config: Config, key: str) -> bool:
 def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
     data, frames = config.data, list(training.frames.values())
     target, *input_names = training.columns
-    kind = data.kind or ("stage" if _STAGE_NAMES.search(target) or _has_negatives(frames, target) else "flow")
+    kind = data.kind or ("stage" if _has_negatives(frames, target) else kind_by_name(target))
 
     lags = data.lags
     if isinstance(lags, str):
@@ -121,10 +120,10 @@ def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
     if isinstance(head, SeriesHead) and combine == "joint" and len(chain.names) > 1:
         combine = "each"
     if model.output == "change" and isinstance(head, SeriesHead):
-        raise TorchHydroError(f"{name} forecasts the series itself, not its change. Leave model.output out.")
+        raise TorchHydroError(f"{name} forecasts the series itself, not its change. Set model.output=level.")
     if model.output == "change" and combine == "each" and isinstance(head, SolvedHead):
         raise TorchHydroError(
-            f"With model.combine=each, {name} forecasts each component's level. Leave model.output out."
+            f"With model.combine=each, {name} forecasts each component's level. Set model.output=level."
         )
     if model.select and combine == "each":
         raise TorchHydroError("Forecasts of the components add up only if none is dropped. Leave model.select out.")
@@ -136,10 +135,14 @@ def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
     reach = total_reach(chain.layers)
     shortest = max([lags, *(layer.shortest for layer in chain.layers)])
     moves = model.moves if model.moves is not None else _MOVES if model.output == "change" else 0
-    shortest = max(shortest, moves + 1)
+    shortest = max(shortest, moves + 1, AR_ORDER if model.blend else 1)
     window = model.window or max(shortest, min(_WINDOW, steps // 2) if reach is None else reach + lags)
     if window < shortest:
         raise TorchHydroError(
             f"model.window = {window} is too short for these layers and lags. Make it {shortest} or more."
         )
+    if reach is not None and window < reach + lags and config.protocol == "causal":
+        log.warning("The filters and lags span %d steps, so model.window = %d cuts them short.", reach + lags, window)
+    if config.horizon > 1 and any(entry.known_ahead for entry in config.data.inputs or []):
+        log.warning("Inputs known ahead are read %d steps ahead for every lead, the first included.", config.horizon)
     return {"model.combine": combine, "model.window": window, "model.moves": moves}

@@ -15,9 +15,9 @@ from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues, quantile_name
 from torchhydro.model.chain import through
-from torchhydro.model.defaults import layout_of
+from torchhydro.model.defaults import AR_ORDER, layout_of
 from torchhydro.model.features import Batch
-from torchhydro.model.fitted import AR_ORDER, Model
+from torchhydro.model.fitted import Model
 from torchhydro.model.traced import Traced
 
 _LAYERS = ("modwt", "modwt_mra", "dwt", "atrous", "learnable_wavelet", "denoise", "ebayes", "ssa")

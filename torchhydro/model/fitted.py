@@ -14,11 +14,10 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues
 from torchhydro.heads.base import Seasons, SeriesHead
-from torchhydro.model.defaults import layout_of
+from torchhydro.model.defaults import AR_ORDER, layout_of
 from torchhydro.model.features import Features, context_width
 from torchhydro.model.network import Network
 
-AR_ORDER = 7
 _ROWS_PER_CHUNK = 4096
 
 
@@ -34,6 +33,8 @@ class Plan(BaseModel, frozen=True):
     rivers: dict[str, RiverScale]
     tells_rivers_apart: bool
     """The head has inputs that say which river it sees. They stay when a pooled model is fine-tuned on one."""
+    inherited: dict[str, str] = {}
+    """For a fine-tuned model: the time up to which the models before it had learnt each river."""
     chosen: list[list[int]] | None = None
     """Per column, the components that `model.select` kept."""
 

@@ -84,11 +84,12 @@ def score_summary(metrics: dict[str, Any]) -> str:
         parts.append(_breakdown("river", rivers))
     if len(leads) > 1:
         parts.append(_breakdown("lead", leads))
-    parts.append(verdict(scores))
+    parts.append(_verdict(scores, with_coverage=period == "test"))
     return "\n\n".join(parts)
 
 
-def verdict(scores: dict[str, Any]) -> str:
+def _verdict(scores: dict[str, Any], with_coverage: bool) -> str:
+    """Coverage is left out for validation rows, on which the intervals were calibrated."""
     skills = [river["model"]["skill"] for river in scores["by_series"].values()]
     if len(skills) > 1:
         text = f"It beats persistence on {sum((skill or 0) > 0 for skill in skills)} of {len(skills)} rivers."
@@ -99,7 +100,7 @@ def verdict(scores: dict[str, Any]) -> str:
     else:
         text = "It does not beat persistence: repeating the last value is as good or better."
     interval = scores.get("interval")
-    if interval and interval["coverage"] is not None:
+    if with_coverage and interval and interval["coverage"] is not None:
         text += f" The {100 * interval['nominal']:g}% interval held {interval['coverage']:.1%} of the observations."
     return text
 

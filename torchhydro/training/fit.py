@@ -99,6 +99,7 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
         periods={name: time.isoformat() for name, time in asdict(periods).items()},
         data_hash=rivers.fingerprint(),
         rivers={name: scales[name] for name in rivers.frames},
+        inherited=transfer.learnt_until(base) if base else {},
         chosen=base.plan.chosen if base else None,
         tells_rivers_apart=base.plan.tells_rivers_apart if base else len(rivers.frames) > 1,
     )

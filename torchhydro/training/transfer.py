@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -20,7 +21,7 @@ log = logging.getLogger("torchhydro")
 def read_base(config: Config) -> Model | None:
     if config.training.start_from is None:
         return None
-    base = read_model(Path(config.training.start_from))
+    base = read_model(Path(config.training.start_from).expanduser())
     if not base.network.pooled or base.config.protocol != "causal" or config.protocol != "causal":
         raise TorchHydroError(
             f"Only a causal MLP or LSTM run can be fine-tuned, under the causal protocol; {config.training.start_from} "
@@ -40,8 +41,35 @@ def inherit(config: Config, base: Model | None) -> Config:
             names = ", ".join(entry["name"] for entry in inputs) or "none"
             raise TorchHydroError(f"The model to fine-tune has these inputs: {names}. Give data.inputs in that order.")
         inputs = [entry | {"name": own.name} for entry, own in zip(inputs, config.data.inputs, strict=True)]
-    data = {f"data.{key}": theirs["data"][key] for key in ("lags", "scaling")}
-    return config.updated({"model": theirs["model"], "horizon": theirs["horizon"], "data.inputs": inputs, **data})
+    taken = {"horizon": theirs["horizon"], "model": theirs["model"], "data.inputs": inputs}
+    taken |= {f"data.{key}": theirs["data"][key] for key in ("lags", "scaling")}
+    result = config.updated(taken)
+    asked = config.model_dump(exclude_unset=True, exclude_none=True)
+    for_every_input = {
+        own: asked["data"][key]
+        for key, own in (("known_ahead", "known_ahead"), ("input_lags", "lags"))
+        if key in asked.get("data", {}) and config.data.inputs is None
+    }
+    if for_every_input:
+        asked["data"]["inputs"] = [for_every_input] * len(inputs)
+    if key := _first_difference(asked, result.model_dump(), ""):
+        raise TorchHydroError(f"{key} differs from the model to fine-tune, which fixes it. Leave that key out.")
+    return result
+
+
+def _first_difference(asked: Any, taken: Any, key: str) -> str | None:
+    if isinstance(asked, list) and isinstance(taken, list) and len(asked) == len(taken):
+        asked, taken = dict(enumerate(asked)), dict(enumerate(taken))
+    if not (isinstance(asked, dict) and isinstance(taken, dict)):
+        return None if asked == taken else key.lstrip(".")
+    differences = (_first_difference(value, taken.get(name), f"{key}.{name}") for name, value in asked.items())
+    return next(filter(None, differences), None)
+
+
+def learnt_until(base: Model) -> dict[str, str]:
+    """Per river, the first time that neither `base` nor any model before it has learnt from."""
+    own, earlier = base.plan.periods["test"], base.plan.inherited
+    return earlier | {name: max(own, earlier.get(name, own)) for name in base.plan.rivers}
 
 
 def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
@@ -49,12 +77,20 @@ def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
         raise TorchHydroError(
             f"The model to fine-tune has the step {base.plan.step} and this record {rivers.step}. Set data.resample."
         )
-    seen_until = pd.Timestamp(base.plan.periods["test"])
-    if seen_until > periods.test and periods.test < periods.end:
-        overlap = f"learnt from rows up to {show_time(seen_until)}, inside this test period"
-        if shared := set(rivers.frames) & set(base.plan.rivers):
-            raise TorchHydroError(f"The model to fine-tune {overlap} of {min(shared)}. Set split.test to that date.")
-        log.warning("The model to fine-tune %s. Rivers nearby share their floods, so scores may flatter.", overlap)
+    seen = {name: pd.Timestamp(time) for name, time in learnt_until(base).items()}
+    for name in sorted(rivers.frames.keys() & seen.keys()):
+        if periods.test < min(seen[name], periods.end):
+            mend = show_time(seen[name]) if seen[name] < periods.end else 0
+            raise TorchHydroError(
+                f"The model to fine-tune learnt from rows inside this test period of {name}. Set split.test={mend}."
+            )
+    if any(periods.validation < min(seen.get(name, periods.start), periods.test) for name in rivers.frames):
+        log.warning("The model to fine-tune has learnt these validation rows, so scores and intervals flatter it.")
+    if periods.test < min(max(seen.values()), periods.end):
+        log.warning(
+            "The model to fine-tune learnt other rivers during this test period. Rivers nearby share their floods, so "
+            "scores may flatter it."
+        )
 
 
 def start_from(base: Model, model: Model) -> None:

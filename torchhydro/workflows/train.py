@@ -61,6 +61,7 @@ def output_folder(config: Config, suffix: str = "") -> Path:
 def evaluate(fitted: Fit, rivers: Rivers) -> Result:
     model, config = fitted.model, fitted.model.config
     predictions = Forecaster._of(model).hindcast(rivers)
+    _note_unscored(model, rivers, predictions)
     tables = {"validation": fitted.validation, "test": predictions}
     metrics = {
         "protocol": config.protocol,
@@ -74,6 +75,21 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
         **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},
     }
     return Result(model, metrics, predictions)
+
+
+def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> None:
+    scored = predictions.loc[predictions["lead"] == 1, "series"].value_counts()
+    shortfalls = []
+    for name in model.plan.rivers:
+        test = rivers.frames[name].loc[pd.Timestamp(model.plan.periods["test"]) :]
+        observed = test.iloc[:, 0].count()
+        if scored.get(name, 0) < 0.9 * observed:
+            shortfalls.append(f"{scored.get(name, 0):,} of {observed:,} in {name} (gaps in '{test.count().idxmin()}')")
+        elif not observed and model.config.split.test:
+            shortfalls.append(f"none in {name} (no observations)")
+    if shortfalls:
+        more = f", and so for {len(shortfalls) - 5} more rivers" if len(shortfalls) > 5 else ""
+        log.warning("Not every test step could be forecast and scored: %s%s.", "; ".join(shortfalls[:5]), more)
 
 
 def model_name(config: Config) -> str:
