@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from torchhydro.reading.words import month_number
 # These patterns are read by both Python and Arrow, so they keep to what the two share.
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)"
 CLOCK_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
-_WORD = r"[a-zà-ü]{3,10}\.?"
+_WORD = r"[a-zà-žа-я]{3,10}\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|er)?"
 _YEAR = r"(?:1[5-9]|2[01])\d\d"
 _SPELLINGS = (
@@ -23,13 +24,14 @@ _SPELLINGS = (
     r"\d{4}年\d{1,2}月(?:\d{1,2}日)?",
     rf"(?:{_DAY}|\d{{4}})[-/. ]*(?:de )?{_WORD}[-/., ]*(?:de )?\d{{1,4}}",
     rf"{_WORD}[-/ ]*(?:{_DAY}[-/, ]+)?\d{{2}}(?:\d\d)?",
-    rf"{_YEAR}(?:[-/m_]\d{{1,2}}|[-/ ]{_WORD})|\d{{1,2}}[-/]{_YEAR}",
+    rf"{_YEAR}(?:[-/m_]\d{{1,2}}|[-/ ]{_WORD})|\d{{1,2}}(?:--?|/){_YEAR}",
 )
 _TIME = r"\d{1,2}(?:[:.h]?\d\d(?:[:.]?\d\d(?:[.,]\d+)?)?|h)?"
 _TAIL = rf"(?:[ t_,:-]+{_TIME})?(?: ?[a-z(+-][a-z\d:+/_. ()-]*)?"
-DATE_TEXT = rf"(?:(?:{WEEKDAY}|{CLOCK_TIME},? +)?(?:{'|'.join(_SPELLINGS)})|\d{{8}}[ t_]{_TIME}){_TAIL}"
+DATE_TEXT = rf"(?:(?:{WEEKDAY}|{CLOCK_TIME},? +)?(?:{'|'.join(_SPELLINGS)})|\d{{8}}[ t_/]{_TIME}){_TAIL}"
 # Dates that could as well be numbers: years, compact digits, Excel serials, seconds since 1970.
 DATE_NUMBER = rf"(?:{_YEAR}|\d{{5,14}})(?:[.,]\d+)?|\d\d?\.{_YEAR}"
+RULE = r"[-=_:+* ]*|\d+[sdn]"  # a ruled line, or the widths and types of a USGS RDB file
 COMMENT = r"(?:#|%|//|!|```).*"
 SHEET_ERROR = r"#(?:n/a|nv|value!|ref!|div/0!|num!|name\?|null!|#+)"
 
@@ -105,3 +107,23 @@ class Cells:
         """Each row's length without the empty cells at its end."""
         last_filled = np.maximum.accumulate(np.where(self._filled, np.arange(1, len(self._filled) + 1), 0))
         return np.maximum(np.append(0, last_filled)[self._starts[1:]] - self._starts[:-1], 0)
+
+
+def turn_upright(cells: Cells) -> Cells | None:
+    """Rows and columns exchanged, if time runs across: a column for each date, or for each year of twelve months."""
+    if len(cells) > 400:
+        return None
+    rows = [cells.row(index)[:width] for index, width in enumerate(cells.filled_widths()) if width]
+    for index, row in enumerate(rows[:20]):
+        below = rows[index + 1 :]
+        if len(row) < 3 or not below or is_number(row[0]) or is_date(row[0]) or is_comment(row[0]):
+            continue
+        if all(re.fullmatch(_YEAR, cell) for cell in row[1:3]):
+            months = [int(own[0][:9]) if own[0].isdecimal() else month_number(own[0]) for own in below[:12]]
+            across = sorted(months) == list(range(1, 13)) and len(below) < 20
+        else:
+            across = len(row) > 5 and all(map(is_date, row[1:])) and not any(is_date(c) for r in below for c in r[:9])
+        if across:
+            turned = [list(column) for column in zip_longest(["date", *row[1:]], *below, fillvalue="")]
+            return Cells(pa.array(turned, pa.list_(pa.large_string())))
+    return None

@@ -44,7 +44,8 @@ _OFFSETS = {
 
 
 def parse_clocks(text: pa.Array) -> np.ndarray:
-    """Time since midnight: zero for an empty cell, NaT for one that is no time. 24:00 is the next midnight."""
+    """Time since midnight: zero for an empty cell, NaT for one that is no time. 24:00 is the next midnight,
+    unless every row has it: a daily value stamped with the end of its day belongs to that day."""
     coded = text.dictionary_encode()
     spellings = pc.utf8_lower(coded.dictionary)
     spellings = pc.replace_substring_regex(spellings, r"^[-:]*$", "0")
@@ -55,6 +56,8 @@ def parse_clocks(text: pa.Array) -> np.ndarray:
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
     second = second + pc.match_substring_regex(parts[3], "^.[5-9]").to_numpy(zero_copy_only=False)
     seconds = (hour * 3600 + minute * 60 + second).astype("timedelta64[s]")
+    if len(text) > 1 and (seconds == np.timedelta64(1, "D")).all():
+        seconds *= 0
     return np.where(valid, seconds, np.timedelta64("NaT", "s"))[coded.indices.to_numpy()]
 
 

@@ -48,7 +48,12 @@ def likely_targets(frame: pd.DataFrame) -> list[str]:
     """The columns that could be the flow or stage, those that could not be read included."""
     names = [*frame.columns, *frame.attrs.get("spoiled", [])]
     dry = [name for name in names if name not in words.WEATHER]
-    return [name for name in dry if name in words.FLOW_OR_STAGE] or dry or names
+    named = [name for name in dry if name in words.FLOW_OR_STAGE]
+    valued = [name for name in dry if any(word in words.VALUE for word in words.plain(name).split())]
+    # 'Value' beside columns of unknown meaning; but 'Obs' may number the rows.
+    if not named and len(valued) == 1 and valued[0] in words.VALUE and words.plain(valued[0]) != "obs":
+        return valued
+    return named or dry or names
 
 
 def choose_target(reading: Reading, target: str | None) -> str:

@@ -23,8 +23,9 @@ _DATE = rf"^(?P<a>{_FIELD})(?:[-/._, ]*|m)(?P<b>{_FIELD})(?:[-/._, ]*(?P<c>\d+))
 _TIDYING = (
     (f"^{WEEKDAY}|日", ""),
     ("年|月| de ", "-"),
+    (r"([ap])\.[ \x{a0}]m\.", r"\1m"),
     (r"(\d)(?:st|nd|rd|th|er)\b", r"\1"),
-    (r"^(\d{4})(\d\d)(\d\d)([ t_])", r"\1-\2-\3\4"),
+    (r"^(\d{4})(\d\d)(\d\d)[ t_/]", r"\1-\2-\3 "),
     (rf"^({CLOCK_TIME}),? +(.*)", r"\2 \1"),
 )
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -36,6 +37,8 @@ class Times:
     """As the clock showed, in microseconds; NaT where the date cannot be read."""
     offsets: np.ndarray | None = None
     """A row's minutes ahead of UTC, and of its zone's standard time, in two columns."""
+    split_years: bool = False
+    """Each row is a year such as 2023/24, dated by the first of the two."""
 
     def take(self, rows: np.ndarray) -> "Times":
         return Times(self.wall[rows], None if self.offsets is None else self.offsets[rows])
@@ -110,8 +113,8 @@ def parse_dates(table: Table, name: str, options: ReadOptions) -> Times:
     if len(text) > 1 and matches(sample, r"\d{4} ?[-/] ?\d\d(\d\d)?").all():
         first, last = (whole_numbers(pc.utf8_slice_codeunits(text, *cut)) for cut in ((0, 4), (-2,)))
         if ((first + 1) % 100 == last).all():
-            table.notes.append(f"Years such as {table.cell(name, 0)} are dated 1 January of their first year.")
-            return Times(calendar(first, 1, 1))
+            table.notes.append(f"Years such as {table.cell(name, 0)} are dated by the first of the two.")
+            return Times(calendar(first, 1, 1), split_years=True)
     if matches(sample, r"\d+([.,]\d+)?").mean() > 0.5 and matches(sample, r"\d{4}\.\d\d|\d\d?\.\d{4}").mean() < 0.9:
         return Times(_from_numbers(table, name, text, options))
     return _from_spellings(table, name, text, options)
@@ -216,6 +219,8 @@ def _from_fields(table: Table, name: str, text: pa.Array, options: ReadOptions) 
     c = np.where((length_c == 2) | (length_c == 4) | year_first, c, -1)
     b_year = np.where(((length_b == 2) & (named_a > 0)) | (length_b == 4), b, -1)
     open_order = ~year_first & ~two_fields & (named_a < 0)
+    if not options.last_year and ((named_a > 0) & two_fields & (b <= 31)).all():
+        _refuse_yearless(table, name, named_a, b)
 
     readings, short = {}, {}
     for order in [options.date_order] if options.date_order else _ORDERS:
@@ -261,6 +266,16 @@ def _choose_order(table: Table, name: str, readings: dict[str, np.ndarray]) -> s
             row, f"the date {table.cell(name, row)} is ambiguous, and no other row settles the order. Set {choices}."
         )
     return fitting[0]
+
+
+def _refuse_yearless(table: Table, name: str, month: np.ndarray, number: np.ndarray) -> None:
+    """Jan-01, Jan-02 and so on are more likely days than the Januaries of several years."""
+    if 2 * np.count_nonzero((np.diff(month) == 0) & (np.abs(np.diff(number)) == 1)) > len(month):
+        raise table.error(
+            0,
+            f"{table.cell(name, 0)} and the dates after it seem to be days without a year. Add the year to each; "
+            "or, if they are months with two-digit years, set data.last_year.",
+        )
 
 
 def _refuse_swapped(table: Table, name: str, converted: np.ndarray, day: np.ndarray, other_days: np.ndarray) -> None:

@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 
 from torchhydro.reading import words
-from torchhydro.reading.cells import is_clock, is_comment, is_date, is_number
-
-_RULE = re.compile(r"[-=_:+* ]*|\d+[sdn]")  # a ruled line, or the widths and types of a USGS RDB file
+from torchhydro.reading.cells import RULE, is_clock, is_comment, is_date, is_number
 
 
 @dataclass
@@ -30,7 +28,7 @@ def find_header(above: dict[int, list[str]], first: list[str], width: int, ancho
         if is_comment(row[0]):
             comments.add(index)
             row = [row[0].lstrip("#%/! "), *row[1:]]
-        if not all(_RULE.fullmatch(cell) for cell in row):
+        if not all(re.fullmatch(RULE, cell) for cell in row):
             rows[index] = row
 
     def announces(index: int) -> bool:
@@ -38,6 +36,9 @@ def find_header(above: dict[int, list[str]], first: list[str], width: int, ancho
         filled = len(_trimmed(row))
         if any(map(is_date, row)) or (index in comments and not width <= filled <= len(first)):
             return False
+        dates_below = any(i > index and i not in comments and any(map(is_date, rows[i][:5])) for i in rows)
+        if dates_below and not any(map(words.names_time, row[anchor : anchor + 1])) and named not in filter(None, row):
+            return False  # one of a list of facts, such as 'dataType,period,day' above 'data,first,1883-01-01'
         wide_enough = filled > 1 or (len(row) >= width and index != min(rows))
         return wide_enough and any(words.names_time(cell) or (named and cell == named) for cell in row[:200])
 

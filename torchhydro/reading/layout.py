@@ -11,6 +11,7 @@ from torchhydro.reading import limits, words
 from torchhydro.reading.cells import (
     COMMENT,
     DATE_TEXT,
+    RULE,
     Anchor,
     Cells,
     find_anchor,
@@ -18,6 +19,7 @@ from torchhydro.reading.cells import (
     is_date,
     is_number,
     sample_rows,
+    turn_upright,
 )
 from torchhydro.reading.header import Header, find_header, split_spaced
 from torchhydro.reading.table import Table, counted, distinct_names, matches, quoted
@@ -28,7 +30,10 @@ _MOST_TEXT_ROWS = 100_000
 
 def rows_with_dates(cells: Cells, anchor: Anchor) -> np.ndarray:
     everything = np.arange(len(cells))
-    dated = matches(cells.column(anchor.column, everything), anchor.pattern)
+    column = cells.column(anchor.column, everything)
+    dated = matches(column, anchor.pattern)
+    if anchor.pattern != DATE_TEXT:
+        dated &= ~matches(column, RULE)
     return dated & ~matches(cells.column(0, everything), COMMENT) if anchor.column else dated
 
 
@@ -36,6 +41,8 @@ def find_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None = None, line_word: str = "line"
 ) -> list[Table]:
     """The table, or one for each header where several are stacked. `spaced` has the lines of a whitespace table."""
+    if spaced is None and (turned := turn_upright(cells)):
+        return _Page(turned, label, options, None, "column").tables()
     return _Page(cells, label, options, spaced, line_word).tables()
 
 
@@ -47,6 +54,7 @@ class _Page:
         self.anchor = self._anchor(options)
         self.dated = rows_with_dates(cells, self.anchor)
         self._undate_footers()
+        self._undate_site_history()
         if not self.dated.any():
             raise self._no_table()
         self.undated = np.flatnonzero(~self.dated & (self.widths > 0))
@@ -65,6 +73,17 @@ class _Page:
                 self.dated[index] = is_date(cell) and not prose
         if len(edges) > 2 and edges[-1] - edges[-2] == 1 and not any(map(is_number, self.cells.row(edges[-2]))):
             self.dated[edges[-2]] = False  # the day of the download, on a line apart
+
+    def _undate_site_history(self) -> None:
+        """A few dated rows under a label such as 'valid from:', ahead of the record, describe the gauge."""
+        runs = np.flatnonzero(np.diff(self.dated, prepend=False, append=False)).reshape(-1, 2)
+        lengths = runs[:, 1] - runs[:, 0]
+        for start, end in runs[:20].tolist():
+            if start == 0 or end - start > min(20, lengths.max() // 5):
+                return
+            if not re.match(r"(?i)[\w ]*\b(seit|ab|since|from) ?: +\D", " ".join(self.cells.row(start - 1))):
+                return
+            self.dated[start:end] = False
 
     def _error(self, index: int, problem: str) -> TorchHydroError:
         return TorchHydroError(f"{self.label}, {self.line_word} {index + 1}: {problem}")
@@ -160,7 +179,10 @@ class _Page:
                 f"({example})."
             )
         width = int(self.widths[rows].max())
-        if header:
+        if header and (named := self._width_before_side_notes(header, rows)):
+            width = named
+            notes.append(f"Cells to the right of the table, from column {named + 2}, were left out.")
+        elif header:
             self._check_long_rows(header, rows)
             width = max((at + 1 for at, name in enumerate(header.names) if name or at < width), default=width)
         limits.check_shape(len(rows), width, self.label)
@@ -183,12 +205,13 @@ class _Page:
         broken, skipped, at = [], [], self.anchor.column
         for index in strays:
             row = self.cells.row(index)
-            if is_comment(row[0]) or all(re.fullmatch(r"[-=_:+* ]*|\d+[sdn]", cell) for cell in row):
+            if is_comment(row[0]) or all(re.fullmatch(RULE, cell) for cell in row):
                 continue
             date = row[at] if at < len(row) else ""
             has_values = any(is_number(cell) for position, cell in enumerate(row) if position != at)
             inside = rows[0] < index < rows[-1]
             labelled = row[0].endswith(":") or any(cell in words.SUMMARY for cell in row[: at + 1])
+            labelled |= index > rows[-1] and bool(re.fullmatch(r"\d{4} ?[-\u2013] ?\d{4}", date))  # a long-term mean
             unsplit = re.match(r"\d+[-/.]\d+[-/.]\d+[ \t,;|]+-?\d", row[0])  # a row with another separator
             prose = self.spaced is not None and not inside and sum(cell.isalpha() for cell in row) > 1
             if unsplit or (has_values and not labelled and not prose and (inside or date[:1].isdigit())):
@@ -196,6 +219,14 @@ class _Page:
             elif not self._is_header(index):
                 skipped.append(index)
         return broken, skipped
+
+    def _width_before_side_notes(self, header: Header, rows: np.ndarray) -> int | None:
+        """A spreadsheet may have sums and remarks beside a few rows, beyond an empty column."""
+        named = max((at + 1 for at, name in enumerate(header.names) if name), default=0)
+        long = rows[self.widths[rows] > named]
+        from_sheet = self.line_word == "row" or (self.cells.widths[rows] == len(header.names)).all()
+        apart = from_sheet and 0 < 2 * len(long) < len(rows) and self.cells.column(named, long).null_count == len(long)
+        return named if apart else None
 
     def _check_long_rows(self, header: Header, rows: np.ndarray) -> None:
         """A separator inside a number moves every cell after it."""

@@ -11,22 +11,32 @@ from torchhydro.reading import words
 from torchhydro.reading.dates import Times, calendar
 from torchhydro.reading.table import Table, as_text, whole_numbers
 
+_ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII"]
+
+
+def month_columns(table: Table) -> dict[str, int]:
+    """The number of the month that each column stands for, if there is one for all twelve."""
+    numbers = {name: _ROMAN.index(name) + 1 if name in _ROMAN else words.month_number(name) for name in table.columns}
+    months = {name: number for name, number in numbers.items() if number > 0}
+    return months if sorted(months.values()) == list(range(1, 13)) else {}
+
 
 def unfold(table: Table, times: Times) -> tuple[Table, Times]:
     """`table` and `times` as they are, unless the columns are the months of a year or the days of a month."""
-    months = {name: words.month_number(name) for name in table.columns if words.month_number(name) > 0}
     if len(table.columns) < 12 or (times.wall != times.wall.astype("datetime64[M]")).any():
         return table, times
     year = times.wall.astype("datetime64[Y]").astype(np.int64) + 1970
-    if sorted(months.values()) == list(range(1, 13)):
-        if next(iter(months.values())) != 1:
+    if months := month_columns(table):
+        first = next(iter(months.values()))
+        if first != 1 and not times.split_years:
             raise TorchHydroError(
                 f"{table.label} has a column for each month, starting with {next(iter(months))}, so the calendar year "
-                "of each value is in doubt. Save it with a row for each month, or with columns from January."
+                "of each value is in doubt. Write each year as in 2023/24, or save the table with a row for each month."
             )
         day_column = next((name for name in table.columns if name in words.DAY), None)
         day = whole_numbers(as_text(table.columns.pop(day_column))) if day_column else 1
-        return _stack(table, {name: calendar(year, month, day) for name, month in months.items()}, "value", "month")
+        dates = {name: calendar(year + (month < first), month, day) for name, month in months.items()}
+        return _stack(table, dates, "value", "month")
     numbered: dict[str, dict[str, int]] = {}
     for name in table.columns:
         if found := re.fullmatch(r"(\D*?)[ _]?(\d\d?)", name):

@@ -15,8 +15,8 @@ from torchhydro.reading.cells import SHEET_ERROR
 from torchhydro.reading.table import Table, counted, is_text, matches, quoted
 
 _SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
-_SENTINELS += [-7777, -8888, -32767, -32768]
-_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767)
+_SENTINELS += [-777, -7777, -888, -8888, -998, -9998, -6999, -7999, -32767, -32768]
+_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, *(10**n - 1 for n in range(5, 11)))
 _NO_VALUE = (
     rf"{SHEET_ERROR}|[^\pL\pN]*|n/?a|nan|null|none|nd|n\.[ad]\.?|m|missing|no ?data|gap|ice|eqp|ssn|bkw|dis|dry|fld|"
     r"mnt|pr|rat|zfl|tst|lücke|luecke|[-+]?inf(?:inity)?"
@@ -45,7 +45,9 @@ class Unread:
 
 def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[str, np.ndarray | Unread]:
     """Each column as float64 with NaN where missing, or the reason why it cannot be."""
-    declared = re.findall(r"(?i)(?:missing|no.?data|fehlwert)[^\n\d]{0,40}?(-\d+(?:\.\d+)?)\b(?!-)", table.preamble)
+    declared = re.findall(
+        r"(?i)(?:missing|no.?data|fehlwert|rinval)[^\n\d]{0,40}?(-\d+(?:\.\d+)?)\b(?!-)", table.preamble
+    )
     missing = [*options.missing, *declared]
     results: dict[str, np.ndarray | Unread] = {}
     spelled = {}
@@ -75,6 +77,7 @@ def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
     if is_text(column) and options.decimal == "comma":
         return None
     try:
+        column[:1000].cast(pa.float64())  # Arrow goes on after a failure, and slowly
         values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
@@ -209,7 +212,7 @@ def _without_sentinels(table: Table, name: str, values: np.ndarray, missing: lis
             absent |= values == highest
         elif (kept == highest).sum() > 1 or highest > 5 * rest.max():
             _note_suspect(table, name, highest)
-    if lowest in (-1, -9, -9.9, -9.99, -88, -777, -888) and (kept[kept < 0] == lowest).all() and (kept < 0).sum() > 1:
+    if lowest in (-1, -9, -9.9, -9.99, -9.999, -77, -88) and (kept[kept < 0] == lowest).all() and (kept < 0).sum() > 1:
         _note_suspect(table, name, lowest)
     if absent.any():
         codes, counts = np.unique(values[absent], return_counts=True)

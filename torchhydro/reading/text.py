@@ -58,7 +58,7 @@ def _read_lines(text: str, label: str, options: ReadOptions) -> list[Table]:
     limits.check_shape(text.count("\n"), 1, label)
     lines = pc.split_pattern(pa.array([text.replace(_BREAK, " ")], pa.large_string()), "\n").flatten()
     if '"' in text:
-        lines = _rejoin_quoted(lines)
+        lines = _rejoin_quoted(_unwrapped(lines))
     separator = _find_separator([line[:5000] for line in lines.take(sample_rows(len(lines))).to_pylist()])
     if separator == SPACES:
         cells = _split_at_spaces(lines, label)
@@ -136,6 +136,14 @@ def _replace(lines: pa.Array, changes: dict[int, str]) -> pa.Array:
     return pc.replace_with_mask(lines, pa.array(changed), pa.array([changes[i] for i in sorted(changes)], lines.type))
 
 
+def _unwrapped(lines: pa.Array) -> pa.Array:
+    """A spreadsheet that opened a file as one column saves each whole line in quotes."""
+    wrapped = r'"((?:[^"]|"")*)"'
+    if not all(matches(part, f'{wrapped}|[^",;\t]*').all() for part in (lines[:50], lines)):
+        return lines
+    return pc.replace_substring(pc.replace_substring_regex(lines, f"^{wrapped}$", r"\1"), '""', '"')
+
+
 def _rejoin_quoted(lines: pa.Array) -> pa.Array:
     """Bring a quoted cell that runs over several lines on to the first, unless that would swallow a row of data."""
     unclosed = np.flatnonzero(pc.count_substring(lines, '"').to_numpy() % 2).tolist()
@@ -159,6 +167,10 @@ def _split_quoted(lines: pa.Array, separator: str) -> Cells:
 
 
 def _split_at_spaces(lines: pa.Array, label: str) -> Cells:
+    if matches(lines[:400], r"\d{6} \d .*").any() and matches(lines[:400], r"\d{4} \d{3} .*").any():
+        # Fortran's I4,I2,I2, as in MOPEX: '1948 110' is 10 January.
+        for pattern in (r"^(\d{4}) (\d[ \d]\d )", r"^(\d{6}) (\d )"):
+            lines = pc.replace_substring_regex(lines, pattern, r"\10\2")
     # Spaces inside a date or a time become other characters of the same width, so that columns stay in line.
     for pattern, joined in (
         (rf"(?i)(^|\s)(\d\d?) ({_MONTH}) (\d{{4}}|\d\d)(\s|$)", r"\1\2-\3-\4\5"),

@@ -24,9 +24,11 @@ from torchhydro.reading.dates import (
     note_century,
     parse_dates,
 )
+from torchhydro.reading.matrix import month_columns
 from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, whole_numbers
 
 _PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
+_ANY_NAME = words.Vocabulary(".*")
 
 
 def take_times(table: Table, options: ReadOptions) -> Times:
@@ -38,6 +40,11 @@ def take_times(table: Table, options: ReadOptions) -> Times:
         times, used = parse_dates(table, name, options), [name]
     _add_time_of_day(table, times, used)
     if (faulty := np.isnat(times.wall) | (times.wall < np.datetime64("0001-01-02"))).any():
+        if table.columns[used[0]].null_count:
+            raise table.error(
+                pc.index(table.columns[used[0]].is_null(), True).as_py(),
+                f"the empty cell in {quoted(used[0])} is not a date. Fill it in on every row, or delete the row.",
+            )
         row = np.argmax(faulty)
         shown = quoted(" ".join(table.cell(column, row)[1:-1] for column in used))
         order = f" in the order data.date_order={options.date_order}" if options.date_order else ""
@@ -62,6 +69,8 @@ def _repeats_the_date(table: Table, name: str) -> bool:
     """Year, month and day columns beside a date are no measurements."""
     if len(words.plain(name)) <= 2 and words.plain(name) not in ("yr", "wy", "dd", "hr"):
         return False
+    if name in words.DAY and month_columns(table):
+        return False  # a yearbook's days, which its months complete
     return any(name in part for part in _PARTS) and _mostly(table, name, re.compile(r"\d{1,4}").fullmatch)
 
 
@@ -116,7 +125,7 @@ def _numeric_date_column(table: Table) -> str:
         sample = spread(table.columns[name])
         if name not in words.FLOW_OR_STAGE and sample and all(re.fullmatch(DATE_NUMBER, cell) for cell in sample):
             steps = np.diff([float(cell.replace(",", ".")) for cell in sample])
-            if len(steps) and ((steps > 0).all() or (steps < 0).all()):
+            if steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
                 return name
     raise TorchHydroError(
         f"{table.label} has no column of dates that is recognised (its columns are "
@@ -143,18 +152,38 @@ def _named_part(
     return None
 
 
+def _cycling_part(table: Table, highest: int, used: list[str]) -> np.ndarray | None:
+    """Months or days under a name that is not known: a column that counts from 1 to `highest`, over and over."""
+    for name in list(table.columns)[:8]:
+        if name in used or name in words.STATION or name in words.CODE or name in words.FLOW_OR_STAGE:
+            continue
+        if not _mostly(table, name, re.compile(r"\d\d?").fullmatch):
+            continue
+        values = whole_numbers(as_text(table.columns[name]))
+        if np.array_equal(np.unique(values), np.arange(highest) + 1) and np.mean(np.abs(np.diff(values)) <= 1) > 0.8:
+            used.append(name)
+            return values
+    return None
+
+
 def _from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
     """Dates spread over columns."""
     if not table.has_header:
         return _from_unnamed_parts(table, options)
     used: list[str] = []
     year = _named_part(table, words.YEAR, 0, 2300, used)
+    if year is None and _cycling_part(table, 12, []) is not None:
+        year = _named_part(table, _ANY_NAME, 1700, 2200, used)
     if year is None:
         return None, []
     month = _named_part(table, words.MONTH, 1, 12, used)
+    if month is None and _repeated(year) and not month_columns(table):
+        month = _cycling_part(table, 12, used)
     day = None if month is None else _named_part(table, words.DAY, 1, 31, used)
+    if day is None and month is not None and _repeated(year * 12 + month):
+        day = _cycling_part(table, 31, used)
     ordinal = None if day is not None else _named_part(table, words.DAY_OF_YEAR, 1, 366, used)
-    if month is None and ordinal is None:
+    if month is None and ordinal is None and not month_columns(table):
         ordinal = _named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
     if day is None and ordinal is None:
         for name in table.columns:  # a full date in digits, beside its year
@@ -230,6 +259,8 @@ def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
         used.append(clocks[0])
     elif at_midnight:
         coded += [name for name in rest if words.plain(name) == "h" and _repeated(times.wall)]
+        if not table.has_header and _repeated(times.wall):
+            coded += [name for name in rest[:-1] if _spans_a_day(table, name)]
         for name in coded:
             if (clock_times := _coded_clock(table, name)) is not None:
                 times.wall = times.wall + clock_times
@@ -244,6 +275,13 @@ def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
                 times.offsets = zone_offsets(table, as_text(table.columns[name]))
             used.append(name)
     used += [name for name in rest if name not in used and name in words.MINUTE and _all_zero(table, name, used)]
+
+
+def _spans_a_day(table: Table, name: str) -> bool:
+    """Whether an unnamed column runs through the hours, as 0 to 23 or as 0000 to 2345."""
+    values = np.unique(whole_numbers(as_text(table.columns[name])))
+    hours = values if values[-1] <= 24 else np.unique(values // 100)
+    return len(hours) >= 24 and hours[0] >= 0 and hours[-1] <= 24 and len(values) <= 24 * 12
 
 
 def _all_zero(table: Table, name: str, used: list[str]) -> bool:

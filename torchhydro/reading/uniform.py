@@ -1,4 +1,4 @@
-"""The quick way through a long file whose rows are all alike and have ISO dates."""
+"""The quick way through a long file whose rows are all alike and have dates such as 2024-01-31 or 2024/01/31."""
 
 import re
 from dataclasses import replace
@@ -12,7 +12,7 @@ from torchhydro.reading import limits
 from torchhydro.reading.cells import COMMENT
 from torchhydro.reading.table import Table, is_text, matches
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
 _ROWS_IN_HEAD = 25
 _BLOCK = 1 << 18  # bytes that stay in the processor's cache
 
@@ -40,8 +40,9 @@ def extend(head: Table, rest: memoryview) -> Table | None:
     count = sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) + 1
     limits.check_shape(len(head.lines) + count, len(names), head.label)
     columns, times = dict(head.columns), _as_times(head.columns[dated[0]])
-    if times is not None and len(dated) == 1 and times.type.tz is None:
-        columns[dated[0]] = times  # which saves parsing them twice
+    settled = times is not None and len(dated) == 1 and times.type.tz is None  # so they need no second parsing
+    if settled and "/" not in columns[dated[0]][0].as_py():
+        columns[dated[0]] = times
     try:
         body = csv.read_csv(
             pa.BufferReader(pa.py_buffer(rest)),
@@ -56,9 +57,13 @@ def extend(head: Table, rest: memoryview) -> Table | None:
         )
     except pa.ArrowInvalid:
         return None
-    if body.num_rows != count or _as_times(body[dated[0]]) is None:
+    if body.num_rows != count:
         return None
     columns = {name: _trimmed(pa.concat_arrays([columns[name], *body[name].chunks])) for name in names}
+    if (times := _as_times(columns[dated[0]])) is None:
+        return None
+    if settled:
+        columns[dated[0]] = times
     if any(is_text(cells) and ord('"') in _bytes(cells) for cells in columns.values()):
         return None
     if dated[0] != names[0] and matches(columns[names[0]].unique(), COMMENT).any():
@@ -67,10 +72,12 @@ def extend(head: Table, rest: memoryview) -> Table | None:
     return replace(head, columns=columns, lines=np.append(head.lines, np.arange(first, first + count)))
 
 
-def _as_times(cells: pa.Array | pa.ChunkedArray) -> pa.Array | None:
+def _as_times(cells: pa.Array) -> pa.Array | None:
     first = str(cells[0].as_py())
     if cells.null_count or not _ISO_DATE.match(first):
         return None
+    if "/" in first:
+        cells = pc.replace_substring(cells, "/", "-")
     try:
         return cells.cast(pa.timestamp("us", "UTC" if re.search(r"(Z|:\d\d[+-][\d:]+)$", first) else None))
     except pa.ArrowInvalid:

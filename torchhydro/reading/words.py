@@ -29,7 +29,7 @@ class Vocabulary:
 _DATE = "dates?|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
 _CLOCK = "time|zeit|uhrzeit|heure|hora|ora|tijd|tid|hh ?mm( ?ss)?|время|时间"
 DATE = Vocabulary(
-    f"{_DATE}|{_CLOCK}|day|month|monat|mois|mes|period|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|dd ?mm ?yyyy|mm ?dd ?yyyy"
+    f"{_DATE}|{_CLOCK}|day|month|monat|mois|mes|period|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|dd ?mm ?yyyy|mm ?(dd ?)?yyyy"
 )
 DATE_LIKE = Vocabulary(within=f"{_DATE.replace('|data|', '|')}|time|serial|epoch|year ?month")
 CLOCK = Vocabulary(_CLOCK, within="time")
@@ -45,12 +45,16 @@ SECOND = Vocabulary("seconds?|sec|ss")
 ZONE = Vocabulary("tz( cd)?|time ?zone( cd| code)?|zone|utc offset|zeitzone")
 
 _PLACE = "site|stations?|stn|sta|gauge|gage|basin|catchment|river|location|monitoring location|messstellen?|estacion"
-_NUMBER = "id|no|nr|num|number|code|cd|name|ref|reference|identifier"
+_NUMBER = "id|no|nr|num|number|nummer|code|cd|name|ref|reference|identifier"
 STATION = Vocabulary(
     f"(usgs )?({_PLACE}) ?({_NUMBER})?|id|staid|series|unique id|grdc no|"
-    "code (station|site)( hydro)?|estacao ?(codigo)?"
+    f"(usgs|hru|({_PLACE}) ({_PLACE})) ?({_NUMBER})|({_NUMBER}|codigo|cod) (de )?({_PLACE})( hydro)?|"
+    "estacao ?(codigo)?"
 )
-PARAMETER = Vocabulary("(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure")
+PARAMETER = Vocabulary(
+    "(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure(ment)?|(parameter )?parametre|"
+    "parametro|sensor (number|type)|grandeur( hydro)?( elab)?"
+)
 UNIT = Vocabulary("units?( of measure(ment)?)?|uom|einheit|unite|unidad")
 CODE = Vocabulary(
     "index|level 0|unnamed \\d+|row|record|no|nr|estimated|provisional|valid|method|methode|continuite|"
@@ -66,43 +70,45 @@ FLOW_OR_STAGE = Vocabulary(
     "(q|h|w)( ?(obs|mean|avg|max|min|cms|cfs|m3 ?s|mm|mm d|mm day|m|cm|vol|spec|\\d+))*|qmj|qm|wl",
     within="(stream ?|river ?|in|out)?flows?\\d*|discharge\\d*|runoff|qobs|cfs|cumecs|m3 ?s|stage\\d*|(water)?level|"
     "(gage|gauge) ?(height|ht)|00060|00065|72137|abfluss|durchfluss|wasserstand|pegel|debit|hauteur|niveau|caudal|"
-    "nivel|vazao|cota|portata|livello|afvoer|debiet|waterstand|vannforing|przepływ|prutok|расход|уровень|流量|水位",
+    "nivel|vazao|cota|portata|livello|afvoer|debiet|waterstand|vannf[oø]ring|vannstand|vattenforing|vattenstand|"
+    "virtaama|vizhozam|przepływ|prutok|расход|уровень|流量|水位",
 )
 WEATHER = Vocabulary(
     "p|t|pe|pet|et|pr|pp|ppt|rr|rh|t ?(max|min|mean|avg)",
     within="prcp|precip\\w*|rain\\w*|temp|temperatur\\w*|evap\\w*|snow\\w*|swe|pressure|humidity|wind|radiation|"
     "battery|dayl|srad|vp|niederschlag|pluie|00010|00045",
 )
-VALUE = Vocabulary("values?|val|obs|observed|result|wert|messwert|valeur|valor")
+VALUE = Vocabulary("values?|val|obs|observed|result|resultat obs( elab)?|wert|messwert|(value )?valeur|valore?|waarde")
 SUMMARY = Vocabulary(within="total|totals|sum|summe|mean|average|avg|mittel|moyenne|median|max|maximum|min|minimum")
 
 _MONTH_NAMES = (
-    "january januar janner janvier enero janeiro gennaio januari",
-    "february februar fevrier febrero fevereiro febbraio februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maio maggio mei maj",
-    "june juni juin junio junho giugno",
-    "july juli juillet julio julho luglio",
-    "august aout agosto augustus augusti",
-    "september septembre septiembre setembro settembre",
-    "october oktober octobre octubre outubro ottobre",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dezembro dicembre desember",
+    "january januar janner janvier enero janeiro gennaio januari styczen ocak январь",
+    "february februar fevrier febrero fevereiro febbraio februari luty subat февраль",
+    "march marz maerz mrz mars marzo marco maart mrt marzec maret март",
+    "april avril abril aprile kwiecien nisan апрель",
+    "may mai mayo maio maggio mei maj mayis маи мая",
+    "june juni juin junio junho giugno czerwiec haziran июнь",
+    "july juli juillet julio julho luglio lipiec temmuz июль",
+    "august aout agosto augustus augusti sierpien agustos agustus август",
+    "september septembre septiembre setembro settembre wrzesien eylul сентябрь",
+    "october oktober octobre octubre outubro ottobre pazdziernik ekim октябрь",
+    "november novembre noviembre novembro listopad kasim ноябрь",
+    "december dezember decembre diciembre dezembro dicembre desember grudzien aralik декабрь",
 )
 
 
 @lru_cache(maxsize=1024)
 def month_number(word: str) -> int:
     """1 to 12 for a month's name or its first three or more letters, and -1 for any other word."""
-    start = plain(word)
+    start = plain(word).replace("\u0131", "i")
     found = [n for n, names in enumerate(_MONTH_NAMES, 1) if any(name.startswith(start) for name in names.split())]
     return found[0] if len(found) == 1 and len(start) >= 3 else -1
 
 
 def names_time(name: str) -> bool:
     """Whether a header cell announces dates."""
-    return name in DATE or name in YEAR or name in WATER_YEAR or (name in DATE_LIKE and len(plain(name).split()) <= 4)
+    brief = sum(not word.isdigit() for word in plain(name).split()) <= 4
+    return name in DATE or name in YEAR or name in WATER_YEAR or (name in DATE_LIKE and brief)
 
 
 _MEASURE = r"(?:[mck]?m|ft|feet|in|inch(?:es)?|[mg]?l|[mck]g|w|mj|[hk]?pa|mbar|us)(?:\^?[23²³])?"
