@@ -75,3 +75,7 @@ def test_a_vague_name_does_not_settle_the_target(read, names):
 def test_names_of_station_columns(read, name):
     text = f"{name},date,Q\n" + rows("1,%Y-%m-%d,0", DAYS[:3]) + rows("2,%Y-%m-%d,{n}", DAYS[:3])
     assert read(text, station="2").to_dict("list") == {"Q": [1, 2, 3]}
+
+
+def test_an_accent_in_two_spellings_is_one_station(read):
+    assert read("station,date,Q\nIs\u00e8re,2020-01-01,1\nIse\u0300re,2020-01-02,2\n")["Q"].tolist() == [1, 2]

@@ -1,5 +1,6 @@
 """A table as it was found in any kind of source, before its cells have a meaning."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -49,8 +50,8 @@ class Table:
 
 
 def tidy(text: str) -> str:
-    """On one line, without stray spaces or characters that would drive a terminal."""
-    return "".join(filter(str.isprintable, " ".join(text.split())))
+    """On one line, with accents composed, and without stray spaces or characters that would drive a terminal."""
+    return "".join(filter(str.isprintable, " ".join(unicodedata.normalize("NFC", text).split())))
 
 
 def quoted(text: str) -> str:

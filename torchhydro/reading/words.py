@@ -52,8 +52,8 @@ STATION = Vocabulary(
     "estacao ?(codigo)?"
 )
 PARAMETER = Vocabulary(
-    "(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure(ment)?|(parameter )?parametre|"
-    "parametro|sensor (number|type)|grandeur( hydro)?( elab)?"
+    "(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure(ment)?|"
+    "(parameter )?parametre|parametro|sensor (number|type)|grandeur( hydro)?( elab)?"
 )
 UNIT = Vocabulary("units?( of measure(ment)?)?|uom|einheit|unite|unidad")
 CODE = Vocabulary(
