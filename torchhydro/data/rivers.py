@@ -20,8 +20,8 @@ log = logging.getLogger("torchhydro")
 
 _MOST_NOTES = 12
 _STAGE_NAMES = re.compile(
-    r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|livello|"
-    r"waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
+    r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"
+    r"livello|waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
     re.I,
 )
 BUNDLE = Path(__file__).parent / "bundle"
