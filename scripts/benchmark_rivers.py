@@ -30,6 +30,7 @@ INPUTS: dict[str, list[str]] = {"flow only": [], "with past weather": ["precip",
 ABLATIONS: dict[str, dict[str, Any]] = {
     "the default": {},
     "the default with another seed": {"seed": 1},
+    "three levels": {"model.layers": [{"type": "modwt", "wavelet": "haar", "levels": 3}]},
     "seven plain lags, no decomposition": {"model.layers": [], "data.lags": 7},
     "learnable d4 filters, four levels": {
         "model.layers": [{"type": "learnable_wavelet", "wavelet": "d4", "levels": 4}]

@@ -55,3 +55,14 @@ def test_ensemble_members_differ_and_learn_apart():
 def test_a_bad_setting_is_named():
     with pytest.raises(TorchHydroError, match=r"MLP\(hidden=0\)"):
         MLP(4, 1, hidden=0)
+
+
+def test_descriptors_can_scale_how_strongly_a_river_answers():
+    head = MLP(3, 1, depth=1, ensemble=1).eval()
+    head.tell_apart(1)
+    with torch.no_grad():
+        head.weights[0][:, -1] = 0
+        head.gains.fill_(1)
+    x = torch.randn(6, 2)
+    plain, doubled = (head(torch.cat([x, torch.full((6, 1), descriptor)], 1)) for descriptor in (0.0, 1.0))
+    torch.testing.assert_close(doubled, 2 * plain)

@@ -100,7 +100,8 @@ class SplitConfig(Section):
 
 class ModelConfig(Section):
     layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
-    """Applied in order to the target and each input. By default a Haar MODWT, and none for reference models."""
+    """Applied in order to the target and each input. By default a Haar MODWT of 1 to 6 levels, more for more data, and
+    none for reference models."""
     window: Count | None = None
     """The steps of the past that layers see. By default as many as their filters reach, or else 256."""
     combine: Literal["joint", "each", "sum"] = "joint"
@@ -119,8 +120,8 @@ class ModelConfig(Section):
     season: bool | None = None
     """Tell the head the time of year, and of day in sub-daily records. On by default, except for reference models."""
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
-    """Also show the head this many earlier values relative to the last, and the river's height. By default 3 when it
-    gives the change."""
+    """Also show the head this many earlier values relative to the last, the moves between them, and the river's
+    height. By default 3 when it gives the change."""
     standardize: bool | None = None
     """Give each feature zero mean and unit spread over the training rows. On by default."""
     blend: Share | None = None

@@ -8,6 +8,8 @@ from torchhydro.config.schema import Scaling
 
 # Log scaling turns linear below this share of the mean, so zero flow is ordinary.
 _LOG_KNEE = 0.01
+# Single moves are seen on a log scale beyond this share of the height, so a slow recession is told from a slow rise.
+_MOVE_KNEE = 0.05
 
 
 class Scaler(BaseModel, frozen=True, allow_inf_nan=False):
@@ -70,14 +72,15 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
         )
 
     def height(self, values: np.ndarray) -> np.ndarray:
-        """Above the lowest value, plus a typical change. Changes grow in proportion, beyond any flood yet seen."""
-        return np.maximum(values - self.low, 0.0) + self.change[0]
+        """Above the lowest value, plus two typical changes. Changes grow in proportion, beyond any flood yet seen."""
+        return np.maximum(values - self.low, 0.0) + 2 * self.change[0]
 
     def moves(self, history: np.ndarray) -> np.ndarray:
-        """From `(row, time)` raw values: the earlier ones relative to the last, then the last on a scale of 0 to 1."""
+        """From `(row, time)` raw values: the earlier ones relative to the last, each move, and the last from 0 to 1."""
         heights = self.height(history)
         last = heights[:, -1:]
-        return np.concatenate([np.log(heights[:, :-1] / last), 1 - self.change[0] / last], axis=1)
+        single = np.arcsinh((history[:, 1:] - history[:, :-1]) / (_MOVE_KNEE * heights[:, 1:]))
+        return np.concatenate([np.log(heights[:, :-1] / last), single, 1 - 2 * self.change[0] / last], axis=1)
 
 
 def _root_mean_square(values: np.ndarray) -> float:

@@ -33,6 +33,9 @@ class Head(nn.Module):
         """Values for config keys that the user left out, by dotted key."""
         return {}
 
+    def tell_apart(self, descriptors: int) -> None:
+        """Called before training if the last `descriptors` features say which river a row comes from."""
+
     def members(self, x: Tensor) -> Tensor:
         """`(member, rows, outputs)`: each member of an ensemble is trained on its own error."""
         return self(x).unsqueeze(0)

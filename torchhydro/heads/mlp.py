@@ -34,11 +34,11 @@ class MLP(Head):
         self,
         features: int,
         outputs: int,
-        hidden: Annotated[int, Field(ge=1, le=4096)] = 64,
+        hidden: Annotated[int, Field(ge=1, le=4096)] = 32,
         depth: Annotated[int, Field(ge=1, le=16)] = 2,
         activation: Literal["relu", "silu", "tanh", "sigmoid"] = "relu",
         dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1,
-        ensemble: Annotated[int, Field(ge=1, le=100)] = 5,
+        ensemble: Annotated[int, Field(ge=1, le=100)] = 10,
     ) -> None:
         super().__init__(features, outputs)
         sizes = list(pairwise([features, *[hidden] * depth, outputs]))
@@ -48,12 +48,20 @@ class MLP(Head):
         self.biases = nn.ParameterList([torch.zeros(ensemble, out) for _, out in sizes])
         self.activation = _ACTIVATIONS[activation]()
         self.dropout = nn.Dropout(dropout)
+        self.gains: nn.Parameter | None = None
+
+    def tell_apart(self, descriptors: int) -> None:
+        # As inputs, descriptors can only shift the first layer's units. Rivers also differ in how strongly they answer.
+        members, _, hidden = self.weights[0].shape
+        self.gains = nn.Parameter(self.weights[0].new_zeros(members, descriptors, hidden))
 
     def members(self, x: Tensor) -> Tensor:
         *hidden_layers, (last_weight, last_bias) = zip(self.weights, self.biases, strict=True)
-        x = x.expand(len(last_weight), -1, -1)
-        for weight, bias in hidden_layers:
+        x = inputs = x.expand(len(last_weight), -1, -1)
+        for depth, (weight, bias) in enumerate(hidden_layers):
             x = self.activation(torch.baddbmm(bias.unsqueeze(1), x, weight))
+            if depth == 0 and self.gains is not None:
+                x = x * torch.baddbmm(x.new_ones(1), inputs[..., -self.gains.shape[1] :], self.gains)
         if self.training and self.dropout.p:
             # Drawing random numbers costs as much as a layer, so the members share one mask.
             x = x * self.dropout(torch.ones_like(x[0]))

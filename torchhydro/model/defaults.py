@@ -25,18 +25,18 @@ _LAGS = 3
 _MOVES = 3
 _LONGEST_CHOSEN_LAG = 12
 _BLEND = 0.15
+_STEPS_PER_REACH = 350
 
 
 def resolve(config: Config, training: Rivers) -> Config:
     """`config` with nothing left to choose. Resolving the result again changes nothing."""
     with torch.random.fork_rng(devices=[]):
         head: Head = config.model.head.load_class()(1, config.horizon, **config.model.head.settings)
-    steps = int(np.median([frame.iloc[:, 0].count() for frame in training.frames.values()]))
+    counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
+    steps = int(np.median(counts))
     descends = not isinstance(head, SolvedHead | SeriesHead)
-    # The default filters reach over an eighth of the training period at most, so short records keep their rows.
-    levels = int(np.clip(np.log2(max(steps, 8) / 8), 1, 6))
     fallbacks = {
-        "model.layers": [DEFAULT_LAYER | {"levels": levels}],
+        "model.layers": [DEFAULT_LAYER | {"levels": _default_levels(steps, sum(counts))}],
         "model.output": "level" if config.model.combine == "each" and not descends else "change",
         "model.season": True,
         "model.standardize": True,
@@ -61,6 +61,12 @@ def layout_of(config: Config) -> Layout:
         ahead = config.horizon if entry.known_ahead else 0
         columns.append(Column(entry.name, int(entry.lags or 1) + ahead, ahead))
     return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
+
+
+def _default_levels(steps: int, all_steps: int) -> int:
+    """A head learns slow components by heart unless it sees many swings of each; and short records keep their rows."""
+    longest_reach = min(all_steps / _STEPS_PER_REACH, steps / 8)
+    return int(np.log2(np.clip(longest_reach, 2, 64)))
 
 
 def _left_out(config: Config, key: str) -> bool:

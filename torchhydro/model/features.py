@@ -75,8 +75,8 @@ class Features:
 
 
 def context_width(config: Config, step: str) -> int:
-    moves = config.model.moves
-    return (cycles(pd.DatetimeIndex([]), step).shape[1] if config.model.season else 0) + (moves + 1 if moves else 0)
+    season = cycles(pd.DatetimeIndex([]), step).shape[1] if config.model.season else 0
+    return season + (2 * config.model.moves + 1 if config.model.moves else 0)
 
 
 def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:

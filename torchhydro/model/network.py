@@ -11,7 +11,7 @@ from torchhydro.heads.base import SeriesHead, SolvedHead
 from torchhydro.model.chain import Chain, through
 from torchhydro.model.features import Batch
 
-_RIVER_FEATURES = 8
+_RIVER_FEATURES = 16
 
 
 def make_chain(config: Config) -> Chain:
@@ -91,6 +91,9 @@ class Network(nn.Module):
             head_class(features, layout.horizon, **config.model.head.settings)
             for _ in range(self.groups * (1 if self.pooled else rivers))
         )
+        if self.rivers is not None:
+            for head in self.heads:
+                head.tell_apart(_RIVER_FEATURES)
         self.to(self.dtype)
 
     @property

@@ -34,11 +34,13 @@ class RiverData(pl.LightningDataModule):
     def train_dataloader(self) -> Batches:
         assert self.trainer is not None
         size = self.settings.batch_size or int(2 ** np.clip(np.round(np.log2(len(self.training) / 32)), 5, 10))
+        weighs_changes = self.module.network.pooled and self.module.config.model.output == "change"
         return Batches(
             self.features,
             self.training,
             size,
             self.module.epoch_seed,
+            self.training.odds() if weighs_changes else None,
             self.settings.epoch_rows,
             self.trainer.global_rank,
             self.trainer.world_size,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from torch import Tensor
 
 from torchhydro.model.features import Batch, Features
 from torchhydro.model.fitted import Model
+
+_ODDS_PER_CHANGE = 3.0
+_LARGEST_CHANGE = 3.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,20 @@ class Examples:
     def thinned(self, most: int) -> "Examples":
         return self[:: max(1, ceil(len(self) / most))]
 
+    def odds(self) -> Tensor:
+        """How often to draw each row, with a mean of 1. A few large changes hold most of the error."""
+        change = (self.target.square() * self.weight).mean(1).sqrt()
+        odds = 1 + _ODDS_PER_CHANGE * change.clamp(max=_LARGEST_CHANGE)
+        return odds / odds.mean()
+
+
+class Rows(NamedTuple):
+    batch: Batch
+    target: Tensor
+    weight: Tensor
+    count: Tensor
+    """`(row, 1)`: how many rows each stands for, so that drawing some more often does not bias the loss."""
+
 
 @dataclass(frozen=True)
 class Batches:
@@ -50,6 +68,8 @@ class Batches:
     size: int
     epoch_seed: Callable[[], int] | None = None
     """Shuffles if given. The order follows from the seed alone, so a resumed run sees the same batches."""
+    odds: Tensor | None = None
+    """Shuffled rows are drawn in this proportion, or else evenly."""
     most_rows: int | None = None
     rank: int = 0
     processes: int = 1
@@ -61,11 +81,14 @@ class Batches:
     def __len__(self) -> int:
         return ceil(self._rows() / self.size)
 
-    def __iter__(self) -> Iterator[tuple[Batch, Tensor, Tensor]]:
-        order = np.arange(len(self.examples))
+    def __iter__(self) -> Iterator[Rows]:
+        odds = self.examples.target.new_ones(len(self.examples)) if self.odds is None else self.odds
+        order = np.arange(len(odds))
         if self.epoch_seed is not None:
-            random = np.random.default_rng(self.epoch_seed())
-            order = random.choice(len(order), self._rows() * self.processes, replace=len(order) < self.processes)
+            random, draws = np.random.default_rng(self.epoch_seed()), self._rows() * self.processes
+            # Evenly spaced draws give each row its due to within one, where independent draws would miss a third.
+            edges = odds.numpy().cumsum(dtype=float)
+            order = random.permutation(edges.searchsorted((np.arange(draws) + random.random()) / draws * edges[-1]))
         for rows in torch.from_numpy(order[self.rank :: self.processes]).tensor_split(len(self)):
             chosen = self.examples[rows]
-            yield self.features.batch(chosen.origins), chosen.target, chosen.weight
+            yield Rows(self.features.batch(chosen.origins), chosen.target, chosen.weight, 1 / odds[rows, None])

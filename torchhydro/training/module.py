@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
+from torchhydro.training.examples import Rows
 
 # Floods make single steps noisy, so forecasts come from weights averaged over about this many steps.
 _AVERAGED_STEPS = 100
@@ -38,15 +38,16 @@ class ForecastModule(pl.LightningModule):
     def epoch_seed(self) -> int:
         return self.config.seed * 100_003 + self.current_epoch
 
-    def loss(self, output: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-        error = output - target
+    def loss(self, output: Tensor, rows: Rows) -> Tensor:
+        error = output - rows.target
         heads = self.network.heads
-        own = heads[0].loss(error[0], weight / weight.mean()) if len(heads) == 1 else None
+        own = heads[0].loss(error[0], rows.count * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
         if own is not None:
             return own
-        return nn.functional.huber_loss(
-            error * weight.sqrt(), torch.zeros_like(error), delta=self.config.training.huber
+        losses = nn.functional.huber_loss(
+            error * rows.weight.sqrt(), torch.zeros_like(error), reduction="none", delta=self.config.training.huber
         )
+        return (rows.count * losses).mean()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
@@ -65,10 +66,9 @@ class ForecastModule(pl.LightningModule):
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(self.epoch_seed() + 7919 * self.global_rank)
 
-    def training_step(self, rows: tuple[Batch, Tensor, Tensor], _: int) -> Tensor:
-        batch, target, weight = rows
-        loss = self.loss(self.network.members(batch), target, weight)
-        self._count("training", loss, len(target))
+    def training_step(self, rows: Rows, _: int) -> Tensor:
+        loss = self.loss(self.network.members(rows.batch), rows)
+        self._count("training", loss, len(rows.target))
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -80,9 +80,8 @@ class ForecastModule(pl.LightningModule):
         for average, value in zip(self._averages, self._learning, strict=True):
             average.lerp_(value, share)
 
-    def validation_step(self, rows: tuple[Batch, Tensor, Tensor], _: int) -> None:
-        batch, target, weight = rows
-        self._count("validation", self.loss(self.averaged(batch).unsqueeze(0), target, weight), len(target))
+    def validation_step(self, rows: Rows, _: int) -> None:
+        self._count("validation", self.loss(self.averaged(rows.batch).unsqueeze(0), rows), len(rows.target))
 
     def on_validation_epoch_end(self) -> None:
         loss = self._close("validation")
