@@ -53,7 +53,7 @@ def hindcast(records: Records, settings: dict[str, Any], pooled: bool = True) ->
 
 
 def skills(table: pd.DataFrame, forecast: str = "model") -> list[float]:
-    return [river[forecast]["skill"] for river in (summarise(table) or {})["by_series"].values()]
+    return [river[forecast]["skill"] for _, river in sorted((summarise(table) or {})["by_series"].items())]
 
 
 def median_and_worst(table: pd.DataFrame, forecast: str = "model") -> str:
@@ -84,6 +84,10 @@ def scores(records: Records) -> None:
     row("AR(7), per river", median_and_worst(pooled[0], "ar"), "")
     row("torchhydro, per river", *map(median_and_worst, single))
     row("torchhydro, pooled", *map(median_and_worst, pooled))
+
+    header("skill", "AR(7)", *(f"{label}, {name}" for label in ("per river", "pooled") for name in INPUTS))
+    for name, *values in zip(sorted(records), skills(pooled[0], "ar"), *map(skills, single + pooled), strict=True):
+        row(name, *(f"{value:.2f}" for value in values))
 
     week = [hindcast(records, {"data.inputs": inputs, "horizon": 7}) for inputs in INPUTS.values()]
     header("median skill at lead", *range(1, 8))

@@ -121,7 +121,7 @@ def test_what_an_ancestor_learnt_is_never_tested_on(pooled, river, rivers, tmp_p
         Forecaster(None, [f"training.start_from={tmp_path / 'second'}", "split.test=0.5"]).fit(rivers)
 
 
-@pytest.mark.parametrize(("rivers", "days", "levels"), [(1, 400, 1), (1, 5000, 3), (12, 5000, 6), (30, 400, 3)])
+@pytest.mark.parametrize(("rivers", "days", "levels"), [(1, 400, 1), (1, 5000, 3), (12, 5000, 6), (60, 200, 3)])
 def test_the_default_filters_grow_with_the_data(river, rivers, days, levels):
     records = {f"r{seed}": river(days, seed) for seed in range(rivers)}
     config = Forecaster(None, {"data.target": "flow", "model.head": "linear"}).fit(records).config

@@ -55,7 +55,7 @@ class Rows(NamedTuple):
     batch: Batch
     target: Tensor
     weight: Tensor
-    count: Tensor
+    stands_for: Tensor
     """`(row, 1)`: how many rows each stands for, so that drawing some more often does not bias the loss."""
 
 

@@ -41,13 +41,13 @@ class ForecastModule(pl.LightningModule):
     def loss(self, output: Tensor, rows: Rows) -> Tensor:
         error = output - rows.target
         heads = self.network.heads
-        own = heads[0].loss(error[0], rows.count * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
+        own = heads[0].loss(error[0], rows.stands_for * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
         if own is not None:
             return own
         losses = nn.functional.huber_loss(
             error * rows.weight.sqrt(), torch.zeros_like(error), reduction="none", delta=self.config.training.huber
         )
-        return (rows.count * losses).mean()
+        return (rows.stands_for * losses).mean()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
