@@ -23,36 +23,36 @@ def forecast_table(
 ) -> pd.DataFrame:
     """With `scored_until`, only rows observed before that time are kept, and persistence and AR stand beside them."""
     panel, horizon = features.panel, model.config.horizon
-    levels = sorted(set(quantiles))
-    tables = []
+    levels = np.array(sorted(set(quantiles)), dtype=float)
+    names = ["predicted", *map(quantile_name, levels), *(f"p_above_{threshold:.12g}" for threshold in above)]
+    # Filled in place: a table per river would pin the freed memory between them, a gigabyte on 600 rivers.
+    values = np.empty((len(origins), horizon, len(names)))
+    ar = np.empty((len(origins), horizon))
+    series = np.empty(len(origins), dtype=object)
     for stretch, rows in panel.by_river(origins):
         own = origins[rows]
-        ahead = panel.ahead_of(own).ravel()
         forecast = model.forecast(features, stretch, own)
         refuse_non_finite(forecast, panel.time[own], stretch.name)
-        columns = {
-            "series": stretch.name,
-            "origin": panel.time[own].repeat(horizon),
-            "time": panel.time[ahead],
-            "lead": np.tile(np.arange(1, horizon + 1), len(own)),
-            "observed": panel.observed[ahead],
-            "predicted": forecast.ravel(),
-        }
-        bounds = model.quantiles(panel, stretch, own, forecast, np.array(levels, dtype=float))
-        columns |= {quantile_name(level): bounds[..., at].ravel() for at, level in enumerate(levels)}
-        for threshold in above:
+        parts = [forecast[..., None], model.quantiles(panel, stretch, own, forecast, levels)]
+        if above:
             distribution = model.quantiles(panel, stretch, own, forecast, LEVELS).reshape(-1, len(LEVELS))
-            columns[f"p_above_{threshold:.12g}"] = chance_above(threshold, distribution)
-        table = pd.DataFrame(columns)
-        if scored_until is not None:
-            table["persistence"] = panel.last[own].repeat(horizon)
-            table["ar"] = model.ar_forecast(panel, stretch, own).ravel()
-            table = table[table["observed"].notna() & (table["time"] < scored_until)]
-        tables.append(table)
-    if not tables:
-        names = ["series", "origin", "time", "lead", "observed", "predicted", *map(quantile_name, levels)]
-        return pd.DataFrame(columns=[*names, "persistence", "ar"])
-    return pd.concat(tables, ignore_index=True)
+            parts += [chance_above(threshold, distribution).reshape(-1, horizon, 1) for threshold in above]
+        values[rows], series[rows] = np.concatenate(parts, axis=-1), stretch.name
+        ar[rows] = model.ar_forecast(panel, stretch, own)
+
+    ahead = panel.ahead_of(origins).ravel()
+    columns = {
+        "series": series.repeat(horizon),
+        "origin": panel.time[origins].repeat(horizon),
+        "time": panel.time[ahead],
+        "lead": np.tile(np.arange(1, horizon + 1), len(origins)),
+        "observed": panel.observed[ahead],
+        **{name: values[..., at].ravel() for at, name in enumerate(names)},
+    }
+    if scored_until is None:
+        return pd.DataFrame(columns)
+    table = pd.DataFrame(columns | {"persistence": panel.last[origins].repeat(horizon), "ar": ar.ravel()}, copy=False)
+    return table[table["observed"].notna() & (table["time"] < scored_until)].reset_index(drop=True)
 
 
 def refuse_non_finite(forecast: np.ndarray, origin_times: np.ndarray, river: str) -> None:
