@@ -197,8 +197,8 @@ def cost(name: str, copies: int, threads: int) -> tuple[float, float]:
         before = resident_megabytes("VmRSS")
         outputs.append(layer(x))
         working = max(0.0, resident_megabytes("VmHWM") - before - outputs[-1].nbytes / 2**20)
-    # Half of the MODWT's time is the system's, mapping memory at an uneven pace, so both sizes map the same amount.
-    calls = 10 // copies if name == "modwt" else 1
+    # The system maps fresh memory at an uneven pace, so both sizes map the same amount.
+    calls = 10 // copies
     seconds, _ = best_time(lambda: outputs.extend(layer(x) for _ in range(calls)), runs=2, seconds=0)
     return seconds / calls, working
 

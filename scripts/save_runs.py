@@ -1,0 +1,62 @@
+"""Writes tests/saved_runs/format_N for the current format. Runs that are already there are released, and stay."""
+
+import os
+import shutil
+from importlib.resources import files
+from pathlib import Path
+
+from torchhydro import read_record
+from torchhydro.cli import main
+from torchhydro.model.files import FORMAT
+
+FOLDER = Path(__file__).parents[1] / "tests" / "saved_runs" / f"format_{FORMAT}"
+COMMON = ["data.path=river.csv", "data.target=strasburg", "horizon=2", "training.epochs=3"]
+MLP = "model.head={type: mlp, hidden: 4, ensemble: 2}"
+WINDOW = "model.window=24"
+RUNS = {
+    "mlp": [MLP, "data.inputs=[cootes_store]"],
+    "pooled": [MLP, "data.path=rivers"],
+    "fine_tuned": ["training.start_from=pooled"],
+    "lstm": ["model.head={type: lstm, hidden: 4}", "model.layers=[{type: learnable_wavelet, levels: 2}]"],
+    "linear": ["model.head=linear", "model.layers=[{type: modwt_mra, levels: 2}]", "model.select=mi", WINDOW],
+    "svr": ["model.head={type: svr, landmarks: 8}", "model.layers=[{type: atrous, levels: 2}]"],
+    "exact_svr": [
+        "model.head=exact_svr",
+        "model.layers=[{type: ssa, window: 8, rank: 4}, {type: vmd, modes: 2}, {type: ebayes, components: [1]}]",
+        "model.combine=each",
+        "data.lags=1",
+        WINDOW,
+    ],
+    "lssvm": ["model.head=lssvm", "model.layers=[{type: emd, modes: 2}]", "data.lags=1", WINDOW],
+    "ar": ["model.head=ar", "model.layers=[{type: eemd, modes: 2, trials: 3}]", WINDOW],
+    "spa": ["model.head=spa", "model.layers=[{type: denoise, levels: 1}]", WINDOW],
+    "ets": ["model.head=ets", "model.layers=[{type: dwt, levels: 2}]", "model.merge_details=true", WINDOW],
+    "arima": ["model.head=arima"],
+    "climatology": ["model.head=climatology"],
+    "persistence": ["model.head=persistence"],
+    "sweep": ["model.head=linear", "tune.trials=3"],
+}
+
+
+def write_records() -> None:
+    record = read_record(str(files("torchhydro") / "data/bundle/shenandoah.csv")).iloc[:160].rename_axis("date")
+    record.to_csv("river.csv")
+    Path("rivers").mkdir()
+    for name in record:
+        record[name].rename("strasburg").to_csv(f"rivers/{name}.csv")
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    os.chdir(FOLDER)
+    if not Path("river.csv").exists():
+        write_records()
+    for name, words in RUNS.items():
+        if Path(name).exists():
+            continue
+        if code := main(["tune" if name == "sweep" else "train", *COMMON, *words, f"out={name}"]):
+            raise SystemExit(code)
+        # Pictures of the other files, and most of a folder's size.
+        shutil.rmtree(Path(name, "tensorboard"))
+        for picture in [Path(name, "report.html"), *Path(name).glob("*.png")]:
+            picture.unlink()

@@ -1,0 +1,56 @@
+"""Runs that earlier releases saved must open, whole. `scripts/save_runs.py` adds those of a new format or part."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchhydro import Forecaster, catalog
+from torchhydro.model.files import FORMAT
+
+SAVED = Path(__file__).parent / "saved_runs"
+RUNS = sorted(path.parent for path in SAVED.glob("*/*/model.json"))
+FORECAST = ["predicted", "q05", "q95"]
+
+
+def label(run):
+    return f"{run.parent.name}-{run.name}"
+
+
+@pytest.fixture
+def copy(run, tmp_path):
+    for name in (run.name, "rivers"):
+        shutil.copytree(run.parent / name, tmp_path / name)
+    shutil.copy(run.parent / "river.csv", tmp_path)
+    return tmp_path / run.name
+
+
+@pytest.mark.parametrize("run", RUNS, ids=label)
+def test_a_saved_run_forecasts_as_it_did_and_rebuilds_its_report(run, copy, cli):
+    forecaster = Forecaster.load(copy)
+    data = forecaster.config.data.path
+    for table, file in [(forecaster.predict(data), "forecast.csv"), (forecaster.hindcast(data), "predictions.csv")]:
+        np.testing.assert_allclose(table[FORECAST], pd.read_csv(copy / file)[FORECAST], rtol=1e-4, atol=1e-2)
+    assert Forecaster(copy / "config.yaml").config.model == forecaster.config.model
+    assert cli("report", copy).code == 0
+    assert "strasburg" in (copy / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("run", [run for run in RUNS if (run / "study.db").exists()], ids=label)
+def test_a_saved_study_goes_on(run, copy, cli):
+    settings = ["data.path=river.csv", "data.target=strasburg", "horizon=2", "training.epochs=3", "model.head=linear"]
+    outcome = cli("tune", *settings, "tune.trials=4", "out=sweep")
+    assert outcome.code == 0, outcome.err
+    before, after = (pd.read_csv(folder / "trials.csv").sort_values("trial") for folder in (run, copy))
+    assert len(after) == 4
+    np.testing.assert_array_equal(after["value"][:3], before["value"])
+
+
+def test_every_layer_and_head_has_a_run_in_the_current_format():
+    descriptions = [json.loads((run / "model.json").read_text(encoding="utf-8")) for run in RUNS]
+    models = [description["config"]["model"] for description in descriptions if description["format"] == FORMAT]
+    assert {model["head"]["type"] for model in models} == set(catalog.HEADS)
+    assert {layer["type"] for model in models for layer in model["layers"]} == set(catalog.LAYERS)
