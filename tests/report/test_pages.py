@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from torchhydro.report.chart import with_unit
 from torchhydro.report.text import number
 
 
@@ -231,3 +232,11 @@ def test_figures_go_with_the_result_that_they_show(results, train, river, cli, t
     train(river(), "overwrite=true")
     assert not (folder / "figures").exists()
     assert (folder / "notes.txt").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "label"),
+    [("Flow (ML)", "ML", "Flow (ML)"), ("q_cfs", "cfs", "q_cfs"), ("stream", "m", "stream (m)"), ("q", None, "q")],
+)
+def test_a_unit_is_shown_once(name, unit, label):
+    assert with_unit(name, unit) == label

@@ -44,7 +44,7 @@ def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:
             gap = [at for at in range(source[stale[0]] + 1, origin + 1) if np.isnan(values[at])]
             return (
                 f"{problem}: '{column.name}' lacks {_dates(times[gap])}, and at most {layout.max_gap} steps in a row "
-                f"are bridged. Add the values, or forecast from before the gap with --origin "
+                f"are bridged. Add the values, or forecast from before the gap with torchhydro predict --origin "
                 f"{show_time(times[source[stale[0]]]).replace(' ', 'T')}."
             )
     return f"{problem}."

@@ -1,5 +1,6 @@
 """A chart as plain data. The page's script draws it in a browser, and `drawing` does so for image files."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -69,7 +70,8 @@ class Chart:
 
 
 def with_unit(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit and unit not in name else name
+    named = unit and re.search(rf"(?<![^\W_]){re.escape(unit)}(?![^\W_])", name)
+    return f"{name} ({unit})" if unit and not named else name
 
 
 def shortened(text: str, longest: int = _LONGEST_LABEL) -> str:

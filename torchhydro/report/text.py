@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchhydro.data.calendar import show_time
 from torchhydro.reading import spreadsheet_safe
+from torchhydro.report.chart import with_unit
 
 WHOLE_SERIES_WARNING = (
     "whole_series protocol: the record was decomposed together with its future, so these scores include look-ahead "
@@ -68,10 +69,8 @@ def score_summary(metrics: dict[str, Any]) -> str:
         return "\n".join([*warning, "No rows were held out, so there are no scores."])
     rivers, leads = scores["by_series"], scores["by_lead"]
     first, last = (show_time(time) for time in metrics["scored"][period])
-    unit = f" ({metrics['unit']})" if metrics["unit"] else ""
-    title = (
-        f"{printable(metrics['target'] + unit)}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
-    )
+    quantity = printable(with_unit(metrics["target"], metrics["unit"]))
+    title = f"{quantity}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
     title += f", leads 1 to {len(leads)}" * (len(leads) > 1) + f", median of {len(rivers)} rivers" * (len(rivers) > 1)
     names = {"model": metrics["model"], "persistence": "persistence", "ar": "AR"}
     parts = [

@@ -13,6 +13,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.report import text
+from torchhydro.report.chart import with_unit
 from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import Candidate, Records, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
@@ -101,8 +102,8 @@ def heading(
 
 def title(head: dict[str, Any]) -> str:
     first, last = (show_time(time) for time in head["scored"]["test"])
-    unit = f" ({head['unit']})" if head["unit"] else ""
-    words = f"{text.printable(head['target'] + unit)}, test period {first} to {last}, {head['rows']:,} forecasts"
+    quantity = text.printable(with_unit(head["target"], head["unit"]))
+    words = f"{quantity}, test period {first} to {last}, {head['rows']:,} forecasts"
     words += f", leads 1 to {head['horizon']}" * (head["horizon"] > 1)
     return words + f", median of {head['rivers']} rivers" * (head["rivers"] > 1)
 
