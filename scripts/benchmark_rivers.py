@@ -2,7 +2,7 @@
 
 scores    skill and intervals on the test years
 ablation  what each choice adds, on the validation years alone
-peer      training time beside neuralhydrology's LSTM (pip install ".[peer]")
+peer      training time and skill beside neuralhydrology's LSTM (pip install ".[peer]")
 memory    peak memory on 600 generated rivers of 30 years (takes no folder)
 """
 
@@ -113,36 +113,52 @@ def ablation(records: Records) -> None:
         row(name, *cells)
 
 
+def peer_settings(records: Records, folder: Path) -> dict[str, Any]:
+    (folder / "time_series").mkdir()
+    for name, record in records.items():
+        record[["flow"]].rename_axis("date").to_xarray().to_netcdf(folder / "time_series" / f"{name}.nc")
+    basins = folder / "basins.txt"
+    basins.write_text("\n".join(records))
+    times = pd.concat(records.values()).index
+    return {
+        "experiment_name": "peer", "run_dir": folder / "runs", "dataset": "generic", "data_dir": folder,
+        "train_basin_file": basins, "train_start_date": f"{times.min():%d/%m/%Y}",
+        "train_end_date": f"{pd.Timestamp(VALIDATION) - pd.Timedelta(days=1):%d/%m/%Y}",
+        "test_basin_file": basins, "test_start_date": f"{pd.Timestamp(TEST):%d/%m/%Y}",
+        "test_end_date": f"{times.max():%d/%m/%Y}",
+        "target_variables": ["flow"], "lagged_features": {"flow": [1]}, "dynamic_inputs": ["flow_shift1"],
+        "model": "cudalstm", "head": "regression", "output_activation": "linear", "output_dropout": 0.2,
+        "hidden_size": 64, "seq_length": 64, "epochs": 12, "predict_last_n": 1, "batch_size": 256,
+        "optimizer": "Adam", "loss": "NSE", "learning_rate": {0: 1e-3}, "clip_gradient_norm": 1,
+        "device": "cpu", "num_workers": 0, "seed": 0, "log_tensorboard": False, "verbose": 0,
+    }  # fmt: skip
+
+
 def peer(records: Records) -> None:
-    training = require("neuralhydrology.training.train", "peer", "This benchmark")
-    configs = require("neuralhydrology.utils.config", "peer", "This benchmark")
+    training, evaluation, configs = (
+        require(f"neuralhydrology.{name}", "peer", "This benchmark")
+        for name in ("training.train", "evaluation", "utils.config")
+    )
+    # The peer has one scale for all rivers, and expects them to be of one size, as flow per area is.
+    records = {name: record / record[record.index < VALIDATION].mean() for name, record in records.items()}
     start = time.perf_counter()
-    Forecaster(None, SPLIT).fit(records)
+    forecaster = Forecaster(None, SPLIT).fit(records)
     ours = time.perf_counter() - start
+    table = forecaster.hindcast(records)
 
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        (folder / "time_series").mkdir()
-        for name, record in records.items():
-            record[["flow"]].rename_axis("date").to_xarray().to_netcdf(folder / "time_series" / f"{name}.nc")
-        (folder / "basins.txt").write_text("\n".join(records))
-        first = min(record.index[0] for record in records.values())
-        settings = {
-            "experiment_name": "peer", "run_dir": folder / "runs", "dataset": "generic", "data_dir": folder,
-            "train_basin_file": folder / "basins.txt", "train_start_date": f"{first:%d/%m/%Y}",
-            "train_end_date": f"{pd.Timestamp(VALIDATION) - pd.Timedelta(days=1):%d/%m/%Y}",
-            "target_variables": ["flow"], "lagged_features": {"flow": [1]}, "dynamic_inputs": ["flow_shift1"],
-            "model": "cudalstm", "head": "regression", "output_activation": "linear", "output_dropout": 0.2,
-            "hidden_size": 64, "seq_length": 64, "epochs": 12, "predict_last_n": 1, "batch_size": 256,
-            "optimizer": "Adam", "loss": "MSE", "learning_rate": {0: 1e-3}, "clip_gradient_norm": 1,
-            "device": "cpu", "num_workers": 0, "seed": 0, "log_tensorboard": False, "verbose": 0,
-        }  # fmt: skip
+        config = configs.Config(peer_settings(records, Path(temporary)))
         start = time.perf_counter()
-        training.start_training(configs.Config(settings))
+        training.start_training(config)
         theirs = time.perf_counter() - start
-    header(f"training on {len(records)} rivers, {torch.get_num_threads()} threads", "seconds", "ratio")
-    row("neuralhydrology LSTM (64 units, 64 days, 12 epochs)", f"{theirs:.0f}", f"{theirs / ours:.1f}")
-    row("torchhydro default, with its refit and intervals", f"{ours:.0f}", 1)
+        results = evaluation.get_tester(config, config.run_dir, "test", init_model=True).evaluate(save_results=False)
+    forecasts = pd.concat({name: result["1D"]["xr"]["flow_sim"][:, -1].to_series() for name, result in results.items()})
+    same_rows = forecasts[pd.MultiIndex.from_frame(table[["series", "time"]])].clip(lower=0).to_numpy(float)
+
+    header(f"{len(records)} rivers, {torch.get_num_threads()} threads", "seconds", "ratio", "median skill (worst)")
+    their_skill = median_and_worst(table.assign(predicted=same_rows))
+    row("neuralhydrology LSTM (64 units, 64 days, 12 epochs)", f"{theirs:.0f}", f"{theirs / ours:.1f}", their_skill)
+    row("torchhydro default, with its refit and intervals", f"{ours:.0f}", 1, median_and_worst(table))
 
 
 def memory(rivers: int = 600, years: int = 30) -> None:
