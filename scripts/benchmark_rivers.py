@@ -2,6 +2,7 @@
 
 scores    skill and intervals on the test years
 ablation  what each choice adds, on the validation years alone
+short     records of one to four years, cut from before the test years
 peer      training time and skill beside neuralhydrology's LSTM (pip install ".[peer]")
 memory    peak memory on 600 generated rivers of 30 years (takes no folder)
 """
@@ -113,6 +114,22 @@ def ablation(records: Records) -> None:
         row(name, *cells)
 
 
+def short(records: Records) -> None:
+    """Four pieces of each river, starting in different seasons, with the default split."""
+    header("years", "median skill", "worst tenth", "share that lose", "AR(7)'s median", "median coverage", "lowest")
+    for years in (1, 2, 3, 4):
+        pieces = [
+            record[record.index < TEST].iloc[start : start + 365 * years]
+            for record in records.values()
+            for start in (0, 1187, 2465, 3743)
+        ]
+        tables = [Forecaster(None, {"data.target": "flow"}).fit(piece).hindcast(piece) for piece in pieces]
+        ours, ar = (np.ravel([skills(table, forecast) for table in tables]) for forecast in ("model", "ar"))
+        held = [table["observed"].between(table["q05"], table["q95"]).mean() for table in tables]
+        cells = [f"{np.median(ours):.2f}", f"{np.quantile(ours, 0.1):.2f}", f"{np.mean(ours < 0):.0%}"]
+        row(years, *cells, f"{np.median(ar):.2f}", f"{np.median(held):.0%}", f"{min(held):.0%}")
+
+
 def peer_settings(records: Records, folder: Path) -> dict[str, Any]:
     (folder / "time_series").mkdir()
     for name, record in records.items():
@@ -187,7 +204,7 @@ def memory(rivers: int = 600, years: int = 30) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("benchmark", choices=["scores", "ablation", "peer", "memory"])
+    parser.add_argument("benchmark", choices=["scores", "ablation", "short", "peer", "memory"])
     parser.add_argument("folder", nargs="?", type=Path)
     options = parser.parse_args()
     if options.benchmark == "memory":
@@ -195,5 +212,5 @@ if __name__ == "__main__":
     elif options.folder is None or not (files := sorted(options.folder.glob("*.csv"))):
         parser.error("give a folder that holds a CSV file per river")
     else:
-        run = {"scores": scores, "ablation": ablation, "peer": peer}[options.benchmark]
+        run = {"scores": scores, "ablation": ablation, "short": short, "peer": peer}[options.benchmark]
         run({file.stem: read_record(file) for file in files})

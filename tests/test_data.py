@@ -43,7 +43,7 @@ def test_shares_and_dates_split_in_time_order(river):
 def test_the_panel_agrees_with_pandas(river, seed):
     record = river(days=120, seed=seed).mask(np.random.default_rng(seed).random((120, 2)) < 0.3)
     layout = Layout([Column("flow", 2), Column("rain", 3, ahead=1)], window=6, horizon=1, max_gap=2)
-    scales = {"river": RiverScale.learn(record, ["none", "none"], 1)}
+    scales = {"river": RiverScale.learn(record, ["none", "none"], 1, 2.0)}
     panel = build_panel(rivers_of(record, inputs=["rain"]), layout, scales)
 
     bridged = record.ffill(limit=2).notna()

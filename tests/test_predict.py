@@ -81,3 +81,64 @@ def test_other_units_are_pointed_out(river, tmp_path, caplog):
     assert "Convert" not in caplog.text
     forecaster.predict(tmp_path / "other.csv")
     assert "is in ft3/s, but the model learnt it in m3/s" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def berlin(river):
+    """Hourly, across the change to summer time, written with offsets."""
+    record = river(1500, freq="h", start="2020-02-15")
+    return record.set_axis(record.index.tz_localize("UTC").tz_convert("Europe/Berlin"))
+
+
+def test_a_summer_download_is_read_on_the_clock_of_the_training_file(berlin, tmp_path):
+    berlin.to_csv(tmp_path / "all.csv")
+    berlin.tail(100).to_csv(tmp_path / "latest.csv")
+    Forecaster(None, LINEAR).fit(tmp_path / "all.csv").save(tmp_path / "run")
+    forecaster = Forecaster.load(tmp_path / "run")
+    assert forecaster.predict(tmp_path / "latest.csv").equals(forecaster.predict(tmp_path / "all.csv"))
+    for origin in ("2020-04-10T12:00+02:00", "2020-04-10T10:00Z", "2020-04-10T11:00"):
+        assert str(forecaster.predict(origin=origin)["origin"][0]) == "2020-04-10 11:00:00"
+
+
+def test_an_origin_with_a_zone_is_refused_for_a_record_without_one(river):
+    record = river(freq="h")
+    with pytest.raises(TorchHydroError, match="without an offset"):
+        Forecaster(None, LINEAR).fit(record).predict(record, origin="2000-01-15T12:00+02:00")
+
+
+def test_an_origin_between_steps_is_told_the_step_before(forecaster, river):
+    with pytest.raises(TorchHydroError, match=r"such as 2001-03-02\."):
+        forecaster.predict(river(), origin="2001-03-02T18:00")
+
+
+def test_a_flood_level_must_be_a_number(forecaster, river):
+    with pytest.raises(TorchHydroError, match="finite number"):
+        forecaster.predict(river(), above="2,000")
+
+
+def test_a_negative_among_the_latest_flows_is_pointed_out(forecaster, river, caplog):
+    record = river()
+    record.iloc[-1, 0] = -1
+    forecaster.predict(record)
+    assert "data.missing=[-1]" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "kind"), [("flow", 1, "flow"), ("flow", 50, "stage"), ("x", 1, "stage"), ("level", 1, "stage")]
+)
+def test_a_stray_negative_does_not_turn_flow_into_stage(river, caplog, name, rows, kind):
+    record = river().rename(columns={"flow": name})
+    record.iloc[100 : 100 + rows, 0] = -0.01
+    assert Forecaster(None, LINEAR | {"data.target": name}).fit(record).config.data.kind == kind
+    assert ("data.kind" in caplog.text) == (name != "level")
+
+
+def test_naming_the_default_wavelet_changes_nothing(forecaster, river):
+    named = Forecaster(None, LINEAR | {"model.layers.0.wavelet": "haar"}).fit(river())
+    assert named.predict(river()).equals(forecaster.predict(river()))
+
+
+def test_hindcast_can_be_told_which_river_a_record_is(river):
+    records = {"a": river(seed=1), "b": river(seed=2)}
+    pooled = Forecaster(None, LINEAR).fit(records)
+    assert pooled.hindcast(records["b"], series="b").equals(pooled.hindcast({"b": records["b"]}))

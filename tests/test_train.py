@@ -214,3 +214,13 @@ def test_merged_details_leave_the_smooth_component_apart(river):
     layers = [{"type": "modwt", "wavelet": "d4", "levels": 2}]
     settings = {"model": {"layers": layers, "combine": "each", "merge_details": True, "head": "linear"}}
     assert Forecaster(None, settings).fit(river())._model.network.encoders[0].names == ["details", "V2"]
+
+
+def test_a_short_record_stays_near_the_last_value_in_a_drought_it_has_not_met(river, cli, tmp_path):
+    record = river(365)
+    record.iloc[-90:, 0] = record["flow"].min() * 0.99 ** np.arange(90)
+    record.to_csv(tmp_path / "year.csv")
+    outcome = cli("train", "data.path=year.csv", "out=run")
+    assert "learnt from 274 days" in outcome.err
+    drought = pd.read_csv(tmp_path / "run/predictions.csv").tail(60)
+    assert (drought["predicted"] - drought["observed"]).abs().max() < 0.05 * record["flow"].diff().std()

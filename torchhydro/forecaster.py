@@ -10,11 +10,11 @@ import pandas as pd
 
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, step_days
 from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
 from torchhydro.model.files import read_model, write_model
-from torchhydro.model.fitted import Model
+from torchhydro.model.fitted import Model, Plan
 from torchhydro.model.matching import read_for
 from torchhydro.model.origin import explain_unusable, next_origin
 from torchhydro.model.tables import forecast_table
@@ -91,14 +91,14 @@ class Forecaster:
                 "real forecast does not have. Train again with protocol=causal."
             )
         levels = model.config.quantiles if quantiles is None else load_config({"quantiles": quantiles}).quantiles
-        thresholds = np.atleast_1d(np.array(above, dtype=float))
+        thresholds = pd.to_numeric(np.atleast_1d(above), errors="coerce").astype(float)
         if not np.isfinite(thresholds).all():
             raise TorchHydroError("A flood level must be a finite number, in the target's units.")
         rivers = read_for(model.plan, data, series, read_options)
         panel = model.panel(rivers)
         origins, problems = [], []
         for stretch, frame in zip(panel.stretches, rivers.frames.values(), strict=True):
-            row = next_origin(frame, panel.layout, _timestamp(origin, "origin"))
+            row = next_origin(frame, panel.layout, _timestamp(origin, "origin", model.plan))
             position = stretch.stop - len(frame) + row
             prefix = f"{stretch.name}: " if len(rivers.frames) > 1 else ""
             if not panel.usable[position]:
@@ -108,6 +108,16 @@ class Forecaster:
             if origin is None and row + panel.layout.horizon + panel.layout.max_gap < len(frame) - 1:
                 when = show_time(frame.index[row])
                 log.warning("%sThe forecast starts from the last observation, on %s, not the last row.", prefix, when)
+            if (
+                model.config.data.kind == "flow"
+                and (lowest := frame.iloc[: row + 1, 0].tail(panel.layout.window).min()) < 0
+            ):
+                log.warning(
+                    "%sThe latest flows include %g. If that is a code for a missing value, add data.missing=[%g].",
+                    prefix,
+                    lowest,
+                    lowest,
+                )
             if bridged := [column.name for column in panel.layout.columns if np.isnan(frame[column.name].iloc[row])]:
                 when = show_time(frame.index[row])
                 log.warning("%s%s is missing on %s; the value before the gap stands in.", prefix, bridged[0], when)
@@ -118,20 +128,22 @@ class Forecaster:
         features = model.features(panel, np.array(origins))
         return forecast_table(model, features, np.array(origins), levels, above=thresholds.tolist())
 
-    def hindcast(self, data: Any = None, *, start: Any = None, end: Any = None) -> pd.DataFrame:
+    def hindcast(
+        self, data: Any = None, *, start: Any = None, end: Any = None, series: str | None = None
+    ) -> pd.DataFrame:
         """Every forecast of an observed step from `start` to before `end`, beside persistence and AR on the same rows.
 
-        By default from the start of the test period to the end of `data`.
+        By default from the start of the test period to the end of `data`. `series` is as in `predict`.
         """
         model = self._fitted()
         first_unseen = pd.Timestamp(model.plan.periods["test"])
-        start = _timestamp(start, "start") or first_unseen
-        end = _timestamp(end, "end") or pd.Timestamp("9999-01-01")
+        start = _timestamp(start, "start", model.plan) or first_unseen
+        end = _timestamp(end, "end", model.plan) or pd.Timestamp("9999-01-01")
         if start < first_unseen:
             log.warning(
                 "The model learnt from rows before %s, so its scores there flatter it.", show_time(first_unseen)
             )
-        panel = model.panel(read_for(model.plan, data, None, {}))
+        panel = model.panel(read_for(model.plan, data, series, {}))
         origins = panel.origins(start, end)
         table = forecast_table(model, model.features(panel, origins), origins, model.config.quantiles, scored_until=end)
         return table if model.config.protocol == "causal" else table.assign(protocol=model.config.protocol)
@@ -142,7 +154,7 @@ class Forecaster:
         return self._model
 
 
-def _timestamp(given: Any, name: str) -> pd.Timestamp | None:
+def _timestamp(given: Any, name: str, plan: Plan) -> pd.Timestamp | None:
     if given is None:
         return None
     try:
@@ -151,4 +163,11 @@ def _timestamp(given: Any, name: str) -> pd.Timestamp | None:
         time = pd.NaT
     if time is pd.NaT:
         raise TorchHydroError(f"The {name} '{given}' is not a date. Write it as 2020-03-31 or 2020-03-31T12:00.")
-    return time.tz_localize(None)
+    if time.tz is None or step_days(plan.step) >= 1:
+        return time.tz_localize(None)
+    if len(offsets := set(plan.utc_offsets.values())) != 1:
+        raise TorchHydroError(
+            f"The {name} '{given}' has a time zone, and the model knows no single one for its records. Give the time "
+            "on the record's own clock, without an offset."
+        )
+    return time.tz_convert(None) + pd.Timedelta(minutes=offsets.pop())

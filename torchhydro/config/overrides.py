@@ -7,7 +7,7 @@ from typing import Any
 
 from torchhydro.errors import TorchHydroError
 
-DEFAULT_LAYER = {"type": "modwt", "wavelet": "haar", "levels": 6}
+DEFAULT_LAYER = {"type": "modwt", "wavelet": "haar", "levels": "default"}
 
 # Under these, the rest of a dotted key is one name: the keys of a grid are dotted keys themselves.
 _FLAT_MAPPINGS = (["tune", "space"], ["compare", "grid"])

@@ -34,7 +34,7 @@ class Part(Section):
         for key in given:
             if key not in known:
                 raise UnknownKeyError(str(key), known)
-        deferred = {"levels": "auto"} if given.get("levels") == "auto" else {}
+        deferred = {"levels": given["levels"]} if given.get("levels") in ("auto", "default") else {}
         settings = {key: value for key, value in given.items() if key in schema.model_fields and key not in deferred}
         return given | {"type": kind} | schema.model_validate(settings).model_dump() | deferred
 
@@ -47,7 +47,8 @@ class Part(Section):
 
 
 class LayerConfig(Part):
-    """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length."""
+    """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length, as the
+    studies do, and `default` takes 1 to 6, growing with the training rows of all rivers."""
 
     choices: ClassVar[dict[str, str]] = catalog.LAYERS
 

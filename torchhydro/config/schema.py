@@ -63,7 +63,7 @@ class DataConfig(ReadOptions):
     """Other columns to learn from: names, or entries with a `name` and settings of their own."""
     kind: Literal["flow", "stage"] | None = None
     """Flow forecasts are clipped at zero, stage is not. By default stage if the name says so or training has values
-    below zero."""
+    below zero, unless those are under 2% of a column named as flow."""
     lags: Lags | Literal["acf", "pacf", "mi"] | None = None
     """How many of the target's latest values (or of each component) the head sees, or the rule that chooses."""
     input_lags: Lags | Literal["ccf", "mi"] | None = None
@@ -100,8 +100,8 @@ class SplitConfig(Section):
 
 class ModelConfig(Section):
     layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
-    """Applied in order to the target and each input. By default a Haar MODWT of 1 to 6 levels, more for more data, and
-    none for reference models."""
+    """Applied in order to the target and each input. By default a Haar MODWT with `levels: default`, and none for
+    reference models."""
     window: Count | None = None
     """The steps of the past that layers see. By default as many as their filters reach, or else 256."""
     combine: Literal["joint", "each", "sum"] = "joint"
@@ -117,6 +117,9 @@ class ModelConfig(Section):
     output: Literal["change", "level"] | None = None
     """The head gives the change from the last value, with errors weighed in real units, or the scaled value itself.
     By default the change, and the level for reference models."""
+    cushion: Positive | None = None
+    """The change is given as a multiple of the river's height above its lowest value, plus this many typical changes.
+    By default 2, and less for an MLP or LSTM on a short record, where it keeps low flows near the last value."""
     season: bool | None = None
     """Tell the head the time of year, and of day in sub-daily records. On by default, except for reference models."""
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
@@ -126,7 +129,7 @@ class ModelConfig(Section):
     """Give each feature zero mean and unit spread over the training rows. On by default."""
     blend: Share | None = None
     """The share of the forecast that comes from each river's own AR model. By default 0.15 for an MLP or LSTM on one
-    river, which it steadies, and otherwise 0."""
+    river, which it steadies; less on short records, and otherwise 0."""
 
 
 class TrainingConfig(Section):

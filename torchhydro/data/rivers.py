@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,13 @@ from torchhydro.config.schema import DataConfig
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, choose_target, find_column, read_rivers
+from torchhydro.reading.clocks import offset_name
 from torchhydro.reading.words import FLOW_OR_STAGE
 
 log = logging.getLogger("torchhydro")
 
 _MOST_NOTES = 12
+_MINUTE = pd.Timedelta(minutes=1)
 _STAGE_NAMES = re.compile(
     r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"
     r"livello|waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
@@ -36,6 +39,8 @@ class Rivers:
     frames: dict[str, pd.DataFrame]
     step: str
     units: dict[str, str] = field(default_factory=dict)
+    utc_offsets: dict[str, int] = field(default_factory=dict)
+    """Minutes ahead of UTC, for the rivers whose files give a zone."""
 
     @property
     def columns(self) -> list[str]:
@@ -54,10 +59,17 @@ class Rivers:
         return digest.hexdigest()
 
 
-def load_rivers(data: DataConfig, source: Any = None, step: str | None = None, pooled: bool = False) -> Rivers:
+def load_rivers(
+    data: DataConfig,
+    source: Any = None,
+    step: str | None = None,
+    pooled: bool = False,
+    utc_offset_of: Callable[[str], int | None] = lambda river: None,
+) -> Rivers:
     """Read `source`, or else `data.path`, or else the example.
 
-    `step` is for files too short to show theirs; `pooled` says that a lone river is one of many.
+    `step` is for files too short to show theirs; `pooled` says that a lone river is one of many;
+    `utc_offset_of` gives the clock to put a river on.
     """
     if isinstance(source, Rivers):
         return source
@@ -71,6 +83,10 @@ def load_rivers(data: DataConfig, source: Any = None, step: str | None = None, p
             inputs = example_inputs
 
     readings = read_rivers(source, data, None if data.resample else step)
+    readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
+    offsets = {
+        name: reading.utc_offset // _MINUTE for name, reading in readings.items() if reading.utc_offset is not None
+    }
     chosen, notes = {}, []
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
@@ -94,11 +110,20 @@ def load_rivers(data: DataConfig, source: Any = None, step: str | None = None, p
         log.warning("%s", note)
     if len(notes) > _MOST_NOTES:
         log.warning("%d more notes on the files; `torchhydro inspect FILE` shows a file's.", len(notes) - _MOST_NOTES)
-    return Rivers(frames, _common_step(frames), units)
+    return Rivers(frames, _common_step(frames), units, offsets)
 
 
 def kind_by_name(column: str) -> str:
     return "stage" if _STAGE_NAMES.search(column) else "flow"
+
+
+def _on_clock(reading: Reading, minutes: int | None) -> Reading:
+    if minutes is None or reading.utc_offset is None or reading.utc_offset == minutes * _MINUTE:
+        return reading
+    offset = minutes * _MINUTE
+    note = f"Times were put on the model's clock, {offset_name(offset)}."
+    frame = reading.frame.shift(freq=offset - reading.utc_offset)
+    return replace(reading, frame=frame, notes=[*reading.notes, note], utc_offset=offset)
 
 
 def _target_of(reading: Reading, target: str | None, pooled: bool) -> str:

@@ -58,9 +58,10 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
     """The lowest value of the target."""
     change: list[float]
     """The root mean square change over each lead, which is persistence's error."""
+    cushion: float
 
     @classmethod
-    def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int) -> "RiverScale":
+    def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int, cushion: float) -> "RiverScale":
         target = training.iloc[:, 0].to_numpy()
         low = float(np.nanmin(target))
         fallback = float(np.nanstd(target))
@@ -69,18 +70,21 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
             scalers=[Scaler.learn(kind, training.iloc[:, at].to_numpy()) for at, kind in enumerate(kinds)],
             low=low,
             change=change,
+            cushion=cushion,
         )
 
     def height(self, values: np.ndarray) -> np.ndarray:
-        """Above the lowest value, plus two typical changes. Changes grow in proportion, beyond any flood yet seen."""
-        return np.maximum(values - self.low, 0.0) + 2 * self.change[0]
+        """Above the lowest value, plus a cushion. Changes grow in proportion, beyond any flood yet seen."""
+        return np.maximum(values - self.low, 0.0) + self.cushion * self.change[0]
 
     def moves(self, history: np.ndarray) -> np.ndarray:
         """From `(row, time)` raw values: the earlier ones relative to the last, each move, and the last from 0 to 1."""
         heights = self.height(history)
         last = heights[:, -1:]
         single = np.arcsinh((history[:, 1:] - history[:, :-1]) / (_MOVE_KNEE * heights[:, 1:]))
-        return np.concatenate([np.log(heights[:, :-1] / last), single, 1 - 2 * self.change[0] / last], axis=1)
+        return np.concatenate(
+            [np.log(heights[:, :-1] / last), single, 1 - self.cushion * self.change[0] / last], axis=1
+        )
 
 
 def _root_mean_square(values: np.ndarray) -> float:

@@ -10,12 +10,14 @@ import torch
 from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.schema import InputConfig, Scaling
+from torchhydro.data.calendar import step_days
 from torchhydro.data.panel import Column, Layout
 from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head, SeriesHead, SolvedHead
 from torchhydro.model.chain import Chain, total_reach
+from torchhydro.reading.words import FLOW_OR_STAGE
 
 log = logging.getLogger("torchhydro")
 
@@ -25,6 +27,9 @@ _LAGS = 3
 _MOVES = 3
 _LONGEST_CHOSEN_LAG = 12
 _BLEND = 0.15
+_CUSHION = 2.0
+_TRUSTED_DAYS = 850
+_STRAY_SHARE = 0.02
 _STEPS_PER_REACH = 350
 
 
@@ -35,12 +40,16 @@ def resolve(config: Config, training: Rivers) -> Config:
     counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
     steps = int(np.median(counts))
     descends = not isinstance(head, SolvedHead | SeriesHead)
+    # Before a record has shown its seasons, AR's mean and a wide cushion would pull low flows far from the last value.
+    trust = min(1.0, sum(counts) * max(1.0, step_days(training.step)) / _TRUSTED_DAYS) ** 3
+    blends = descends and len(training.frames) == 1 and config.model.output != "level"
     fallbacks = {
-        "model.layers": [DEFAULT_LAYER | {"levels": _default_levels(steps, sum(counts))}],
+        "model.layers": [DEFAULT_LAYER],
         "model.output": "level" if config.model.combine == "each" and not descends else "change",
         "model.season": True,
         "model.standardize": True,
-        "model.blend": _BLEND if descends and len(training.frames) == 1 and config.model.output != "level" else 0.0,
+        "model.blend": round(_BLEND * trust, 2) if blends else 0.0,
+        "model.cushion": max(round(_CUSHION * trust, 2), 0.01) if descends else _CUSHION,
         "training.refit": config.protocol == "causal",
         "data.lags": _LAGS,
     }
@@ -48,8 +57,7 @@ def resolve(config: Config, training: Rivers) -> Config:
         {key: value for key, value in (fallbacks | head.prefers()).items() if _left_out(config, key)}
     )
     config = config.updated(_data_choices(config, training, head))
-    automatic = [at for at, layer in enumerate(config.model.layers or []) if layer.settings.get("levels") == "auto"]
-    config = config.updated({f"model.layers.{at}.levels": levels_for(steps) for at in automatic})
+    config = with_levels(config, steps, sum(counts))
     return config.updated(_model_choices(config, head, steps))
 
 
@@ -63,10 +71,16 @@ def layout_of(config: Config) -> Layout:
     return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
 
 
-def _default_levels(steps: int, all_steps: int) -> int:
-    """A head learns slow components by heart unless it sees many swings of each; and short records keep their rows."""
-    longest_reach = min(all_steps / _STEPS_PER_REACH, steps / 8)
-    return int(np.log2(np.clip(longest_reach, 2, 64)))
+def with_levels(config: Config, steps: int, all_steps: float = np.inf) -> Config:
+    """A number for each `levels` that names a rule. `steps` are one river's, and `all_steps` all rivers'."""
+    # A head learns slow components by heart unless it sees many swings of each; and short records keep their rows.
+    longest_reach = np.clip(min(all_steps / _STEPS_PER_REACH, steps / 8), 2, 64)
+    rules = {"auto": levels_for(steps), "default": int(np.log2(longest_reach))}
+    asked = {
+        f"model.layers.{at}.levels": layer.settings.get("levels", "")
+        for at, layer in enumerate(config.model.layers or [])
+    }
+    return config.updated({key: rules[rule] for key, rule in asked.items() if rule in rules})
 
 
 def _left_out(config: Config, key: str) -> bool:
@@ -77,7 +91,7 @@ def _left_out(config: Config, key: str) -> bool:
 def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
     data, frames = config.data, list(training.frames.values())
     target, *input_names = training.columns
-    kind = data.kind or ("stage" if _has_negatives(frames, target) else kind_by_name(target))
+    kind = data.kind or _kind(frames, target)
 
     lags = data.lags
     if isinstance(lags, str):
@@ -99,6 +113,24 @@ def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any
         inputs.append({"name": name, "lags": own_lags, "known_ahead": known_ahead, "scaling": scaling})
     scaling = data.scaling or ("log" if kind == "flow" else "standard")
     return {"data.target": target, "data.kind": kind, "data.lags": lags, "data.scaling": scaling, "data.inputs": inputs}
+
+
+def _kind(frames: list[pd.DataFrame], target: str) -> str:
+    if not _has_negatives(frames, target):
+        return kind_by_name(target)
+    if kind_by_name(target) == "stage":
+        return "stage"
+    below = sum(int((frame[target] < 0).sum()) for frame in frames)
+    if below < _STRAY_SHARE * sum(frame[target].count() for frame in frames) and target in FLOW_OR_STAGE:
+        log.warning(
+            "'%s' is below zero in %d training rows, and its forecasts will not be. If that is a code for a missing "
+            "value, list it in data.missing; if the flow reverses, set data.kind=stage.",
+            target,
+            below,
+        )
+        return "flow"
+    log.warning("'%s' goes below zero, so its forecasts may too. If it cannot, set data.kind=flow.", target)
+    return "stage"
 
 
 def _typical(lags: list[int]) -> int:

@@ -27,6 +27,8 @@ class Plan(BaseModel, frozen=True):
     config: Config
     step: str
     units: dict[str, str]
+    utc_offsets: dict[str, int] = {}
+    """The clock that each river was learnt on, in minutes ahead of UTC, where its file gave a zone."""
     periods: dict[str, str]
     """The first times of training, validation and test, and the first after the record."""
     data_hash: str

@@ -24,14 +24,14 @@ def read_for(plan: Plan, data: Any, series: str | None, options: dict[str, Any])
     trained = plan.config.data
     if data is None and trained.path is None and trained.example not in plan.rivers:
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
-    rivers = _load(plan, _file_settings(plan, options), data)
+    name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
+    rivers = _load(plan, _file_settings(plan, options), data, name)
     if rivers.step != plan.step:
         raise TorchHydroError(
             f"The model was trained at the step {plan.step}, and this record's is {rivers.step}. "
             "Give one at the same step."
         )
     frames = rivers.frames
-    name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
     if name is not None and len(frames) == 1:
         frames = dict.fromkeys([name], *frames.values())
     elif name is not None:
@@ -66,13 +66,17 @@ def _file_settings(plan: Plan, options: dict[str, Any]) -> DataConfig:
     return settings
 
 
-def _load(plan: Plan, settings: DataConfig, data: Any) -> Rivers:
+def _load(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rivers:
     pooled = len(plan.rivers) > 1
+
+    def load(source: Any) -> Rivers:
+        return load_rivers(settings, source, plan.step, pooled, lambda river: plan.utc_offsets.get(only or river))
+
     files = data if isinstance(data, list | tuple) and all(isinstance(file, str | PathLike) for file in data) else []
     if not (pooled and files and all(Path(file).stem in plan.rivers for file in files)):
-        return load_rivers(settings, data, plan.step, pooled)
+        return load(data)
     # Files named after a pooled model's rivers are rivers, not columns to join.
-    each = [load_rivers(settings, file, plan.step, pooled) for file in files]
+    each = [load(file) for file in files]
     odd_one = next((rivers for rivers in each if rivers.step != plan.step), each[0])
     return replace(odd_one, frames={name: frame for rivers in each for name, frame in rivers.frames.items()})
 

@@ -12,9 +12,11 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
     """The row to forecast from: the last, unless later rows only carry what is known ahead."""
     if asked is not None:
         if asked not in frame.index:
+            nearest = frame.index[max(frame.index.searchsorted(asked) - 1, 0)]
             raise TorchHydroError(
                 f"The origin {show_time(asked)} is not a step of the record, which runs from "
-                f"{show_time(frame.index[0])} to {show_time(frame.index[-1])}. Give one that is."
+                f"{show_time(frame.index[0])} to {show_time(frame.index[-1])}. Give one that is, such as "
+                f"{show_time(nearest).replace(' ', 'T')}."
             )
         return int(frame.index.get_loc(asked))
     if any(column.ahead for column in layout.columns):

@@ -87,8 +87,9 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
     layout = layout_of(config)
     names = [column.name for column in layout.columns]
     kinds = [config.data.scaling, *(entry.scaling for entry in config.data.inputs or [])]
+    assert config.model.cushion is not None
     scales = {
-        name: RiverScale.learn(frame[names], [kind or "none" for kind in kinds], config.horizon)
+        name: RiverScale.learn(frame[names], [kind or "none" for kind in kinds], config.horizon, config.model.cushion)
         for name, frame in training.frames.items()
     }
     rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
@@ -96,6 +97,7 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
         config=config,
         step=rivers.step,
         units=rivers.units,
+        utc_offsets=rivers.utc_offsets,
         periods={name: time.isoformat() for name, time in asdict(periods).items()},
         data_hash=rivers.fingerprint(),
         rivers={name: scales[name] for name in rivers.frames},

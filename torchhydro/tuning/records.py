@@ -45,9 +45,8 @@ class Records:
         columns = self.rivers.columns[:1]
         columns += self.unasked if inputs is None else [self.columns[entry.name] for entry in inputs]
         frames = {name: frame[columns] for name, frame in self.rivers.frames.items()}
-        return Rivers(
-            frames, self.rivers.step, {name: unit for name, unit in self.rivers.units.items() if name in columns}
-        )
+        units = {name: unit for name, unit in self.rivers.units.items() if name in columns}
+        return replace(self.rivers, frames=frames, units=units)
 
 
 @dataclass(frozen=True)

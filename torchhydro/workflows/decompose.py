@@ -12,10 +12,10 @@ from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import Scaler
-from torchhydro.data.selection import levels_for
 from torchhydro.errors import TorchHydroError
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.model.chain import Chain, through, total_reach
+from torchhydro.model.defaults import with_levels
 from torchhydro.report import text
 from torchhydro.report.chart import with_unit
 from torchhydro.report.document import Document, Section
@@ -66,13 +66,10 @@ def decompose(config: Config) -> str:
 
 def _with_layers(config: Config, steps: int) -> Config:
     if config.model.layers is None:
-        return config.updated(
-            {"model.layers": [DEFAULT_LAYER | {"levels": int(np.clip(np.log2(steps or 1) - 3, 1, 6))}]}
-        )
+        config = config.updated({"model.layers": [DEFAULT_LAYER]})
     if not config.model.layers:
         raise TorchHydroError("model.layers is empty, so there is nothing to decompose with. Try model.layers=[dwt].")
-    automatic = [at for at, layer in enumerate(config.model.layers) if layer.settings.get("levels") == "auto"]
-    return config.updated({f"model.layers.{at}.levels": levels_for(max(steps, 1)) for at in automatic})
+    return with_levels(config, steps)
 
 
 @torch.no_grad()

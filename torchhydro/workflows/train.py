@@ -62,6 +62,7 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
     model, config = fitted.model, fitted.model.config
     predictions = Forecaster._of(model).hindcast(rivers)
     _note_unscored(model, rivers, predictions)
+    _note_unseen_seasons(model)
     tables = {"validation": fitted.validation, "test": predictions}
     metrics = {
         "protocol": config.protocol,
@@ -90,6 +91,17 @@ def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> N
     if shortfalls:
         more = f", and so for {len(shortfalls) - 5} more rivers" if len(shortfalls) > 5 else ""
         log.warning("Not every test step could be forecast and scored: %s%s.", "; ".join(shortfalls[:5]), more)
+
+
+def _note_unseen_seasons(model: Model) -> None:
+    periods = model.plan.periods
+    days = (pd.Timestamp(periods["test"]) - pd.Timestamp(periods["start"])).days
+    if days < 365 and not model.config.training.start_from:
+        log.warning(
+            "The model learnt from %d days, so in other seasons its forecasts and intervals may fail. Give a longer "
+            "record, or fine-tune a model of other rivers with training.start_from.",
+            days,
+        )
 
 
 def model_name(config: Config) -> str:

@@ -56,6 +56,7 @@ model:
     type: ar
     order: 7
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

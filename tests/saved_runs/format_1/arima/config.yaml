@@ -51,6 +51,7 @@ model:
     seasonal_order: null
     max_order: 5
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

@@ -48,6 +48,7 @@ model:
     type: climatology
     smoothing: 0.085
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

@@ -58,6 +58,7 @@ model:
     additive_only: false
     criterion: mse
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

@@ -58,6 +58,7 @@ model:
     coef0: 0.0
     max_rows: 10000
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

@@ -57,10 +57,11 @@ model:
     dropout: 0.1
     ensemble: 1
   output: change
+  cushion: 0.01
   season: true
   moves: 3
   standardize: true
-  blend: 0.15
+  blend: 0.0
 training:
   epochs: 3
   patience: 5

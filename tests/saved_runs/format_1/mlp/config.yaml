@@ -49,7 +49,7 @@ model:
     wavelet: haar
     levels: 1
     boundary: periodic
-  window: 7
+  window: 4
   combine: joint
   merge_details: false
   select: null
@@ -62,10 +62,11 @@ model:
     activation: relu
     dropout: 0.1
   output: change
+  cushion: 0.01
   season: true
   moves: 3
   standardize: true
-  blend: 0.15
+  blend: 0.0
 training:
   epochs: 3
   patience: 5

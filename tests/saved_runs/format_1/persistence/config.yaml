@@ -47,6 +47,7 @@ model:
   head:
     type: persistence
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: true

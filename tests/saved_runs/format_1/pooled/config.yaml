@@ -58,6 +58,7 @@ model:
     activation: relu
     dropout: 0.1
   output: change
+  cushion: 0.02
   season: true
   moves: 3
   standardize: true

@@ -57,6 +57,7 @@ model:
     neighbours: 1
     discrepancy: 0.5
   output: level
+  cushion: 2.0
   season: false
   moves: 0
   standardize: false

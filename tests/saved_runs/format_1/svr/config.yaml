@@ -56,6 +56,7 @@ model:
     gamma: scale
     epsilon: 0.01
   output: change
+  cushion: 2.0
   season: true
   moves: 3
   standardize: true

@@ -54,6 +54,7 @@ model:
     type: linear
     penalty: 1.0e-08
   output: change
+  cushion: 2.0
   season: true
   moves: 3
   standardize: true
