@@ -108,10 +108,8 @@ class Forecaster:
             if origin is None and row + panel.layout.horizon + panel.layout.max_gap < len(frame) - 1:
                 when = show_time(frame.index[row])
                 log.warning("%sThe forecast starts from the last observation, on %s, not the last row.", prefix, when)
-            if (
-                model.config.data.kind == "flow"
-                and (lowest := frame.iloc[: row + 1, 0].tail(panel.layout.window).min()) < 0
-            ):
+            lowest = frame.iloc[: row + 1, 0].tail(panel.layout.window).min()
+            if lowest < 0 and model.config.data.kind == "flow":
                 log.warning(
                     "%sThe latest flows include %g. If that is a code for a missing value, add data.missing=[%g].",
                     prefix,
