@@ -176,9 +176,9 @@ class _Program(nn.Module):
             scalers.append(Scaler.model_construct(kind=kind, **own))
         low, change = self._rows("lows", river), self._rows("changes", river)[:, 0]
         sizes: list[Any] = [Traced(size[:, None] if columnwise else size) for size in (low, change)]
-        return next(iter(self.model.plan.rivers.values())).model_copy(
-            update={"scalers": scalers, "low": sizes[0], "change": sizes[1:]}
-        )
+        cushion = self.model.config.model.cushion
+        assert cushion is not None
+        return RiverScale.model_construct(scalers=scalers, low=sizes[0], change=sizes[1:], cushion=cushion)
 
     def _quantiles(self, forecast: Any, history: Any, river: Tensor) -> Any:
         rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", *_CALIBRATION)]

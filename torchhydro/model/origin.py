@@ -16,7 +16,7 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
             raise TorchHydroError(
                 f"The origin {show_time(asked)} is not a step of the record, which runs from "
                 f"{show_time(frame.index[0])} to {show_time(frame.index[-1])}. Give one that is, such as "
-                f"{show_time(nearest).replace(' ', 'T')}."
+                f"{_as_argument(nearest)}."
             )
         return int(frame.index.get_loc(asked))
     if any(column.ahead for column in layout.columns):
@@ -47,9 +47,14 @@ def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:
             return (
                 f"{problem}: '{column.name}' lacks {_dates(times[gap])}, and at most {layout.max_gap} steps in a row "
                 f"are bridged. Add the values, or forecast from before the gap with torchhydro predict --origin "
-                f"{show_time(times[source[stale[0]]]).replace(' ', 'T')}."
+                f"{_as_argument(times[source[stale[0]]])}."
             )
     return f"{problem}."
+
+
+def _as_argument(time: pd.Timestamp) -> str:
+    """One word, so that it can be pasted into a command."""
+    return show_time(time).replace(" ", "T")
 
 
 def _dates(times: pd.DatetimeIndex) -> str:
