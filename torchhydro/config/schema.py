@@ -74,7 +74,7 @@ class DataConfig(ReadOptions):
     """Learnt per river from training rows. By default log for flow and other gauges, sqrt for rain, else standard."""
     max_gap: Annotated[int, Field(ge=0)] = 3
     """The longest run of missing steps among the lags that is bridged with the last value before it."""
-    resample: Literal["daily", "monthly", "annual", "water_year"] | None = None
+    resample: Literal["hourly", "daily", "monthly", "annual", "water_year"] | None = None
     """Forecast at this longer step."""
     aggregate: Literal["mean", "sum", "max", "min"] = "mean"
     """How resampling combines the values of a period."""

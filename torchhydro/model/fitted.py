@@ -48,6 +48,8 @@ class Model:
     autoregression: np.ndarray
     """`(river, lead, AR_ORDER + 1)`: the AR reference on raw values, oldest lag first and the intercept last."""
     calibrations: list[Calibration] = field(default_factory=list)
+    references: dict[str, np.ndarray] = field(default_factory=dict)
+    """`normals`, `(river, season)`: the climatology. `shares`, `(river, lead, reference)`: for `model.blend: auto`."""
 
     @classmethod
     def untrained(cls, plan: Plan) -> "Model":
