@@ -24,7 +24,7 @@ class ReadOptions(Section):
     """A zone such as `Europe/Berlin`, for local times that change with daylight saving but carry no offset."""
 
     step: str | None = None
-    """The time between rows, as a pandas frequency (`15min`, `h`, `D`, `MS`, `YS`). Inferred if left out."""
+    """The time between rows, as a pandas frequency (`15min`, `h`, `D`, `MS`, `YS`), `dekad` or `half_month`."""
 
     off_step: Literal["error", "drop", "mean"] = "error"
     """What to do with rows that fall between steps: stop, leave them out, or average each step's rows."""

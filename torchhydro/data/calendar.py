@@ -1,15 +1,25 @@
 """Steps and the time of year."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
+
+from torchhydro.reading.steps import parse_step, step_offset
 
 _DAYS_PER_YEAR = 365.25
 
 
+def time_grid(start: Any, end: Any = None, *, step: str, **options: Any) -> pd.DatetimeIndex:
+    """`pd.date_range` at a record's step, which may be one that pandas has no name for."""
+    return pd.date_range(start, end, freq=step_offset(step), **options)
+
+
 def step_days(step: str) -> float:
     """The length of a step. Months and years are averaged over a leap cycle."""
-    times = pd.date_range("2001-01-01", periods=49 if to_offset(step).n < 4 else 2, freq=step)
+    if parts := parse_step(step).first_days:
+        return _DAYS_PER_YEAR / 12 / len(parts)
+    times = time_grid("2001-01-01", step=step, periods=49 if step_offset(step).n < 4 else 2)
     return float((times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1))
 
 
@@ -25,6 +35,10 @@ def cycles(times: pd.DatetimeIndex, step: str) -> np.ndarray:
 
 def season_positions(times: pd.DatetimeIndex, step: str) -> tuple[int, np.ndarray]:
     """The steps in a year (at most 365), and each time's place among them."""
+    if parts := parse_step(step).first_days:
+        return 12 * len(parts), np.asarray(
+            (times.month - 1) * len(parts) + np.searchsorted(parts, times.day, "right") - 1
+        )
     period = int(np.clip(round(_DAYS_PER_YEAR / step_days(step)), 1, 365))
     if 12 % period == 0:
         return period, np.asarray((times.month - 1) * period // 12)

@@ -7,13 +7,19 @@ import pandas as pd
 from torchhydro.errors import TorchHydroError, did_you_mean
 
 # The pandas frequency of each period, and the most days that one lasts.
-_PERIODS = {"daily": ("D", 1), "monthly": ("MS", 31), "annual": ("YS", 366), "water_year": ("YS-OCT", 366)}
+_PERIODS = {
+    "hourly": ("h", 1 / 24),
+    "daily": ("D", 1),
+    "monthly": ("MS", 31),
+    "annual": ("YS", 366),
+    "water_year": ("YS-OCT", 366),
+}
 _SUMMARIES = ("mean", "sum", "max", "min")
 
 
 def resample(
     frame: pd.DataFrame,
-    to: Literal["daily", "monthly", "annual", "water_year"],
+    to: Literal["hourly", "daily", "monthly", "annual", "water_year"],
     how: Literal["mean", "sum", "max", "min"],
     min_coverage: float,
 ) -> pd.DataFrame:
@@ -32,7 +38,7 @@ def resample(
         raise TorchHydroError("Only a record with rows at a regular step can be resampled. Read it with read_record.")
     rule, days = _PERIODS[to]
     first, following = frame.index[0], frame.index[-1] + step
-    if (first + step).tz_localize(None) - first.tz_localize(None) > pd.Timedelta(days=days):
+    if (first + step).tz_localize(None) - first.tz_localize(None) > pd.Timedelta(days=days).round("s"):
         raise TorchHydroError(
             f"The record's step ({step.freqstr}) is longer than the {to} step asked for. "
             "Resample to a longer step, or not at all."

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.config.schema import DataConfig
+from torchhydro.data.calendar import step_days
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, choose_target, find_column, read_rivers
@@ -45,6 +46,12 @@ class Rivers:
     @property
     def columns(self) -> list[str]:
         return list(next(iter(self.frames.values())).columns)
+
+    def zone(self, river: str) -> str | None:
+        """The clock of a river's times, such as `UTC+01:00`, where its file gave one and the step is under a day."""
+        if river not in self.utc_offsets or step_days(self.step) >= 1:
+            return None
+        return offset_name(self.utc_offsets[river] * _MINUTE)
 
     def before(self, time: pd.Timestamp) -> "Rivers":
         cut = {name: frame.iloc[: frame.index.searchsorted(time)] for name, frame in self.frames.items()}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchhydro.config.schema import SplitConfig
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 
@@ -27,7 +27,7 @@ def split_periods(rivers: Rivers, split: SplitConfig) -> Periods:
     if not spans:
         raise TorchHydroError(f"The column '{target}' holds no values. Set data.target to one that does.")
     first, last = min(span[0] for span in spans), max(span[-1] for span in spans)
-    grid = pd.date_range(first, last, freq=rivers.step)
+    grid = time_grid(first, last, step=rivers.step)
     steps = len(grid)
     grid = grid.append(pd.DatetimeIndex([grid[-1] + grid.freq]))
 

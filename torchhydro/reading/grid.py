@@ -1,62 +1,22 @@
 """Rows in any order on to a regular time grid."""
 
-import re
-import warnings
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
 from torchhydro.config.reading import ReadOptions
-from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
+from torchhydro.reading.steps import (
+    DAY,
+    SECOND,
+    Step,
+    commonest,
+    days_of_month,
+    infer_step,
+    months_of,
+    parse_step,
+    step_offset,
+)
 from torchhydro.reading.table import Table, counted, quoted
-
-_SECOND = 1_000_000
-_DAY = 86_400 * _SECOND
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_SPOKEN = {"hourly": "h", "daily": "D", "weekly": "7D", "monthly": "MS", "annual": "YS", "yearly": "YS", "w": "7D"}
-_SPOKEN |= {"h": "h", "d": "D", "m": "MS", "me": "MS", "y": "YS", "ye": "YS", "a": "YS"}
-
-
-@dataclass(frozen=True)
-class Step:
-    size: int
-    """In months, or else in microseconds."""
-    in_months: bool = False
-    first_month: int | None = None
-    """From 0, for steps of several months."""
-
-    @property
-    def frequency(self) -> str:
-        if not self.in_months:
-            units = ((_DAY, "D"), (3600 * _SECOND, "h"), (60 * _SECOND, "min"), (_SECOND, "s"), (1, "us"))
-            length, unit = next(pair for pair in units if self.size % pair[0] == 0)
-            return f"{self.size // length}{unit}"
-        month = _MONTHS[self.first_month or 0]
-        if self.size % 12 == 0:
-            return f"{self.size // 12}YS-{month}"
-        return f"QS-{month}" if self.size == 3 else f"{self.size}MS"
-
-
-def parse_step(text: str) -> Step:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            offset = to_offset(_SPOKEN.get(text.strip().lower(), text))
-        kind = re.sub("Begin|End", "", type(offset).__name__)
-        if months := {"Month": 1, "Quarter": 3, "Year": 12}.get(kind):
-            month = getattr(offset, "month", getattr(offset, "startingMonth", 1))
-            first = (month - type(offset).__name__.endswith("Begin")) % 12 if months > 1 else None
-            step = Step(months * offset.n, True, first)
-        else:
-            step = Step(offset.n * 7 * _DAY if kind == "Week" else offset.nanos // 1000)
-        if 0 < step.size <= (1200 if step.in_months else 36_500 * _DAY):
-            return step
-    except (ValueError, OverflowError):
-        pass
-    raise TorchHydroError(f"data.step={text} is not a step. Use one such as 15min, h, D, 7D, MS, YS or YS-OCT.")
 
 
 def shown(time: int | np.integer | pd.Timestamp) -> str:
@@ -74,8 +34,10 @@ def regular(
         rows = np.argsort(ticks, kind="stable")
         ticks, rows, data = _merge_duplicates(table, ticks[rows], rows, data[rows], list(values), options)
     _refuse_stray_years(table, ticks, rows)
-    step = parse_step(options.step) if options.step else _infer_step(table, ticks, hint)
-    place = _month_slots if step.in_months else _fixed_slots
+    step = parse_step(options.step) if options.step else infer_step(ticks, hint)
+    if step is None:
+        raise table.error(0, "there is only one row of data, so its step is unknown. Give more rows, or set data.step.")
+    place = _part_slots if step.first_days else _month_slots if step.in_months else _fixed_slots
     step, slots, origin, off = place(table, ticks, step, options)
     if off.any():
         slots, rows, data = _settle_off_step(table, step, ticks, slots, off, rows, data, options)
@@ -93,8 +55,8 @@ def regular(
         full = np.full((length, data.shape[1]), np.nan)
         full[slots - slots[0]] = data
         data = full
-    start = np.datetime64(int(origin + slots[0] * step.size), "M" if step.in_months else "us")
-    index = pd.date_range(start.astype("datetime64[us]"), periods=length, freq=step.frequency, unit="us", name="date")
+    start = step.start(int(slots[0]), origin)
+    index = pd.date_range(start, periods=length, freq=step_offset(step.frequency), unit="us", name="date")
     return pd.DataFrame(data, index, list(values), copy=False)
 
 
@@ -132,7 +94,7 @@ def _other_cause(table: Table, ticks: np.ndarray, starts: np.ndarray, at: int, r
             if 2 * codes.max() < len(ticks) and not pd.MultiIndex.from_arrays([ticks, codes]).has_duplicates:
                 return f" If {quoted(name)} names the station, set data.station_column={quoted(name)} instead."
         return " If the file holds several stations, set data.station_column instead."
-    if (ticks % _DAY).any() and ticks[at] % _DAY < _DAY // 6:
+    if (ticks % DAY).any() and ticks[at] % DAY < DAY // 6:
         return " If the clocks went back that night, name the zone instead, as in data.timezone=Europe/Berlin."
     return ""
 
@@ -145,73 +107,44 @@ def _refuse_stray_years(table: Table, ticks: np.ndarray, rows: np.ndarray) -> No
     at = int(np.argmax(gaps))
     early = 2 * at < len(gaps)
     strays, rest = (at + 1, ticks[at + 1 :]) if early else (len(gaps) - at, ticks[: at + 1])
-    if strays > 3 or 3 * strays > len(rest) or gaps[at] < 300 * _DAY or gaps[at] < 20 * np.median(gaps):
+    if strays > 3 or 3 * strays > len(rest) or gaps[at] < 300 * DAY or gaps[at] < 20 * np.median(gaps):
         return
     stray = at if early else at + 1
     problem = f"{shown(ticks[stray])} lies far from the other dates ({shown(rest[0])} to {shown(rest[-1])})."
-    if gaps[at] > max(rest[-1] - rest[0], 5 * 365 * _DAY):
+    if gaps[at] > max(rest[-1] - rest[0], 5 * 365 * DAY):
         raise table.error(rows[stray], f"{problem} Correct its year, or delete the row.")
     table.notes.append(f"On {table.place(rows[stray])}, {problem} Check its year.")
 
 
-def _commonest(values: np.ndarray) -> int:
-    if (values == values[0]).all():
-        return int(values[0])
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
-
-
-def _months(ticks: np.ndarray) -> np.ndarray:
-    return ticks.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
-
-
-def _infer_step(table: Table, ticks: np.ndarray, hint: str | None) -> Step:
-    if len(ticks) < 3 and hint:
-        expected = parse_step(hint)
-        if len(ticks) == 1 or np.ptp(ticks) >= expected.size * (28 * _DAY if expected.in_months else 1):
-            return expected
-    if len(ticks) == 1:
-        raise table.error(0, "there is only one row of data, so its step is unknown. Give more rows, or set data.step.")
-    gaps = np.diff(ticks)
-    if len(gaps) > 1 and gaps.min() == gaps.max() and gaps[0] % (60 * _SECOND) == 0 and gaps[0] < 28 * _DAY:
-        return Step(int(gaps[0]))
-    if 2 * np.count_nonzero(gaps >= 0.9 * _DAY) >= len(gaps) or _one_time_of_day(ticks):
-        days = np.diff(ticks // _DAY)
-        if np.median(days) >= 28 and np.mean((months := np.diff(_months(ticks))) > 0) > 0.9:
-            day = pd.DatetimeIndex(ticks.astype("datetime64[us]")).day.to_numpy()
-            if len(days) < 3 or np.ptp(days) > 0 or np.ptp(day) <= 3:  # unless every 28 or 30 days
-                size = _finest(months[months > 0], 1)
-                return Step(12 if 10 <= np.median(months) <= 14 and np.ptp(day) > 3 else size, True)
-        return Step(_finest(days[days > 0], 1) * _DAY) if days.any() else Step(_DAY)
-    unit = 60 * _SECOND if np.median(gaps) >= 290 * _SECOND else _SECOND  # loggers drift by seconds
-    rounded = (gaps + unit // 2) // unit
-    return Step(_finest(rounded[rounded > 0], 0) * unit if rounded.any() else _SECOND)
-
-
-def _one_time_of_day(ticks: np.ndarray) -> bool:
-    clock = ticks[:100] % _DAY
-    return len(ticks) <= 100 and bool(np.mean(clock == _commonest(clock)) > 0.7)
-
-
-def _finest(gaps: np.ndarray, natural: int) -> int:
-    """The commonest gap, or a shorter one that divides it where part of the record has that step."""
-    usual = _commonest(gaps)
-    shorter, counts = np.unique(gaps[gaps < usual], return_counts=True)
-    for gap, count in zip(shorter.tolist(), counts.tolist(), strict=True):
-        if usual % gap == 0 and count >= max(0.05 * len(gaps), 1 if gap == natural else 3):
-            return gap
-    return usual
+def _part_slots(
+    table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
+) -> tuple[Step, np.ndarray, int, np.ndarray]:
+    if not 1500 < ticks[0] / DAY / 365.25 + 1970 <= ticks[-1] / DAY / 365.25 + 1970 < 2490:
+        raise table.error(0, "parts of months are counted for the years 1500 to 2490 only. Check the years.")
+    day = days_of_month(ticks)
+    part = np.searchsorted(step.first_days, day, "right") - 1
+    slots = months_of(ticks) * len(step.first_days) + part
+    shared = np.append(np.diff(slots) == 0, False)
+    usual = np.bincount(day)[day]
+    off = np.zeros(len(ticks), bool)
+    for row in np.flatnonzero(shared):  # of two rows in a period, the one on the rarer day is the stray
+        off[row + (usual[row + 1] <= usual[row] or off[row])] = True
+    if (moved := (day != np.take(step.first_days, part)) & ~off).any():
+        row = moved.argmax()
+        start = shown(pd.Timestamp(step.start(int(slots[row]), 0)))
+        table.notes.append(f"Each row is dated by the start of its period: {shown(ticks[row])} as {start}.")
+    return step, slots, 0, off
 
 
 def _month_slots(
     table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
 ) -> tuple[Step, np.ndarray, int, np.ndarray]:
-    months = _months(ticks)
-    at_ends = bool((_months(ticks + _DAY) > months).all())
+    months = months_of(ticks)
+    at_ends = bool((months_of(ticks + DAY) > months).all())
     origin = step.first_month
     off = np.zeros(len(ticks), bool)
     if origin is None:  # a year that ends on 30 September starts on 1 October
-        phase = _commonest(months % step.size)
+        phase = commonest(months % step.size)
         origin = (phase + at_ends) % step.size
         off = months % step.size != phase
     slots = (months - origin) // step.size
@@ -225,20 +158,20 @@ def _month_slots(
 def _fixed_slots(
     table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
 ) -> tuple[Step, np.ndarray, int, np.ndarray]:
-    if step.size % _DAY == 0:
-        clock = ticks % _DAY
+    if step.size % DAY == 0:
+        clock = ticks % DAY
         days = ticks - clock
-        origin = _commonest(days % step.size)
+        origin = commonest(days % step.size)
         shared = np.append(np.diff(days) == 0, False)
         shared |= np.roll(shared, 1)
-        off = (days % step.size != origin) | (shared & (clock != _commonest(clock)))
+        off = (days % step.size != origin) | (shared & (clock != commonest(clock)))
         if clock.any() and not off.any():
             table.notes.append(f"The time of day was dropped: {shown(ticks[clock.argmax()])} stands for its date.")
         return step, (days - origin) // step.size, origin, off
     if np.ptp(np.diff(ticks, prepend=ticks[0] - step.size)) == 0 and ticks[0] % step.size == 0:
         return step, np.arange(len(ticks)), int(ticks[0]), np.zeros(len(ticks), bool)
-    slack = min(step.size // 20, 60 * _SECOND)
-    origin = _commonest(ticks % step.size)
+    slack = min(step.size // 20, 60 * SECOND)
+    origin = commonest(ticks % step.size)
     if min(origin, step.size - origin) <= slack or (options.step and options.off_step == "mean"):
         origin = 0
     slots = (ticks - origin + slack) // step.size
@@ -261,10 +194,10 @@ def _settle_off_step(
     data: np.ndarray,
     options: ReadOptions,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    name = to_offset(step.frequency).freqstr
+    name = step_offset(step.frequency).freqstr
     if options.off_step == "error" or (options.off_step == "drop" and off.all()):
         at = np.argmax(off)
-        clocks = " If the clocks change, set data.timezone." if (ticks % _DAY).any() and off.mean() > 0.2 else ""
+        clocks = " If the clocks change, set data.timezone." if (ticks % DAY).any() and off.mean() > 0.2 else ""
         raise table.error(
             rows[at],
             f"{shown(ticks[at])} is off the record's step of {name} ({counted(off.sum(), 'irregular row')} in all). "
@@ -274,7 +207,7 @@ def _settle_off_step(
         table.notes.append(f"Dropped {counted(off.sum(), 'row')} off the step of {name}.")
         return slots[~off], rows[~off], data[~off]
     table.notes.append(f"Averaged {counted(off.sum(), 'row')} off the step of {name} with the others in their step.")
-    if not step.in_months and step.size < _DAY:
+    if not step.in_months and step.size < DAY:
         slots = slots + off  # into the next step, so that no value is dated before it was measured
     means = pd.DataFrame(data).groupby(slots).mean()
     return means.index.to_numpy(), rows[np.unique(slots, return_index=True)[1]], means.to_numpy()

@@ -9,8 +9,9 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
 from torchhydro.reading.clocks import offset_name
-from torchhydro.reading.grid import parse_step, shown
+from torchhydro.reading.grid import shown
 from torchhydro.reading.record import Reading
+from torchhydro.reading.steps import parse_step, step_offset
 from torchhydro.reading.table import distinct_names, quoted
 
 
@@ -100,7 +101,7 @@ def _common_index(labels: list[str], frames: list[pd.DataFrame]) -> pd.DatetimeI
         steps = int((end.to_numpy() - start.to_numpy()) / np.timedelta64(step.size, "us")) + 1
         span = f"The record joined from {shown(start)} to {shown(end)}"
         limits.check_shape(steps, sum(frame.shape[1] for frame in frames), span)
-    index = pd.date_range(start, end, freq=frequency, unit="us", name="date")
+    index = pd.date_range(start, end, freq=step_offset(frequency), unit="us", name="date")
     for label, frame in zip(labels, frames, strict=True):
         if frame.index[0] not in index:
             raise TorchHydroError(

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.reading.clocks import offset_name
 from torchhydro.reading.columns import likely_targets
 from torchhydro.reading.files import from_frame, read_file
 from torchhydro.reading.joining import join
@@ -36,6 +37,7 @@ def read_record(source: Source, **options: Any) -> pd.DataFrame:
     `source` is a path, a list of paths to join on time, or a DataFrame. `options` are the keys that settle doubts,
     without their `data.`, such as `date_order="dmy"`. The result has float columns on a regular `DatetimeIndex`,
     with NaN where a value is missing. What was changed or assumed is logged, and kept in `attrs["notes"]`.
+    The index carries no zone; `attrs["time_zone"]` names its clock where the file does.
     """
     rivers = read_rivers(source, _validated(options))
     if len(rivers) > 1:
@@ -51,6 +53,8 @@ def read_record(source: Source, **options: Any) -> pd.DataFrame:
     for note in reading.notes:
         logging.getLogger("torchhydro").warning(note)
     frame.attrs |= {"notes": list(reading.notes), "units": dict(reading.units)}
+    if reading.utc_offset is not None:
+        frame.attrs["time_zone"] = offset_name(reading.utc_offset)
     return frame
 
 

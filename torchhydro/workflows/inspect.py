@@ -16,8 +16,10 @@ from torchhydro.config.text import parse_value
 from torchhydro.data.selection import adf, choose_lags
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, Source, choose_target, read_rivers
+from torchhydro.reading.clocks import offset_name
 from torchhydro.reading.columns import likely_targets
-from torchhydro.reading.grid import parse_step, shown
+from torchhydro.reading.grid import shown
+from torchhydro.reading.steps import parse_step
 from torchhydro.reading.table import counted
 
 _MOST_LISTED = 40
@@ -41,7 +43,7 @@ def inspect(source: Source, options: ReadOptions, target: str | None) -> str:
         doubt = [str(error), f"The rest of this page takes '{column}'."]
     sections = {
         f"{len(rivers)} rivers; the first is shown in full": _rivers(rivers, target) if len(rivers) > 1 else [],
-        name: [_span(first.frame), *(f"Read as: {'; '.join(first.layout)}.",) * bool(first.layout)],
+        name: [_span(first), *(f"Read as: {'; '.join(first.layout)}.",) * bool(first.layout)],
         "Columns": _columns(first),
         "Left out": [f"{name}: {why}" for name, why in first.frame.attrs["left_out"].items()][:_MOST_LISTED],
         "Notes": first.notes[:_MOST_LISTED],
@@ -65,6 +67,8 @@ def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def _step(frame: pd.DataFrame) -> str:
     step = parse_step(frame.index.freqstr)
+    if step.first_days:
+        return "half a month" if len(step.first_days) == 2 else "a third of a month"
     if step.in_months:
         return counted(step.size // 12, "year") if step.size % 12 == 0 else counted(step.size, "month")
     seconds = step.size // 1_000_000
@@ -72,8 +76,12 @@ def _step(frame: pd.DataFrame) -> str:
     return next(counted(seconds // length, unit) for length, unit in units if seconds % length == 0)
 
 
-def _span(frame: pd.DataFrame) -> str:
-    return f"{shown(frame.index[0])} to {shown(frame.index[-1])}: {counted(len(frame), 'step')} of {_step(frame)}."
+def _span(reading: Reading) -> str:
+    frame = reading.frame
+    zone = "" if reading.utc_offset is None else f" ({offset_name(reading.utc_offset)})"
+    return (
+        f"{shown(frame.index[0])} to {shown(frame.index[-1])}{zone}: {counted(len(frame), 'step')} of {_step(frame)}."
+    )
 
 
 def _rivers(rivers: dict[str, Reading], target: str | None) -> list[str]:
