@@ -1,0 +1,201 @@
+"""What is usual for each column of a river: the few numbers that a morning's data are checked against."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from pydantic import BaseModel
+
+from torchhydro.config.schema import DataConfig
+from torchhydro.data.calendar import step_days
+from torchhydro.data.rivers import Rivers, kind_by_name
+from torchhydro.data.units import convert
+from torchhydro.reading.words import FLOW_OR_STAGE, WEATHER, Vocabulary
+
+Quantity = Literal["flow", "stage", "rain", "temperature", "other"]
+
+FEWEST_VALUES = 10
+# Each is three times the last, so a change of unit of any age fills most of one span and little of the one before.
+_SPAN_DAYS = (7, 21, 63, 189, 365)
+_FLOOR_STEPS = 7
+_PLATEAU_STEPS = 3
+_SAMPLES = 12
+_RAIN = Vocabulary(r"p|pr|pp|ppt|rr|tp", within=r"prcp|precip\w*|rain\w*|niederschlag|pluie|lluvia|chuva|00045")
+_TEMPERATURE = Vocabulary(r"t|t ?(max|min|mean|avg|air|2m)|tas", within=r"temp|\w*temperatur\w*|00010")
+
+
+class Usual(BaseModel, frozen=True):
+    """Moves of flow are logarithms of ratios, and of anything else differences."""
+
+    quantity: Quantity
+    years: float
+    mean: float
+    seasons: list[float]
+    """For temperature, each month's mean. `low`, `high` and `levels` are then departures from it."""
+    low: float
+    high: float
+    levels: dict[int, tuple[float, float]]
+    """For spans of so many steps, the lowest and highest `level`."""
+    fall: float
+    """How far below the week before it a value lies, once in a thousand steps."""
+    rise: float
+    dry_rise: float
+    """The sharpest rise of all, and of those that came without rain."""
+    spike: float
+    shift: float
+    runs: list[tuple[float, int]]
+    """Up to each value, how many steps in a row one reading rarely outlasts."""
+    samples: dict[str, float]
+    """A few values by time, which show a change of unit or datum in any file that repeats those times."""
+
+    @classmethod
+    def learn(cls, column: pd.Series, quantity: Quantity, days: float, dry: np.ndarray | None = None) -> "Usual | None":
+        """`days` is the step; `dry` marks the steps that follow no rain. None if there are too few values."""
+        values = column.to_numpy()
+        if quantity == "flow" and (values < 0).mean() > 0.02:
+            quantity = "stage"
+        if quantity in ("flow", "rain"):
+            values = np.where(values < 0, np.nan, values)
+        present = ~np.isnan(values)
+        if present.sum() < FEWEST_VALUES:
+            return None
+        known, times = values[present], column.index[present]
+        seasons = _monthly_means(known, times) if quantity == "temperature" else []
+        departures = known - seasonal(seasons, times)
+        bent = bend(values, quantity, float(known.mean()))
+        rises = np.diff(bent, prepend=np.nan)
+        picks = np.unique(np.linspace(0, len(known) - 1, _SAMPLES).astype(int))
+        return cls(
+            quantity=quantity,
+            years=len(known) * days / 365.25,
+            mean=known.mean(),
+            seasons=seasons,
+            low=departures.min(),
+            high=departures.max(),
+            levels={span: found for span in spans(days) if (found := level_range(departures, quantity, span))},
+            fall=_rare(falls(bent), 0.999),
+            rise=_rare(rises, 1),
+            dry_rise=_rare(rises if dry is None else rises[dry], 1),
+            spike=_rare(spikes(bent), 0.9995),
+            shift=_rare(shifts(bent), 1),
+            runs=_long_runs(known),
+            samples={times[at].isoformat(): known[at] for at in picks},
+        )
+
+
+def learn_usual(rivers: Rivers, data: DataConfig) -> dict[str, dict[str, Usual]]:
+    """By river and column. `data` is resolved."""
+    kinds, days = quantities(data, rivers.units), step_days(rivers.step)
+    found = {}
+    for name, frame in rivers.frames.items():
+        dry = dry_steps(frame, kinds, days)
+        each = {column: Usual.learn(frame[column], kind, days, dry) for column, kind in kinds.items()}
+        found[name] = {column: usual for column, usual in each.items() if usual}
+    return found
+
+
+def quantities(data: DataConfig, units: dict[str, str]) -> dict[str, Quantity]:
+    """What each column of a resolved config measures, the target first."""
+    kinds: dict[str, Quantity] = {str(data.target): data.kind or "flow"}
+    for entry in data.inputs or []:
+        name = entry.name
+        if name in _RAIN:
+            kinds[name] = "rain"
+        elif name in _TEMPERATURE or convert(0.0, units.get(name), "C") is not None:
+            kinds[name] = "temperature"
+        elif name in WEATHER or re.search(r"(?i)releas|gate|spill|pump", name):
+            kinds[name] = "other"
+        elif name in FLOW_OR_STAGE or entry.scaling == "log":
+            kinds[name] = "stage" if kind_by_name(name) == "stage" else "flow"
+        else:
+            kinds[name] = "other"
+    return kinds
+
+
+def dry_steps(frame: pd.DataFrame, kinds: dict[str, Quantity], days: float) -> np.ndarray | None:
+    """Where the last three days had no more rain than an average day. None without a rain column."""
+    name = next((name for name, kind in kinds.items() if kind == "rain"), None)
+    if name is None or days > 1 or np.isnan(rain := frame[name].to_numpy()).all():
+        return None
+    steps = round(3 / days)
+    return np.convolve(rain, np.ones(steps))[: len(rain)] <= np.nanmean(rain) / days
+
+
+def spans(days: float) -> list[int]:
+    return sorted({max(3, round(span / days)) for span in _SPAN_DAYS})
+
+
+def seasonal(seasons: list[float], times: pd.DatetimeIndex) -> np.ndarray | float:
+    return np.interp(times.day_of_year, 15 + 30.44 * np.arange(12), seasons, period=365.25) if seasons else 0.0
+
+
+def bend(values: np.ndarray, quantity: Quantity, mean: float) -> np.ndarray:
+    """Flow on a log scale that turns linear near zero, where a ratio means little."""
+    return np.log(np.maximum(values, 0) + (0.01 * mean or 1.0)) if quantity == "flow" else values
+
+
+def level(windows: np.ndarray, quantity: Quantity) -> np.ndarray:
+    """The median along the last axis. For rain, the depth in which the average drop fell, which a drought leaves be."""
+    if quantity != "rain":
+        return np.median(windows, axis=-1)
+    enough = ((windows > 0).sum(-1) >= 10) & (windows.shape[-1] >= 12)
+    return np.where(enough, (windows**2).sum(-1) / np.where(enough, windows.sum(-1), 1), np.nan)
+
+
+def level_range(known: np.ndarray, quantity: Quantity, span: int) -> tuple[float, float] | None:
+    if len(known) < 2 * span:
+        return None
+    found = level(sliding_window_view(known, span)[:: max(1, span // 4)], quantity)
+    found = found[~np.isnan(found)]
+    return (float(found.min()), float(found.max())) if len(found) >= 4 else None
+
+
+def falls(bent: np.ndarray) -> np.ndarray:
+    """How far each value lies below the lowest of those just before it. A flood's recession does not count."""
+    return np.fmin.reduce([_moved(bent, by) for by in range(1, _FLOOR_STEPS + 1)]) - bent
+
+
+def spikes(bent: np.ndarray) -> np.ndarray:
+    """How far each value stands above both neighbours, where it leaves no recession behind."""
+    before, after = _moved(bent, 1), _moved(bent, -1)
+    height = bent - np.maximum(before, after)
+    return np.where(after - before < 0.1 * height, height, 0.0)
+
+
+def shifts(bent: np.ndarray) -> np.ndarray:
+    """The height of each step up from one plateau to another."""
+    before = np.array([_moved(bent, by + 1) for by in range(_PLATEAU_STEPS)])
+    after = np.array([_moved(bent, -by) for by in range(_PLATEAU_STEPS)])
+    height = after.min(0) - before.max(0)
+    return np.where(np.maximum(np.ptp(before, axis=0), np.ptp(after, axis=0)) < 0.15 * height, height, 0.0)
+
+
+def run_lengths(known: np.ndarray) -> np.ndarray:
+    """For how many steps each value has stood."""
+    position = np.arange(len(known))
+    return position + 1 - np.maximum.accumulate(np.where(np.diff(known, prepend=np.nan) != 0, position, 0))
+
+
+def _long_runs(known: np.ndarray) -> list[tuple[float, int]]:
+    """Rounding makes long runs at low water, so each band of values has its own length."""
+    lengths, edges = run_lengths(known), np.unique([0.0, *np.quantile(known, [0.1, 0.3, 0.6, 1])])
+    bands = np.searchsorted(edges, known)
+    return [(float(edge), int(_rare(lengths[bands == at], 0.995))) for at, edge in enumerate(edges)]
+
+
+def _monthly_means(known: np.ndarray, times: pd.DatetimeIndex) -> list[float]:
+    counts = np.bincount(times.month - 1, minlength=12)
+    return list(np.bincount(times.month - 1, known) / counts) if counts.all() else []
+
+
+def _moved(values: np.ndarray, by: int) -> np.ndarray:
+    """Later by so many steps, with NaN in the gap."""
+    gap = np.full(abs(by), np.nan)
+    return np.concatenate([gap, values])[: len(values)] if by > 0 else np.concatenate([values, gap])[-by:]
+
+
+def _rare(values: np.ndarray, share: float) -> float:
+    values = values[~np.isnan(values)]
+    return max(float(np.quantile(values, share)), 0.0) if len(values) else 0.0
