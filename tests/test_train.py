@@ -161,7 +161,7 @@ def test_a_damaged_or_newer_run_is_refused(river, tmp_path):
     run = tmp_path / "run"
     Forecaster(None, {"model.head": "linear"}).fit(river()).save(run)
     for name, damage, message in [
-        ("model.json", lambda text: text.replace(b'"format": 1', b'"format": 99'), "newer torchhydro"),
+        ("model.json", lambda text: text.replace(b'"format": 2', b'"format": 99'), "newer torchhydro"),
         ("model.json", lambda text: text[:200], "damaged: model.json"),
         ("model.json", lambda text: b"[]", "damaged: model.json"),
         ("model.json", lambda text: text.replace(b'"linear"', b'"os.system"'), "damaged: model.json"),

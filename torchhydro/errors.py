@@ -1,9 +1,13 @@
-"""The one error type that users meet."""
+"""The one error type that users meet, and its kinds."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 from torchhydro.passwords import hide_passwords
+
+# torch raises a plain RuntimeError for most of these.
+_NO_GPU_MEMORY = ("cuda out of memory", "cuda error: out of memory", "mps backend out of memory", "_alloc_failed")
+_NO_MEMORY = ("can't allocate memory", "cannot allocate memory", "not enough memory", "out of memory", "bad_alloc")
 
 
 class TorchHydroError(ValueError):
@@ -12,6 +16,27 @@ class TorchHydroError(ValueError):
     def __init__(self, message: str) -> None:
         # Messages echo what was typed, and a database's URL can be typed anywhere.
         super().__init__(hide_passwords(message))
+
+
+class MachineError(TorchHydroError):
+    """The machine failed and not the input, so finished work is kept and the same command may yet succeed."""
+
+
+class OutOfMemoryError(MachineError):
+    """Main memory or a GPU's ran out."""
+
+
+def exhausted_memory(error: BaseException) -> str | None:
+    """Which ran out, "memory" or "GPU memory", if that is what a library's error means."""
+    text = str(error).lower() if isinstance(error, RuntimeError | OSError) else ""
+    if any(sign in text for sign in _NO_GPU_MEMORY):
+        return "GPU memory"
+    return "memory" if isinstance(error, MemoryError) or any(sign in text for sign in _NO_MEMORY) else None
+
+
+def first_line(error: BaseException) -> str:
+    """The start of a library's message, to quote within ours."""
+    return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")[:200]
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -6,19 +6,23 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import MachineError, TorchHydroError
 
 log = logging.getLogger("torchhydro")
 
 # Marks a folder as ours. It lists what we wrote, so that replacing a result spares the files a user has added.
 _MARK = ".torchhydro.json"
+_DRAFT = ".draft-"
+_KEPT = ".kept"
+# Of use only until the result is whole.
+_SCAFFOLDING = (_KEPT, "*.ckpt", "*.tmp", f"{_DRAFT}*")
 
 
 def fresh_folder(name: str) -> Path:
@@ -36,6 +40,11 @@ def partial_folder(out: Path) -> Path:
     return out.with_name(f"{out.name}.partial")
 
 
+def kept_folder(partial: Path) -> Path:
+    """Where a staged job puts finished pieces of work. It outlives any failure, and is not part of the result."""
+    return partial / _KEPT
+
+
 def refuse_to_replace(out: Path, overwrite: bool) -> None:
     if not out.exists() or (out.is_dir() and not any(out.iterdir()) and out.resolve() != Path.cwd()):
         return
@@ -49,7 +58,8 @@ def refuse_to_replace(out: Path, overwrite: bool) -> None:
 def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[Path]:
     """A folder to write in, which becomes `out` on success.
 
-    An interrupted job's folder is kept, and handed back to the next job of the same `identity`.
+    The folder of a job that is interrupted, or that the machine fails, is kept and handed back to the next job of the
+    same `identity`.
     """
     refuse_to_replace(out, overwrite)
     partial = partial_folder(out)
@@ -57,13 +67,20 @@ def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[
         _prepare(partial, identity)
         try:
             yield partial
+            scaffolding = [entry.name for pattern in _SCAFFOLDING for entry in partial.glob(pattern)]
+            _write_mark(partial, {"identity": identity, "files": sorted(entry.name for entry in partial.iterdir())})
+            refuse_to_replace(out, overwrite)
+            _swap(partial, out.resolve())
         except BaseException as error:
-            if identity is None or isinstance(error, TorchHydroError):
+            if identity is None or not _is_worth_keeping(partial, error):
                 shutil.rmtree(partial, ignore_errors=True)
+                raise
+            failure = _unwritable(error.filename or f"in {partial}", error) if isinstance(error, OSError) else error
+            if isinstance(failure, _WriteError):
+                raise MachineError(f"{failure} What is finished is kept, and the same command completes it.") from error
             raise
-        _write_mark(partial, {"files": sorted(entry.name for entry in partial.iterdir())})
-        refuse_to_replace(out, overwrite)
-        _swap(partial, out.resolve())
+        for name in scaffolding:
+            _remove(out / name)
 
 
 def reserve(out: Path, job: str, files: list[str]) -> None:
@@ -89,7 +106,7 @@ def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
     except Timeout:
         raise TorchHydroError(f"Another job is writing {out}. Wait for it, or choose another out=FOLDER.") from None
     except OSError as error:
-        raise TorchHydroError(f"Cannot write {out}: {error.strerror}. Choose another out=FOLDER.") from None
+        raise MachineError(f"Cannot write {out}: {error.strerror}. Choose another out=FOLDER.") from None
     try:
         yield
     finally:
@@ -102,12 +119,12 @@ def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` once it is whole."""
-    draft = path.with_name(f".{os.getpid()}{path.suffix}")
+    draft = path.with_name(f"{_DRAFT}{os.getpid()}{path.suffix}")
     try:
         yield draft
         draft.replace(path)
     except OSError as error:
-        raise TorchHydroError(f"Cannot write {path}: {error.strerror}. Check the folder and the disk.") from None
+        raise _unwritable(path, error) from None
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -116,21 +133,31 @@ def replacing(path: Path) -> Iterator[Path]:
 def adopt(path: Path) -> None:
     """Make `path` part of the result that holds it, so that it is not left beside a later one."""
     if (mark := _read_mark(path.parent)) and path.name not in mark.get("files", []):
-        with replacing(path.parent / _MARK) as draft:
-            draft.write_text(json.dumps(mark | {"files": [*mark.get("files", []), path.name]}), encoding="utf-8")
+        _write_mark(path.parent, mark | {"files": [*mark.get("files", []), path.name]})
 
 
 def _prepare(partial: Path, identity: str | None) -> None:
     if partial.exists():
         mark = _read_mark(partial)
-        if mark is None and not (partial.is_dir() and not any(partial.iterdir())):
+        if mark is None and not (partial.is_dir() and _is_bare(partial)):
             raise TorchHydroError(f"{partial} is in the way and is not ours. Move it, or choose another out=FOLDER.")
         if identity is not None and mark and mark.get("identity") == identity:
             return
-        log.warning("%s is from an interrupted job with other data or settings; starting afresh.", partial)
+        if not _is_bare(partial):
+            log.warning("%s is from an interrupted job with other data or settings; starting afresh.", partial)
         shutil.rmtree(partial)
     partial.mkdir()
     _write_mark(partial, {"identity": identity})
+
+
+def _is_bare(partial: Path) -> bool:
+    return all(entry.name == _MARK or entry.name.startswith(_DRAFT) for entry in partial.iterdir())
+
+
+def _is_worth_keeping(partial: Path, error: BaseException) -> bool:
+    """Bad input would fail at the same place again, so its checkpoints are of no use."""
+    bad_input = isinstance(error, TorchHydroError) and not isinstance(error, MachineError)
+    return partial.is_dir() and (any(kept_folder(partial).glob("*")) if bad_input else not _is_bare(partial))
 
 
 def _swap(partial: Path, out: Path) -> None:
@@ -139,13 +166,27 @@ def _swap(partial: Path, out: Path) -> None:
         return
     ours = (_read_mark(out) or {}).get("files", [])
     names = (out.with_name(f"{out.name}.replaced{number or ''}") for number in count())
-    old = out.rename(next(name for name in names if not name.exists()))
-    partial.rename(out)
-    for entry in old.iterdir():
+    old = next(name for name in names if not name.exists())
+    moves = [(out, old), (partial, out)]
+    for entry in out.iterdir():
         if entry.name not in ours:
-            taken = (out / entry.name).exists()
-            entry.rename(out / (f"{entry.stem}.old{entry.suffix}" if taken else entry.name))
-    shutil.rmtree(old)
+            taken = (partial / entry.name).exists()
+            moves.append((old / entry.name, out / (f"{entry.stem}.old{entry.suffix}" if taken else entry.name)))
+    with ExitStack() as undo:
+        for source, target in moves:
+            source.rename(target)
+            undo.callback(target.rename, source)
+        undo.pop_all()
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    """The result is whole by now, so failing to tidy up is no failure."""
+    with suppress(OSError):
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
 
 
 def _read_mark(folder: Path) -> dict[str, Any] | None:
@@ -157,4 +198,13 @@ def _read_mark(folder: Path) -> dict[str, Any] | None:
 
 
 def _write_mark(folder: Path, mark: dict[str, Any]) -> None:
-    (folder / _MARK).write_text(json.dumps(mark), encoding="utf-8")
+    with replacing(folder / _MARK) as draft:
+        draft.write_text(json.dumps(mark), encoding="utf-8")
+
+
+class _WriteError(MachineError):
+    pass
+
+
+def _unwritable(path: Path | str, error: OSError) -> _WriteError:
+    return _WriteError(f"Cannot write {path}: {error.strerror or error}. Check the folder and the disk.")

@@ -5,17 +5,20 @@ import json
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
 
 from torchhydro.config.text import to_yaml
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
+from torchhydro.folders import replacing
 from torchhydro.model.fitted import Model, Plan
 
-FORMAT = 1
+# Format 1 has no checksum of model.json.
+FORMAT = 2
 _INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PACKAGES = ("torchhydro-forecast", "torch", "pytorch-lightning", "numpy", "pandas")
 
@@ -24,13 +27,28 @@ def versions() -> dict[str, str]:
     return {package: version(package) for package in _PACKAGES}
 
 
-def write_model(model: Model, folder: Path) -> None:
+def _weights(model: Model) -> bytes:
     arrays = {"autoregression": model.autoregression}
+    arrays |= {f"references.{name}": array for name, array in model.references.items()}
     for name in _INTERVAL_ARRAYS:
         arrays[f"intervals.{name}"] = np.stack([getattr(calibration, name) for calibration in model.calibrations])
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     tensors |= {f"network.{name}": tensor for name, tensor in model.network.state_dict().items()}
-    weights = safetensors.torch.save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
+    return safetensors.torch.save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
+
+
+def weights_digest(model: Model) -> str:
+    return hashlib.sha256(_weights(model)).hexdigest()
+
+
+def _checksum(description: dict[str, Any]) -> str:
+    """Over the values as stored, the weights' hash among them, and in their order, which numbers the rivers."""
+    covered = {key: value for key, value in description.items() if key not in ("checksum", "versions")}
+    return hashlib.sha256(json.dumps(covered).encode()).hexdigest()
+
+
+def write_model(model: Model, folder: Path) -> None:
+    weights = _weights(model)
     plan = model.plan.model_dump(mode="json")
     description = {
         "format": FORMAT,
@@ -38,9 +56,14 @@ def write_model(model: Model, folder: Path) -> None:
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
         **plan,
     }
-    (folder / "model.safetensors").write_bytes(weights)
-    (folder / "model.json").write_text(json.dumps(description, indent=1), encoding="utf-8")
-    (folder / "config.yaml").write_text(to_yaml(plan["config"]), encoding="utf-8")
+    files = {
+        "model.safetensors": weights,
+        "model.json": json.dumps(description | {"checksum": _checksum(description)}, indent=1).encode(),
+        "config.yaml": to_yaml(plan["config"]).encode(),
+    }
+    for name, content in files.items():
+        with replacing(folder / name) as draft:
+            draft.write_bytes(content)
 
 
 def read_model(folder: Path) -> Model:
@@ -55,6 +78,9 @@ def read_model(folder: Path) -> Model:
                 f"{folder} was saved in format {description['format']} by a newer torchhydro; this one reads up to "
                 f"format {FORMAT}. Update torchhydro."
             )
+        checked = description["format"] != 1 or "checksum" in description
+        if checked and description["checksum"] != _checksum(description):
+            raise ValueError("checksum")
         with torch.random.fork_rng(devices=[]):
             model = Model.untrained(Plan.model_validate(description))
         part = "model.safetensors"
@@ -65,6 +91,8 @@ def read_model(folder: Path) -> Model:
     except _NewerFormatError:
         raise
     except (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, safetensors.SafetensorError) as error:
+        if exhausted_memory(error):
+            raise MemoryError from error
         raise TorchHydroError(
             f"The run in {folder} is damaged: {part} is missing, cut short or altered. "
             f"Copy the folder again, or train again from {folder / 'config.yaml'}."
@@ -82,4 +110,6 @@ def _restore(model: Model, tensors: dict[str, torch.Tensor]) -> None:
     model.autoregression = tensors.pop("autoregression").numpy()
     by_river = zip(*(tensors.pop(f"intervals.{name}").numpy() for name in _INTERVAL_ARRAYS), strict=True)
     model.calibrations = [Calibration(*arrays) for arrays in by_river]
+    for name in [name for name in tensors if name.startswith("references.")]:
+        model.references[name.removeprefix("references.")] = tensors.pop(name).numpy()
     model.network.load_state_dict({name.removeprefix("network."): tensor for name, tensor in tensors.items()})

@@ -9,6 +9,8 @@ import pytorch_lightning as pl
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from torchhydro.report.events import add_events, new_event_file, scalar_summaries
+
 
 class AfterEpoch(pl.callbacks.Checkpoint):
     """Lightning calls a Checkpoint's hooks last, once the module has closed the epoch; these want the same."""
@@ -16,45 +18,28 @@ class AfterEpoch(pl.callbacks.Checkpoint):
 
 class Board(AfterEpoch):
     def __init__(self, folder: Path, stage: str) -> None:
-        self.folder, self.stage = folder, stage
-        self._writer: Any = None
+        self.file, self.stage = new_event_file(folder, stage), stage
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         if not trainer.is_global_zero:
             return
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
-
-            self._writer = SummaryWriter(str(self.folder), flush_secs=5)
-        epoch = trainer.current_epoch + 1
-        for period, loss in module.losses.items():
-            self._writer.add_scalar(f"loss/{period if self.stage == 'fit' else self.stage}", loss, epoch)
+        scalars = {f"loss/{name if self.stage == 'fit' else self.stage}": loss for name, loss in module.losses.items()}
         for name, values in module.averaged.learnt().items():
             for position, value in enumerate(values.flatten()[:64].tolist()):
-                self._writer.add_scalar(f"layers_{self.stage}/{name}/{position}", value, epoch)
-
-    def on_train_end(self, *_: Any) -> None:
-        if self._writer is not None:
-            self._writer.close()
-
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        self.on_train_end()
+                scalars[f"layers_{self.stage}/{name}/{position}"] = value
+        add_events(self.file, scalar_summaries(scalars), trainer.current_epoch + 1)
 
 
 class Resumable(AfterEpoch):
-    """Replaces the checkpoint in one move, so an interruption leaves the last whole one."""
+    """Saves the checkpoint that an interrupted fit resumes from."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         # A run that stops here would take one epoch too many if it resumed from here.
-        if trainer.should_stop:
-            return
-        unfinished = self.path.with_suffix(".tmp")
-        trainer.save_checkpoint(unfinished, weights_only=False)
-        if trainer.is_global_zero:
-            unfinished.replace(self.path)
+        if not trainer.should_stop:
+            trainer.save_checkpoint(self.path, weights_only=False)
 
 
 class Reporter(AfterEpoch):

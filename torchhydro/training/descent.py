@@ -1,23 +1,21 @@
 """Gradient descent under Lightning."""
 
 import logging
-import pickle
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities import move_data_to_device
 
-from torchhydro.errors import TorchHydroError
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
-from torchhydro.training.callbacks import Bar, Board, Reporter, Resumable
+from torchhydro.training.callbacks import Bar, Board, Reporter
 from torchhydro.training.examples import Batches, Examples
 from torchhydro.training.module import ForecastModule
+from torchhydro.training.trainer import can_resume, run_trainer
 
 log = logging.getLogger("torchhydro")
 
@@ -30,15 +28,28 @@ class RiverData(pl.LightningDataModule):
         super().__init__()
         self.module, self.features, self.training, self.validation = module, features, training, validation
         self.settings = module.config.training
+        self.batch_size = self.settings.batch_size or int(2 ** np.clip(np.round(np.log2(len(training) / 32)), 5, 10))
+
+    def work(self) -> int:
+        """Roughly the multiply-adds of a batch. A head that reads a sequence uses its weights at every step."""
+        network = self.module.network
+        steps = max(encoder.lags for encoder in network.encoders) if network.sequence else 1
+        weights = sum(weight.numel() for head in network.heads_of(0) for weight in head.parameters())
+        return min(self.batch_size, len(self.training)) * steps * weights
+
+    def rehearse(self, device: torch.device) -> None:
+        """One step of a copy of the model."""
+        module = deepcopy(self.module).to(device)
+        rows = move_data_to_device(next(iter(Batches(self.features, self.training[:8], 8))), device)
+        module.loss(module.network.members(rows.batch), rows).backward()
 
     def train_dataloader(self) -> Batches:
         assert self.trainer is not None
-        size = self.settings.batch_size or int(2 ** np.clip(np.round(np.log2(len(self.training) / 32)), 5, 10))
         weighs_changes = self.module.network.pooled and self.module.config.model.output == "change"
         return Batches(
             self.features,
             self.training,
-            size,
+            self.batch_size,
             self.module.epoch_seed,
             self.training.odds() if weighs_changes else None,
             self.settings.epoch_rows,
@@ -70,70 +81,26 @@ def descend(
     checkpoint = None
     if folder is not None:
         checkpoint = folder / f"{stage}.ckpt"
-        callbacks += [Board(folder / "tensorboard", stage), Resumable(checkpoint)]
+        callbacks.append(Board(folder / "tensorboard", stage))
     if on_epoch is not None:
         callbacks.append(Reporter(on_epoch))
-    resume = checkpoint if checkpoint is not None and _readable(checkpoint) else None
-    if resume:
+    if resumes := can_resume(checkpoint):
         log.warning("Resuming the interrupted %s from its checkpoint.", stage)
 
-    with _quiet():
-        try:
-            trainer = pl.Trainer(
-                accelerator=_accelerator(model),
-                devices=settings.devices,
-                num_nodes=settings.nodes,
-                max_epochs=epochs,
-                callbacks=callbacks,
-                logger=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-                limit_val_batches=None if len(validation) else 0,
-                # A fitted model is scored before any step, so fine-tuning cannot leave it worse on validation.
-                num_sanity_val_steps=-1 if settings.start_from and not resume else 0,
-                enable_checkpointing=any(isinstance(callback, pl.callbacks.Checkpoint) for callback in callbacks),
-            )
-        except MisconfigurationException as error:
-            raise TorchHydroError(
-                f"This machine cannot train on {settings.devices} x {settings.accelerator}. "
-                "Set training.accelerator=cpu, or fewer training.devices."
-            ) from error
-        try:
-            data = RiverData(module, features, training, validation)
-            trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
-        except SystemExit:
-            # Lightning turns Ctrl-C and SIGTERM into an exit, which would end a notebook's kernel or look like success.
-            raise KeyboardInterrupt from None
+    data = RiverData(module, features, training, validation)
+    run_trainer(
+        module,
+        settings,
+        data,
+        callbacks=callbacks,
+        checkpoint=checkpoint,
+        work=data.work(),
+        rehearse=data.rehearse,
+        max_epochs=epochs,
+        use_distributed_sampler=False,
+        limit_val_batches=None if len(validation) else 0,
+        # A fitted model is scored before any step, so fine-tuning cannot leave it worse on validation.
+        num_sanity_val_steps=-1 if settings.start_from and not resumes else 0,
+    )
     model.network.cpu().eval().load_state_dict(module.best.state_dict())
     return int(module.best_epochs)
-
-
-def _accelerator(model: Model) -> str:
-    asked = model.config.training.accelerator
-    # Apple's GPUs have no float64.
-    needs_cpu = asked == "auto" and model.network.dtype == torch.float64 and not torch.cuda.is_available()
-    return "cpu" if needs_cpu else asked
-
-
-def _readable(checkpoint: Path) -> bool:
-    try:
-        torch.load(checkpoint, weights_only=True, map_location="cpu")
-    except (OSError, RuntimeError, EOFError, KeyError, IndexError, pickle.UnpicklingError):
-        return False
-    return True
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\.")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -1,16 +1,14 @@
 """Trials in TensorBoard's HParams tab: a run per trial, under `tensorboard/trials`."""
 
-import time
 from pathlib import Path
 
 from optuna.trial import FrozenTrial, TrialState
-from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchhydro.config import Config
 from torchhydro.config.space import Range
+from torchhydro.report.events import add_events, scalar_summaries
 from torchhydro.tuning.results import settings_of, state_of
 from torchhydro.tuning.space import Parameter
 
@@ -41,8 +39,8 @@ class Board:
             values = {"trial": trial.number, "state": state_of(trial)} | settings_of(trial, self._parameters)
             values = {key: value if self._is_number[key] else str(value) for key, value in values.items()}
             summaries = [hparams.hparams_pb(values, trial_id=f"trial {trial.number}")]
-            if trial.state == TrialState.COMPLETE:
-                summaries.append(Summary(value=[Summary.Value(tag=self._tag, simple_value=trial.value)]))
+            if trial.state == TrialState.COMPLETE and trial.value is not None:
+                summaries += scalar_summaries({self._tag: trial.value})
             _write(self._folder / "trials" / f"{trial.number:04}", summaries)
 
     def _declare_columns(self) -> None:
@@ -60,9 +58,5 @@ class Board:
 
 
 def _write(folder: Path, summaries: list[Summary]) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / _FILE).open("wb") as file:
-        writer = RecordWriter(file)
-        writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
-        for summary in summaries:
-            writer.write(Event(wall_time=time.time(), summary=summary).SerializeToString())
+    (folder / _FILE).unlink(missing_ok=True)
+    add_events(folder / _FILE, summaries)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.config import Config
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
@@ -62,7 +62,7 @@ class Fold:
 def make_folds(config: Config, records: Records, periods: Periods) -> list[Fold]:
     count = config.tune.folds
     gap = config.tune.gap if config.tune.gap is not None else config.horizon * (count > 1)
-    times = pd.date_range(periods.start, periods.test, freq=records.rivers.step)
+    times = time_grid(periods.start, periods.test, step=records.rivers.step)
     steps = len(times) - 1
     if count == 1:
         if periods.validation == periods.test:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.config.compare import BacktestConfig
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
@@ -62,7 +62,7 @@ def backtest(config: Config) -> str:
             "folds": folds,
         }
         write_json(folder / "metrics.json", metrics)
-        rows = text.to_csv(predictions.drop(columns=["persistence", "ar"]))
+        rows = text.to_csv(predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore"))
         (folder / "predictions.csv").write_text(rows, encoding="utf-8")
         write_config(folder / "config.yaml", config)
         write_report(folder)
@@ -72,8 +72,8 @@ def backtest(config: Config) -> str:
 def _fold_jobs(records: Records) -> tuple[list[Job], list[pd.Timestamp]]:
     """A job per fold, and the last origin that belongs to each. Validation keeps its length and moves along."""
     config, periods, whole = records.config, records.periods, records.job("", {})
-    steps = len(pd.date_range(periods.start, periods.end, freq=records.rivers.step)) - 1
-    times = pd.date_range(periods.start, periods=steps + whole.config.horizon + 1, freq=records.rivers.step)
+    steps = len(time_grid(periods.start, periods.end, step=records.rivers.step)) - 1
+    times = time_grid(periods.start, periods=steps + whole.config.horizon + 1, step=records.rivers.step)
     validation, test = (int(times.searchsorted(time)) for time in (periods.validation, periods.test))
     held_out, history = test - validation, config.backtest.history
     if history is not None and history <= held_out:

@@ -111,7 +111,7 @@ def title(head: dict[str, Any]) -> str:
 def write_predictions(folder: Path, done: dict[str, Forecasts], tests: dict[str, pd.DataFrame]) -> None:
     with (folder / "predictions.csv").open("w", encoding="utf-8", newline="") as file:
         for at, (name, table) in enumerate(tests.items()):
-            table = table.drop(columns=["persistence", "ar", "protocol"], errors="ignore")
+            table = table.drop(columns=["persistence", "ar", "climatology", "protocol"], errors="ignore")
             header, _, rows = text.to_csv(table.assign(model=name, protocol=done[name].config.protocol)).partition("\n")
             file.write(rows if at else f"{header}\n{rows}")
 

@@ -1,6 +1,5 @@
 """Fit a config, score it once on the test period, and write the run folder."""
 
-import hashlib
 import json
 import logging
 import os
@@ -17,13 +16,14 @@ from torchhydro.evaluation.summary import summarise
 from torchhydro.folders import fresh_folder, partial_folder, refuse_to_replace, staged
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.details import model_details
-from torchhydro.model.files import write_model
 from torchhydro.model.fitted import Model
 from torchhydro.report import text
 from torchhydro.report.page import write_report
 from torchhydro.report.tensorboard import log_run
 from torchhydro.report.views import river_skills, spread_by_skill
 from torchhydro.training.fit import Fit, fit, prepare
+from torchhydro.training.memory import enough_memory
+from torchhydro.workflows.kept import fit_once, identity_of
 
 log = logging.getLogger("torchhydro")
 
@@ -42,12 +42,11 @@ def train(config: Config) -> str:
     config, rivers, base = prepare(config)
     if _is_follower(config):
         log.setLevel(logging.ERROR)
-        fit(config, rivers, base, partial_folder(out))
+        with enough_memory(config):
+            fit(config, rivers, base, partial_folder(out))
         return ""
-    settings = config.model_dump_json(exclude={"overwrite": True, "out": True, "training": {"progress"}})
-    identity = hashlib.sha256((settings + rivers.fingerprint()).encode()).hexdigest()
-    with staged(out, config.overwrite, identity) as folder:
-        summary = write_run(folder, evaluate(fit(config, rivers, base, folder), rivers), rivers)
+    with staged(out, config.overwrite, identity_of(config, rivers, base)) as folder, enough_memory(config):
+        summary = write_run(folder, evaluate(fit_once(config, rivers, base, folder), rivers), rivers)
     return f"{summary}\n\nSaved in {out}"
 
 
@@ -109,11 +108,10 @@ def model_name(config: Config) -> str:
 
 
 def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
-    """Fill a run folder, and return what the terminal should show."""
+    """Fill a run folder in which `fit_once` has left the model, and return what the terminal should show."""
     model, metrics = result.model, result.metrics
-    write_model(model, folder)
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
-    predictions = result.predictions.drop(columns=["persistence", "ar"])
+    predictions = result.predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore")
     (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
     details = model_details(model, rivers, spread_by_skill(river_skills(metrics, list(model.plan.rivers))))
@@ -126,8 +124,6 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
         outlook = text.forecast_summary(forecast)
     (folder / "details.json").write_text(json.dumps(details, allow_nan=False), encoding="utf-8")
     write_report(folder)
-    for checkpoint in [*folder.glob("*.ckpt"), *folder.glob("*.tmp")]:
-        checkpoint.unlink()
     return f"{text.score_summary(metrics)}\n\n{outlook}"
 
 

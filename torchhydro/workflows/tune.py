@@ -11,7 +11,8 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
 from torchhydro.report.text import score_summary
 from torchhydro.training import transfer
-from torchhydro.training.fit import fit, prepare
+from torchhydro.training.fit import prepare
+from torchhydro.training.memory import enough_memory
 from torchhydro.tuning import folder
 from torchhydro.tuning.board import Board
 from torchhydro.tuning.identity import Identity
@@ -24,6 +25,7 @@ from torchhydro.tuning.samplers import Proposer
 from torchhydro.tuning.space import SearchSpace
 from torchhydro.tuning.storage import Database, turn_at
 from torchhydro.tuning.worker import Worker
+from torchhydro.workflows.kept import fit_once
 from torchhydro.workflows.train import evaluate, write_run
 
 
@@ -69,7 +71,8 @@ def tune(config: Config) -> str:
             results.write(partial, sweep)
             Board(partial, config, survey.parameters).add(results.trials)
             rivers = records.of(winner)
-            scores = write_run(partial, evaluate(fit(winner, rivers, base, partial), rivers), rivers)
+            with enough_memory(winner):
+                scores = write_run(partial, evaluate(fit_once(winner, rivers, base, partial), rivers), rivers)
         return _summary(out, scores)
 
 
