@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Reading, choose_target
+from torchhydro.reading import Reading, choose_target, read_record
 
 DAYS = pd.date_range("2019-01-01", "2020-12-31")
 HOURS = pd.date_range("2020-01-13", periods=72, freq="h")
@@ -79,3 +79,14 @@ def test_names_of_station_columns(read, name):
 
 def test_an_accent_in_two_spellings_is_one_station(read):
     assert read("station,date,Q\nIs\u00e8re,2020-01-01,1\nIse\u0300re,2020-01-02,2\n")["Q"].tolist() == [1, 2]
+
+
+def test_the_columns_of_a_kind_are_offered_for_its_name(read):
+    frame = read("date,Q,1_00065,2_00065\n" + rows("%Y-%m-%d,{n},0.5,0.75", DAYS[:3]))
+    with pytest.raises(TorchHydroError, match=r"stage is in '1_00065', '2_00065'\. .*data.target=1_00065"):
+        choose_target(Reading(frame), "stage")
+
+
+def test_a_record_keeps_its_units_when_it_is_read_again(read):
+    frame = read("date,Q\n,l/s\n" + rows("%Y-%m-%d,{n}", DAYS[:3]))
+    assert read_record(frame).attrs["units"] == {"Q": "l/s"}

@@ -18,7 +18,13 @@ class ReadOptions(Section):
     """A strftime pattern such as `%Y-%j`, for dates in a spelling that is not recognised."""
 
     last_year: Annotated[int, Field(ge=1000, le=3000)] | None = None
-    """For two-digit years: the record ends in this year or before it. This year if left out."""
+    """Two-digit years end in this year or before it (this year if left out); a yearbook page with none, in it."""
+
+    water_year_start: Annotated[int, Field(ge=1, le=12)] | None = None
+    """The month in which the file's years start, where they stand beside months and the rows do not show it."""
+
+    water_year_named: Literal["first", "last"] | None = None
+    """Whether such a year is named for the calendar year of its first month or of its last."""
 
     timezone: str | None = None
     """A zone such as `Europe/Berlin`, for local times that change with daylight saving but carry no offset."""
@@ -37,6 +43,9 @@ class ReadOptions(Section):
 
     station: str | None = None
     """The one station to read from a folder or from a file that holds several."""
+
+    member: str | None = None
+    """The one member to read from a table that holds an ensemble. Forecasts use every member if left out."""
 
     sheet: str | None = None
     """The sheet of a workbook, by name or by number from 1, where several hold a table."""

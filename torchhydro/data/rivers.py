@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,17 +16,13 @@ from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, choose_target, find_column, read_rivers
 from torchhydro.reading.clocks import offset_name
-from torchhydro.reading.words import FLOW_OR_STAGE
+from torchhydro.reading.jumps import unit_change_notes
+from torchhydro.reading.words import FLOW_OR_STAGE, STAGE
 
 log = logging.getLogger("torchhydro")
 
 _MOST_NOTES = 12
 _MINUTE = pd.Timedelta(minutes=1)
-_STAGE_NAMES = re.compile(
-    r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"
-    r"livello|waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
-    re.I,
-)
 BUNDLE = Path(__file__).parent / "bundle"
 _EXAMPLES = {
     "shenandoah": ("strasburg", ["cootes_store"], "ft3/s"),
@@ -42,6 +37,8 @@ class Rivers:
     units: dict[str, str] = field(default_factory=dict)
     utc_offsets: dict[str, int] = field(default_factory=dict)
     """Minutes ahead of UTC, for the rivers whose files give a zone."""
+    units_by_river: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Each river's own, where `units` are the first's."""
 
     @property
     def columns(self) -> list[str]:
@@ -94,7 +91,8 @@ def load_rivers(
     offsets = {
         name: reading.utc_offset // _MINUTE for name, reading in readings.items() if reading.utc_offset is not None
     }
-    chosen, notes = {}, []
+    chosen: dict[str, list[str]] = {}
+    notes: list[str] = []
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
         try:
@@ -104,12 +102,20 @@ def load_rivers(
             raise TorchHydroError(f"{prefix}{error}") from None
         _refuse_repeats(columns)
         chosen[name] = columns
+        # These come first, as only so many notes are shown.
+        notes[:0] = [prefix + note for column in columns for note in unit_change_notes(reading.frame[column])]
         notes += [prefix + note for note in reading.notes]
 
     first = next(iter(readings))
     labels = [_common_target({name: columns[0] for name, columns in chosen.items()}), *chosen[first][1:]]
-    named = zip(labels, chosen[first], strict=True)
-    units = {label: unit for label, column in named if (unit := readings[first].units.get(column, example_unit))}
+    units = {
+        name: {
+            label: unit
+            for label, column in zip(labels, columns, strict=True)
+            if (unit := readings[name].units.get(column, example_unit))
+        }
+        for name, columns in chosen.items()
+    }
     frames = {name: readings.pop(name).frame[columns].set_axis(labels, axis=1) for name, columns in chosen.items()}
     if data.resample:
         frames = {name: resample(frames[name], data.resample, data.aggregate, data.min_coverage) for name in frames}
@@ -117,11 +123,11 @@ def load_rivers(
         log.warning("%s", note)
     if len(notes) > _MOST_NOTES:
         log.warning("%d more notes on the files; `torchhydro inspect FILE` shows a file's.", len(notes) - _MOST_NOTES)
-    return Rivers(frames, _common_step(frames), units, offsets)
+    return Rivers(frames, _common_step(frames), units[first], offsets, units)
 
 
 def kind_by_name(column: str) -> str:
-    return "stage" if _STAGE_NAMES.search(column) else "flow"
+    return "stage" if STAGE.search(column) else "flow"
 
 
 def _on_clock(reading: Reading, minutes: int | None) -> Reading:

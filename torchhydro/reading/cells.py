@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchhydro.reading.parts import month_label
 from torchhydro.reading.words import month_number
 
 # These patterns are read by both Python and Arrow, so they keep to what the two share.
@@ -110,7 +111,7 @@ class Cells:
 
 
 def turn_upright(cells: Cells) -> Cells | None:
-    """Rows and columns exchanged, if time runs across: a column for each date, or for each year of twelve months."""
+    """Rows and columns exchanged, if time runs across: a column for each date, or for each year of months or days."""
     if len(cells) > 400:
         return None
     rows = [cells.row(index)[:width] for index, width in enumerate(cells.filled_widths()) if width]
@@ -119,11 +120,19 @@ def turn_upright(cells: Cells) -> Cells | None:
         if len(row) < 3 or not below or is_number(row[0]) or is_date(row[0]) or is_comment(row[0]):
             continue
         if all(re.fullmatch(_YEAR, cell) for cell in row[1:3]):
-            months = [int(own[0][:9]) if own[0].isdecimal() else month_number(own[0]) for own in below[:12]]
+            months = [
+                int(own[0][:9]) if own[0].isdecimal() else (month_label(own[0]) or ("", 0))[1] for own in below[:12]
+            ]
             across = sorted(months) == list(range(1, 13)) and len(below) < 20
+            across |= len(below) >= 365 and not any(re.search(_YEAR, own[0]) for own in below[:365])
         else:
             across = len(row) > 5 and all(map(is_date, row[1:])) and not any(is_date(c) for r in below for c in r[:9])
         if across:
-            turned = [list(column) for column in zip_longest(["date", *row[1:]], *below, fillvalue="")]
+            turned = [
+                list(column)
+                for column in zip_longest(
+                    ["year" if re.fullmatch(_YEAR, row[1]) else "date", *row[1:]], *below, fillvalue=""
+                )
+            ]
             return Cells(pa.array(turned, pa.list_(pa.large_string())))
     return None

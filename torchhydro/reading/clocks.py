@@ -90,14 +90,11 @@ def to_standard_time(
 ) -> tuple[np.ndarray, pd.Timedelta | None]:
     """Times on a clock that never changes, and its offset from UTC if that is known."""
     local = _zone(zone) if zone else None
-    if offsets is None and (local is None or _is_daily(wall)):
+    if (local is None or offsets is None) and (days := _as_days(table, wall, offsets, local)) is not None:
+        return days, None
+    if offsets is None and local is None:
         return wall, None
-    if offsets is None:
-        utc = _localise(table, wall, local)
-    elif local is None and _is_daily(wall):
-        return wall, None
-    else:
-        utc = wall - offsets[:, 0].astype("timedelta64[m]")
+    utc = _localise(table, wall, local) if offsets is None else wall - offsets[:, 0].astype("timedelta64[m]")
     if local is not None:
         aware = pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(local)
         if _is_daily(there := aware.tz_localize(None).to_numpy()):
@@ -110,6 +107,71 @@ def to_standard_time(
     if (times != wall).any():
         table.notes.append(f"Times were put on standard time, {offset_name(standard)}, which has no clock changes.")
     return times, standard
+
+
+def _as_days(table: Table, wall: np.ndarray, offsets: np.ndarray | None, local: ZoneInfo | None) -> np.ndarray | None:
+    """Rows a day or more apart, on their own dates; None for any others, and for plain dates."""
+    if offsets is None and local is None and not _could_be_evenings(wall):
+        return None
+    if not _is_daily(wall):
+        return None
+    if local is not None:  # stamps in UTC that do not say so
+        there = pd.DatetimeIndex(wall).tz_localize("UTC").tz_convert(local).tz_localize(None)
+        if wall[0] == there[0] or not there.is_normalized:
+            return wall
+        table.notes.append(f"The times are midnights in {local}, written in UTC; each value has its date there.")
+        return there.to_numpy()
+    ahead = _midnight_ahead(wall, in_utc=offsets is not None and not offsets.any())
+    if ahead is None:
+        return wall
+    days = (wall + np.timedelta64(ahead + 120, "m")).astype("datetime64[D]").astype(wall.dtype)
+    row = np.argmax(days > wall)
+    table.notes.append(
+        f"The times were taken for local midnights in {offset_name(pd.Timedelta(minutes=ahead))}, so "
+        f"{pd.Timestamp(wall[row]):%Y-%m-%d %H:%M} stands for {days[row].astype('datetime64[D]')}. If they are not, "
+        "name the gauge's zone with data.timezone; data.timezone=UTC keeps the dates as written."
+    )
+    return days
+
+
+def _could_be_evenings(wall: np.ndarray) -> bool:
+    """A quick look, which spares most files the sorting."""
+    sample = wall[:: max(len(wall) // 50, 1)]
+    return bool((sample > sample.astype("datetime64[D]")).any()) and _is_daily(wall[:50])
+
+
+def _midnight_ahead(wall: np.ndarray, in_utc: bool) -> int | None:
+    """Minutes ahead of the stamps, of a zone to their east in which they are midnights.
+
+    To the west a midnight keeps its date. Stamps not known to be in UTC must show the zone's clock changes.
+    """
+    wall = np.sort(wall)
+    ahead = -(wall - wall.astype("datetime64[D]")) / np.timedelta64(1, "m") % 1440
+    distinct, counts = np.unique(ahead, return_counts=True)
+    usual = distinct[counts > 0.02 * len(wall)].tolist()
+    if not usual or np.isin(ahead, usual).mean() < 0.95 or usual[1:] not in ([], [usual[0] + 60]):
+        return None
+    standard = int(usual[0])
+    if usual[0] not in (*range(0, 721, 60), 210, 270, 330, 345, 390, 570, 630):
+        return None
+    if len(usual) == 1:
+        return standard if in_utc and 0 < standard < 720 else None  # noon is likelier than a midnight in Fiji
+    summer = ahead > standard
+    if np.count_nonzero(np.diff(summer)) > 2 + 2 * np.ptp(wall) / np.timedelta64(365, "D"):
+        return None
+    month = wall.astype("datetime64[M]").astype(np.int64) % 12 + 1
+    northern = np.isin(month[summer], range(4, 10)).mean() > np.isin(month[~summer], range(4, 10)).mean()
+    # With a northern summer, 12:00 to 15:00 UTC is a European noon or an American morning.
+    return standard if northern == (standard < 540) else None
+
+
+def stated_zone(names: list[str], preamble: str) -> float | None:
+    """Minutes ahead of UTC, as in the column 'Time (UTC)' or the line 'Time zone: UTC+1'."""
+    zone = r"((?:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?)(?![a-z\d/+-])"
+    found = re.search(rf"(?<![a-z]){zone}", " ".join(names).lower())
+    found = found or re.search(rf"\b(?:tz|time ?zone|zeitzone)\W{{0,4}}{zone}", preamble.lower())
+    offsets = _offset(found[1]) if found else None
+    return offsets[0] if offsets else None
 
 
 def offset_name(offset: pd.Timedelta) -> str:

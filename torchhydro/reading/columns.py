@@ -69,4 +69,15 @@ def choose_target(reading: Reading, target: str | None) -> str:
                 f"Choose one, as in data.target={shlex.quote(likely[0])}."
             )
         target = likely[0]
+    elif target in ("flow", "stage") and not _matching(
+        [*reading.frame, *reading.frame.attrs.get("left_out", {})], target
+    ):
+        kind = [
+            n for n in reading.frame if n in words.FLOW_OR_STAGE and bool(words.STAGE.search(n)) == (target == "stage")
+        ]
+        if kind:
+            raise TorchHydroError(
+                f"data.target: no column is called {quoted(target)}, but {target} is in "
+                f"{', '.join(map(quoted, kind[:40]))}. Name one, as in data.target={shlex.quote(kind[0])}."
+            )
     return find_column(reading.frame, target, "data.target")

@@ -14,7 +14,9 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading.cells import CLOCK_TIME, WEEKDAY, sample_rows
 from torchhydro.reading.clocks import CLOCK_PATTERN, parse_clocks, zone_offsets
+from torchhydro.reading.steps import commonest
 from torchhydro.reading.table import Table, as_text, matches, whole_numbers
+from torchhydro.reading.water_years import YearKind
 from torchhydro.reading.words import month_number
 
 NO_TIME = np.datetime64("NaT", "us")
@@ -37,11 +39,11 @@ class Times:
     """As the clock showed, in microseconds; NaT where the date cannot be read."""
     offsets: np.ndarray | None = None
     """A row's minutes ahead of UTC, and of its zone's standard time, in two columns."""
-    split_years: bool = False
-    """Each row is a year such as 2023/24, dated by the first of the two."""
+    years: YearKind = "plain"
+    """For rows that are years. One such as 2023/24 is dated by the first of the two."""
 
     def take(self, rows: np.ndarray) -> "Times":
-        return Times(self.wall[rows], None if self.offsets is None else self.offsets[rows])
+        return Times(self.wall[rows], None if self.offsets is None else self.offsets[rows], self.years)
 
 
 def calendar(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
@@ -110,14 +112,20 @@ def parse_dates(table: Table, name: str, options: ReadOptions) -> Times:
             minutes = (wall - utc) / np.timedelta64(1, "m")
             return Times(wall, np.column_stack([minutes, minutes]))
     sample = text.take(sample_rows(len(text)))
-    if len(text) > 1 and matches(sample, r"\d{4} ?[-/] ?\d\d(\d\d)?").all():
-        first, last = (whole_numbers(pc.utf8_slice_codeunits(text, *cut)) for cut in ((0, 4), (-2,)))
-        if ((first + 1) % 100 == last).all():
-            table.notes.append(f"Years such as {table.cell(name, 0)} are dated by the first of the two.")
-            return Times(calendar(first, 1, 1), split_years=True)
+    if len(text) > 1 and (first := split_years(text)) is not None:
+        table.notes.append(f"Years such as {table.cell(name, 0)} are dated by the first of the two.")
+        return Times(calendar(first, 1, 1), years="split")
     if matches(sample, r"\d+([.,]\d+)?").mean() > 0.5 and matches(sample, r"\d{4}\.\d\d|\d\d?\.\d{4}").mean() < 0.9:
-        return Times(_from_numbers(table, name, text, options))
+        return _from_numbers(table, name, text, options)
     return _from_spellings(table, name, text, options)
+
+
+def split_years(text: pa.Array) -> np.ndarray | None:
+    """The first of each pair, if all cells are years such as 2023/24."""
+    if not matches(text.take(sample_rows(len(text))), r"\d{4} ?[-/\x{2013}] ?\d\d(\d\d)?").all():
+        return None
+    first, last = (whole_numbers(pc.utf8_slice_codeunits(text, *cut)) for cut in ((0, 4), (-2,)))
+    return first if ((first + 1) % 100 == last).all() else None
 
 
 def _from_spellings(table: Table, name: str, text: pa.Array, options: ReadOptions) -> Times:
@@ -160,17 +168,17 @@ def _by_format(text: pa.Array, pattern: str) -> Times:
         raise TorchHydroError(f"data.date_format is not a pattern such as %d.%m.%Y: {error}") from None
 
 
-def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions) -> np.ndarray:
+def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions) -> Times:
     """Years, compact digits, Excel serials, or time since 1970."""
     whole = whole_numbers(text)
     numeric = matches(text, r"\d{1,15}([.,]\d+)?")
     values = pc.replace_substring(pc.if_else(numeric, text, "nan"), ",", ".").cast(pa.float64()).to_numpy()
     if not numeric.any():
-        return np.full(len(text), NO_TIME)
+        return Times(np.full(len(text), NO_TIME))
     typical = float(np.nanmedian(values))
     digits = int(np.median(pc.utf8_length(pc.replace_substring_regex(text, r"[.,].*", "")).to_numpy()))
     if digits <= 4 and typical < 2300:
-        return calendar(np.where(typical >= 600, whole, -1), 1, 1)
+        return Times(calendar(np.where(typical >= 600, whole, -1), 1, 1))
     if digits <= 5:
         table.notes.append(f"The numbers in '{name}' were read as Excel dates, days since 1899-12-30.")
         plausible = (values > 60) & (values < 110_000)
@@ -178,7 +186,7 @@ def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions)
         minutes = np.round(np.where(plausible, values, 0) * 1440)
         seconds = np.round(np.where(plausible, values, 0) * 86_400)
         seconds = minutes * 60 if np.abs(seconds - minutes * 60).max() <= 5 else seconds
-        return np.where(plausible, np.datetime64("1899-12-30", "us") + seconds.astype("timedelta64[s]"), NO_TIME)
+        return Times(np.where(plausible, np.datetime64("1899-12-30", "us") + seconds.astype("timedelta64[s]"), NO_TIME))
     choices = []
     if digits == 6 and not options.date_order:
         choices.append(calendar(whole // 100, whole % 100, 1))
@@ -192,13 +200,16 @@ def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions)
         if np.mean((wall >= np.datetime64("1700")) & (wall < np.datetime64("2200"))) > (
             0.9 if digits in (6, 10) else 0.5
         ):
-            return wall
+            return Times(wall)
     if digits <= 8:
         padded = pc.utf8_lpad(text, 6 if digits == 6 else 8, "0")
-        return _from_fields(table, name, pc.replace_substring_regex(padded, r"^(\d\d)(\d\d)", r"\1/\2/"), options)
+        return Times(
+            _from_fields(table, name, pc.replace_substring_regex(padded, r"^(\d\d)(\d\d)", r"\1/\2/"), options)
+        )
     table.notes.append(f"The numbers in '{name}' were read as time since 1970-01-01 UTC.")
     microseconds = np.where((whole >= 0) & (whole < 10**13), whole, 0) * (10**6 if digits <= 10 else 10**3)
-    return np.where((whole >= 0) & (whole < 10 ** (digits + 1)), microseconds.astype("datetime64[us]"), NO_TIME)
+    wall = np.where((whole >= 0) & (whole < 10 ** (digits + 1)), microseconds.astype("datetime64[us]"), NO_TIME)
+    return Times(wall, np.zeros((len(wall), 2)))
 
 
 def day_of_year(year: np.ndarray, day: np.ndarray) -> np.ndarray:
@@ -260,12 +271,28 @@ def _choose_order(table: Table, name: str, readings: dict[str, np.ndarray]) -> s
         others = min(travel[order] for order in fitting[:-1])
         fitting = ["ymd"] if 3 * travel["ymd"] < others else fitting[:-1] if 3 * others < travel["ymd"] else fitting
     if len(fitting) > 1:
+        shares = {order: _share_of_steps(readings[order]) for order in fitting}
+        best, second = sorted(fitting, key=shares.__getitem__, reverse=True)[:2]
+        if shares[best] >= 0.75 and shares[second] < 0.5:
+            table.notes.append(
+                f"Dates such as {table.cell(name, len(table.lines) - 1)} were read with the {_ORDERS[best]}, as only "
+                "that gives an even step; data.date_order sets another order."
+            )
+            return best
         row = np.argmax(readings[fitting[0]] != readings[fitting[1]])
         choices = " or ".join(f"data.date_order={o} ({readings[o][row].astype('datetime64[D]')})" for o in fitting)
         raise table.error(
             row, f"the date {table.cell(name, row)} is ambiguous, and no other row settles the order. Set {choices}."
         )
     return fitting[0]
+
+
+def _share_of_steps(wall: np.ndarray) -> float:
+    """How much of a grid the dates would fill, at their commonest step in days or in months."""
+    days = np.unique(wall.astype("datetime64[D]"))
+    months = np.unique(days.astype("datetime64[M]"))
+    gaps = np.diff(months if len(months) == len(days) else days).astype(np.int64)
+    return len(gaps) * commonest(gaps) / gaps.sum() if len(gaps) > 2 else 0.5
 
 
 def _refuse_yearless(table: Table, name: str, month: np.ndarray, number: np.ndarray) -> None:

@@ -1,12 +1,7 @@
 """Each kind of source into tables. A file's kind is told from its content, not its name."""
 
-import datetime
 import gzip
 import io
-import warnings
-import zipfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
-from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.errors import TorchHydroError
 from torchhydro.extras import require
 from torchhydro.reading import limits, words
-from torchhydro.reading.cells import Cells
-from torchhydro.reading.layout import NoTableError, find_tables
-from torchhydro.reading.table import Table, distinct_names, quoted, tidy
+from torchhydro.reading.table import Table, distinct_names, tidy
 from torchhydro.reading.text import read_text
+from torchhydro.reading.workbooks import cell_text, opened_as, read_workbook
 
 
 def read_file(path: Path, options: ReadOptions) -> list[Table]:
@@ -36,33 +30,16 @@ def read_file(path: Path, options: ReadOptions) -> list[Table]:
     except OSError as error:
         raise TorchHydroError(f"{label} cannot be opened: {error.strerror}. Check the path (data.path).") from None
     if data.startswith(b"\x1f\x8b"):
-        with _opened_as("gzip", label):
+        with opened_as("gzip", label):
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.MAX_BYTES + 1)
     limits.check_bytes(len(data), label)
-    if data.startswith(b"PK\x03\x04"):
-        return _read_workbook(data, label, options)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(data, label, options)
     if data.startswith(b"PAR1"):
         return [_read_parquet(data, label)]
     if data.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         return _read_netcdf(path, label, options)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise TorchHydroError(f"{label} is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
     return read_text(data, label, options)
-
-
-@contextmanager
-def _opened_as(kind: str, label: str) -> Iterator[None]:
-    """Other libraries meet a damaged file with errors of every type, and an odd one with warnings."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except TorchHydroError:
-        raise
-    except Exception as error:
-        raise TorchHydroError(
-            f"{label} cannot be read as {kind}: {tidy(str(error))[:200]}. Download or save it again."
-        ) from error
 
 
 def from_frame(frame: pd.DataFrame, label: str) -> Table:
@@ -84,7 +61,9 @@ def from_frame(frame: pd.DataFrame, label: str) -> Table:
             values[names.index(name)] = pd.Series(index)
     notes: list[str] = []
     columns = dict(zip(distinct_names(names, notes), map(_to_arrow, values), strict=True))
-    return Table(label, columns, np.arange(1, len(frame) + 1), "row", notes=notes)
+    stated = frame.attrs.get("units")
+    units = {tidy(str(name)): tidy(str(unit)) for name, unit in stated.items()} if isinstance(stated, dict) else {}
+    return Table(label, columns, np.arange(1, len(frame) + 1), "row", units=units, notes=notes)
 
 
 def _to_arrow(values: pd.Series) -> pa.Array:
@@ -98,28 +77,15 @@ def _to_arrow(values: pd.Series) -> pa.Array:
         text = pa.array(values)
         text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     else:
-        text = pa.array(map(_typed, values.astype(object).where(values.notna(), None)), pa.large_string())
+        text = pa.array(map(cell_text, values.astype(object).where(values.notna(), None)), pa.large_string())
     text = pc.utf8_trim_whitespace(text)
     return pc.if_else(pc.equal(text, ""), None, text)
-
-
-def _typed(value: Any) -> str:
-    """A cell of a sheet or of a mixed column, as text."""
-    if isinstance(value, float):
-        text = repr(float(value)).removesuffix(".0")
-        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.2340 cannot be taken for thousands
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)
 
 
 def _read_parquet(data: bytes, label: str) -> Table:
     from pyarrow import parquet
 
-    with _opened_as("Parquet", label):
+    with opened_as("Parquet", label):
         file = parquet.ParquetFile(pa.BufferReader(data))
         limits.check_shape(file.metadata.num_rows, file.metadata.num_columns, label)
         table = from_frame(file.read().to_pandas(date_as_object=False), label)
@@ -127,71 +93,9 @@ def _read_parquet(data: bytes, label: str) -> Table:
     return table
 
 
-def _read_workbook(data: bytes, label: str, options: ReadOptions) -> list[Table]:
-    import openpyxl
-
-    with _opened_as("an xlsx workbook", label):
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        limits.check_bytes(sum(member.file_size for member in members), f"{label}, unpacked,")
-        if not any(member.filename.startswith("xl/") for member in members):
-            raise TorchHydroError(f"{label} is a zip archive but no xlsx workbook. Unpack it, or save it as xlsx.")
-        with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-            sheets = {sheet.title: _sheet_cells(sheet, label) for sheet in _chosen_sheets(book.worksheets, options)}
-    found, problems = {}, []
-    for title, cells in sheets.items():
-        try:
-            found[title] = find_tables(cells, f"{label}, sheet {quoted(title)}", options, line_word="row")
-        except NoTableError as problem:
-            problems.append(problem)
-    if not found:
-        raise problems[0] if problems else NoTableError(f"{label} has no visible sheet. Name one with data.sheet.")
-    if len(found) > 1:  # a sheet of notes may well hold a date or a station number
-        found = {title: tables for title, tables in found.items() if _is_record(tables[0])} or found
-    if len(found) > 1:
-        raise TorchHydroError(
-            f"{label} has a table on several sheets ({', '.join(map(quoted, found))}). "
-            f"Choose one, as in data.sheet={quoted(next(iter(found)))}."
-        )
-    [(title, tables)] = found.items()
-    for table in tables:
-        table.layout.insert(0, f"xlsx workbook, sheet {quoted(title)}")
-        if len(sheets) > 1:
-            table.notes.append(f"Read sheet {quoted(title)}, the only one with a record; data.sheet chooses another.")
-    return tables
-
-
-def _is_record(table: Table) -> bool:
-    return len(table.lines) > 10 or (table.has_header and any(map(words.names_time, table.columns)))
-
-
-def _chosen_sheets(sheets: list[Any], options: ReadOptions) -> list[Any]:
-    if options.sheet is None:
-        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    known = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
-    known |= {sheet.title.strip().casefold(): sheet for sheet in sheets}
-    if (chosen := known.get(options.sheet.strip().casefold())) is None:
-        offer = did_you_mean(options.sheet, [sheet.title for sheet in sheets])
-        raise TorchHydroError(f"data.sheet: there is no sheet {quoted(options.sheet)}. {offer}")
-    return [chosen]
-
-
-def _sheet_cells(sheet: Any, label: str) -> Cells:
-    sheet.reset_dimensions()  # the size that a sheet declares is often wrong
-    rows: list[list[str]] = []
-    widest = 0
-    for values in sheet.iter_rows(values_only=True):
-        row = [_typed(value) for value in values]
-        while row and not row[-1]:
-            row.pop()
-        rows.append(row)
-        widest = max(widest, len(row))
-        limits.check_shape(len(rows), widest, label)
-    return Cells(pa.array(rows, pa.list_(pa.large_string())))
-
-
 def _read_netcdf(path: Path, label: str, options: ReadOptions) -> list[Table]:
     xarray = require("xarray", "netcdf", "Reading NetCDF")
-    with _opened_as("NetCDF", label):
+    with opened_as("NetCDF", label):
         require("netCDF4", "netcdf", "Reading NetCDF")
         with xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False) as dataset:
             return _dataset_tables(dataset, label, options)
@@ -221,7 +125,7 @@ def _dataset_tables(dataset: Any, label: str, options: ReadOptions) -> list[Tabl
             n for n, axis in axes.items() if axis.dims == (across,) and (n in words.STATION or "cf_role" in axis.attrs)
         ]
         chosen = options.station_column if options.station_column in ids else across if across in axes else None
-        stations = [tidy(_typed(name)) for name in dataset[chosen or next(iter(ids), across)].to_numpy().tolist()]
+        stations = [tidy(cell_text(name)) for name in dataset[chosen or next(iter(ids), across)].to_numpy().tolist()]
     limits.check_shape(dataset.sizes[along], len(series), label)
     limits.check_bytes(sum(values.nbytes for values in series.values()) // 2, f"{label}, unpacked,")
     arrays = {

@@ -1,6 +1,7 @@
 """Finding the table among titles, comments and footers."""
 
 import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,7 @@ from torchhydro.reading.cells import (
     turn_upright,
 )
 from torchhydro.reading.header import Header, find_header, split_spaced
+from torchhydro.reading.headings import Block, Heading, headings, is_fact
 from torchhydro.reading.table import Table, counted, distinct_names, matches, quoted
 
 _HEADER_REACH = 40
@@ -46,10 +48,32 @@ def find_tables(
     return _Page(cells, label, options, spaced, line_word).tables()
 
 
+@dataclass
+class _Piece:
+    """Runs of dated rows that belong together."""
+
+    header: Header | None
+    parts: list[np.ndarray]
+    after: int
+    """The last dated row before them."""
+    goes_on: bool
+    """They have no header of their own, and stand under an earlier piece's."""
+    heading: Heading = field(default_factory=Heading)
+
+    @property
+    def top(self) -> int:
+        return self.header.row if self.header and not self.goes_on else int(self.parts[0][0])
+
+
+def _same_header(one: Header | None, other: Header | None) -> bool:
+    return one is not None and other is not None and (one.names, one.units) == (other.names, other.units)
+
+
 class _Page:
     def __init__(self, cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str):
         self.cells, self.label, self.spaced, self.line_word = cells, label, spaced, line_word
         self.named = options.date_column or ""
+        self.facts: set[int] = set()
         self.widths = cells.filled_widths()
         self.anchor = self._anchor(options)
         self.dated = rows_with_dates(cells, self.anchor)
@@ -124,21 +148,58 @@ class _Page:
         blocks = [block for block in np.split(dated, np.searchsorted(dated, cuts)) if len(block)]
         if len(blocks) > 1 and len(blocks[0]) <= 20 and not any(map(self._is_header, self._between(-1, dated[0]))):
             blocks.pop(0)  # dates among the title rows
-        sections: list[tuple[Header | None, list[np.ndarray], int]] = []
-        previous = -1
+        pieces = self._pieces(blocks)
+        sections: list[_Piece] = []
+        for piece, heading in zip(pieces, self._headings(pieces), strict=True):
+            last = sections[-1] if sections else None
+            if last and last.heading == heading and (piece.goes_on or _same_header(piece.header, last.header)):
+                last.parts += piece.parts
+            else:
+                sections.append(replace(piece, heading=heading))
+        ends = [piece.top for piece in sections[1:]] + [len(self.cells)]
+        return [self._table(piece, end) for piece, end in zip(sections, ends, strict=True)]
+
+    def _pieces(self, blocks: list[np.ndarray]) -> list[_Piece]:
+        """The blocks under each header, cut again wherever text stands among their rows."""
+        pieces, previous = [], -1
         for block in blocks:
             header = self._header(previous, block)
-            earlier = sections[-1][0] if sections else None
-            if header and earlier and (header.names, header.units) == (earlier.names, earlier.units):
-                sections[-1][1].append(block)
-            else:
-                sections.append((header, [block], previous))
-            previous = block[-1]
-        ends = [header.row if header else parts[0][0] for header, parts, _ in sections[1:]] + [len(self.cells)]
-        return [
-            self._table(header, np.concatenate(parts), start, end)
-            for (header, parts, start), end in zip(sections, ends, strict=True)
-        ]
+            texts = [index for index in self._between(block[0], block[-1])[:5000] if self._is_text(index)]
+            for rows in np.split(block, np.unique(np.searchsorted(block, texts))):
+                pieces.append(_Piece(header, [rows], previous, goes_on=rows[0] != block[0]))
+                previous = rows[-1]
+        return pieces
+
+    def _is_text(self, index: int) -> bool:
+        row = self.cells.row(index)
+        return is_fact(row) or is_comment(row[0]) or self.spaced is not None or not any(map(is_number, row[1:]))
+
+    def _headings(self, pieces: list[_Piece]) -> list[Heading]:
+        if len(pieces) == 1:
+            return [Heading()]
+        blocks, stations, first_dates = [], set(), set()
+        # A title under the only header, or with none, is the model for titles among the rows.
+        top = pieces[0]
+        under_header = self._between(top.header.last_row if top.header else -1, top.parts[0][0])
+        for piece in pieces:
+            header, rows = piece.header, piece.parts[0]
+            above = self._between(piece.after, rows[0])[-_HEADER_REACH:]
+            above = [i for i in above if not (header and header.row <= i <= header.last_row) and self._is_text(i)]
+            lines = [self.cells.row(index) for index in above]
+            self.facts |= {index for index, row in zip(above, lines, strict=True) if is_fact(row)}
+            first, last = self.cells.row(rows[0]), self.cells.row(rows[-1])
+            date = tuple(first[self.anchor.column :][: 1 if self.anchor.pattern == DATE_TEXT else 3])
+            remark = not under_header or any(is_comment(row[0]) or row[0][:1].islower() for row in lines[-1:])
+            titled = not piece.goes_on or not remark or date in first_dates
+            dates = " ".join(row[self.anchor.column] for row in (first, last))
+            years = {str(int(year) + n) for year in re.findall(r"(?:1[789]|20)\d\d", dates) for n in (-1, 0, 1)}
+            blocks.append(Block(lines, years, titled))
+            first_dates.add(date)
+            names = header.names if header else []
+            stations.add(tuple(cell for name, cell in zip(names, first, strict=False) if name in words.STATION))
+        found = headings(blocks)
+        # A station column that tells the blocks apart needs no help.
+        return [replace(heading, station=None) for heading in found] if len(stations - {()}) > 1 else found
 
     def _between(self, after: int, before: int) -> list[int]:
         return self.undated[
@@ -167,9 +228,10 @@ class _Page:
                 )
         return header
 
-    def _table(self, header: Header | None, rows: np.ndarray, start: int, end: int) -> Table:
+    def _table(self, piece: _Piece, end: int) -> Table:
+        header, rows, start = piece.header, np.concatenate(piece.parts), piece.after
         notes: list[str] = []
-        top = header.last_row if header else rows[0] - 1
+        top = header.last_row if header and not piece.goes_on else rows[0] - 1
         broken, skipped = self._sort_strays(self._between(top, end), rows)
         rows = np.sort(np.append(rows, broken)) if broken else rows
         if skipped:
@@ -188,7 +250,7 @@ class _Page:
         limits.check_shape(len(rows), width, self.label)
         names = distinct_names(header.names[:width] if header else [""] * width, notes)
         found = f"header on {self.line_word} {header.row + 1}" if header else "no header"
-        return Table(
+        table = Table(
             self.label,
             {name: self.cells.column(position, rows) for position, name in enumerate(names)},
             rows + 1,
@@ -199,13 +261,15 @@ class _Page:
             layout=[f"{found}, data from {self.line_word} {rows[0] + 1}"],
             notes=notes,
         )
+        piece.heading.apply(table)
+        return table
 
     def _sort_strays(self, strays: list[int], rows: np.ndarray) -> tuple[list[int], list[int]]:
         """Undated rows: data whose date is faulty, which must not vanish, and text that is no part of the table."""
         broken, skipped, at = [], [], self.anchor.column
         for index in strays:
             row = self.cells.row(index)
-            if is_comment(row[0]) or all(re.fullmatch(RULE, cell) for cell in row):
+            if index in self.facts or is_comment(row[0]) or all(re.fullmatch(RULE, cell) for cell in row):
                 continue
             date = row[at] if at < len(row) else ""
             has_values = any(is_number(cell) for position, cell in enumerate(row) if position != at)

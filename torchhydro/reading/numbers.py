@@ -12,11 +12,9 @@ import pyarrow.compute as pc
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import words
 from torchhydro.reading.cells import SHEET_ERROR
+from torchhydro.reading.missing import note_missing, without_codes
 from torchhydro.reading.table import Table, counted, is_text, matches, quoted
 
-_SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
-_SENTINELS += [-777, -7777, -888, -8888, -998, -9998, -6999, -7999, -32767, -32768]
-_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, *(10**n - 1 for n in range(5, 11)))
 _NO_VALUE = (
     rf"{SHEET_ERROR}|[^\pL\pN]*|n/?a|nan|null|none|nd|n\.[ad]\.?|m|missing|no ?data|gap|ice|eqp|ssn|bkw|dis|dry|fld|"
     r"mnt|pr|rat|zfl|tst|lücke|luecke|[-+]?inf(?:inity)?"
@@ -64,7 +62,8 @@ def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[s
         results[name] = column.read(table, name, options.decimal or column.mark, marks)
     for name, result in results.items():
         if isinstance(result, np.ndarray):
-            results[name] = _without_sentinels(table, name, result, missing)
+            values = without_codes(table, name, result, missing)
+            results[name] = Unread("it has no values") if values is None else values
     return {name: results[name] for name in names}
 
 
@@ -140,7 +139,7 @@ class _Spelled:
         blank = pc.equal(self.given, "").to_numpy(zero_copy_only=False)
         if (dropped := np.flatnonzero(~self.fits[mark] & ~blank)).size and numeric.any():
             found = Counter(dict(zip(self.given.take(dropped).to_pylist(), self.counts[dropped].tolist(), strict=True)))
-            _note_missing(table, name, found)
+            note_missing(table, name, found)
         if (flagged := self.flagged & self.fits[mark]).any():
             table.notes.append(
                 f"{quoted(name)}: a flag was taken off {counted(self.counts[flagged].sum(), 'value')}, such as "
@@ -174,51 +173,3 @@ class _Spelled:
             f"{table.cell(name, row)} in {quoted(name)} is ambiguous: its mark may set off decimals or thousands. "
             "Set data.decimal=point or data.decimal=comma to say which is the decimal mark.",
         )
-
-
-def _note_missing(table: Table, name: str, found: Counter[str]) -> None:
-    listed = ", ".join(f"{quoted(word)} x {count}" for word, count in found.most_common(6))
-    more = ", ..." if len(found) > 6 else ""
-    table.notes.append(f"{quoted(name)}: {counted(found.total(), 'value')} read as missing ({listed}{more}).")
-
-
-def _without_sentinels(table: Table, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | Unread:
-    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
-    if not missing and lowest >= 0 and highest < 1e20 and not np.isclose(highest, _HIGH_SENTINELS).any():
-        return values
-    listed = [float(word.replace(",", ".")) for word in missing if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e.?\d+)?", word)]
-    absent = np.abs(values) >= 1e20  # infinities, and the fill values of NetCDF and loggers
-    for code in listed:
-        absent |= np.isclose(values, code, rtol=1e-7, atol=0)
-    low = np.unique(values[(values < -40) & ~absent])
-    coded = np.isclose(low[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)
-    for code in low[coded]:
-        # A tidal river's flow passes through -99 as through any other number, and no more often.
-        near = (values > 1.5 * code) & (values < 0.5 * code) & ~np.isin(values, low[coded])
-        spellings, counts = np.unique(values[near], return_counts=True)
-        if len(spellings) >= 3 and (values == code).sum() <= 3 * counts.max():
-            table.notes.append(
-                f"{quoted(name)}: {code:g} was kept, as there are values like it. "
-                f"If it marks a gap, set data.missing=[{code:g}]."
-            )
-        else:
-            absent |= values == code
-    kept = values[~absent & ~np.isnan(values)]
-    if not len(kept):
-        return Unread("it has no values")
-    highest, lowest = kept.max(), kept.min()
-    if np.isclose(highest, _HIGH_SENTINELS, rtol=1e-7, atol=0).any() and len(rest := kept[kept < highest]):
-        if highest > 5 * rest.max() and highest > 999:
-            absent |= values == highest
-        elif (kept == highest).sum() > 1 or highest > 5 * rest.max():
-            _note_suspect(table, name, highest)
-    if lowest in (-1, -9, -9.9, -9.99, -9.999, -77, -88) and (kept[kept < 0] == lowest).all() and (kept < 0).sum() > 1:
-        _note_suspect(table, name, lowest)
-    if absent.any():
-        codes, counts = np.unique(values[absent], return_counts=True)
-        _note_missing(table, name, Counter({f"{code:.7g}": int(n) for code, n in zip(codes, counts, strict=True)}))
-    return np.where(absent, np.nan, values)
-
-
-def _note_suspect(table: Table, name: str, value: float) -> None:
-    table.notes.append(f"{quoted(name)}: {value:g} was kept. If it marks a gap, set data.missing=[{value:g}].")

@@ -17,6 +17,7 @@ from torchhydro.reading.dates import Times
 from torchhydro.reading.grid import regular
 from torchhydro.reading.joining import join
 from torchhydro.reading.matrix import unfold
+from torchhydro.reading.members import one_member
 from torchhydro.reading.numbers import Unread, read_numbers
 from torchhydro.reading.record import Reading
 from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, tidy
@@ -36,7 +37,9 @@ def same_station(name: str, wanted: str) -> bool:
 
 def read_stations(table: Table, options: ReadOptions, step: str | None) -> dict[str | None, Reading | NoValuesError]:
     """By station, or under None where the table names none. Stations other than `data.station` are not read."""
-    table, times = unfold(table, take_times(table, options))
+    table, times = unfold(table, take_times(table, options), options)
+    if options.member is not None or options.duplicates == "error":
+        table, times = one_member(table, times, options.member, options.station_column)
     column = _station_column(table, times, options)
     groups = _groups(table, column) if column else {table.station: np.arange(len(table.lines))}
     results: dict[str | None, Reading | NoValuesError] = {}
@@ -187,7 +190,14 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
             f"{table.label} has dates but no column of measurements ({reasons or 'it has no other column'}). "
             "Export the record again, with its values."
         )
-    if not table.has_header and len(values) == 1 and not spoiled:
+    units = _units(table, list(values))
+    if table.variable:
+        names = {name: table.variable if len(values) == 1 else f"{name}_{table.variable}" for name in values}
+        values = {names[name]: own for name, own in values.items()}
+        units = {names[name]: unit for name, unit in units.items()}
+        table.notes[:] = [note.replace("'value'", quoted(table.variable)) for note in table.notes]
+    elif not table.has_header and len(values) == 1 and not spoiled:
+        units = dict(zip(["flow"], units.values(), strict=False))
         values = {"flow": next(iter(values.values()))}
         table.notes[:] = [re.sub(r"^'column_\d+'", "'flow'", note) for note in table.notes]
         table.notes.append("The file has no header; its one column of values is called 'flow'.")
@@ -198,7 +208,7 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
             f"{table.label}: data.off_step=drop leaves {quoted(emptied[0])} without values. Use data.off_step=mean."
         )
     frame.attrs = {"left_out": left_out, "spoiled": spoiled}
-    return Reading(frame, table.notes, _units(table, list(values)), table.layout, offset)
+    return Reading(frame, table.notes, units, table.layout, offset)
 
 
 def _units(table: Table, names: list[str]) -> dict[str, str]:
@@ -219,4 +229,6 @@ def _units(table: Table, names: list[str]) -> dict[str, str]:
                 )
             units |= {name: tidy(unit) for name in measured for unit in given}
     stated = re.search(r"(?im)^\W*(?:units?(?: of measure)?|einheit) ?[:=] *(\S+) *$", table.preamble)
-    return (dict.fromkeys(measured, tidy(stated[1])) if stated else {}) | units
+    stated = stated or re.search(r"\bCUNIT([^|;*\s]+)", table.preamble)
+    unit = table.unit or (stated and stated[1])
+    return (dict.fromkeys(measured, tidy(unit)) if unit else {}) | units

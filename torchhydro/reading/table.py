@@ -24,6 +24,10 @@ class Table:
     separator: str = ""
     preamble: str = ""
     station: str | None = None
+    variable: str | None = None
+    """What the values are, where a heading says so rather than a column's name."""
+    unit: str | None = None
+    """Likewise."""
     units: dict[str, str] = field(default_factory=dict)
     layout: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

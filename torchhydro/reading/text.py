@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchhydro.reading.cells import Anchor, Cells, find_anchor, is_clock, is_da
 from torchhydro.reading.decoding import decode
 from torchhydro.reading.layout import find_tables, rows_with_dates
 from torchhydro.reading.table import Table, matches
+from torchhydro.reading.yearbook import HEADER_REACH, MOST_ROWS, find_axis, yearbook_tables
 
 SPACES = " "
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
@@ -59,6 +61,11 @@ def _read_lines(text: str, label: str, options: ReadOptions) -> list[Table]:
     lines = pc.split_pattern(pa.array([text.replace(_BREAK, " ")], pa.large_string()), "\n").flatten()
     if '"' in text:
         lines = _rejoin_quoted(_unwrapped(lines))
+    if (mark := _separator_of_yearbook(lines)) is not None:
+        rows = [_split_line(line, mark) for line in lines.to_pylist()]
+        cells = Cells(pa.array(rows, pa.list_(pa.large_string())))
+        if pages := yearbook_tables(cells, label, options, lines if mark == SPACES else None, "line"):
+            return [replace(table, separator=mark) for table in pages]
     separator = _find_separator([line[:5000] for line in lines.take(sample_rows(len(lines))).to_pylist()])
     if separator == SPACES:
         cells = _split_at_spaces(lines, label)
@@ -103,6 +110,16 @@ def _find_separator(sample: list[str]) -> str:
         return SPACES
     spaced_dates = sum(bool(re.match(r" *(\d+ +)?\d{4} +\d\d? +\d\d?[ \t]", line)) for line in sample)
     return SPACES if best == "\t" and 2 * spaced_dates > support[best] else best
+
+
+def _separator_of_yearbook(lines: pa.Array) -> str | None:
+    """A yearbook has no dates to go by, but its header is a row of months or days."""
+    for line in lines[:HEADER_REACH].to_pylist() if len(lines) <= MOST_ROWS else []:
+        if 22 < len(line) < 1000 and not re.match(r"#|\W*\d+[-/.]\d", line):
+            for mark in _SEPARATORS:
+                if line.count(mark) >= 11 and find_axis(_split_line(line, mark)):
+                    return mark
+    return None
 
 
 def _separator_of_header(sample: list[str]) -> str | None:

@@ -1,7 +1,6 @@
 """Which columns of a table hold its times."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,40 +11,57 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.cells import DATE_NUMBER, is_clock, is_date
-from torchhydro.reading.clocks import parse_clocks, zone_offsets
+from torchhydro.reading.clocks import parse_clocks, stated_zone, zone_offsets
 from torchhydro.reading.columns import match_name
+from torchhydro.reading.date_parts import from_parts, has_month_columns, mostly, named_part, repeated, whole_part
 from torchhydro.reading.dates import (
     NO_TIME,
     Times,
-    calendar,
-    day_of_year,
-    full_years,
-    month_numbers,
-    note_century,
     parse_dates,
 )
-from torchhydro.reading.matrix import month_columns
-from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, whole_numbers
+from torchhydro.reading.padding import is_padding
+from torchhydro.reading.table import Table, as_text, counted, is_text, quoted, spread, whole_numbers
 
-_PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
-_ANY_NAME = words.Vocabulary(".*")
+_PARTS = (
+    words.YEAR,
+    words.WATER_YEAR,
+    words.MONTH,
+    words.WATER_MONTH,
+    words.PART_OF_MONTH,
+    words.DAY,
+    words.DAY_OF_YEAR,
+    words.HOUR,
+)
 
 
 def take_times(table: Table, options: ReadOptions) -> Times:
     """The time of each row. The columns that it came from leave the table."""
+    columns, notes, layout = dict(table.columns), list(table.notes), list(table.layout)
     name = _date_column(table, options)
-    times, used = (None, []) if name and name not in words.YEAR else _from_parts(table, options)
+    is_part = name is None or name in words.YEAR or name in words.WATER_YEAR
+    times, used = from_parts(table, options) if is_part else (None, [])
     if times is None:
         name = name or _numeric_date_column(table)
         times, used = parse_dates(table, name, options), [name]
     _add_time_of_day(table, times, used)
     if (faulty := np.isnat(times.wall) | (times.wall < np.datetime64("0001-01-02"))).any():
-        if table.columns[used[0]].null_count:
-            raise table.error(
-                pc.index(table.columns[used[0]].is_null(), True).as_py(),
-                f"the empty cell in {quoted(used[0])} is not a date. Fill it in on every row, or delete the row.",
+        repeats = [column for column in table.columns if _repeats_the_date(table, column)]
+        wrong = faulty if faulty.mean() > 0.5 else faulty & ~is_padding(table, faulty, used, repeats, options)
+        if not wrong.any():  # read again, since the padding may have hidden a doubt about the other rows
+            notes.append(
+                f"Skipped {counted(faulty.sum(), 'row')} with no value and a date that does not exist, from "
+                f"{table.place(faulty.argmax())}."
             )
-        row = np.argmax(faulty)
+            real = np.flatnonzero(~faulty)
+            table.columns = {name: cells.take(real) for name, cells in columns.items()}
+            table.lines, table.notes, table.layout = table.lines[real], notes, layout
+            return take_times(table, options)
+        row = np.argmax(wrong)
+        if (empty := wrong & table.columns[used[0]].is_null().to_numpy(zero_copy_only=False)).any():
+            row = np.argmax(empty)
+            raise table.error(
+                row, f"the empty cell in {quoted(used[0])} is not a date. Fill it in on every row, or delete the row."
+            )
         shown = quoted(" ".join(table.cell(column, row)[1:-1] for column in used))
         order = f" in the order data.date_order={options.date_order}" if options.date_order else ""
         raise table.error(
@@ -53,6 +69,8 @@ def take_times(table: Table, options: ReadOptions) -> Times:
             f"{shown} is not a date{order}. Correct or delete the row; or, for a spelling that is not recognised, "
             "set data.date_format (such as %d.%m.%Y) or data.date_column.",
         )
+    if times.offsets is None and not options.timezone and (ahead := stated_zone(used, table.preamble)) is not None:
+        times.offsets = np.full((len(times.wall), 2), ahead)
     table.layout.append(f"times from {', '.join(map(quoted, used))}")
     for column in list(table.columns):
         if column in used or _repeats_the_date(table, column):
@@ -60,18 +78,13 @@ def take_times(table: Table, options: ReadOptions) -> Times:
     return times
 
 
-def _mostly(table: Table, name: str, test: Callable[[str], object]) -> bool:
-    sample = spread(table.columns[name], 15)
-    return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
-
-
 def _repeats_the_date(table: Table, name: str) -> bool:
     """Year, month and day columns beside a date are no measurements."""
     if len(words.plain(name)) <= 2 and words.plain(name) not in ("yr", "wy", "dd", "hr"):
         return False
-    if name in words.DAY and month_columns(table):
+    if name in words.DAY and has_month_columns(table):
         return False  # a yearbook's days, which its months complete
-    return any(name in part for part in _PARTS) and _mostly(table, name, re.compile(r"\d{1,4}").fullmatch)
+    return any(name in part for part in _PARTS) and mostly(table, name, re.compile(r"\d{1,4}").fullmatch)
 
 
 def _date_column(table: Table, options: ReadOptions) -> str | None:
@@ -80,7 +93,7 @@ def _date_column(table: Table, options: ReadOptions) -> str | None:
     found = [
         name
         for name, column in table.columns.items()
-        if pa.types.is_timestamp(column.type) or (is_text(column) and _mostly(table, name, is_date))
+        if pa.types.is_timestamp(column.type) or (is_text(column) and mostly(table, name, is_date))
     ]
     if options.date_format and not found:
         return next(filter(words.names_time, table.columns), next(iter(table.columns)))
@@ -117,10 +130,8 @@ def _agree(table: Table, names: list[str], options: ReadOptions) -> bool:
 def _numeric_date_column(table: Table) -> str:
     names = list(table.columns)
     named = [name for name in names if words.names_time(name) and table.columns[name].null_count < len(table.lines)]
-    if any(name in words.WATER_YEAR for name in named) and _named_part(table, words.MONTH, 1, 12, []) is not None:
-        raise TorchHydroError(f"{table.label} gives months by water year. Add a column 'year' with the calendar year.")
     if named:
-        return max(named, key=lambda name: _mostly(table, name, re.compile(DATE_NUMBER).fullmatch))
+        return max(named, key=lambda name: mostly(table, name, re.compile(DATE_NUMBER).fullmatch))
     for name in names[:2]:  # without a name to go by, the numbers must run like dates
         sample = spread(table.columns[name])
         if name not in words.FLOW_OR_STAGE and sample and all(re.fullmatch(DATE_NUMBER, cell) for cell in sample):
@@ -133,119 +144,10 @@ def _numeric_date_column(table: Table) -> str:
     )
 
 
-def _part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray | None:
-    """A column's whole numbers or month names, if nearly all are in range; a faulty one is reported later."""
-    text = as_text(table.columns[name])
-    values = whole_numbers(text)
-    if highest == 12 and (values < 0).any():
-        values = np.maximum(values, month_numbers(text))
-    return values if np.mean((values >= lowest) & (values <= highest)) >= 0.8 else None
-
-
-def _named_part(
-    table: Table, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
-) -> np.ndarray | None:
-    for name in table.columns:
-        if name in vocabulary and name not in used and (values := _part(table, name, lowest, highest)) is not None:
-            used.append(name)
-            return values
-    return None
-
-
-def _cycling_part(table: Table, highest: int, used: list[str]) -> np.ndarray | None:
-    """Months or days under a name that is not known: a column that counts from 1 to `highest`, over and over."""
-    for name in list(table.columns)[:8]:
-        if name in used or name in words.STATION or name in words.CODE or name in words.FLOW_OR_STAGE:
-            continue
-        if not _mostly(table, name, re.compile(r"\d\d?").fullmatch):
-            continue
-        values = whole_numbers(as_text(table.columns[name]))
-        if np.array_equal(np.unique(values), np.arange(highest) + 1) and np.mean(np.abs(np.diff(values)) <= 1) > 0.8:
-            used.append(name)
-            return values
-    return None
-
-
-def _from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
-    """Dates spread over columns."""
-    if not table.has_header:
-        return _from_unnamed_parts(table, options)
-    used: list[str] = []
-    year = _named_part(table, words.YEAR, 0, 2300, used)
-    if year is None and _cycling_part(table, 12, []) is not None:
-        year = _named_part(table, _ANY_NAME, 1700, 2200, used)
-    if year is None:
-        return None, []
-    month = _named_part(table, words.MONTH, 1, 12, used)
-    if month is None and _repeated(year) and not month_columns(table):
-        month = _cycling_part(table, 12, used)
-    day = None if month is None else _named_part(table, words.DAY, 1, 31, used)
-    if day is None and month is not None and _repeated(year * 12 + month):
-        day = _cycling_part(table, 31, used)
-    ordinal = None if day is not None else _named_part(table, words.DAY_OF_YEAR, 1, 366, used)
-    if month is None and ordinal is None and not month_columns(table):
-        ordinal = _named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
-    if day is None and ordinal is None:
-        for name in table.columns:  # a full date in digits, beside its year
-            if name not in used and name in words.DATE and _mostly(table, name, re.compile(r"\d{5,}.*").fullmatch):
-                return parse_dates(table, name, options), [name]
-        if month is None and np.median(year) < 600 and words.plain(used[0]) != "yy":
-            return None, []  # a count of years
-    short = np.median(year) < 100
-    year = full_years(year, options) if short else year
-    if ordinal is not None:
-        wall = day_of_year(year, ordinal)
-    else:
-        wall = calendar(year, 1 if month is None else month, 1 if day is None else day)
-    if short:
-        note_century(table, wall)
-    return Times(wall), used
-
-
-def _from_unnamed_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
-    """Without a header: a year, then as many of month, day, hour and minute as it takes to tell rows apart."""
-    names = list(table.columns)
-    for position, name in enumerate(names[:-1][:5]):
-        if (year := _part(table, name, 1700, 2200)) is None:
-            continue
-        before = names[max(position - 2, 0) : position]
-        if len(before) == 2 and all(_part(table, part, 1, 31) is not None for part in before):
-            fields = [as_text(table.columns[part]) for part in (*before, name)]
-            table.columns[name] = pc.binary_join_element_wise(*fields, pa.scalar("/", pa.large_string()))
-            del table.columns[before[0]], table.columns[before[1]]
-            return parse_dates(table, name, options), [name]
-        following, used = names[position + 1 : -1], [name]
-        month = _part(table, following[0], 1, 12) if following else None
-        if month is None:
-            ordinal = _part(table, following[0], 1, 366) if following and len(np.unique(year)) < len(year) else None
-            if ordinal is not None:
-                return Times(day_of_year(year, ordinal)), [name, following[0]]
-            if len(np.unique(year)) == 1 < len(year):
-                continue  # a station's number
-            return Times(calendar(year, 1, 1)), used
-        day = _part(table, following[1], 1, 31) if len(following) > 1 else None
-        if day is not None and len(np.unique(year * 12 + month)) == len(year) and np.ptp(day) > 3:
-            day = None
-        wall = calendar(year, month, 1 if day is None else day)
-        used += following[: 1 if day is None else 2]
-        for part, highest, unit in zip(following[2:] if day is not None else [], (24, 59), "hm", strict=False):
-            values = _part(table, part, 0, highest)
-            if values is None or not (_repeated(wall) or (np.ptp(values) == 0 and (unit == "m" or values[0] == 12))):
-                break
-            wall = wall + values.astype(f"timedelta64[{unit}]")
-            used.append(part)
-        return Times(wall), used
-    return None, []
-
-
-def _repeated(wall: np.ndarray) -> bool:
-    return len(np.unique(wall)) < 0.75 * len(wall)
-
-
 def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
     rest = [name for name in table.columns if name not in used]
     at_midnight = not any((wall > wall.astype("datetime64[D]")).any() for wall in (times.wall[:100], times.wall))
-    clocks = [name for name in rest if is_text(table.columns[name]) and _mostly(table, name, is_clock)]
+    clocks = [name for name in rest if is_text(table.columns[name]) and mostly(table, name, is_clock)]
     clocks = [name for name in clocks if name in words.CLOCK] or clocks
     coded = [name for name in rest if name in words.CLOCK or name in words.HOUR]
     if at_midnight and clocks:
@@ -258,19 +160,19 @@ def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
         times.offsets = zone_offsets(table, zone) if times.offsets is None else times.offsets
         used.append(clocks[0])
     elif at_midnight:
-        coded += [name for name in rest if words.plain(name) == "h" and _repeated(times.wall)]
-        if not table.has_header and _repeated(times.wall):
+        coded += [name for name in rest if words.plain(name) == "h" and repeated(times.wall)]
+        if not table.has_header and repeated(times.wall):
             coded += [name for name in rest[:-1] if _spans_a_day(table, name)]
         for name in coded:
             if (clock_times := _coded_clock(table, name)) is not None:
                 times.wall = times.wall + clock_times
                 used.append(name)
                 for part, unit in ((words.MINUTE, "m"), (words.SECOND, "s")):
-                    if _repeated(times.wall) and (values := _named_part(table, part, 0, 59, used)) is not None:
+                    if repeated(times.wall) and (values := named_part(table, part, 0, 59, used)) is not None:
                         times.wall = np.where(values < 0, NO_TIME, times.wall + values.astype(f"timedelta64[{unit}]"))
                 break
     for name in rest:
-        if name in words.ZONE or (not table.has_header and _mostly(table, name, re.compile("[ECMP][SD]T").fullmatch)):
+        if name in words.ZONE or (not table.has_header and mostly(table, name, re.compile("[ECMP][SD]T").fullmatch)):
             if times.offsets is None:
                 times.offsets = zone_offsets(table, as_text(table.columns[name]))
             used.append(name)
@@ -291,7 +193,7 @@ def _all_zero(table: Table, name: str, used: list[str]) -> bool:
 def _coded_clock(table: Table, name: str) -> np.ndarray | None:
     """A time of day written as a number: hours, hhmm, or a spreadsheet's fraction of a day."""
     text = as_text(table.columns[name])
-    if (values := _part(table, name, 0, 2400)) is not None:
+    if (values := whole_part(table, name, 0, 2400)) is not None:
         return parse_clocks(text if values.max() <= 24 else pc.utf8_lpad(text, 4, "0"))
     try:
         numbers = pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy()

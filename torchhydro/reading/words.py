@@ -20,10 +20,11 @@ class Vocabulary:
     def __init__(self, whole: str = "", within: str = "") -> None:
         choices = [whole] if whole else []
         choices += [rf"(?:.* )?(?:{within})(?: .*)?"] if within else []
-        self._pattern = re.compile("|".join(choices))
+        self.pattern = "|".join(choices)
+        self._fits = re.compile(self.pattern).fullmatch
 
     def __contains__(self, name: str) -> bool:
-        return self._pattern.fullmatch(plain(name)) is not None
+        return self._fits(plain(name)) is not None
 
 
 _DATE = "dates?|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"
@@ -34,12 +35,23 @@ DATE = Vocabulary(
 DATE_LIKE = Vocabulary(within=f"{_DATE.replace('|data|', '|')}|time|serial|epoch|year ?month")
 CLOCK = Vocabulary(_CLOCK, within="time")
 BOOKKEEPING = Vocabulary(within="modified|updated?|created|retrieved|downloaded|exported|approved|issued|revised")
-YEAR = Vocabulary("years?|year nu|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|rok|год|年|calendar year")
-WATER_YEAR = Vocabulary("wy|(water|hydro|hydrologic|hydrological) ?(year|yr)")
-MONTH = Vocabulary("month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月")
-DAY = Vocabulary("day( nu)?|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|day of month")
+YEAR = Vocabulary(
+    "years?|year nu|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|rok|год|年|年份|년|연도|calendar year"
+)
+_WATER = "water|wat|w|hyd|hydr|h[iy]drol?o?\\w*|idrologico|wasser(wirtschafts)?|abfluss"
+WATER_YEAR = Vocabulary(
+    f"wy|hy|({_WATER}) ?(year|yr|jahr|jaar|ar)( nu)?|(year|annee|ano|anno|rok) ({_WATER})|水文年度?|гидрологическии год"
+)
+WATER_MONTH = Vocabulary(f"({_WATER}) ?(month|monat)|(month|mois|mes|miesiac) ({_WATER})|month of (the )?water year")
+MONTH = Vocabulary("month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月|月份|월|calendar month")
+DAY = Vocabulary("day( nu)?|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|일|day of month")
 DAY_OF_YEAR = Vocabulary("doy|jday|yday|day ?of ?year|julian( ?day)?")
 HOUR = Vocabulary("hours?|hr|hh|stunde|heure|hora|ora|uur")
+HOUR_LABEL = Vocabulary("hours?|hrs?|hh?|he|hourly|uhr|std|stunde|heures?|horas?|or[ae]|uur|час|ч|时|時|点|시")
+DEKAD = Vocabulary("de[ck]ad[ae]?s?( no| nr| number)?|dek|ten ?days?( period)?|decendio|декада|旬")
+HALF_MONTH = Vocabulary("half( ?month)?|fortnight|quincena|quinzena|quinzaine")
+PART_OF_MONTH = Vocabulary(f"{DEKAD.pattern}|{HALF_MONTH.pattern}")
+PART = Vocabulary("|".join(part.pattern for part in (MONTH, DAY, HOUR_LABEL, PART_OF_MONTH)) + "|ending")
 MINUTE = Vocabulary("minutes?|min|mi|mn|mm( 2)?|minuto")
 SECOND = Vocabulary("seconds?|sec|ss")
 ZONE = Vocabulary("tz( cd)?|time ?zone( cd| code)?|zone|utc offset|zeitzone")
@@ -51,6 +63,7 @@ STATION = Vocabulary(
     f"(usgs|hru|({_PLACE}) ({_PLACE})) ?({_NUMBER})|({_NUMBER}|codigo|cod) (de )?({_PLACE})( hydro)?|"
     "estacao ?(codigo)?"
 )
+NO_PART = Vocabulary(STATION.pattern, within="members?|ens|ensemble|run|sim|model|scenario|well|sensor|lag|lead|column")
 PARAMETER = Vocabulary(
     "(param|parameter|parm|variable|statistic|stat|element)( ?(id|code|cd|name))?|measure(ment)?|"
     "(parameter )?parametre|parametro|sensor (number|type)|grandeur( hydro)?( elab)?"
@@ -77,6 +90,15 @@ WEATHER = Vocabulary(
     "p|t|pe|pet|et|pr|pp|ppt|rr|rh|t ?(max|min|mean|avg)",
     within="prcp|precip\\w*|rain\\w*|temp|temperatur\\w*|evap\\w*|snow\\w*|swe|pressure|humidity|wind|radiation|"
     "battery|dayl|srad|vp|niederschlag|pluie|00010|00045",
+)
+RAIN = Vocabulary(
+    "p|pr|pp|ppt|rr",
+    within="prcp|precip\\w*|rain\\w*|niederschlag|pluie|lluvia|chuva|pioggia|neerslag|осадки|降水量?|降雨量?|雨量|00045",
+)
+STAGE = re.compile(
+    r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"
+    r"livello|waterstand|vannstand|vattenstand|уровень|水位|00065|^(h|w|wl)\b",
+    re.IGNORECASE,
 )
 VALUE = Vocabulary("values?|val|obs|observed|result|resultat obs( elab)?|wert|messwert|(value )?valeur|valore?|waarde")
 SUMMARY = Vocabulary(within="total|totals|sum|summe|mean|average|avg|mittel|moyenne|median|max|maximum|min|minimum")

@@ -19,6 +19,7 @@ from torchhydro.reading import Reading, Source, choose_target, read_rivers
 from torchhydro.reading.clocks import offset_name
 from torchhydro.reading.columns import likely_targets
 from torchhydro.reading.grid import shown
+from torchhydro.reading.jumps import unit_change_notes
 from torchhydro.reading.steps import parse_step
 from torchhydro.reading.table import counted
 
@@ -46,7 +47,7 @@ def inspect(source: Source, options: ReadOptions, target: str | None) -> str:
         name: [_span(first), *(f"Read as: {'; '.join(first.layout)}.",) * bool(first.layout)],
         "Columns": _columns(first),
         "Left out": [f"{name}: {why}" for name, why in first.frame.attrs["left_out"].items()][:_MOST_LISTED],
-        "Notes": first.notes[:_MOST_LISTED],
+        "Notes": _notes(first)[:_MOST_LISTED],
         "Which column?": doubt,
         f"Target: {column}": _gaps(first.frame[column]) + _suspects(first.frame[column]) + _memory(first.frame[column]),
     }
@@ -56,6 +57,10 @@ def inspect(source: Source, options: ReadOptions, target: str | None) -> str:
     if command := _command(source, options, named):
         page.append(f"To train on it\n  {command}")
     return "\n\n".join(page)
+
+
+def _notes(reading: Reading) -> list[str]:
+    return [note for name in reading.frame for note in unit_change_notes(reading.frame[name])] + reading.notes
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -94,7 +99,7 @@ def _rivers(rivers: dict[str, Reading], target: str | None) -> list[str]:
         except TorchHydroError:
             column = missing = "?"
         span = shown(frame.index[0]), shown(frame.index[-1])
-        rows.append((name, *span, _step(frame), column, missing, str(len(reading.notes))))
+        rows.append((name, *span, _step(frame), column, missing, str(len(_notes(reading)))))
     return [*_aligned(rows), "Add data.station=NAME to see another in full."]
 
 

@@ -1,0 +1,103 @@
+"""What a row of labels such as Jan, 1月, D01 or 01:00 says about the parts of a period."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import TypeVar
+
+from torchhydro.reading import words
+
+T = TypeVar("T")
+
+_ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
+_CHINESE = ["一", "二", "三", "四", "五", "六", "七", "八", "九", "十", "十一", "十二"]
+_THIRDS = {"上": 1, "中": 2, "下": 3, "early": 1, "mid": 2, "middle": 2, "late": 3}
+_INITIALS = "jfmamjjasond"
+_TIME = r"(\d{1,2})(?:[:.h]?(\d\d))?(?::00)? ?(?:([ap])\.?m\b\.?)?"
+
+
+def _words(label: str) -> list[str]:
+    """Digits apart from letters, and without the ending of '1st'."""
+    return re.findall(r"\d+|\D+?(?=[\d ]|$)", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", words.plain(label)))
+
+
+@lru_cache(maxsize=4096)
+def month_label(label: str) -> tuple[str, int] | None:
+    """The month that a label names, after the rest of the label: 'Q_Jan' gives ('q', 1)."""
+    plain = words.plain(label)
+    if plain in _ROMAN:
+        return "", _ROMAN.index(plain) + 1
+    if eastern := re.fullmatch(r"(\d\d?|[一二三四五六七八九十]+) ?(?:月份?|월)(.*)", plain):
+        number = _CHINESE.index(eastern[1]) + 1 if eastern[1] in _CHINESE else int(re.sub(r"\D", "0", eastern[1]))
+        return (eastern[2].strip(), number) if 1 <= number <= 12 else None
+    parts = [part.strip() for part in _words(label)]
+    for at, part in enumerate(parts):
+        if (number := words.month_number(part)) > 0:
+            return " ".join(parts[:at] + parts[at + 1 :]), number
+    return None
+
+
+@lru_cache(maxsize=4096)
+def number_label(label: str) -> tuple[str, int] | None:
+    """The number in a label, after the rest: 'FLOW07' gives ('flow', 7). Of '11-20' it is the first."""
+    plain = words.plain(label)
+    if (third := plain.removesuffix("旬")) in _THIRDS:
+        return "dekad", _THIRDS[third]
+    parts = [part.strip() for part in _words(label)]
+    numbers = [part for part in parts if part.isdecimal()]
+    if len(numbers) == 1 or re.fullmatch(r"\d\d? (\d\d?|end)", plain):
+        return " ".join(part for part in parts if not part.isdecimal() and part != "end"), int(numbers[0])
+    if parts and parts[-1] in _ROMAN[:3]:
+        return " ".join(parts[:-1]), _ROMAN.index(parts[-1]) + 1
+    return None
+
+
+def clock_label(label: str) -> tuple[str, int] | None:
+    """Minutes since midnight, after the rest of the label. A range such as 00-01 stands for its end."""
+    text = re.sub(r"^(1899-12-3\d|1900-01-01) ", "", re.sub(r"\([^\d()]*\d?[^\d()]*\)", "", label.lower()))
+    found = re.fullmatch(rf"(\D*?)(?:\d[\d:.]* ?(?:[ap]m|h)? ?(?:[-\u2013~]|to) ?)?{_TIME}(\D*)", text.strip())
+    if found is None:
+        return None
+    before, hour, minute, half, after = found.groups()
+    if int(hour) > (12 if half else 24) or int(minute or 0) > 59:
+        return None
+    is_time = half or re.search(r"\d[:h]\d|^\d{4}$", text)
+    rest = " ".join([*(["hour"] if is_time else []), *words.plain(f"{before} {after}").split()])
+    return rest, (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) * 60 + int(minute or 0)
+
+
+def grouped(names: Iterable[str], read: Callable[[str], tuple[str, T] | None]) -> dict[str, dict[str, T]]:
+    """What each name stands for, by the rest of the name. Stations and flags are numbered too, and are no parts."""
+    groups: dict[str, dict[str, T]] = {}
+    for name in names:
+        if found := read(name):
+            groups.setdefault(found[0], {})[name] = found[1]
+    return {rest: own for rest, own in groups.items() if rest not in words.NO_PART and rest not in words.CODE}
+
+
+def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:
+    """Runs of columns that are named for months: all twelve, or a season's."""
+    names = list(names)
+    if len(names) < 4:
+        return {}
+    groups = {
+        rest: months
+        for rest, months in grouped(names, month_label).items()
+        if sorted(months.values()) == list(range(1, 13)) or (len(months) >= 4 and in_turn(list(months.values())))
+    }
+    if len(names) < 12 or any(len(months) == 12 for months in groups.values()):
+        return groups
+    # Initials, or a spelling or two that is not known, are told by their place among the others.
+    said = [(month_label(name) or ("", 0))[1] for name in names[:20]]
+    for at in range(len(said) - 11):
+        for first in range(12):
+            months = {name: (first + n) % 12 + 1 for n, name in enumerate(names[at : at + 12])}
+            agree = [number == own for number, own in zip(months.values(), said[at:], strict=False)]
+            initials = all(re.fullmatch(rf"{_INITIALS[n - 1]}(_\d)?", name.lower()) for name, n in months.items())
+            if initials or (sum(agree) >= 9 and agree[0] and agree[-1]):
+                return {"": months}
+    return groups
+
+
+def in_turn(months: list[int]) -> bool:
+    return len(months) <= 12 and all(month == (months[0] + n - 1) % 12 + 1 for n, month in enumerate(months))
