@@ -31,6 +31,10 @@ def contents(path):
         ("", "# Site: {}\n", ["A", "B"]),
         ("Export of two gauges\n", "{}\nDate,flow\n", ["Snow Creek", "Wind Creek"]),
         ("", "{}\nDaily means\n\nDate,flow\n", ["Weir 1", "Weir 2"]),
+        ("", "# {}\n", ["Upper", "Lower"]),
+        ("", "# {}\n", ["gauge upper", "gauge lower"]),
+        ("", "River Aare\n{}\nDate,flow\n", ["Bern", "Thun"]),
+        ("", "#REXCHANGE{}|*|\n", ["101_Q", "102_Q"]),
         ("Date,flow\n", "{},\n", ["Upper", "Lower"]),
         ("Date,flow\n", "Station {}\n", ["1", "2"]),
     ],
@@ -50,6 +54,11 @@ def test_blocks_of_stations_and_quantities(save, heading, pattern):
     kinds = [(station, what) for station in ("101", "102") for what in ("discharge", "stage")]
     text = "".join(heading.format(*kind) + block("2010-01-01", n + 0.5, pattern) for n, kind in enumerate(kinds))
     assert list(contents(save(text)).values()) == [{"discharge": {n + 0.5}, "stage": {n + 1.5}} for n in (0, 2)]
+
+
+def test_a_first_block_without_a_heading(save):
+    text = "Date,Q\n" + block("2010-12-02", 1.5) + "Station,B\nDate,Q\n" + block("2011-01-01", 2.5)
+    assert contents(save(text)) == {"unnamed": {"Q": {1.5}}, "B": {"Q": {2.5}}}
 
 
 def test_blocks_in_different_units_are_not_joined(save):

@@ -51,6 +51,9 @@ ACROSS = [
     ("month", MONTHS, ["D1", "D2", "D3"], "2003", "dekad"),
     ("month", MONTHS, ["1-15", "16-31"], "2003", "SMS-16"),
     ("month", MONTHS[6:8], labels("{}日", 1, 31), "2003-07", "D"),
+    ("year", YEARS, labels("Quarter {}", 1, 4), "2001", "QS-JAN"),
+    ("week", ["2020-03-02", "2020-03-09"], list(calendar.day_abbr), "2020-03-02", "D"),
+    ("time", ["2020-03-02 10:00", "2020-03-02 11:00"], [":00", ":20", ":40"], "2020-03-02 10:00", "20min"),
     ("Water Year", YEARS, NAMES[9:] + NAMES[:9], "2000-10", "MS"),
 ]
 
@@ -107,6 +110,11 @@ def test_a_column_that_counts_parts(read, names, parts):
     assert_counts_up(read(table.to_csv()), "2001", "SMS-16" if parts == 2 else "dekad", len(rows))
 
 
+def test_a_dekad_beside_the_day_is_no_step(read):
+    text = "".join(f"2001,1,{day},{(day + 9) // 10},{day}.5\n" for day in range(1, 31))
+    assert_counts_up(read("year,month,day,dekad,Q\n" + text)[["Q"]], "2001", "D", 30)
+
+
 def flows(first, last):
     days = pd.date_range(first, last)
     return pd.Series(np.arange(len(days)) + 1.5, days)
@@ -143,6 +151,9 @@ YEARBOOKS = {
     "water year": ("WATER YEAR OCTOBER 2012 TO SEPTEMBER 2013\n" + aligned(WATER), WATER),
     "named water year": ("Water year 2013\n" + page(WATER), WATER),
     "split year": ("2012/13\n" + page(WATER, across=True), WATER),
+    "first and last day": ("01.10.2012 - 30.09.2013\n" + page(WATER), WATER),
+    "years in the header": (page(ONE, names=[f"{name} 2012" for name in NAMES]), ONE),
+    "a year on the first row": (("Year," + page(ONE).replace("\n", "\n,")).replace("\n,1,", "\n2012,1,"), ONE),
     "a column of years": ("Year," + page(ONE).replace("\n", "\n2012,").removesuffix("2012,"), ONE),
 }
 

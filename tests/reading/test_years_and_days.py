@@ -35,6 +35,7 @@ def by_water_year(start, named, step="MS", years=3, first=2001, pattern=None):
         ("WY,Month,Day,Q", 10, "first", {"step": "D"}),
         ("WY,Month,Day,Q", 7, "last", {"step": "D"}),
         ("WY,Month,Day,Q", 10, "last", {"step": "D", "years": 1}),
+        ("WY,Date,Q", 10, "last", {"step": "D", "pattern": "{y},{t:%d-%b},{n}"}),
         ("", 11, "last", {}),
     ],
 )
@@ -73,6 +74,11 @@ def test_a_water_year_sorted_by_calendar_month_is_asked_for(read):
     with pytest.raises(TorchHydroError, match="water_year_start"):
         read("WY,Month,Q\n" + "".join(sorted(rows)))
     assert read("WY,Month,Q\n" + "".join(sorted(rows)), water_year_start=10).squeeze().to_dict() == expected
+
+
+def test_part_of_one_water_year_under_a_plain_name(read):
+    rows, expected = by_water_year(10, "last")
+    assert list(read("Year,Month,Q\n" + "".join(rows[:7])).index) == list(expected)[:7]
 
 
 def test_a_lacking_leap_day_casts_doubt_on_the_usual_name(read):
@@ -127,6 +133,10 @@ def test_local_midnights_in_utc_keep_their_day(read, zone):
         ("Asia/Tokyo", {"pattern": "%Y-%m-%d %H:%M"}, {"timezone": "Asia/Tokyo"}),
         ("Europe/Berlin", {"pattern": "%Y-%m-%d %H:%M"}, {}),
         ("Europe/Berlin", {"days": pd.date_range("2015", periods=30, freq="MS")}, {}),
+        ("Europe/Berlin", {"days": pd.date_range("2015-03-28", periods=4)}, {}),
+        ("Europe/Berlin", {"days": pd.date_range("2015-10-10", periods=30)}, {}),
+        ("Europe/London", {"days": pd.date_range("2015-01-01", periods=89)}, {}),
+        ("Australia/Sydney", {"days": pd.date_range("2015-09-20", periods=30)}, {}),
         # These are no midnights, and keep the date as it is written.
         ("UTC", {"hour": 9}, {}),
         ("UTC", {"hour": 12}, {}),
@@ -135,6 +145,7 @@ def test_local_midnights_in_utc_keep_their_day(read, zone):
         ("UTC", {"hour": 23, "pattern": "%Y-%m-%d %H:%M"}, {}),
         ("UTC", {"hour": 23, "pattern": "%Y-%m-%dT%H:%M+01:00"}, {}),
         ("Europe/London", {"hour": 12}, {}),
+        ("Europe/London", {"hour": 19, "pattern": "%Y-%m-%d %H:%M"}, {}),
         ("America/Denver", {"hour": 7}, {}),
     ],
 )

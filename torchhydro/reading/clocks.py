@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchhydro.errors import TorchHydroError
+from torchhydro.reading.steps import commonest
 from torchhydro.reading.table import Table, quoted, whole_numbers
 
 CLOCK_PATTERN = r"(?:\d{4}(?:\d\d)?|\d{1,2}(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?|h)?)(?: ?[ap]\.?m\.?)?"
@@ -124,6 +125,12 @@ def _as_days(table: Table, wall: np.ndarray, offsets: np.ndarray | None, local: 
     ahead = _midnight_ahead(wall, in_utc=offsets is not None and not offsets.any())
     if ahead is None:
         return wall
+    if ahead >= 720 and np.ptp(wall - wall.astype("datetime64[D]")) == np.timedelta64(0):
+        table.notes.append(
+            "The times were taken for middays, and keep their dates. If they are midnights in the Pacific, name the "
+            "zone, as in data.timezone=Pacific/Auckland."
+        )
+        return wall
     days = (wall + np.timedelta64(ahead + 120, "m")).astype("datetime64[D]").astype(wall.dtype)
     row = np.argmax(days > wall)
     table.notes.append(
@@ -147,22 +154,21 @@ def _midnight_ahead(wall: np.ndarray, in_utc: bool) -> int | None:
     """
     wall = np.sort(wall)
     ahead = -(wall - wall.astype("datetime64[D]")) / np.timedelta64(1, "m") % 1440
-    distinct, counts = np.unique(ahead, return_counts=True)
-    usual = distinct[counts > 0.02 * len(wall)].tolist()
-    if not usual or np.isin(ahead, usual).mean() < 0.95 or usual[1:] not in ([], [usual[0] + 60]):
+    usual = commonest(ahead)
+    standard = usual - 60 if np.sum(ahead == usual - 60) > np.sum(ahead == usual + 60) else usual
+    fitting = np.isin(ahead, [standard, standard + 60])
+    if fitting.mean() < 0.95 or standard not in (*range(0, 781, 60), 210, 270, 330, 345, 390, 570, 630):
         return None
-    standard = int(usual[0])
-    if usual[0] not in (*range(0, 721, 60), 210, 270, 330, 345, 390, 570, 630):
+    wall, summer = wall[fitting], ahead[fitting] > standard
+    changes = np.flatnonzero(np.diff(summer))
+    if not len(changes):
+        return standard if in_utc and standard else None
+    if (np.diff(wall[changes]) < np.timedelta64(20, "D")).any() or (standard > 180 and not in_utc):
         return None
-    if len(usual) == 1:
-        return standard if in_utc and 0 < standard < 720 else None  # noon is likelier than a midnight in Fiji
-    summer = ahead > standard
-    if np.count_nonzero(np.diff(summer)) > 2 + 2 * np.ptp(wall) / np.timedelta64(365, "D"):
-        return None
-    month = wall.astype("datetime64[M]").astype(np.int64) % 12 + 1
-    northern = np.isin(month[summer], range(4, 10)).mean() > np.isin(month[~summer], range(4, 10)).mean()
-    # With a northern summer, 12:00 to 15:00 UTC is a European noon or an American morning.
-    return standard if northern == (standard < 540) else None
+    # With a northern summer, 11:00 to 15:00 UTC is a European noon or an American morning.
+    at = changes[np.argmin(wall[changes + 1] - wall[changes])] + 1
+    northern = summer[at] == (pd.Timestamp(wall[at]).month <= 6)
+    return None if northern and standard >= 540 else standard
 
 
 def stated_zone(names: list[str], preamble: str) -> float | None:

@@ -26,6 +26,7 @@ from torchhydro.reading.table import Table, as_text, spread, whole_numbers
 from torchhydro.reading.water_years import YearKind, calendar_years, first_month
 
 _ANY_NAME = words.Vocabulary(".*")
+_DAY_AND_MONTH = re.compile(r"\d\d?[-. ]*[^\W\d]{3,}\.?").fullmatch
 
 
 def whole_part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray | None:
@@ -77,7 +78,9 @@ def from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[s
     month = named_part(table, words.MONTH, 1, 12, used)
     if month is None and kind != "plain" and (month := named_part(table, words.WATER_MONTH, 1, 12, used)) is not None:
         month = _from_water_months(table, used[-1], year, month, options)
-    month, part_day = _parts_of_months(table, month, used)
+    month, part_day = _parts_of_months(table, year, month, used)
+    if month is None:
+        month, part_day = _days_without_year(table, used)
     if month is None and repeated(year) and not has_month_columns(table):
         month = _cycling_part(table, 12, used)
     day = part_day if month is None or part_day is not None else named_part(table, words.DAY, 1, 31, used)
@@ -138,9 +141,12 @@ def _from_water_months(
 
 
 def _parts_of_months(
-    table: Table, month: np.ndarray | None, used: list[str]
+    table: Table, year: np.ndarray, month: np.ndarray | None, used: list[str]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The month and first day, where a column counts the thirds or halves of each month or year."""
+    periods = year if month is None else year * 12 + month
+    if not repeated(periods) or any(name in words.DAY or name in words.DAY_OF_YEAR for name in table.columns):
+        return month, None
     for vocabulary, days in ((words.DEKAD, DEKAD_DAYS), (words.HALF_MONTH, HALF_MONTH_DAYS)):
         for name in [name for name in table.columns if name in vocabulary and name not in used]:
             coded = as_text(table.columns[name]).dictionary_encode()
@@ -151,6 +157,18 @@ def _parts_of_months(
                 months, part = np.divmod(number - 1, len(days))
                 return months + 1 if month is None else month, np.where(number > 0, np.take(days, part), -1)
     return month, None
+
+
+def _days_without_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The month and day, from cells such as 01-Oct."""
+    for name in table.columns:
+        if name not in used and name in words.DATE and mostly(table, name, _DAY_AND_MONTH):
+            coded = as_text(table.columns[name]).dictionary_encode()
+            labels = [month_label(cell) or ("", -1) for cell in coded.dictionary.to_pylist()]
+            pairs = np.array([(month, int(day) if day.isdecimal() else -1) for day, month in labels])
+            used.append(name)
+            return pairs[coded.indices.to_numpy(), 0], pairs[coded.indices.to_numpy(), 1]
+    return None, None
 
 
 def _calendar_years(

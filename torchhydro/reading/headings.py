@@ -11,17 +11,19 @@ from torchhydro.reading.table import Table, quoted, tidy
 _STATION = words.Vocabulary(
     "pegel ?(name|nr|nummer)?|posto|stazione|station name|站名|站号|站码|测站|観測所名?|地点名?|пост|станция"
 )
+_RIVER = words.Vocabulary("(river|basin|catchment)( name)?")
 _VARIABLE = words.Vocabulary("quantity|data ?type|messgro(ss|ß)e|kenngro(ss|ß)e|grandeza|要素")
 # Fewer words than name a column of weather, since rivers are called Snow, Wind and Rainy.
 _WEATHER = words.Vocabulary("rain(fall)?|precipita\\w+|niederschlag|pluie|lluvia|chuva|temperatur\\w*|evapora\\w+")
 _ZRXP = {"SANR": "station number", "SNAME": "station name", "CNAME": "variable", "CUNIT": "unit"}
+_ZRXP_SERIES = r"\b(?:REXCHANGE|TSPATH)([^|;*]+)"
 _CONTINUED = (
     r"(?i)[-(\s]*\b(?:cont(?:inued|d|\.)|fortsetzung|suite)\W*|\b(?:page|seite|sheet|part|table) \d+(?: of \d+)?"
 )
 _FILLER = words.Vocabulary(
     "\\d\\d?|daily|monthly|hourly|annual|mean|average|water|gau?ge|data|values?|records?|years?|jahr|annee|ano|年|"
     "calendar|period|of|for|in|at|to|from|the|and|provisional|approved|preliminary|final|validated|raw|estimated|"
-    "historical|recent|unchecked|checked|winter|spring|summer|autumn|fall|quarter|week|end"
+    "historical|recent|unchecked|checked|winter|spring|summer|autumn|fall|quarter|week|end|notes?|ice|dry|gap|missing"
 )
 
 
@@ -54,11 +56,19 @@ class Heading:
 def headings(blocks: list[Block]) -> list[Heading]:
     """A block that does not say what it holds goes on from the one before."""
     facts = [dict(fact for row in block.lines for fact in _facts(row, block.years)) for block in blocks]
+    if any(key.startswith("station") for key in facts[0]):  # a series is one quantity of a station
+        facts = [{key: value for key, value in own.items() if key != "series"} for own in facts]
     stations, variables, units = (
         _told_apart(facts, *kinds) for kinds in ((words.STATION, _STATION), (words.PARAMETER, _VARIABLE), (words.UNIT,))
     )
     titles = _titles(blocks)
-    if not any(key in words.STATION or key in _STATION for own in facts[1:] for key in own):
+    gauges = [
+        next((own[key] for key in own if key not in _RIVER and (key in words.STATION or key in _STATION)), "")
+        for own in facts
+    ]
+    if stations is None and not gauges[0] and any(gauges):  # the first block goes by its title, if it has one
+        stations = _carried([titles[0] or "unnamed", *("" if own in titles[0] else own for own in gauges[1:])])
+    elif stations is None and not any(gauges[1:]):
         stations = _carried([_place(title) for title in titles], [title.strip(",;:- ") for title in titles])
     variables = variables or _carried([quantity(title) for title in titles])
     units = units or _carried([unit_in(title) for title in titles])
@@ -70,6 +80,12 @@ def is_fact(row: list[str]) -> bool:
     return bool(_facts(row, set()))
 
 
+def looks_like_title(line: list[str], first_title: list[str]) -> bool:
+    """Whether a line among the rows is a name, or starts as the file's first title does, rather than a remark."""
+    own, first = (re.findall(r"[^\W_]+", " ".join(row[:40])) for row in (line, first_title))
+    return bool(own) and (own[:1] == first[:1] or not any(word.islower() and len(word) > 3 for word in own))
+
+
 def _is_key(text: str) -> bool:
     return any(text in kind for kind in (words.STATION, _STATION, words.PARAMETER, _VARIABLE, words.UNIT))
 
@@ -79,7 +95,8 @@ def _facts(row: list[str], years: set[str]) -> list[tuple[str, str]]:
     line = " ".join(filter(None, row[:40]))[:500].lstrip("#%/!* ")
     if re.search(r"[|;]\*[|;]| \* ", line):
         found = re.findall(rf"\b({'|'.join(_ZRXP)})([^|;*]+)", line)
-        return [(_ZRXP[key], tidy(value)) for key, value in found]
+        series = [("series", tidy(name)) for name in re.findall(_ZRXP_SERIES, line)]
+        return [(_ZRXP[key], tidy(value)) for key, value in found] + series
     pieces = [piece.split() for piece in re.split(r"(?<![\d\s]\d)\s*[:=\uff1a]", re.sub(_CONTINUED, " ", line))]
     pairs = []
     for before, after in pairwise(pieces):

@@ -23,7 +23,7 @@ from torchhydro.reading.cells import (
     turn_upright,
 )
 from torchhydro.reading.header import Header, find_header, split_spaced
-from torchhydro.reading.headings import Block, Heading, headings, is_fact
+from torchhydro.reading.headings import Block, Heading, headings, is_fact, looks_like_title
 from torchhydro.reading.table import Table, counted, distinct_names, matches, quoted
 
 _HEADER_REACH = 40
@@ -177,10 +177,8 @@ class _Page:
     def _headings(self, pieces: list[_Piece]) -> list[Heading]:
         if len(pieces) == 1:
             return [Heading()]
-        blocks, stations, first_dates = [], set(), set()
-        # A title under the only header, or with none, is the model for titles among the rows.
-        top = pieces[0]
-        under_header = self._between(top.header.last_row if top.header else -1, top.parts[0][0])
+        blocks: list[Block] = []
+        stations, first_dates = set(), set()
         for piece in pieces:
             header, rows = piece.header, piece.parts[0]
             above = self._between(piece.after, rows[0])[-_HEADER_REACH:]
@@ -189,8 +187,8 @@ class _Page:
             self.facts |= {index for index, row in zip(above, lines, strict=True) if is_fact(row)}
             first, last = self.cells.row(rows[0]), self.cells.row(rows[-1])
             date = tuple(first[self.anchor.column :][: 1 if self.anchor.pattern == DATE_TEXT else 3])
-            remark = not under_header or any(is_comment(row[0]) or row[0][:1].islower() for row in lines[-1:])
-            titled = not piece.goes_on or not remark or date in first_dates
+            first_title = blocks[0].lines[-1:] if blocks else []
+            titled = not piece.goes_on or date in first_dates or any(map(looks_like_title, lines[-1:], first_title))
             dates = " ".join(row[self.anchor.column] for row in (first, last))
             years = {str(int(year) + n) for year in re.findall(r"(?:1[789]|20)\d\d", dates) for n in (-1, 0, 1)}
             blocks.append(Block(lines, years, titled))

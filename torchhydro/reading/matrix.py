@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits, words
+from torchhydro.reading.cells import WEEKDAY
 from torchhydro.reading.dates import Times, calendar, day_of_year
 from torchhydro.reading.numbers import read_numbers
 from torchhydro.reading.padding import rows_with_values
@@ -73,8 +75,8 @@ def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Tim
 
 def _series_name(rest: str, column: str, several: bool) -> str:
     """What is left of the labels, as it is spelled there, if it names a quantity."""
-    own = " ".join(word for word in rest.split() if word not in words.PART)
-    if not own or not (several or own in words.FLOW_OR_STAGE or own in words.WEATHER or len(own) > 3):
+    own = rest if len(rest) == 1 and several else " ".join(word for word in rest.split() if word not in words.PART)
+    if not own or not (several or own in words.FLOW_OR_STAGE or own in words.RAIN or len(own) > 3):
         return "value"
     spelled = re.search(re.escape(own), column, re.IGNORECASE)
     return spelled[0] if spelled else own
@@ -138,8 +140,8 @@ def _find_parts(table: Table, times: Times, options: ReadOptions) -> dict[str, _
         return _runs_on(table, times, columns, options)
 
     names = list(table.columns)
-    found: dict[str, _Parts] = {}
-    if rows_start("Y"):
+    found = _parts_of_week_or_hour(names, times)
+    if not found and rows_start("Y"):
         found = _parts_of_year(names, runs_on)
     if not found and rows_start("M"):
         found = _parts_of_month(names)
@@ -171,6 +173,8 @@ def _parts_of_year(names: list[str], runs_on: Callable[[list[str]], bool]) -> di
             parts = len(numbers) // 12
             months = [n // parts + 1 for n in range(len(numbers))]
             found[rest] = _Parts(_PART_NAMES[parts], columns, months, list(_FIRST_DAYS[parts]) * 12)
+        elif counts and len(numbers) == 4 and (_says(rest, words.QUARTER) or (rest == "q" and runs_on(columns))):
+            found[rest] = _Parts("quarter", columns, [1, 4, 7, 10], [1] * 4)
         elif counts and len(numbers) in (365, 366):
             found[rest] = _Parts("day", columns, days_of_year=numbers)
     if not found and len(columns := _unlabelled(names)) == 12 and runs_on(columns):
@@ -204,6 +208,17 @@ def _parts_of_month(names: list[str]) -> dict[str, _Parts]:
     return found
 
 
+def _parts_of_week_or_hour(names: list[str], times: Times) -> dict[str, _Parts]:
+    weekdays = [name for name in names if re.fullmatch(WEEKDAY, f"{name.lower()} ")]
+    if len(weekdays) == 7 and (pd.DatetimeIndex(times.wall).day_name().str[:3] == weekdays[0][:3].title()).all():
+        return {"": _Parts("day of the week", weekdays, minutes=list(range(0, 7 * 1440, 1440)))}
+    past = {name: int(found[1]) for name in names if (found := re.fullmatch(r"(?:[:+]|min ?)(\d\d?)", name))}
+    even = len(past) > 1 and set(np.diff(list(past.values()))) == {60 / len(past)}
+    if even and (times.wall == times.wall.astype("datetime64[h]")).all():
+        return {"": _Parts("part of the hour", list(past), minutes=list(past.values()))}
+    return {}
+
+
 def _parts_of_day(names: list[str], runs_on: Callable[[list[str]], bool]) -> dict[str, _Parts]:
     found = {}
     for rest, own in grouped(names, number_label).items() if len(names) >= 48 else ():
@@ -212,11 +227,11 @@ def _parts_of_day(names: list[str], runs_on: Callable[[list[str]], bool]) -> dic
     for rest, own in grouped(names, clock_label).items() if not found else ():
         minutes = np.unwrap(list(own.values()), period=1440, discont=721).astype(int)  # a day may run past midnight
         gaps = set(np.diff(minutes).tolist())
-        if len(gaps) != 1 or (gap := gaps.pop()) <= 0 or 1440 % gap or gap * len(own) > 1440:
+        if len(gaps) != 1 or (gap := gaps.pop()) <= 0 or 1440 % gap or gap * (len(own) - 1) > 1440:
             continue
         whole_day = gap * len(own) == 1440
         if _says(rest, words.HOUR_LABEL):
-            fits = whole_day or (len(own) >= 6 and rest != "h")  # h1 to h6 are more likely six stage gauges
+            fits = whole_day or (len(own) >= 3 and rest != "h")  # h1 to h6 are more likely six stage gauges
         else:
             fits = whole_day and len(own) >= 4 and (not rest or runs_on(list(own)))
         if fits:

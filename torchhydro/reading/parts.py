@@ -72,7 +72,11 @@ def grouped(names: Iterable[str], read: Callable[[str], tuple[str, T] | None]) -
     for name in names:
         if found := read(name):
             groups.setdefault(found[0], {})[name] = found[1]
-    return {rest: own for rest, own in groups.items() if rest not in words.NO_PART and rest not in words.CODE}
+    return {
+        rest: own
+        for rest, own in groups.items()
+        if rest in words.PART or not (rest in words.NO_PART or rest in words.CODE)
+    }
 
 
 def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:

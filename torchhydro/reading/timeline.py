@@ -22,16 +22,7 @@ from torchhydro.reading.dates import (
 from torchhydro.reading.padding import is_padding
 from torchhydro.reading.table import Table, as_text, counted, is_text, quoted, spread, whole_numbers
 
-_PARTS = (
-    words.YEAR,
-    words.WATER_YEAR,
-    words.MONTH,
-    words.WATER_MONTH,
-    words.PART_OF_MONTH,
-    words.DAY,
-    words.DAY_OF_YEAR,
-    words.HOUR,
-)
+_PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
 
 
 def take_times(table: Table, options: ReadOptions) -> Times:

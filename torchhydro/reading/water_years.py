@@ -40,7 +40,9 @@ def _turning_month(year: np.ndarray, month: np.ndarray, kind: YearKind) -> int |
     if len(turns) == 1 and not turns & within:
         # A year that is mistyped for one January is no water year.
         return turns.pop() if kind != "plain" or 1 in within or turns == {1} else None
-    if not turns and np.ptp(year) == 0 and (len(within) == 11 or (kind != "plain" and month[0] == 10)):
+    # Within one year, its first row shows the start if the year is whole, or if nothing else explains the rows.
+    telling = len(within) == 11 or (1 in within and onward.sum() == moved.sum() if kind == "plain" else month[0] == 10)
+    if not turns and np.ptp(year) == 0 and telling:
         return int(month[0])
     return None
 

@@ -29,6 +29,8 @@ class _Header:
     """The column of the first part. The one before it labels the rows."""
     parts: dict[int, int]
     """The month or the day that each column stands for."""
+    has_years: bool = False
+    """The first column is for the year."""
 
     @property
     def months_across(self) -> bool:
@@ -44,7 +46,7 @@ class _Page:
 
 
 def find_axis(row: list[str], index: int = 0) -> _Header | None:
-    """A row of months or of days, unless a column beside them gives the year."""
+    """A row of months or of days, over rows that are days or months."""
     if not 12 <= len(row) <= 100 or _has_values(row):
         return None
     names = distinct_names(row, [])
@@ -52,10 +54,12 @@ def find_axis(row: list[str], index: int = 0) -> _Header | None:
     for own in [*month_groups(names).values(), *numbered]:
         numbers, columns = list(own.values()), [names.index(name) for name in own]
         if (len(numbers) == 12 and in_turn(numbers)) or numbers == list(range(1, 32)):
-            if any(cell in words.YEAR or cell in words.WATER_YEAR for cell in row[: columns[0]]):
+            years = [cell in words.YEAR or cell in words.WATER_YEAR for cell in row[: columns[0]]]
+            if any(years) and years != [True, False]:
                 return None
             shift = columns[0] == 0  # no word stands over the labels
-            return _Header(index, columns[0] + shift, {at + shift: n for at, n in zip(columns, numbers, strict=True)})
+            parts = {at + shift: n for at, n in zip(columns, numbers, strict=True)}
+            return _Header(index, columns[0] + shift, parts, any(years))
     return None
 
 
@@ -69,6 +73,12 @@ def yearbook_tables(
     pages = _pages(cells, label, line_word)
     if not pages or len(pages[0].rows) < (20 if pages[0].header.months_across else 6):
         return None
+    if pages[0].header.has_years:
+        given = [[cells.row(index)[0] for index in page.rows] for page in pages]
+        if all(map(all, given)):
+            return None  # an ordinary table, with its year on every row
+        for page, own in zip(pages, given, strict=True):
+            page.title = [*page.title, *(["year", year] for year in own if year)]
     years = _years(pages, label, options, line_word)
     blocks = [Block(page.title, {year[:4], str(int(year[:4]) + 1)}) for page, year in zip(pages, years, strict=True)]
     tables = []
@@ -125,6 +135,7 @@ def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
         if number is None and (found := find_axis(row, index)):
             header = found
             title.append(row[: header.first] if len(row) > max(header.parts) else [])
+            title += [[year] for year in sorted(set(re.findall(r"(?<!\d)\d{4}\b", " ".join(row[header.first :]))))]
         elif header and number and figures:
             seen = pages[-1].rows.values() if pages and pages[-1].header is header else [number]
             if number in seen and (len(seen) == 1 or number == next(iter(seen))):
@@ -194,6 +205,13 @@ def _years_in(title: list[list[str]], crosses_new_year: bool) -> set[str]:
         if crosses_new_year and len(years) == 2 and "/" not in "".join(years) and int(years[0]) + 1 == int(years[1]):
             return {f"{years[0]}/{years[1][2:]}"}
         plain |= set(years)
+        if (
+            line not in words.BOOKKEEPING
+            and len(days := re.findall(r"\d\d?[./]\d\d?[./](\d{4})|(\d{4})-\d\d-", line)) == 2
+        ):
+            first, last = ("".join(day) for day in days)  # the page's first and last day
+            if int(last) - int(first) == crosses_new_year:
+                labelled.add(f"{first}/{last[2:]}" if crosses_new_year else first)
     return labelled or plain
 
 
