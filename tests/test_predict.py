@@ -72,15 +72,20 @@ def test_a_renamed_column_can_be_named(forecaster, river):
     assert forecaster.predict(river().rename(columns={"flow": "Q"}), target="Q").equals(forecaster.predict(river()))
 
 
-def test_other_units_are_pointed_out(river, tmp_path, caplog):
+def test_labelled_units_are_converted(river, tmp_path, caplog):
     header, _, rows = river().to_csv().partition("\n")
-    for name, unit in [("first", "m3/s"), ("same", "m^3/s"), ("other", "ft3/s")]:
+    for name, unit in [("first", "m3/s"), ("same", "m^3/s"), ("other", "mm/d")]:
         (tmp_path / f"{name}.csv").write_text(f"{header}\n,{unit},mm\n{rows}")
     forecaster = Forecaster(None, LINEAR).fit(tmp_path / "first.csv")
     assert forecaster.predict(tmp_path / "same.csv").equals(forecaster.predict())
-    assert "Convert" not in caplog.text
-    forecaster.predict(tmp_path / "other.csv")
-    assert "is in ft3/s, but the model learnt it in m3/s" in caplog.text
+    assert "converted" not in caplog.text
+    in_feet = river().assign(flow=river()["flow"] / 0.3048**3).to_csv().partition("\n")[2]
+    (tmp_path / "feet.csv").write_text(f"{header}\n,cfs,mm\n{in_feet}")
+    converted = forecaster.predict(tmp_path / "feet.csv", strict=True)
+    np.testing.assert_allclose(converted["predicted"], forecaster.predict()["predicted"], rtol=1e-6)
+    assert "converted from cfs to m3/s" in caplog.text
+    with pytest.raises(TorchHydroError, match="is in mm/d, but the model learnt it in m3/s"):
+        forecaster.predict(tmp_path / "other.csv", strict=True)
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +133,7 @@ def test_a_negative_among_the_latest_flows_is_pointed_out(forecaster, river, cap
 )
 def test_a_stray_negative_does_not_turn_flow_into_stage(river, caplog, name, rows, kind):
     record = river().rename(columns={"flow": name})
-    record.iloc[100 : 100 + rows, 0] = -0.01
+    record.iloc[100 : 100 + rows, 0] = -0.01 * np.arange(1, rows + 1)
     assert Forecaster(None, LINEAR | {"data.target": name}).fit(record).config.data.kind == kind
     assert ("data.kind" in caplog.text) == (name != "level")
 

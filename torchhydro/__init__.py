@@ -21,6 +21,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("torchhydro-forecast")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchhydro' has no attribute '{name}'")
     return getattr(import_module(_HOMES[name]), name)

@@ -7,11 +7,18 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import bundled_configs, parse_overrides
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.passwords import hide_passwords
+
+if TYPE_CHECKING:
+    from torchhydro.forecaster import Forecaster
+
+WARNED = 3
+"""The exit code under --strict when there are forecasts, and warnings with them."""
 
 # Each is the function of the same name in the workflow of the same name: a config in, text for the terminal out.
 _CONFIG_COMMANDS = {
@@ -29,10 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # argparse gives up on key=value words that follow a flag.
     if strays and (not hasattr(options, "words") or any(word.startswith("-") for word in strays)):
         parser.error(f"unknown arguments: {hide_passwords(' '.join(strays))}. Settings are written key=value.")
-    options.words = [*getattr(options, "words", []), *strays]
+    options.words = [*getattr(options, "words", []), *getattr(options, "after_levels", []), *strays]
     logger = logging.getLogger("torchhydro")
     notes = logging.StreamHandler()
-    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    notes.setFormatter(logging.Formatter("%(label)s: %(message)s", defaults={"label": "note"}))
     logger.addHandler(notes)
     try:
         if output := options.run(options):
@@ -43,14 +50,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         return _fail(f"{error.strerror or error}: {error.filename or 'while writing'}. Check the path and the disk.")
-    except MemoryError:
-        return _fail("Out of memory. Use fewer rivers, data.resample, or a smaller model.")
+    except (MemoryError, RuntimeError) as error:
+        if not (memory := exhausted_memory(error)):
+            raise
+        return _fail(f"Out of {memory}. Use fewer rivers, data.resample, or a smaller model.")
     except KeyboardInterrupt:
-        print("\nInterrupted. The same command resumes a training run or a sweep.", file=sys.stderr)
+        print("\nInterrupted. The same command resumes train, tune, compare, audit or backtest.", file=sys.stderr)
         return 130
     finally:
         logger.removeHandler(notes)
-    return 0
+    return options.exit_code
 
 
 def _fail(message: str) -> int:
@@ -60,6 +69,8 @@ def _fail(message: str) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchhydro", description="Causal forecasts of river flow and stage.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.set_defaults(exit_code=0)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, run: Callable[[argparse.Namespace], str], summary: str) -> argparse.ArgumentParser:
@@ -76,10 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", _predict, "forecast past the last row of a file, as CSV on standard output")
     predict.add_argument("folder", metavar="RUN", help="a run folder")
     predict.add_argument("--data", nargs="+", metavar="FILE", help="the latest record (default: the one trained on)")
-    predict.add_argument("--origin", metavar="DATE", help="forecast from this earlier time")
-    predict.add_argument("--quantiles", nargs="+", type=float, metavar="P", help="such as 0.1 0.5 0.9")
-    predict.add_argument("--above", nargs="+", type=float, default=[], metavar="LEVEL", help="chance of passing it")
-    predict.add_argument("--series", metavar="NAME", help="which of the model's rivers the file is")
+    _add_forecast_flags(predict)
     predict.add_argument("words", nargs="*", metavar="data.KEY=VALUE", help="how to read the file")
 
     report = command("report", _report, "rebuild a result's report.html, and save its figures")
@@ -101,6 +109,48 @@ def _parser() -> argparse.ArgumentParser:
     inspect = command("inspect", _inspect, "show how a file is read, and the command to train on it")
     inspect.add_argument("words", nargs="+", metavar="FILE", help="one or more files, then data.KEY=VALUE settings")
     return parser
+
+
+def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--origin", metavar="DATE", help="forecast from this earlier time")
+    add("--quantiles", nargs="+", type=float, metavar="P", help="such as 0.1 0.5 0.9")
+    add("--above", nargs="+", action=_Levels, default=[], metavar="[RIVER=]LEVEL", help="add the chance of passing it")
+    add("--series", metavar="NAME", help="which of the model's rivers the file is")
+    add("--json", action="store_true", help="print JSON, with units, model and warnings, in place of CSV")
+    add("--plot", type=_picture, metavar="FILE", help="also draw the forecast, as .png, .svg or .html")
+    add("--strict", action="store_true", help=f"exit with {WARNED} if there is any warning; forecasts are still given")
+    add("--max-age", metavar="AGE", help="refuse a river whose last observation is older, such as 2D or 6h")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from torchhydro import __version__
+
+        print(f"torchhydro {__version__}")
+        parser.exit()
+
+
+class _Levels(argparse.Action):
+    """Flood levels. A setting may follow them, and is told from RIVER=LEVEL by its key."""
+
+    def __call__(self, parser: Any, options: argparse.Namespace, words: Any, option_string: Any = None) -> None:
+        for word in words:
+            if "=" in word and word.partition("=")[0].partition(".")[0] in Config.model_fields:
+                options.after_levels = [*getattr(options, "after_levels", []), word]
+                continue
+            try:
+                float(word.rpartition("=")[2])
+            except ValueError:
+                problem = f"'{hide_passwords(word)}' is not a level. Write it as 2000 or RIVER=2000."
+                raise argparse.ArgumentError(self, problem) from None
+            options.above = [*options.above, word]
+
+
+def _picture(word: str) -> str:
+    if Path(word).suffix.lower() not in (".png", ".svg", ".html"):
+        raise argparse.ArgumentTypeError(f"'{hide_passwords(word)}' must end in .png, .svg or .html.")
+    return word
 
 
 def _files_and_settings(words: list[str]) -> tuple[list[str], list[str]]:
@@ -128,10 +178,23 @@ def _predict(options: argparse.Namespace) -> str:
     data = read_options.pop("path", None) or (files[0] if len(files) == 1 else files or None)
 
     from torchhydro.forecaster import Forecaster
+
+    return _issue(Forecaster.load(Path(options.folder)), data, options, read_options)
+
+
+def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, read_options: dict[str, Any]) -> str:
+    """Forecast as the flags of `_add_forecast_flags` ask."""
     from torchhydro.report.text import to_csv
 
-    choices = {name: getattr(options, name) for name in ("origin", "quantiles", "above", "series")}
-    return to_csv(Forecaster.load(Path(options.folder)).predict(data, **(read_options | choices)))
+    choices = {name: getattr(options, name) for name in ("origin", "quantiles", "above", "series", "max_age")}
+    outlook = forecaster.outlook(data, **(read_options | choices))
+    if zones := set(outlook.table.attrs["time_zone"].values()):
+        logging.getLogger("torchhydro").warning("Times are in %s.", " or ".join(sorted(zones)))
+    if options.plot:
+        outlook.save_plot(options.plot)
+    if options.strict and outlook.warnings:
+        options.exit_code = WARNED
+    return outlook.to_json() if options.json else to_csv(outlook.table)
 
 
 def _report(options: argparse.Namespace) -> str:

@@ -2,22 +2,29 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.calendar import show_time, step_days
+from torchhydro.data.faults import Fault
+from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
+from torchhydro.model.ensemble import read_members
 from torchhydro.model.files import read_model, write_model
 from torchhydro.model.fitted import Model, Plan
 from torchhydro.model.matching import read_for
-from torchhydro.model.origin import explain_unusable, next_origin
+from torchhydro.model.morning import Request, forecast_morning, noting
+from torchhydro.model.origin import parse_age
 from torchhydro.model.tables import forecast_table
+from torchhydro.model.thresholds import Above, levels_by_river
+from torchhydro.report.outlook import Outlook
 
 log = logging.getLogger("torchhydro")
 
@@ -55,9 +62,11 @@ class Forecaster:
     def fit(self, data: Any = None) -> Self:
         """Learn from `data`, or from the config's `data.path`. The test period of `split` is held out."""
         from torchhydro.training.fit import fit, prepare
+        from torchhydro.training.memory import enough_memory
 
         config = self._config.updated({"data.path": data}) if isinstance(data, str | Path) else self._config
-        self._model = fit(*prepare(config, data)).model
+        with enough_memory(config):
+            self._model = fit(*prepare(config, data)).model
         return self
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -71,67 +80,91 @@ class Forecaster:
         *,
         origin: Any = None,
         quantiles: Sequence[float] | None = None,
-        above: float | Sequence[float] = (),
+        above: Above = (),
+        series: str | None = None,
+        max_age: str | timedelta | None = None,
+        strict: bool = False,
+        **read_options: Any,
+    ) -> pd.DataFrame:
+        """Forecast past the last row of `data`. Warnings about the data are logged.
+
+        Args:
+            data: The latest record, with any inputs known ahead in the rows after it. A `member` column makes those
+                an ensemble.
+            origin: Forecast from this earlier time instead.
+            quantiles: Other quantiles than the config's.
+            above: Flood levels, or a mapping of rivers to theirs; each adds a column with the chance of passing it.
+            series: Which of the model's rivers a single record is, if its name does not say.
+            max_age: Such as `"2D"`. A river whose last observation is older, by the clock, is not forecast.
+            strict: Raise `TorchHydroError` on any warning. `outlook` gives forecasts and warnings together.
+            read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
+
+        Returns:
+            A row per river and lead. Its `attrs` hold `warnings`, as text, and each river's `time_zone`, if known.
+        """
+        choices = {"origin": origin, "quantiles": quantiles, "above": above, "series": series, "max_age": max_age}
+        outlook = self.outlook(data, **choices, **read_options)
+        if strict and outlook.warnings:
+            raise TorchHydroError(" ".join(outlook.table.attrs["warnings"]))
+        return outlook.table
+
+    def outlook(
+        self,
+        data: Any = None,
+        *,
+        origin: Any = None,
+        quantiles: Sequence[float] | None = None,
+        above: Above = (),
+        series: str | None = None,
+        max_age: str | timedelta | None = None,
+        **read_options: Any,
+    ) -> Outlook:
+        """The forecast of `predict`, which describes the arguments, with its warnings, JSON and picture.
+
+        Returns:
+            An object with `table`, `warnings`, `notes`, `to_json()`, `plot()` and `save_plot(path)`.
+        """
+        age = parse_age(max_age)
+        faults: list[Fault] = []
+        with noting() as notes:
+            model, members = self._read(data, series, read_options, faults)
+            if model.config.protocol != "causal":
+                raise TorchHydroError(
+                    "This run used protocol=whole_series: its inputs were decomposed together with their future, which "
+                    "a real forecast does not have. Train again with protocol=causal."
+                )
+            start, levels = _timestamp(origin, "origin", model.plan), _flood_levels(above, model.plan)
+            morning = forecast_morning(
+                model, members, Request(start, _quantiles(quantiles, model), levels, age), faults
+            )
+        if isinstance(data, Rivers):
+            # The records that a model is trained on need not end together.
+            morning = replace(morning, faults=[fault for fault in morning.faults if fault.kind != "stops_early"])
+        outlook = Outlook(morning, notes)
+        for warning in outlook.table.attrs["warnings"]:
+            log.warning("%s", warning, extra={"label": "warning"})
+        return outlook
+
+    def hindcast(
+        self,
+        data: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        quantiles: Sequence[float] | None = None,
+        above: Above = (),
         series: str | None = None,
         **read_options: Any,
     ) -> pd.DataFrame:
-        """Forecast past the last row of `data`.
+        """Every forecast of an observed step in a period, beside the simple references on the same rows.
 
         Args:
-            origin: Forecast from this earlier time instead.
-            quantiles: Other quantiles than the config's.
-            above: Flood levels; each adds a column with the chance of passing it.
-            series: Which of the model's rivers a single record is, if its name does not say.
-            read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
-        """
-        model = self._fitted()
-        if model.config.protocol != "causal":
-            raise TorchHydroError(
-                "This run used protocol=whole_series: its inputs were decomposed together with their future, which a "
-                "real forecast does not have. Train again with protocol=causal."
-            )
-        levels = model.config.quantiles if quantiles is None else load_config({"quantiles": quantiles}).quantiles
-        thresholds = pd.to_numeric(np.atleast_1d(above), errors="coerce").astype(float)
-        if not np.isfinite(thresholds).all():
-            raise TorchHydroError("A flood level must be a finite number, in the target's units.")
-        rivers = read_for(model.plan, data, series, read_options)
-        panel = model.panel(rivers)
-        origins, problems = [], []
-        for stretch, frame in zip(panel.stretches, rivers.frames.values(), strict=True):
-            row = next_origin(frame, panel.layout, _timestamp(origin, "origin", model.plan))
-            position = stretch.stop - len(frame) + row
-            prefix = f"{stretch.name}: " if len(rivers.frames) > 1 else ""
-            if not panel.usable[position]:
-                problems.append(prefix + explain_unusable(frame, panel.layout, row))
-                continue
-            origins.append(position)
-            if origin is None and row + panel.layout.horizon + panel.layout.max_gap < len(frame) - 1:
-                when = show_time(frame.index[row])
-                log.warning("%sThe forecast starts from the last observation, on %s, not the last row.", prefix, when)
-            lowest = frame.iloc[: row + 1, 0].tail(panel.layout.window).min()
-            if lowest < 0 and model.config.data.kind == "flow":
-                log.warning(
-                    "%sThe latest flows include %g. If that is a code for a missing value, add data.missing=[%g].",
-                    prefix,
-                    lowest,
-                    lowest,
-                )
-            if bridged := [column.name for column in panel.layout.columns if np.isnan(frame[column.name].iloc[row])]:
-                when = show_time(frame.index[row])
-                log.warning("%s%s is missing on %s; the value before the gap stands in.", prefix, bridged[0], when)
-        if not origins:
-            raise TorchHydroError(problems[0])
-        for problem in problems:
-            log.warning("%s", problem)
-        features = model.features(panel, np.array(origins))
-        return forecast_table(model, features, np.array(origins), levels, above=thresholds.tolist())
+            data: The record. The other arguments but these two are as in `predict`.
+            start: The first time forecast; by default the start of the test period.
+            end: The first time after the period; by default the end of `data`.
 
-    def hindcast(
-        self, data: Any = None, *, start: Any = None, end: Any = None, series: str | None = None
-    ) -> pd.DataFrame:
-        """Every forecast of an observed step from `start` to before `end`, beside persistence and AR on the same rows.
-
-        By default from the start of the test period to the end of `data`. `series` is as in `predict`.
+        Returns:
+            A row per river, origin and lead.
         """
         model = self._fitted()
         first_unseen = pd.Timestamp(model.plan.periods["test"])
@@ -141,15 +174,42 @@ class Forecaster:
             log.warning(
                 "The model learnt from rows before %s, so its scores there flatter it.", show_time(first_unseen)
             )
-        panel = model.panel(read_for(model.plan, data, series, {}))
+        levels = levels_by_river(above, model.plan.rivers)
+        rivers = read_for(model.plan, data, series, read_options)
+        panel = model.panel(rivers)
         origins = panel.origins(start, end)
-        table = forecast_table(model, model.features(panel, origins), origins, model.config.quantiles, scored_until=end)
+        features, wanted = model.features(panel, origins), _quantiles(quantiles, model)
+        parts = [(origins, next(iter(levels.values())))]
+        if len(origins) and len({tuple(own) for own in levels.values()}) > 1:
+            parts = [(origins[rows], levels[stretch.name]) for stretch, rows in panel.by_river(origins)]
+        tables = [forecast_table(model, features, rows, wanted, scored_until=end, above=own) for rows, own in parts]
+        table = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+        table.attrs["time_zone"] = {river: zone for river in rivers.frames if (zone := rivers.zone(river))}
         return table if model.config.protocol == "causal" else table.assign(protocol=model.config.protocol)
+
+    def _read(
+        self, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault]
+    ) -> tuple[Model, list[Rivers]]:
+        """The model that forecasts `data`, and its rivers for each member of an ensemble."""
+        model = self._fitted()
+        return model, read_members(lambda each: read_for(model.plan, data, series, each, faults), options)
 
     def _fitted(self) -> Model:
         if self._model is None:
             raise TorchHydroError("This Forecaster has not been fitted. Call fit(), or Forecaster.load(folder).")
         return self._model
+
+
+def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
+    return model.config.quantiles if given is None else load_config({"quantiles": given}).quantiles
+
+
+def _flood_levels(above: Above, plan: Plan) -> dict[str, list[float]]:
+    asked = levels_by_river(above, plan.rivers)
+    kept = getattr(plan.config, "flood_levels", None)
+    if isinstance(kept, dict):
+        kept = {river: levels for river, levels in kept.items() if river in plan.rivers}
+    return asked if any(asked.values()) else levels_by_river(kept, plan.rivers)
 
 
 def _timestamp(given: Any, name: str, plan: Plan) -> pd.Timestamp | None:

@@ -16,11 +16,13 @@ from torchhydro.reading.words import FLOW_OR_STAGE, WEATHER, Vocabulary
 
 Quantity = Literal["flow", "stage", "rain", "temperature", "other"]
 
-FEWEST_VALUES = 10
+DRY = 1.5
+"""The `wetness` that counts as no rain."""
+_FEWEST_VALUES = 10
 # Each is three times the last, so a change of unit of any age fills most of one span and little of the one before.
 _SPAN_DAYS = (7, 21, 63, 189, 365)
 _FLOOR_STEPS = 7
-_PLATEAU_STEPS = 3
+_PLATEAU_STEPS = 5
 _SAMPLES = 12
 _RAIN = Vocabulary(r"p|pr|pp|ppt|rr|tp", within=r"prcp|precip\w*|rain\w*|niederschlag|pluie|lluvia|chuva|00045")
 _TEMPERATURE = Vocabulary(r"t|t ?(max|min|mean|avg|air|2m)|tas", within=r"temp|\w*temperatur\w*|00010")
@@ -51,21 +53,23 @@ class Usual(BaseModel, frozen=True):
     """A few values by time, which show a change of unit or datum in any file that repeats those times."""
 
     @classmethod
-    def learn(cls, column: pd.Series, quantity: Quantity, days: float, dry: np.ndarray | None = None) -> "Usual | None":
-        """`days` is the step; `dry` marks the steps that follow no rain. None if there are too few values."""
+    def learn(cls, column: pd.Series, quantity: Quantity, days: float, wet: np.ndarray | None = None) -> "Usual | None":
+        """`days` is the step; `wet` is the river's `wetness`. None if there are too few values."""
         values = column.to_numpy()
         if quantity == "flow" and (values < 0).mean() > 0.02:
             quantity = "stage"
         if quantity in ("flow", "rain"):
             values = np.where(values < 0, np.nan, values)
         present = ~np.isnan(values)
-        if present.sum() < FEWEST_VALUES:
+        if present.sum() < _FEWEST_VALUES:
             return None
         known, times = values[present], column.index[present]
         seasons = _monthly_means(known, times) if quantity == "temperature" else []
         departures = known - seasonal(seasons, times)
         bent = bend(values, quantity, float(known.mean()))
         rises = np.diff(bent, prepend=np.nan)
+        # One fault in the record must not make the next one usual.
+        all_but_two = 1 - 2 / len(known)
         picks = np.unique(np.linspace(0, len(known) - 1, _SAMPLES).astype(int))
         return cls(
             quantity=quantity,
@@ -75,11 +79,11 @@ class Usual(BaseModel, frozen=True):
             low=departures.min(),
             high=departures.max(),
             levels={span: found for span in spans(days) if (found := level_range(departures, quantity, span))},
-            fall=_rare(falls(bent), 0.999),
+            fall=_rare(falls(bent), min(0.999, all_but_two)),
             rise=_rare(rises, 1),
-            dry_rise=_rare(rises if dry is None else rises[dry], 1),
+            dry_rise=_rare(rises if wet is None else rises[wet <= DRY], 1),
             spike=_rare(spikes(bent), 0.9995),
-            shift=_rare(shifts(bent), 1),
+            shift=_rare(shifts(bent), all_but_two),
             runs=_long_runs(known),
             samples={times[at].isoformat(): known[at] for at in picks},
         )
@@ -90,8 +94,8 @@ def learn_usual(rivers: Rivers, data: DataConfig) -> dict[str, dict[str, Usual]]
     kinds, days = quantities(data, rivers.units), step_days(rivers.step)
     found = {}
     for name, frame in rivers.frames.items():
-        dry = dry_steps(frame, kinds, days)
-        each = {column: Usual.learn(frame[column], kind, days, dry) for column, kind in kinds.items()}
+        wet = wetness(frame, kinds, days)
+        each = {column: Usual.learn(frame[column], kind, days, wet) for column, kind in kinds.items()}
         found[name] = {column: usual for column, usual in each.items() if usual}
     return found
 
@@ -114,13 +118,13 @@ def quantities(data: DataConfig, units: dict[str, str]) -> dict[str, Quantity]:
     return kinds
 
 
-def dry_steps(frame: pd.DataFrame, kinds: dict[str, Quantity], days: float) -> np.ndarray | None:
-    """Where the last three days had no more rain than an average day. None without a rain column."""
+def wetness(frame: pd.DataFrame, kinds: dict[str, Quantity], days: float) -> np.ndarray | None:
+    """The rain of the three days up to each step, over that of an average day. None without a rain column."""
     name = next((name for name, kind in kinds.items() if kind == "rain"), None)
     if name is None or days > 1 or np.isnan(rain := frame[name].to_numpy()).all():
         return None
     steps = round(3 / days)
-    return np.convolve(rain, np.ones(steps))[: len(rain)] <= np.nanmean(rain) / days
+    return np.convolve(rain, np.ones(steps))[: len(rain)] * days / (np.nanmean(rain) or 1.0)
 
 
 def spans(days: float) -> list[int]:
@@ -169,7 +173,7 @@ def shifts(bent: np.ndarray) -> np.ndarray:
     before = np.array([_moved(bent, by + 1) for by in range(_PLATEAU_STEPS)])
     after = np.array([_moved(bent, -by) for by in range(_PLATEAU_STEPS)])
     height = after.min(0) - before.max(0)
-    return np.where(np.maximum(np.ptp(before, axis=0), np.ptp(after, axis=0)) < 0.15 * height, height, 0.0)
+    return np.where(np.maximum(np.ptp(before, axis=0), np.ptp(after, axis=0)) < 0.25 * height, height, 0.0)
 
 
 def run_lengths(known: np.ndarray) -> np.ndarray:

@@ -2,30 +2,42 @@
 
 import logging
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.schema import DataConfig
+from torchhydro.data.calendar import step_days
+from torchhydro.data.faults import Fault
 from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.fitted import Plan
+from torchhydro.reading import EnsembleError
 
 log = logging.getLogger("torchhydro")
 
 _FILE_KEYS = ["target", "inputs", *ReadOptions.model_fields]
-_SAME_UNITS = {"cfs": "ft3/s", "cms": "m3/s", "cumecs": "m3/s"}
 
 
-def read_for(plan: Plan, data: Any, series: str | None, options: dict[str, Any]) -> Rivers:
-    """The model's own rivers out of `data`, in the model's order and under its names."""
+def read_for(
+    plan: Plan, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault] | None = None
+) -> Rivers:
+    """The model's own rivers out of `data`: in its order and units, and under its names.
+
+    What is amiss is added to `faults`, or else logged.
+    """
     trained = plan.config.data
     if data is None and trained.path is None and trained.example not in plan.rivers:
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
     name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
-    rivers = _load(plan, _file_settings(plan, options), data, name)
+    settings = _file_settings(plan, options)
+    rivers = _load_by_any_unit(plan, settings, data, name)
     if rivers.step != plan.step:
         raise TorchHydroError(
             f"The model was trained at the step {plan.step}, and this record's is {rivers.step}. "
@@ -44,16 +56,72 @@ def read_for(plan: Plan, data: Any, series: str | None, options: dict[str, Any])
             f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], plan.rivers)} Say which it is with "
             "--series NAME, or fine-tune on a new river with training.start_from."
         )
+    found = []
     if strangers and not isinstance(data, Rivers):
-        log.warning("Not forecast, as the model has not learnt them: %s.", ", ".join(strangers))
+        found.append(Fault("left_out", f"Not forecast, as the model has not learnt them: {', '.join(strangers)}."))
+    if name is None and not settings.station and _is_collection(data, trained, len(frames)):
+        absent = "No forecast: it is not in the data, or has no values there."
+        found += [Fault("left_out", absent, series=river) for river in plan.rivers if river not in frames]
 
     labels = [str(trained.target), *(entry.name for entry in trained.inputs or [])]
-    for label, column in zip(labels, rivers.columns, strict=False):
-        learnt, given = plan.units.get(label), rivers.units.get(column)
-        if learnt and given and _unit(learnt) != _unit(given):
-            log.warning("'%s' is in %s, but the model learnt it in %s. Convert it first.", column, given, learnt)
-    own = {name: frames[name].iloc[:, : len(labels)].set_axis(labels, axis=1) for name in plan.rivers if name in frames}
-    return replace(rivers, frames=own)
+    as_read = dict(zip(frames, rivers.frames, strict=True)) if len(rivers.frames) == 1 else {}
+    own, offsets = {}, {}
+    for river in (river for river in plan.rivers if river in frames):
+        source = as_read.get(river, river)
+        given = rivers.units_by_river.get(source, rivers.units)
+        units = {label: given.get(column) for label, column in zip(labels, rivers.columns, strict=False)}
+        frame = frames[river].iloc[:, : len(labels)].set_axis(labels, axis=1)
+        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, plan)
+        found += [replace(fault, series=river) for fault in mismatches]
+        offsets |= {river: rivers.utc_offsets[source]} if source in rivers.utc_offsets else {}
+    if faults is None:
+        for message in dict.fromkeys(fault.message for fault in found if fault.kind == "units" or not fault.series):
+            log.warning("%s", message)
+    else:
+        faults += [fault for fault in found if fault not in faults]
+    return replace(rivers, frames=own, units=plan.units, utc_offsets=offsets)
+
+
+def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
+    """Whether `data` should hold every river: a folder or a long table does, and files picked by name need not."""
+    source = trained.path if data is None else data
+    if isinstance(source, Rivers | Mapping) or (isinstance(source, list | tuple) and len(source) == rivers):
+        return False
+    return rivers > 1 or (isinstance(source, str | PathLike) and Path(source).expanduser().is_dir())
+
+
+def _in_model_units(frame: pd.DataFrame, units: dict[str, str | None], plan: Plan) -> tuple[pd.DataFrame, list[Fault]]:
+    days, faults = step_days(plan.step), []
+    for name, given in units.items():
+        learnt = plan.units.get(name)
+        if not (learnt and given) or same_unit(given, learnt, min(days, 1.0)):
+            continue
+        values = convert(frame[name], given, learnt, step_days=days)
+        # Between an amount and a rate lies the step of the readings, which a mean over a longer one has lost.
+        averaged = plan.config.data.resample or days > 1
+        if values is None or (averaged and convert(1.0, given, learnt) != convert(1.0, given, learnt, step_days=2)):
+            message = f"'{name}' is in {given}, but the model learnt it in {learnt}, and one cannot be worked out"
+            faults.append(Fault("units", f"{message} from the other. Convert it first.", name))
+        else:
+            log.warning("'%s' was converted from %s to %s, in which the model learnt it.", name, given, learnt)
+            frame = frame.assign(**{name: values})
+    return frame, faults
+
+
+def _load_by_any_unit(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rivers:
+    """A column that was learnt as 'flow (m3/s)' may come as 'flow (ft3/s)'."""
+
+    def bare(name: str) -> str:
+        return re.sub(rf"\s*[(\[]{re.escape(plan.units[name])}[)\]]$", "", name) if name in plan.units else name
+
+    try:
+        return _load(plan, settings, data, only)
+    except TorchHydroError as error:
+        inputs = [entry.model_copy(update={"name": bare(entry.name)}) for entry in settings.inputs or []]
+        without = settings.model_copy(update={"target": bare(str(settings.target)), "inputs": inputs})
+        if without == settings or isinstance(error, EnsembleError):
+            raise
+        return _load(plan, without, data, only)
 
 
 def _file_settings(plan: Plan, options: dict[str, Any]) -> DataConfig:
@@ -78,9 +146,14 @@ def _load(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rive
     # Files named after a pooled model's rivers are rivers, not columns to join.
     each = [load(file) for file in files]
     odd_one = next((rivers for rivers in each if rivers.step != plan.step), each[0])
-    return replace(odd_one, frames={name: frame for rivers in each for name, frame in rivers.frames.items()})
 
+    def as_first(rivers: Rivers) -> dict[str, str]:
+        pairs = zip(odd_one.columns, rivers.columns, strict=True)
+        return {label: rivers.units[column] for label, column in pairs if column in rivers.units}
 
-def _unit(text: str) -> str:
-    plain = re.sub(r"[\s^]", "", text.casefold().replace("³", "3"))
-    return _SAME_UNITS.get(plain, plain)
+    return replace(
+        odd_one,
+        frames={name: frame for rivers in each for name, frame in rivers.frames.items()},
+        utc_offsets={name: offset for rivers in each for name, offset in rivers.utc_offsets.items()},
+        units_by_river={name: as_first(rivers) for rivers in each for name in rivers.frames},
+    )

@@ -1,11 +1,19 @@
 """Where the next forecast starts, and what a record lacks when there can be none."""
 
+import re
+from datetime import timedelta
+
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.panel import Layout, latest_observed
+from torchhydro.data.scaling import RiverScale
 from torchhydro.errors import TorchHydroError
+
+
+class NoForecastError(TorchHydroError):
+    """One river cannot be forecast, though others may be."""
 
 
 def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None) -> int:
@@ -13,7 +21,7 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
     if asked is not None:
         if asked not in frame.index:
             nearest = frame.index[max(frame.index.searchsorted(asked) - 1, 0)]
-            raise TorchHydroError(
+            raise NoForecastError(
                 f"The origin {show_time(asked)} is not a step of the record, which runs from "
                 f"{show_time(frame.index[0])} to {show_time(frame.index[-1])}. Give one that is, such as "
                 f"{_as_argument(nearest)}."
@@ -22,6 +30,106 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
     if any(column.ahead for column in layout.columns):
         return max(int(latest_observed(frame[layout.columns[0].name].to_numpy())[-1]), 0)
     return len(frame) - 1
+
+
+def parse_age(given: str | timedelta | None) -> pd.Timedelta | None:
+    if given is None:
+        return None
+    units = {"w": "weeks", "d": "days", "h": "hours", "min": "minutes"}
+    found = re.fullmatch(r"(\d+\.?\d*) ?(w|d|h|min)(?:eeks?|ays?|ours?|utes?)?", str(given).strip().lower())
+    try:
+        age = pd.Timedelta(timedelta(**{units[found[2]]: float(found[1])}) if found else given)
+    except (ValueError, TypeError, OverflowError):
+        age = pd.NaT
+    # pandas would take a bare number for nanoseconds, and 1M for a minute.
+    if (found or isinstance(given, timedelta | np.timedelta64)) and age > pd.Timedelta(0):
+        return age
+    raise TorchHydroError(f"The greatest age '{given}' is not a length of time. Write it as 2D, 36h or 90min.")
+
+
+def refuse_old(target: pd.Series, max_age: pd.Timedelta, utc_offset: int | None) -> None:
+    last = target.last_valid_index()
+    if last is not None and (age := _age(last, target.index, utc_offset)) > max_age:
+        raise NoForecastError(
+            f"No forecast: the last value of '{target.name}' is of {show_time(last)}, {_length(age)} ago, and the "
+            f"greatest age allowed is {_length(max_age)}. Fetch newer data, or raise --max-age."
+        )
+
+
+def moved_back(frame: pd.DataFrame, layout: Layout, row: int, by_clock: bool, utc_offset: int | None) -> str | None:
+    """Why the origin seems earlier than the file meant it to be. `by_clock` lets the time of day clear it."""
+    target, later = frame.columns[0], frame.iloc[row + 1 :]
+    if later.empty:
+        return None
+    start = f"The forecast starts from the last observation, on {show_time(frame.index[row])}"
+    if seen := [column.name for column in layout.columns if not column.ahead and later[column.name].count()]:
+        return (
+            f"{start}, though '{seen[0]}' goes on to {show_time(later[seen[0]].last_valid_index())}. The likely cause "
+            f"is that the latest values of '{target}' are missing."
+        )
+    if by_clock:
+        overdue = _age(later.index[0], frame.index, utc_offset) > pd.Timedelta(0)
+        return f"{start}: the value of '{target}' for {show_time(later.index[0])} is overdue." if overdue else None
+    if len(later) <= layout.horizon:
+        return None
+    return (
+        f"{start}, not the last row: {len(later)} rows follow it, and the horizon is {layout.horizon}. Either the "
+        f"latest values of '{target}' are missing, or the weather runs past the horizon; --max-age tells which."
+    )
+
+
+def leads_covered(frame: pd.DataFrame, layout: Layout, row: int) -> int:
+    """For how many steps after `row` every input that is known ahead is there."""
+    names = [column.name for column in layout.columns if column.ahead]
+    if not names:
+        return layout.horizon
+    return int(frame[names].iloc[row + 1 : row + 1 + layout.horizon].notna().all(axis=1).cumprod().sum())
+
+
+def with_usual_weather(frame: pd.DataFrame, layout: Layout, row: int, scale: RiverScale) -> pd.DataFrame:
+    """For a model whose every lead reads the whole horizon: weather that ends early, carried on to its end."""
+    leads = leads_covered(frame, layout, row)
+    if not leads or all(column.ahead <= leads for column in layout.columns):
+        return frame
+    rows = max(len(frame), row + 1 + layout.horizon)
+    whole = frame.reindex(pd.date_range(frame.index[0], periods=rows, freq=frame.index.freq, unit=frame.index.unit))
+    for column, scaler in zip(layout.columns, scale.scalers, strict=True):
+        if column.ahead:
+            # Rain goes back to its usual depth; anything else stays where it was.
+            later = whole[column.name].iloc[row + 1 :]
+            usual = later.fillna(float(scaler.unscale(np.zeros(1))[0])) if scaler.kind == "sqrt" else later.ffill()
+            whole.loc[later.index, column.name] = usual
+    return whole
+
+
+def explain_short(frames: list[pd.DataFrame], layout: Layout, row: int) -> str:
+    frame = min(frames, key=lambda each: leads_covered(each, layout, row))
+    leads = leads_covered(frame, layout, row)
+    ahead = [column for column in layout.columns if column.ahead]
+    name = next(each.name for each in ahead if frame[each.name].iloc[row + 1 : row + 2 + leads].count() == leads)
+    words = (
+        f"'{name}' is known up to {show_time(frame.index[row + leads])}, so the forecast stops at lead {leads} of "
+        f"{layout.horizon}."
+    )
+    if any(column.ahead > leads for column in ahead):
+        words += (
+            " This run reads the later steps too, so usual weather stands in for them; a newly trained one does not."
+        )
+    return words
+
+
+def _age(time: pd.Timestamp, index: pd.DatetimeIndex, utc_offset: int | None) -> pd.Timedelta:
+    """A day or a month is dated by its start and known at its end. Times without a zone are this computer's."""
+    now = pd.Timestamp.now()
+    if utc_offset is not None:
+        now = pd.Timestamp.now("UTC").tz_localize(None) + pd.Timedelta(minutes=utc_offset)
+    return now - (time + index.freq if step_days(index.freqstr) >= 1 else time)
+
+
+def _length(time: pd.Timedelta) -> str:
+    minutes = time / pd.Timedelta(minutes=1)
+    size, name = (1440, "days") if minutes >= 2880 else (60, "hours") if minutes >= 120 else (1, "minutes")
+    return f"{round(minutes / size, 1):,g} {name}"
 
 
 def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:

@@ -1,0 +1,43 @@
+"""Flood levels, for all rivers or for some."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from torchhydro.errors import TorchHydroError, did_you_mean
+
+Above: TypeAlias = float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]]
+
+
+def levels_by_river(above: Above | None, rivers: Iterable[str]) -> dict[str, list[float]]:
+    """From numbers, which hold for every river, words such as `RIVER=LEVEL`, or a mapping of rivers to levels."""
+    if isinstance(above, Mapping):
+        pairs = [(str(river), level) for river, levels in above.items() for level in _listed(levels)]
+    else:
+        pairs = [word.rpartition("=")[::2] if isinstance(word, str) else ("", word) for word in _listed(above)]
+    found: dict[str, list[float]] = {river: [] for river in rivers}
+    for given, level in pairs:
+        # A config file drops the zeros in front of a gauge's number.
+        named = [given] if given in found else [river for river in found if river.lstrip("0") == given.lstrip("0")]
+        if given and not named:
+            raise TorchHydroError(
+                f"A flood level is for '{given}', which is no river here. {did_you_mean(given, found)}"
+            )
+        for river in named if given else found:
+            found[river] = list(dict.fromkeys([*found[river], _finite(level)]))
+    return found
+
+
+def _listed(levels: Any) -> list[Any]:
+    return [] if levels is None else np.atleast_1d(np.asarray(levels, dtype=object)).tolist()
+
+
+def _finite(level: Any) -> float:
+    try:
+        if math.isfinite(number := float(level)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise TorchHydroError(f"A flood level must be a finite number, in the target's units, not '{level}'.")

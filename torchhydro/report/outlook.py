@@ -1,0 +1,104 @@
+"""The next forecast with its warnings: as a table, as JSON and as a picture."""
+
+import json
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchhydro.data.calendar import step_days
+from torchhydro.data.faults import Fault
+from torchhydro.errors import TorchHydroError
+from torchhydro.folders import replacing
+from torchhydro.model.morning import Morning, RiverForecast
+from torchhydro.report.html import to_html
+from torchhydro.report.outlook_page import model_name, outlook_document, worded
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Outlook:
+    """What `Forecaster.outlook` returns.
+
+    Attributes:
+        table: The forecasts, as `Forecaster.predict` gives them.
+        warnings: Reasons to doubt them, each with a `kind`, a `message`, and the `series` and `column` if it has one.
+        notes: What was changed or assumed on the way, which is no reason for doubt.
+    """
+
+    def __init__(self, morning: Morning, notes: list[str]) -> None:
+        self._morning = morning
+        self.warnings: list[Fault] = morning.faults
+        self.notes = notes
+        self.table = morning.table()
+        self.table.attrs = {
+            "warnings": [worded(fault, morning) for fault in morning.faults],
+            "time_zone": {river.name: river.zone for river in morning.rivers if river.zone},
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.table), *(f"warning: {text}" for text in self.table.attrs["warnings"])])
+
+    def to_json(self) -> str:
+        """Returns one JSON object: the forecasts, their units, origin and time zone, the model and the warnings."""
+        morning, plan = self._morning, self._morning.plan
+        target, rivers = str(plan.config.data.target), morning.rivers
+        zones = {river.zone for river in rivers}
+        newest = max(rivers, key=lambda river: river.origin)
+        described = {
+            "model": {
+                "name": model_name(morning),
+                "horizon": plan.config.horizon,
+                "inputs": [entry.name for entry in plan.config.data.inputs or []],
+                "learnt_until": plan.periods["test"],
+                "data_hash": plan.data_hash,
+            },
+            "version": version("torchhydro-forecast"),
+            "target": target,
+            "units": {name: plan.units.get(name) for name in newest.record.columns},
+            "step": plan.step,
+            "origin": self._time(newest.origin, newest),
+            "time_zone": zones.pop() if len(zones) == 1 else None,
+            "members": morning.members,
+            "forecasts": [row for river in rivers for row in self._rows(river)],
+            "warnings": [asdict(fault) for fault in self.warnings],
+            "notes": self.notes,
+        }
+        return json.dumps(described, indent=1, allow_nan=False)
+
+    def plot(self) -> "Figure":
+        """Returns a matplotlib figure of the forecast, or of the twelve most threatened rivers."""
+        from torchhydro.report.outlook_figure import outlook_figure
+
+        return outlook_figure(self._morning)
+
+    def save_plot(self, path: str | Path) -> None:
+        """Write the picture. A reader of the file never finds it half written.
+
+        Args:
+            path: Ends in `.png`, `.svg`, or `.html` for one page with every river.
+        """
+        path = Path(path).expanduser()
+        if (suffix := path.suffix.lower()) not in (".png", ".svg", ".html"):
+            raise TorchHydroError(f"The picture's name, {path}, must end in .png, .svg or .html.")
+        with replacing(path) as draft:
+            if suffix == ".html":
+                draft.write_bytes(to_html(outlook_document(self._morning, self.notes)))
+            else:
+                from torchhydro.report.outlook_figure import save_figure
+
+                save_figure(self._morning, draft)
+
+    def _rows(self, river: RiverForecast) -> list[dict[str, Any]]:
+        table = river.table.drop(columns=self._morning.unasked)
+        times = {name: [self._time(time, river) for time in table[name]] for name in ("origin", "time")}
+        rows = table.assign(**times).to_dict("records")
+        return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+
+    def _time(self, time: pd.Timestamp, river: RiverForecast) -> str:
+        if step_days(self._morning.plan.step) >= 1 and time == time.normalize():
+            return time.date().isoformat()
+        return time.isoformat() + ((river.zone.removeprefix("UTC") or "+00:00") if river.zone else "")
