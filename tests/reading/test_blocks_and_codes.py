@@ -31,6 +31,7 @@ def contents(path):
         ("", "# Site: {}\n", ["A", "B"]),
         ("Export of two gauges\n", "{}\nDate,flow\n", ["Snow Creek", "Wind Creek"]),
         ("", "{}\nDaily means\n\nDate,flow\n", ["Weir 1", "Weir 2"]),
+        ("", "{}\nTanggal,flow\n", ["Sungai atas", "Kali bawah"]),
         ("", "# {}\n", ["Upper", "Lower"]),
         ("", "# {}\n", ["gauge upper", "gauge lower"]),
         ("", "River Aare\n{}\nDate,flow\n", ["Bern", "Thun"]),

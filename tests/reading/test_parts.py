@@ -83,6 +83,12 @@ def test_gauges_side_by_side_stay_apart(read, rows, columns):
     assert frame.shape == flows.shape
 
 
+@pytest.mark.parametrize("order", [sorted, lambda names: names[::-1]])
+def test_parts_in_any_order(read, order):
+    table = counting("date", DAYS, labels("{}:00", 1, 24))
+    assert_counts_up(read(table[order(list(table))].to_csv()), "2020-03-01 01:00", "h", table.size)
+
+
 def test_a_season_of_months(read):
     frame = read(counting("Year", YEARS[:2], NAMES[3:10]).to_csv())
     assert frame["value"].dropna().index.month.tolist() == 2 * list(range(4, 11))
@@ -151,6 +157,7 @@ YEARBOOKS = {
     "water year": ("WATER YEAR OCTOBER 2012 TO SEPTEMBER 2013\n" + aligned(WATER), WATER),
     "named water year": ("Water year 2013\n" + page(WATER), WATER),
     "split year": ("2012/13\n" + page(WATER, across=True), WATER),
+    "a season": ("2012\n" + page(ONE["2012-04":"2012-10"]), ONE["2012-04":"2012-10"]),
     "first and last day": ("01.10.2012 - 30.09.2013\n" + page(WATER), WATER),
     "years in the header": (page(ONE, names=[f"{name} 2012" for name in NAMES]), ONE),
     "a year on the first row": (("Year," + page(ONE).replace("\n", "\n,")).replace("\n,1,", "\n2012,1,"), ONE),

@@ -36,6 +36,7 @@ RULE = r"[-=_:+* ]*|\d+[sdn]"  # a ruled line, or the widths and types of a USGS
 COMMENT = r"(?:#|%|//|!|```).*"
 SHEET_ERROR = r"#(?:n/a|nv|value!|ref!|div/0!|num!|name\?|null!|#+)"
 
+_iso_date = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?").fullmatch
 _date_text = re.compile(DATE_TEXT, re.IGNORECASE).fullmatch
 _date_number = re.compile(DATE_NUMBER).fullmatch
 is_number = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?").fullmatch
@@ -43,6 +44,8 @@ is_clock = re.compile(rf"{CLOCK_TIME}(?: ?(?:[a-z]{{1,5}}|[+-][\d:]+))?", re.IGN
 
 
 def is_date(cell: str) -> bool:
+    if _iso_date(cell):
+        return True
     if len(cell) > 60 or not _date_text(cell):
         return False
     words = re.findall(r"[^\W\d_]{3,}", re.sub(r" \d+:\d\d.*|\d{4}-\d\d-\d\d.*", "", cell))

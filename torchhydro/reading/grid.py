@@ -168,7 +168,7 @@ def _fixed_slots(
         if clock.any() and not off.any():
             table.notes.append(f"The time of day was dropped: {shown(ticks[clock.argmax()])} stands for its date.")
         return step, (days - origin) // step.size, origin, off
-    if np.ptp(np.diff(ticks, prepend=ticks[0] - step.size)) == 0 and ticks[0] % step.size == 0:
+    if ticks[0] % step.size == 0 and (np.diff(ticks) == step.size).all():
         return step, np.arange(len(ticks)), int(ticks[0]), np.zeros(len(ticks), bool)
     slack = min(step.size // 20, 60 * SECOND)
     origin = commonest(ticks % step.size)

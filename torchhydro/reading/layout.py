@@ -165,7 +165,7 @@ class _Page:
         for block in blocks:
             header = self._header(previous, block)
             texts = [index for index in self._between(block[0], block[-1])[:5000] if self._is_text(index)]
-            for rows in np.split(block, np.unique(np.searchsorted(block, texts))):
+            for rows in np.split(block, np.unique(np.searchsorted(block, texts))) if texts else [block]:
                 pieces.append(_Piece(header, [rows], previous, goes_on=rows[0] != block[0]))
                 previous = rows[-1]
         return pieces
@@ -183,12 +183,16 @@ class _Page:
             header, rows = piece.header, piece.parts[0]
             above = self._between(piece.after, rows[0])[-_HEADER_REACH:]
             above = [i for i in above if not (header and header.row <= i <= header.last_row) and self._is_text(i)]
+            # A header with no known word for its dates is found only where it first stands.
+            again = [i for i in above if header and self.cells.row(i) == self.cells.row(header.row)]
+            above = [i for i in above if i not in again]
             lines = [self.cells.row(index) for index in above]
             self.facts |= {index for index, row in zip(above, lines, strict=True) if is_fact(row)}
             first, last = self.cells.row(rows[0]), self.cells.row(rows[-1])
             date = tuple(first[self.anchor.column :][: 1 if self.anchor.pattern == DATE_TEXT else 3])
             first_title = blocks[0].lines[-1:] if blocks else []
-            titled = not piece.goes_on or date in first_dates or any(map(looks_like_title, lines[-1:], first_title))
+            starts_afresh = not piece.goes_on or bool(again) or date in first_dates
+            titled = starts_afresh or any(map(looks_like_title, lines[-1:], first_title))
             dates = " ".join(row[self.anchor.column] for row in (first, last))
             years = {str(int(year) + n) for year in re.findall(r"(?:1[789]|20)\d\d", dates) for n in (-1, 0, 1)}
             blocks.append(Block(lines, years, titled))

@@ -10,6 +10,7 @@ from torchhydro.reading.table import Table, counted, quoted
 
 _SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
 _SENTINELS += [-777, -7777, -888, -8888, -998, -9998, -6999, -7999, -32767, -32768]
+_SUSPECTS = (-1, -9, -9.9, -9.99, -9.999, -77, -88)
 _HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, *(10**n - 1 for n in range(5, 11)))
 
 
@@ -23,7 +24,8 @@ def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str
     """`values` with NaN for each code, or None if they are all codes."""
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     high_code = highest >= 1e20 or np.isclose(highest, _HIGH_SENTINELS).any() or _is_far_above(values, highest)
-    if not missing and lowest >= 0 and not high_code:
+    frost = -40 <= lowest < 0 < highest and -lowest < 3 * highest and name in words.WEATHER and name not in words.RAIN
+    if not missing and not high_code and (lowest >= 0 or (frost and lowest not in _SUSPECTS)):
         return values
     listed = [float(word.replace(",", ".")) for word in missing if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e.?\d+)?", word)]
     absent = np.abs(values) >= 1e20  # infinities, and the fill values of NetCDF and loggers
@@ -56,7 +58,7 @@ def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str
     if kept.min() < 0:
         absent |= np.isin(values, _impossible_negatives(table.variable or name, np.where(absent, np.nan, values)))
         negative = values[(values < 0) & ~absent]
-        usual = len(negative) > 1 and negative[0] in (-1, -9, -9.9, -9.99, -9.999, -77, -88)
+        usual = len(negative) > 1 and negative[0] in _SUSPECTS
         if len(negative) and np.ptp(negative) == 0 and (usual or (negative[0] <= -1 and _is_flow_or_rain(name))):
             _note_suspect(table, name, negative[0])
     if absent.any():

@@ -3,11 +3,8 @@
 import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import TypeVar
 
 from torchhydro.reading import words
-
-T = TypeVar("T")
 
 _ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
 _CHINESE = ["一", "二", "三", "四", "五", "六", "七", "八", "九", "十", "十一", "十二"]
@@ -66,12 +63,17 @@ def clock_label(label: str) -> tuple[str, int] | None:
     return rest, (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) * 60 + int(minute or 0)
 
 
-def grouped(names: Iterable[str], read: Callable[[str], tuple[str, T] | None]) -> dict[str, dict[str, T]]:
+def grouped(names: Iterable[str], read: Callable[[str], tuple[str, int] | None]) -> dict[str, dict[str, int]]:
     """What each name stands for, by the rest of the name. Stations and flags are numbered too, and are no parts."""
-    groups: dict[str, dict[str, T]] = {}
+    groups: dict[str, dict[str, int]] = {}
     for name in names:
         if found := read(name):
             groups.setdefault(found[0], {})[name] = found[1]
+    for rest, own in groups.items():
+        numbers = list(own.values())
+        # A year or a day may start anywhere and run round once. Any other order means nothing.
+        if sum(one > other for one, other in zip(numbers, numbers[1:] + numbers[:1], strict=True)) > 1:
+            groups[rest] = dict(sorted(own.items(), key=lambda pair: pair[1]))
     return {
         rest: own
         for rest, own in groups.items()

@@ -115,9 +115,9 @@ def _find_separator(sample: list[str]) -> str:
 def _separator_of_yearbook(lines: pa.Array) -> str | None:
     """A yearbook has no dates to go by, but its header is a row of months or days."""
     for line in lines[:HEADER_REACH].to_pylist() if len(lines) <= MOST_ROWS else []:
-        if 22 < len(line) < 1000 and not re.match(r"#|\W*\d+[-/.]\d", line):
+        if len(line) < 1000 and not re.match(r"#|.{0,30}\d[-/.]\d+[-/.]\d|\W*\d+[-/.]\d", line):
             for mark in _SEPARATORS:
-                if line.count(mark) >= 11 and find_axis(_split_line(line, mark)):
+                if line.count(mark) >= 4 and find_axis(_split_line(line, mark)):
                     return mark
     return None
 

@@ -34,7 +34,7 @@ class _Header:
 
     @property
     def months_across(self) -> bool:
-        return len(self.parts) == 12
+        return len(self.parts) <= 12
 
 
 @dataclass
@@ -47,13 +47,13 @@ class _Page:
 
 def find_axis(row: list[str], index: int = 0) -> _Header | None:
     """A row of months or of days, over rows that are days or months."""
-    if not 12 <= len(row) <= 100 or _has_values(row):
+    if not 4 < len(row) <= 100 or _has_values(row):
         return None
     names = distinct_names(row, [])
     numbered = [own for rest, own in grouped(names, number_label).items() if not rest or rest in words.PART]
-    for own in [*month_groups(names).values(), *numbered]:
+    for own in [*month_groups(names).values(), *(own for own in numbered if len(own) in (12, 31))]:
         numbers, columns = list(own.values()), [names.index(name) for name in own]
-        if (len(numbers) == 12 and in_turn(numbers)) or numbers == list(range(1, 32)):
+        if columns == sorted(columns) and (in_turn(numbers) or numbers == list(range(1, 32))):
             years = [cell in words.YEAR or cell in words.WATER_YEAR for cell in row[: columns[0]]]
             if any(years) and years != [True, False]:
                 return None
@@ -67,7 +67,7 @@ def yearbook_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str
 ) -> list[Table] | None:
     """A table with a column of years for each station and quantity, or None if this is no yearbook."""
-    wide = np.flatnonzero(cells.widths[:HEADER_REACH] >= 12)
+    wide = np.flatnonzero(cells.widths[:HEADER_REACH] > 4)
     if len(cells) > MOST_ROWS or not any(find_axis(cells.row(index)) for index in wide):
         return None
     pages = _pages(cells, label, line_word)
@@ -117,7 +117,7 @@ def _has_values(row: list[str]) -> bool:
 
 def _row_number(row: list[str], header: _Header) -> int | None:
     cell = row[header.first - 1] if len(row) >= header.first else ""
-    if found := re.fullmatch(r"(\d\d?)(?:\.|日|st|nd|rd|th)?", cell):
+    if found := re.fullmatch(r"(\d\d?)(?:[.,]0*|日|st|nd|rd|th)?", cell):
         return int(found[1]) if 1 <= int(found[1]) <= (31 if header.months_across else 12) else None
     month = None if header.months_across else month_label(cell)
     return month[1] if month and not month[0] else None
@@ -147,7 +147,7 @@ def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
                 )
             pages[-1].rows[index] = number
             title, strays = [], []
-        elif sum(map(bool, map(is_number, row))) < 6:
+        elif sum(map(bool, map(is_number, row))) < min(6, len(header.parts) if header else 6):
             title.append(row)
         elif header and re.fullmatch(r"(\d\S*)?", row[min(header.first, len(row)) - 1]):
             strays.append(index)
@@ -160,7 +160,8 @@ def _names_water_year(title: str) -> bool:
 
 
 def _crosses_new_year(page: _Page) -> bool:
-    return next(iter((page.header.parts if page.header.months_across else page.rows).values())) != 1
+    months = list((page.header.parts if page.header.months_across else page.rows).values())
+    return months[-1] < months[0]
 
 
 def _years(pages: list[_Page], label: str, options: ReadOptions, line_word: str) -> list[str]:
