@@ -57,6 +57,11 @@ def test_blocks_of_stations_and_quantities(save, heading, pattern):
     assert list(contents(save(text)).values()) == [{"discharge": {n + 0.5}, "stage": {n + 1.5}} for n in (0, 2)]
 
 
+def test_blocks_with_their_own_column_names_are_one_river(save):
+    text = "Abfluss\nDate,Q\n" + block("2010-12-02", 1.5) + "Airport rainfall\nDate,P\n" + block("2010-12-02", 2.5)
+    assert contents(save(text)) == {"river": {"Q": {1.5}, "P": {2.5}}}
+
+
 def test_a_first_block_without_a_heading(save):
     text = "Date,Q\n" + block("2010-12-02", 1.5) + "Station,B\nDate,Q\n" + block("2011-01-01", 2.5)
     assert contents(save(text)) == {"unnamed": {"Q": {1.5}}, "B": {"Q": {2.5}}}

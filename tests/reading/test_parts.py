@@ -89,6 +89,11 @@ def test_parts_in_any_order(read, order):
     assert_counts_up(read(table[order(list(table))].to_csv()), "2020-03-01 01:00", "h", table.size)
 
 
+@pytest.mark.parametrize(("pattern", "name"), [("V{}", "V"), ("Q_obs_{:02}", "Q_obs"), ("Day {}", "value")])
+def test_days_across_are_named_for_their_stem(read, pattern, name):
+    assert list(read(counting("month", MONTHS[6:8], labels(pattern, 1, 31)).to_csv())) == [name]
+
+
 def test_a_season_of_months(read):
     frame = read(counting("Year", YEARS[:2], NAMES[3:10]).to_csv())
     assert frame["value"].dropna().index.month.tolist() == 2 * list(range(4, 11))

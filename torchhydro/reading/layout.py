@@ -179,6 +179,10 @@ class _Page:
             return [Heading()]
         blocks: list[Block] = []
         stations, first_dates = set(), set()
+        # Blocks whose columns all have names of their own are the quantities of one river, whatever their titles.
+        headers = [tuple(piece.header.names if piece.header else ()) for piece in pieces if not piece.goes_on]
+        self_named = len(set(headers)) == len(headers) > 1 and not any(piece.goes_on for piece in pieces)
+        self_named = self_named and not set.intersection(*(set(names[self.anchor.column + 1 :]) for names in headers))
         for piece in pieces:
             header, rows = piece.header, piece.parts[0]
             above = self._between(piece.after, rows[0])[-_HEADER_REACH:]
@@ -195,11 +199,11 @@ class _Page:
             titled = starts_afresh or any(map(looks_like_title, lines[-1:], first_title))
             dates = " ".join(row[self.anchor.column] for row in (first, last))
             years = {str(int(year) + n) for year in re.findall(r"(?:1[789]|20)\d\d", dates) for n in (-1, 0, 1)}
-            blocks.append(Block(lines, years, titled))
+            blocks.append(Block(lines, years, titled and not self_named))
             first_dates.add(date)
             names = header.names if header else []
             stations.add(tuple(cell for name, cell in zip(names, first, strict=False) if name in words.STATION))
-        found = headings(blocks)
+        found = [replace(heading, variable=None) if self_named else heading for heading in headings(blocks)]
         # A station column that tells the blocks apart needs no help.
         return [replace(heading, station=None) for heading in found] if len(stations - {()}) > 1 else found
 

@@ -54,7 +54,7 @@ def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Tim
     kept = {name: table.columns[name] for name in beside if any(name in kind for kind in kinds)}
     source = np.tile(rows, len(parts.columns))
     stacked = replace(table, columns=kept, has_header=True).take(source)
-    names = [_series_name(rest, own.columns[0], len(found) > 1) for rest, own in found.items()]
+    names = [_series_name(rest, own, len(found) > 1) for rest, own in found.items()]
     for name, own in zip(names, found.values(), strict=True):
         values = pa.concat_arrays([as_text(table.columns[column]).take(rows) for column in own.columns])
         stacked.columns[name] = pc.if_else(pc.equal(values, ""), None, values)
@@ -73,8 +73,11 @@ def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Tim
     return stacked.take(real), replace(times.take(source), wall=wall).take(real)
 
 
-def _series_name(rest: str, column: str, several: bool) -> str:
+def _series_name(rest: str, parts: _Parts, several: bool) -> str:
     """What is left of the labels, as it is spelled there, if it names a quantity."""
+    column = parts.columns[0]
+    if parts.period == "day" and (stem := re.fullmatch(r"(\D+?)[ _]?0?1", column)) and not parts.months:
+        return "value" if stem[1] in words.DAY else stem[1]
     own = rest if len(rest) == 1 and several else " ".join(word for word in rest.split() if word not in words.PART)
     if not own or not (several or own in words.FLOW_OR_STAGE or own in words.RAIN or len(own) > 3):
         return "value"
