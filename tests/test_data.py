@@ -69,6 +69,7 @@ def test_filled_values_are_neither_scored_nor_learnt():
 @pytest.mark.parametrize(("name", "goes_below_zero"), [("flow", False), ("stage", True)])
 def test_flow_is_clipped_at_zero_and_stage_is_not(name, goes_below_zero):
     record = pd.DataFrame({name: np.maximum(np.sin(np.arange(400) / 5), 0)}, pd.date_range("2000", periods=400))
+    record -= 0.1 if goes_below_zero else 0
     table = Forecaster(None, {"model.head": "ar"}).fit(record).hindcast(record)
     assert (table["predicted"].min() < 0) == (table["q05"].min() < 0) == goes_below_zero
 

@@ -39,6 +39,7 @@ def _share_or_date(given: Any) -> Any:
 
 
 ShareOrDate = Annotated[float | str, BeforeValidator(_share_or_date)]
+FloodLevels = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(max_length=8)]
 
 
 class InputConfig(Section):
@@ -120,16 +121,17 @@ class ModelConfig(Section):
     cushion: Positive | None = None
     """The change is given as a multiple of the river's height above its lowest value, plus this many typical changes.
     By default 2, and less for an MLP or LSTM on a short record, where it keeps low flows near the last value."""
-    season: bool | None = None
-    """Tell the head the time of year, and of day in sub-daily records. On by default, except for reference models."""
+    season: bool | Literal["day"] | None = None
+    """Tell the head the time of year, and of day in sub-daily records; `day` tells it only the latter. On by default,
+    except for reference models, and without the time of year if training covers less than one."""
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
     """Also show the head this many earlier values relative to the last, the moves between them, and the river's
     height. By default 3 when it gives the change."""
     standardize: bool | None = None
     """Give each feature zero mean and unit spread over the training rows. On by default."""
-    blend: Share | None = None
-    """The share of the forecast that comes from each river's own AR model. By default 0.15 for an MLP or LSTM on one
-    river, which it steadies; less on short records, and otherwise 0."""
+    blend: Share | Literal["auto"] | None = None
+    """The share of the forecast that comes from each river's own AR model. `auto` leans on persistence, AR or
+    climatology at each lead where validation shows that to be better. By default `auto` for an MLP or LSTM, else 0."""
 
 
 class TrainingConfig(Section):
@@ -168,8 +170,12 @@ class Config(Section):
     """Forecast from 1 to this many steps ahead."""
     quantiles: Annotated[list[Probability], Field(max_length=99)] = [0.05, 0.95]
     """The quantiles given with each forecast."""
-    flow_cuts: tuple[float, float] = (0.0, 1.0)
-    """Scores for low, medium and high flow are cut at these many standard deviations above the mean."""
+    flow_cuts: tuple[float, float] | None = None
+    """Scores for low, medium and high flow are cut at these many standard deviations above the mean. By default low
+    and high flow are the lowest and highest tenth of the observations."""
+    flood_levels: FloodLevels | dict[str, FloodLevels] | None = None
+    """The levels at which the report verifies floods, in the target's units: a list, or one for each river. By default
+    the levels that 5% and 1% of the record before the test period exceed."""
     protocol: Literal["causal", "whole_series"] = "causal"
     """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
     model: ModelConfig = Field(default_factory=ModelConfig)
@@ -187,10 +193,17 @@ class Config(Section):
 
     @field_validator("flow_cuts")
     @classmethod
-    def _in_order(cls, cuts: tuple[float, float]) -> tuple[float, float]:
-        if cuts[0] >= cuts[1]:
+    def _in_order(cls, cuts: tuple[float, float] | None) -> tuple[float, float] | None:
+        if cuts and cuts[0] >= cuts[1]:
             raise ValueError("give the lower cut first")
         return cuts
+
+    @field_validator("flood_levels", mode="before")
+    @classmethod
+    def _accept_one_level(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {str(river): cls._accept_one_level(levels) for river, levels in given.items()}
+        return [given] if isinstance(given, int | float) else given
 
     @field_serializer("overwrite")
     def _never_saved(self, overwrite: bool, info: SerializationInfo) -> bool:

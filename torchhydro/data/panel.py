@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchhydro.data.calendar import time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 
@@ -16,7 +17,9 @@ class Column:
     lags: int
     """How many of the newest values the head sees, those known ahead included."""
     ahead: int = 0
-    """How far past the origin the column is known."""
+    """How far past the origin every lead reads the column."""
+    later: int = 0
+    """How many more steps are known ahead. Each is shown only to the leads that are not dated before it."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Panel:
     """A whole window ends here."""
     usable: np.ndarray
     """A forecast can be made here: the window is whole and no lag lies deep in a gap."""
+    leads: np.ndarray
+    """How many leads can be forecast from here, which is the horizon unless an input known ahead ends sooner."""
 
     def origins(self, start: pd.Timestamp | None, end: pd.Timestamp) -> np.ndarray:
         """The usable positions whose first forecast step lies from `start` to before `end`."""
@@ -72,9 +77,13 @@ class Panel:
         return origins[:, None] + np.arange(1, self.layout.horizon + 1)
 
     def targets(self, origins: np.ndarray, end: pd.Timestamp) -> np.ndarray:
-        """`(origin, lead)`: what was observed, NaN from `end` on."""
+        """`(origin, lead)`: what was observed, NaN from `end` on and where no forecast can be made."""
         ahead = self.ahead_of(origins)
-        return np.where(self.time[ahead] < end.to_datetime64(), self.observed[ahead], np.nan)
+        return np.where((self.time[ahead] < end.to_datetime64()) & self.covered(origins), self.observed[ahead], np.nan)
+
+    def covered(self, origins: np.ndarray) -> np.ndarray:
+        """`(origin, lead)`: whether the inputs known ahead reach that lead."""
+        return np.arange(self.layout.horizon) < self.leads[origins, None]
 
     def by_river(self, origins: np.ndarray) -> Iterator[tuple[Stretch, slice]]:
         """Each river that has some of the sorted `origins`, and where in `origins` they lie."""
@@ -115,6 +124,7 @@ def _river_arrays(
     position = np.arange(length)
     values = np.zeros((length, len(layout.columns)))
     begun, fresh = 0, np.ones(length, dtype=bool)
+    leads = np.full(length, layout.horizon, dtype=np.int16)
     arrays = {}
     for at, (column, scaler) in enumerate(zip(layout.columns, scale.scalers, strict=True)):
         raw = np.concatenate([frame[column.name].to_numpy(), np.full(layout.horizon + column.ahead, np.nan)])
@@ -127,11 +137,14 @@ def _river_arrays(
         fresh &= (_none_among_latest(age > layout.max_gap, column.lags) & _none_among_latest(age > 0, column.ahead))[
             column.ahead :
         ]
+        if column.later:
+            gaps = np.flatnonzero(np.isnan(raw))
+            leads = np.minimum(leads, gaps[gaps.searchsorted(position + 1)] - position - 1).astype(np.int16)
         if at == 0:
             arrays = {"observed": raw, "last": filled}
-    times = pd.date_range(frame.index[0], periods=length, freq=step).as_unit("us")
+    times = time_grid(frame.index[0], periods=length, step=step).as_unit("us")
     complete = (position >= begun + layout.window - 1) & (position < rows)
-    arrays |= {"time": times.to_numpy(), "values": values}
+    arrays |= {"time": times.to_numpy(), "values": values, "leads": leads}
     return arrays | {"complete": complete, "usable": complete & fresh}, min(begun, rows)
 
 

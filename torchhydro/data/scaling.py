@@ -5,6 +5,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from torchhydro.config.schema import Scaling
+from torchhydro.data.bounds import Bounds
 
 # Log scaling turns linear below this share of the mean, so zero flow is ordinary.
 _LOG_KNEE = 0.01
@@ -59,6 +60,8 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
     change: list[float]
     """The root mean square change over each lead, which is persistence's error."""
     cushion: float
+    bounds: Bounds | None = None
+    """None in format 1, and for forecasts that are left as their method gives them."""
 
     @classmethod
     def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int, cushion: float) -> "RiverScale":

@@ -23,7 +23,7 @@ def span(table: pd.DataFrame) -> list[str] | None:
     return [table["time"].min().isoformat(), table["time"].max().isoformat()] if len(table) else None
 
 
-def model_scores(table: pd.DataFrame, cuts: tuple[float, float]) -> Scores | None:
+def model_scores(table: pd.DataFrame, cuts: tuple[float, float] | None) -> Scores | None:
     """The scores of `summarise` for the model alone, with the standard deviations that a Taylor diagram needs."""
     summary = summarise(table, cuts)
     if summary is None:

@@ -62,17 +62,21 @@ def score(
     return {"n": len(observed), **{name: _defined(found.get(name, math.nan)) for name in names}}
 
 
-def flow_classes(observed: ArrayLike, cuts: tuple[float, float] = (0.0, 1.0)) -> np.ndarray:
+def flow_classes(observed: ArrayLike, cuts: tuple[float, float] | None = (0.0, 1.0)) -> np.ndarray:
     """Each row's "low", "medium" or "high", or "" where it is missing.
 
-    `cuts` are in standard deviations above the mean. A value on a cut is medium.
+    `cuts` are in standard deviations above the mean. A value on a cut is medium. With None, low and high are the
+    lowest and highest tenth, and a river that rests at its lowest value for longer has all those rows low.
     """
-    if len(cuts) != 2 or not cuts[0] <= cuts[1]:
+    if cuts is not None and (len(cuts) != 2 or not cuts[0] <= cuts[1]):
         raise TorchHydroError(f"Flow classes cannot be cut at {cuts}. Give two numbers, the lower one first.")
     (values,) = aligned(observed)
     known = np.isfinite(values)
     classes = np.full(len(values), "", dtype="<U6")
-    if known.any():
+    if known.any() and cuts is None:
+        low, high = np.quantile(values[known], [0.1, 0.9])
+        classes[known] = np.where(values[known] <= low, "low", np.where(values[known] > high, "high", "medium"))
+    elif known.any() and cuts is not None:
         anomaly = _anomaly(values[known])
         low, high = np.multiply(cuts, anomaly.std())
         classes[known] = np.where(anomaly < low, "low", np.where(anomaly > high, "high", "medium"))

@@ -9,11 +9,11 @@ import pandas as pd
 from torchhydro.evaluation.scores import flow_classes, pinball, score
 
 Scores = dict[str, Any]
-FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar"}
+FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar", "climatology": "climatology"}
 
 
-def summarise(table: pd.DataFrame, cuts: tuple[float, float] = (0.0, 1.0)) -> Scores | None:
-    """Scores of the model, persistence and AR: overall, `by_lead` and `by_flow`.
+def summarise(table: pd.DataFrame, cuts: tuple[float, float] | None = (0.0, 1.0)) -> Scores | None:
+    """Scores of the model, persistence, AR and climatology: overall, `by_lead` and `by_flow`.
 
     They are worked out per river, under `by_series`. The same keys at the top hold the medians over rivers.
     """
@@ -27,7 +27,7 @@ def quantile_levels(table: pd.DataFrame) -> dict[str, float]:
     return {name: float(name[1:]) / 100 for name in table.columns if re.fullmatch(r"q[\d.]+", name)}
 
 
-def _river(rows: pd.DataFrame, cuts: tuple[float, float]) -> Scores:
+def _river(rows: pd.DataFrame, cuts: tuple[float, float] | None) -> Scores:
     classes = flow_classes(rows["observed"], cuts)
     overall = _block(rows)
     leads = rows.groupby("lead")
@@ -40,7 +40,9 @@ def _river(rows: pd.DataFrame, cuts: tuple[float, float]) -> Scores:
 def _block(rows: pd.DataFrame) -> Scores:
     observed = rows["observed"].to_numpy()
     block: Scores = {
-        name: score(observed, rows[column], rows["persistence"], rows["time"]) for name, column in FORECASTS.items()
+        name: score(observed, rows[column], rows["persistence"], rows["time"])
+        for name, column in FORECASTS.items()
+        if column in rows
     }
     if levels := quantile_levels(rows):
         lowest, *_, highest = [*levels, *list(levels)[-1:]]

@@ -40,16 +40,13 @@ def resolve(config: Config, training: Rivers) -> Config:
     counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
     steps = int(np.median(counts))
     descends = not isinstance(head, SolvedHead | SeriesHead)
-    # Before a record has shown its seasons, AR's mean and a wide cushion would pull low flows far from the last value.
-    trust = min(1.0, sum(counts) * max(1.0, step_days(training.step)) / _TRUSTED_DAYS) ** 3
-    blends = descends and len(training.frames) == 1 and config.model.output != "level"
     fallbacks = {
         "model.layers": [DEFAULT_LAYER],
         "model.output": "level" if config.model.combine == "each" and not descends else "change",
-        "model.season": True,
+        "model.season": _season(training),
         "model.standardize": True,
-        "model.blend": round(_BLEND * trust, 2) if blends else 0.0,
-        "model.cushion": max(round(_CUSHION * trust, 2), 0.01) if descends else _CUSHION,
+        "model.blend": "auto" if descends and config.model.output != "level" else 0.0,
+        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if descends else _CUSHION,
         "training.refit": config.protocol == "causal",
         "data.lags": _LAGS,
     }
@@ -61,13 +58,33 @@ def resolve(config: Config, training: Rivers) -> Config:
     return config.updated(_model_choices(config, head, steps))
 
 
-def layout_of(config: Config) -> Layout:
-    """What a resolved config needs of a record."""
+def steadying_share(training: Rivers) -> float:
+    """AR's share under `model.blend: auto`, until validation shows better. Many rivers steady each other."""
+    return round(_BLEND * _trust(training), 2) if len(training.frames) == 1 else 0.0
+
+
+def _season(training: Rivers) -> bool | str:
+    # Within one year the time of year only names the training rows, and it misleads in the seasons that follow.
+    frames = training.frames.values()
+    if (max(frame.index[-1] for frame in frames) - min(frame.index[0] for frame in frames)).days >= 365:
+        return True
+    return "day" if step_days(training.step) < 1 else False
+
+
+def _trust(training: Rivers) -> float:
+    # Before a record has shown its seasons, AR's mean and a wide cushion would pull low flows far from the last value.
+    rows = sum(frame.iloc[:, 0].count() for frame in training.frames.values())
+    return min(1.0, rows * max(1.0, step_days(training.step)) / _TRUSTED_DAYS) ** 3
+
+
+def layout_of(config: Config, by_lead: bool = True) -> Layout:
+    """What a resolved config needs of a record. A fitted model's is `Plan.layout`."""
     data = config.data
     columns = [Column(str(data.target), int(data.lags or 1))]
     for entry in data.inputs or []:
-        ahead = config.horizon if entry.known_ahead else 0
-        columns.append(Column(entry.name, int(entry.lags or 1) + ahead, ahead))
+        known = config.horizon if entry.known_ahead else 0
+        ahead = min(known, 1) if by_lead else known
+        columns.append(Column(entry.name, int(entry.lags or 1) + ahead, ahead, known - ahead))
     return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
 
 
@@ -181,6 +198,4 @@ def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
         )
     if reach is not None and window < reach + lags and config.protocol == "causal":
         log.warning("The filters and lags span %d steps, so model.window = %d cuts them short.", reach + lags, window)
-    if config.horizon > 1 and any(entry.known_ahead for entry in config.data.inputs or []):
-        log.warning("Inputs known ahead are read %d steps ahead for every lead, the first included.", config.horizon)
     return {"model.combine": combine, "model.window": window, "model.moves": moves}

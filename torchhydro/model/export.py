@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchhydro.data.calendar import cycles
+from torchhydro.data.bounds import Bounds
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues, quantile_name
 from torchhydro.model.chain import through
-from torchhydro.model.defaults import AR_ORDER, layout_of
-from torchhydro.model.features import Batch
+from torchhydro.model.defaults import AR_ORDER
+from torchhydro.model.features import Batch, season_features
 from torchhydro.model.fitted import Model
 from torchhydro.model.traced import Traced
 
@@ -75,17 +75,18 @@ class _RowCalibration(Calibration):
 class _Program(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.model, self.network, self.layout = model, model.network, layout_of(model.config)
+        self.model, self.network, self.layout = model, model.network, model.plan.layout
         self.moves = model.config.model.moves or 0
-        self.steps = max(self.layout.window, self.moves + 1, AR_ORDER)
+        self.steps = max(self.layout.window + max(one.later for one in self.layout.columns), self.moves + 1, AR_ORDER)
         self.levels = np.array(sorted(set(model.config.quantiles)), dtype=float)
         scales = list(model.plan.rivers.values())
         self.kinds = [scaler.kind for scaler in scales[0].scalers]
 
         # Each seasonal feature depends on the day or on the minute alone, so two tables add up to all of them.
-        days = cycles(pd.date_range("2000-01-01", periods=366, freq="D"), model.plan.step)
-        minutes = cycles(pd.date_range("2000-01-01", periods=1440, freq="min"), model.plan.step) - days[0]
-        seasonal = bool(model.config.model.season) and days.size > 0
+        days = season_features(model.config, pd.date_range("2000-01-01", periods=366, freq="D"), model.plan.step)
+        clock = pd.date_range("2000-01-01", periods=1440, freq="min")
+        minutes = season_features(model.config, clock, model.plan.step) - days[0]
+        seasonal = days.size > 0
         needs = {"day_of_year": seasonal, "minute_of_day": seasonal and minutes.any(), "river": len(scales) > 1}
         self.keywords = [name for name, needed in needs.items() if needed]
         tables = {
@@ -97,14 +98,21 @@ class _Program(nn.Module):
             "autoregression": model.autoregression,
             **{name: [getattr(calibration, name) for calibration in model.calibrations] for name in _CALIBRATION},
             "ratios": [calibration.ratios_at(self.levels) for calibration in model.calibrations],
+            "shares": [model.shares(river) for river in range(len(scales))],
         }
+        if model.config.model.blend == "auto":
+            tables |= {"normals": model.references["normals"], "seasons": model.seasons_ahead}
+        self.bounded = scales[0].bounds is not None
+        if self.bounded:
+            tables |= {name: [getattr(scale.bounds, name) for scale in scales] for name in Bounds.model_fields}
         for name, table in tables.items():
             self.register_buffer(name, torch.tensor(np.array(table, dtype=float)).contiguous())
 
     def description(self) -> dict[str, Any]:
         plan = self.model.plan
         columns = [
-            {"name": one.name, "unit": plan.units.get(one.name), "ahead": one.ahead} for one in self.layout.columns
+            {"name": one.name, "unit": plan.units.get(one.name), "ahead": one.ahead + one.later}
+            for one in self.layout.columns
         ]
         return {
             "format": 1,
@@ -130,41 +138,64 @@ class _Program(nn.Module):
         history: Any = Traced(values[:, 0])
         scale = self._scale(river, columnwise=True)
 
-        stacks = []
-        for at, (encoder, scaler) in enumerate(zip(self.network.encoders, scale.scalers, strict=True)):
-            window: Any = Traced(values[:, at, -self.layout.window :])
-            stacks.append(through(encoder.chain.frozen, _tensor(scaler.scale(window)).unsqueeze(1)).to(dtype))
+        stacks, known_ahead = [], []
+        for at, (encoder, column) in enumerate(zip(self.network.encoders, self.layout.columns, strict=True)):
+            raw: Any = Traced(values[:, at, -self.layout.window - column.later :])
+            scaled = _tensor(scale.scalers[at].scale(raw))
+            stacks.append(through(encoder.chain.frozen, scaled[:, None, : self.layout.window]).to(dtype))
+            if column.later:
+                known_ahead.append(scaled[:, -self.layout.horizon :])
         context = [values[:, 0, :0]]
         if day_of_year is not None:
             clock = 0 if minute_of_day is None else self._rows("minutes", minute_of_day)
             context.append(self._rows("days", day_of_year - 1) + clock)
         if self.moves:
             context.append(_tensor(scale.moves(history[:, -self.moves - 1 :])))
-        output: Any = Traced(self.network(Batch(stacks, torch.cat(context, 1).to(dtype), river)).double())
+        output: Any = Traced(self.network(Batch(stacks, torch.cat(context + known_ahead, 1).to(dtype), river)).double())
 
         forecast = model.decode(self._scale(river, columnwise=False), history[:, -1], output)
-        weights: Any = Traced(self._rows("autoregression", river))
-        forecast = model.blended(forecast, model.autoregress(weights, history[:, -AR_ORDER:]))
+        if model.config.model.blend:
+            shares: Any = Traced(self._rows("shares", river))
+            forecast = model.blended(forecast, self._references(history, river, day_of_year), shares)
+        forecast = model.possible(forecast, history[:, -1], self._bounds(river))
         results = {"predicted": forecast}
         if len(self.levels):
-            bounds = self._quantiles(forecast, history, river)
-            results |= {quantile_name(level): bounds[..., at] for at, level in enumerate(self.levels)}
-        return {name: _tensor(result).masked_fill(unusable[:, None], torch.nan) for name, result in results.items()}
+            quantiles = self._quantiles(forecast, history, river)
+            results |= {quantile_name(level): quantiles[..., at] for at, level in enumerate(self.levels)}
+        return {name: _tensor(result).masked_fill(unusable, torch.nan) for name, result in results.items()}
+
+    def _references(self, history: Any, river: Tensor, day_of_year: Tensor | None) -> dict[str, Any]:
+        weights: Any = Traced(self._rows("autoregression", river))
+        found = {"persistence": history[:, -1:], "ar": self.model.autoregress(weights, history[:, -AR_ORDER:])}
+        if self.model.config.model.blend == "auto":
+            # Without the day, either the year has one season or climatology has no share.
+            seasons = self._rows("seasons", torch.zeros_like(river) if day_of_year is None else day_of_year - 1)
+            found["climatology"] = Traced(self._rows("normals", river).gather(1, seasons.long()))
+        return found
+
+    def _bounds(self, river: Tensor) -> Bounds | None:
+        if not self.bounded:
+            return None
+        rows: dict[str, Any] = {name: Traced(self._rows(name, river)) for name in Bounds.model_fields}
+        return Bounds.model_construct(**(rows | {name: rows[name][:, None] for name in ("bed", "high", "knots")}))
 
     def _rows(self, table: str, index: Tensor) -> Tensor:
         # Unlike indexing, this refuses a negative number.
         return self.get_buffer(table).index_select(0, index)
 
     def _bridged(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The values with gaps filled forward, and the rows that `predict` would refuse."""
+        """The values with gaps filled forward, and the `(row, lead)` that `predict` would not give."""
         position = torch.arange(self.steps)
         source = torch.where(values.isfinite(), position, -1).cummax(-1).values
         age = position - source
-        unusable = (source[..., 0] < 0).any(-1)
+        unusable = (source[..., 0] < 0).any(-1, keepdim=True)
         for at, column in enumerate(self.layout.columns):
-            unusable = unusable | (age[:, at, -column.lags :] > self.layout.max_gap).any(-1)
+            common = age[:, at, : self.steps - column.later]
+            unusable = unusable | (common[:, -column.lags :] > self.layout.max_gap).any(-1, keepdim=True)
             if column.ahead:
-                unusable = unusable | (age[:, at, -column.ahead :] > 0).any(-1)
+                unusable = unusable | (common[:, -column.ahead :] > 0).any(-1, keepdim=True)
+            if column.later:
+                unusable = unusable | (age[:, at, -self.layout.horizon :].cumsum(-1) > 0)
         return values.gather(-1, source.clamp(min=0)), unusable
 
     def _scale(self, river: Tensor, columnwise: bool) -> RiverScale:
@@ -185,7 +216,8 @@ class _Program(nn.Module):
         low, change, *calibration = rows
         recent = history[:, -min(RECENT_STEPS, max(self.layout.window, 2)) :]
         offsets = _RowCalibration(*calibration).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
-        return self.model.clip(forecast[..., None] + offsets * change[..., None])
+        quantiles, bounds = forecast[..., None] + offsets * change[..., None], self._bounds(river)
+        return self.model.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, history[:, -1:]))
 
 
 def _tensor(traced: Any) -> Tensor:

@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     stacks: list[Tensor]
     """Per column, `(rows, component, time)`, ending at the origin."""
     context: Tensor
-    """`(rows, feature)`: the time of year and the latest moves."""
+    """`(rows, feature)`: the time of year, the latest moves, and what is known ahead at each lead."""
     river: Tensor
 
 
@@ -50,6 +50,12 @@ class Features:
         self._river = torch.from_numpy(panel.river)
         self._tables = []
         layout, links = panel.layout, chain.frozen
+        # These pass no layer, since most layers would spread a value over the steps before it.
+        self._later = [
+            torch.tensor(values, dtype=dtype).unfold(0, layout.horizon, 1)
+            for column, values in zip(layout.columns, panel.values, strict=True)
+            if column.later
+        ]
         reach = total_reach([link.layer for link in links])
         whole_series = config.protocol == "whole_series"
         recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype)
@@ -71,11 +77,18 @@ class Features:
 
     def batch(self, origins: Tensor | np.ndarray) -> Batch:
         origins = torch.as_tensor(origins)
-        return Batch([table.at(origins) for table in self._tables], self._context[origins], self._river[origins])
+        context = torch.cat([part[origins] for part in (self._context, *self._later)], dim=1)
+        return Batch([table.at(origins) for table in self._tables], context, self._river[origins])
+
+
+def season_features(config: Config, times: pd.DatetimeIndex, step: str) -> np.ndarray:
+    """`(time, feature)`: the cycles that `model.season` asks for. The year's two come first."""
+    waves = cycles(times, step)
+    return waves[:, 2:] if config.model.season == "day" else waves if config.model.season else waves[:, :0]
 
 
 def context_width(config: Config, step: str) -> int:
-    season = cycles(pd.DatetimeIndex([]), step).shape[1] if config.model.season else 0
+    season = season_features(config, pd.DatetimeIndex([]), step).shape[1]
     return season + (2 * config.model.moves + 1 if config.model.moves else 0)
 
 
@@ -83,11 +96,10 @@ def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:
     context = torch.zeros(len(panel.time), context_width(config, panel.step), dtype=dtype)
     for stretch in panel.stretches:
         positions = np.arange(stretch.start, stretch.stop)
-        parts = [cycles(pd.DatetimeIndex(panel.time[positions]), panel.step)] if config.model.season else []
+        parts = [season_features(config, pd.DatetimeIndex(panel.time[positions]), panel.step)]
         if config.model.moves:
             parts.append(stretch.scale.moves(panel.history(stretch, positions, config.model.moves + 1)))
-        if parts:
-            context[stretch.start : stretch.stop] = torch.from_numpy(np.concatenate(parts, axis=1))
+        context[stretch.start : stretch.stop] = torch.from_numpy(np.concatenate(parts, axis=1))
     return context
 
 

@@ -1,6 +1,7 @@
 """A model with all that it has learnt, and its forecasts in real units."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,12 @@ import torch
 from pydantic import BaseModel
 
 from torchhydro.config import Config
-from torchhydro.data.calendar import season_positions
-from torchhydro.data.panel import Panel, Stretch, build_panel
+from torchhydro.data.bounds import Bounds
+from torchhydro.data.calendar import season_positions, step_days, time_grid
+from torchhydro.data.panel import Layout, Panel, Stretch, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
+from torchhydro.data.usual import Usual
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues
 from torchhydro.heads.base import Seasons, SeriesHead
 from torchhydro.model.defaults import AR_ORDER, layout_of
@@ -19,6 +22,7 @@ from torchhydro.model.features import Features, context_width
 from torchhydro.model.network import Network
 
 _ROWS_PER_CHUNK = 4096
+REFERENCES = ("persistence", "ar", "climatology")
 
 
 class Plan(BaseModel, frozen=True):
@@ -39,6 +43,14 @@ class Plan(BaseModel, frozen=True):
     """For a fine-tuned model: the time up to which the models before it had learnt each river."""
     chosen: list[list[int]] | None = None
     """Per column, the components that `model.select` kept."""
+    by_lead: bool = False
+    """Each lead sees the inputs known ahead up to its own date. In format 1 every lead sees the whole horizon."""
+    usual: dict[str, dict[str, Usual]] = {}
+    """By river and column, what the rows learnt from were like. A morning's data are checked against it."""
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.config, self.by_lead)
 
 
 @dataclass
@@ -55,7 +67,7 @@ class Model:
     def untrained(cls, plan: Plan) -> "Model":
         config, rivers = plan.config, len(plan.rivers)
         context = context_width(config, plan.step)
-        network = Network(config, layout_of(config), context, rivers, plan.tells_rivers_apart, plan.chosen)
+        network = Network(config, plan.layout, context, rivers, plan.tells_rivers_apart, plan.chosen)
         return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)))
 
     @property
@@ -67,8 +79,24 @@ class Model:
         """Whether the heads are statistical models, which run through the record from its start."""
         return isinstance(self.network.heads[0], SeriesHead)
 
+    @property
+    def reference_names(self) -> tuple[str, ...]:
+        """Format 1 has no climatology."""
+        return REFERENCES if "normals" in self.references else REFERENCES[:-1]
+
+    @cached_property
+    def seasons_ahead(self) -> np.ndarray:
+        """`(day of the year, lead)`: the season forecast from an origin. An export knows no more of it than the day."""
+        step, seasons = self.plan.step, np.zeros(366, dtype=int)
+        # A month's first or last day must fall in that month in leap years and in others.
+        for grid in ["D", step] if step_days(step) > 1 else ["D"]:
+            times = time_grid("2000-01-01", "2001-12-31", step=grid)
+            period, seasons[times.day_of_year - 1] = season_positions(times, step)
+        passed = np.arange(1, self.config.horizon + 1) * step_days(step) * period / 365.25
+        return (seasons[:, None] + passed.round().astype(int)) % period
+
     def panel(self, rivers: Rivers) -> Panel:
-        return build_panel(rivers, layout_of(self.config), self.plan.rivers)
+        return build_panel(rivers, self.plan.layout, self.plan.rivers)
 
     def features(self, panel: Panel, origins: np.ndarray | None = None) -> Features:
         """For the given origins, or for every whole window."""
@@ -95,13 +123,39 @@ class Model:
 
     def forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)` for origins of one river."""
-        output = self._rolled(features, stretch, origins) if self.rolls else self._mapped(features, origins)
-        forecast = self.decode(stretch.scale, features.panel.last[origins], output)
-        return self.blended(forecast, self.ar_forecast(features.panel, stretch, origins))
+        forecast, panel = self.head_forecast(features, stretch, origins), features.panel
+        if self.config.model.blend:
+            references = self.reference_forecasts(panel, stretch, origins)
+            forecast = self.blended(forecast, references, self.shares(stretch.river))
+        return self.possible(forecast, panel.last[origins], stretch.scale.bounds)
 
-    def blended(self, forecast: np.ndarray, ar: np.ndarray) -> np.ndarray:
-        blend = self.config.model.blend
-        return self.clip((1 - blend) * forecast + blend * ar if blend else forecast)
+    def head_forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        """The same before any blend or bound."""
+        output = self._rolled(features, stretch, origins) if self.rolls else self._mapped(features, origins)
+        return self.decode(stretch.scale, features.panel.last[origins], output)
+
+    def shares(self, river: int) -> np.ndarray:
+        """`(lead, reference)`: how much of the forecast comes from each of `REFERENCES`."""
+        if self.config.model.blend == "auto":
+            return self.references["shares"][river]
+        fixed = [(self.config.model.blend or 0.0) if name == "ar" else 0.0 for name in REFERENCES]
+        return np.tile(fixed, (self.config.horizon, 1))
+
+    def blended(self, forecast: np.ndarray, references: dict[str, np.ndarray], shares: np.ndarray) -> np.ndarray:
+        leaning = (shares[..., REFERENCES.index(name)] * values for name, values in references.items())
+        return sum(leaning, start=(1 - shares.sum(-1)) * forecast)
+
+    def possible(self, forecast: np.ndarray, last: np.ndarray, bounds: Bounds | None) -> np.ndarray:
+        return self.clip(forecast if bounds is None else bounds.hold(forecast, last[:, None]))
+
+    def reference_forecasts(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> dict[str, np.ndarray]:
+        """`(origin, lead)` for each of `reference_names`."""
+        persistence = panel.last[origins, None].repeat(self.config.horizon, axis=1)
+        forecasts = {"persistence": persistence, "ar": self.ar_forecast(panel, stretch, origins)}
+        if "normals" in self.references:
+            days = pd.DatetimeIndex(panel.time[origins]).day_of_year - 1
+            forecasts["climatology"] = self.references["normals"][stretch.river, self.seasons_ahead[days]]
+        return forecasts
 
     def ar_forecast(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
         return self.autoregress(self.autoregression[stretch.river], panel.history(stretch, origins, AR_ORDER))
@@ -118,7 +172,9 @@ class Model:
     ) -> np.ndarray:
         """`(origin, lead, level)`"""
         offsets = self.calibrations[stretch.river].offsets(self.cues(panel, stretch, origins, forecast), levels)
-        return self.clip(forecast[..., None] + offsets * np.array(stretch.scale.change)[:, None])
+        quantiles = forecast[..., None] + offsets * np.array(stretch.scale.change)[:, None]
+        bounds = stretch.scale.bounds
+        return self.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, panel.last[origins, None]))
 
     @torch.no_grad()
     def newest_components(self, features: Features, positions: np.ndarray) -> torch.Tensor:

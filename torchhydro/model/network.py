@@ -52,10 +52,17 @@ class Encoder(nn.Module):
 
 
 class Network(nn.Module):
-    """A head that learns by descent serves all rivers and is told which it sees; other heads are fitted per river."""
+    """A head that learns by descent serves all rivers and is told which it sees; other heads are fitted per river.
+
+    With inputs known ahead, each lead has its own view of the features, without the values dated after it. A
+    solved head is fitted to each view. One that learns by descent learns all leads in one pass on the fullest view,
+    and forecasts with a pass on each.
+    """
 
     encoders: Any
     heads: Any
+    first_lead: Tensor
+    memory: Tensor
     centre: Tensor
     spread: Tensor
 
@@ -78,18 +85,26 @@ class Network(nn.Module):
         self.groups: int = encoders[0].width if config.model.combine == "each" else 1
         self.dtype: torch.dtype = head_class.precision
         self.sequence: bool = head_class.reads_sequence
+        later = [lead for column in layout.columns if column.later for lead in range(layout.horizon)]
+        context += len(later)
+        self.views = layout.horizon if later else 1
+        self.solved_views = 1 if self.pooled else self.views
         self.register_buffer("centre", torch.zeros(context))
         self.register_buffer("spread", torch.ones(context))
         self.rivers = None
         if self.pooled and tell_apart:
             self.rivers = nn.Parameter(0.3 * torch.randn(rivers, _RIVER_FEATURES))
 
-        features = context + (0 if self.rivers is None else _RIVER_FEATURES)
+        descriptors = 0 if self.rivers is None else _RIVER_FEATURES
+        features = context + descriptors
         for encoder in encoders:
             features += encoder.width // self.groups * (1 if self.sequence else encoder.lags)
+        first_lead = [0] * (features - len(later) - descriptors) + later + [0] * descriptors
+        self.register_buffer("first_lead", torch.tensor(first_lead), persistent=False)
+        self.register_buffer("memory", torch.zeros(features), persistent=bool(later))
         self.heads = nn.ModuleList(
-            head_class(features, layout.horizon, **config.model.head.settings)
-            for _ in range(self.groups * (1 if self.pooled else rivers))
+            head_class(features, layout.horizon // self.solved_views, **config.model.head.settings)
+            for _ in range(self.groups * (1 if self.pooled else rivers * self.views))
         )
         if self.rivers is not None:
             for head in self.heads:
@@ -100,8 +115,8 @@ class Network(nn.Module):
     def descends(self) -> bool:
         return self.pooled or bool(self.encoders[0].chain.learning)
 
-    def heads_of(self, river: int) -> list[Any]:
-        first = 0 if self.pooled else river * self.groups
+    def heads_of(self, river: int, view: int = 0) -> list[Any]:
+        first = 0 if self.pooled else (river * self.views + view) * self.groups
         return [self.heads[first + group] for group in range(self.groups)]
 
     def head_inputs(self, batch: Batch) -> list[Tensor]:
@@ -124,16 +139,30 @@ class Network(nn.Module):
     def members(self, batch: Batch) -> Tensor:
         """`(member, rows, lead)`"""
         inputs = self.head_inputs(batch)
-        if len(self.heads) == self.groups:
-            return self._summed(0, inputs)
-        output = inputs[0].new_zeros(1, len(batch.river), self.heads[0].outputs)
-        for river in batch.river.unique().tolist():
-            rows = batch.river == river
-            output[:, rows] = self._summed(river, [x[rows] for x in inputs])
+        if self.views == 1 or (self.pooled and self.training):
+            return self._by_river(batch.river, 0, inputs)
+        outputs = []
+        for lead in range(self.views):
+            output = self._by_river(batch.river, lead, [self.seen_by(lead, x) for x in inputs])
+            outputs.append(output[..., lead if self.pooled else 0])
+        return torch.stack(outputs, dim=-1)
+
+    def seen_by(self, lead: int, x: Tensor) -> Tensor:
+        """A head's input for a lead, counted from 0. In place of later values, the lead's own fades to the mean."""
+        beyond = (self.first_lead - lead).clamp(min=0)
+        return x.index_select(-1, torch.arange(len(beyond), device=x.device) - beyond) * self.memory**beyond
+
+    def _by_river(self, rivers: Tensor, view: int, inputs: list[Tensor]) -> Tensor:
+        if len(self.heads) == self.groups * self.solved_views:
+            return self._summed(0, view, inputs)
+        output = inputs[0].new_zeros(1, len(rivers), self.heads[0].outputs)
+        for river in rivers.unique().tolist():
+            rows = rivers == river
+            output[:, rows] = self._summed(river, view, [x[rows] for x in inputs])
         return output
 
-    def _summed(self, river: int, inputs: list[Tensor]) -> Tensor:
-        outputs = [head.members(x) for head, x in zip(self.heads_of(river), inputs, strict=True)]
+    def _summed(self, river: int, view: int, inputs: list[Tensor]) -> Tensor:
+        outputs = [head.members(x) for head, x in zip(self.heads_of(river, view), inputs, strict=True)]
         return sum(outputs[1:], start=outputs[0])
 
     def forward(self, batch: Batch) -> Tensor:

@@ -21,13 +21,16 @@ def forecast_table(
     scored_until: pd.Timestamp | None = None,
     above: Sequence[float] = (),
 ) -> pd.DataFrame:
-    """With `scored_until`, only rows observed before that time are kept, and persistence and AR stand beside them."""
+    """The leads that the inputs known ahead reach.
+
+    With `scored_until`, only rows observed before that time are kept, and the simple references stand beside them.
+    """
     panel, horizon = features.panel, model.config.horizon
     levels = np.array(sorted(set(quantiles)), dtype=float)
     names = ["predicted", *map(quantile_name, levels), *(f"p_above_{threshold:.12g}" for threshold in above)]
     # Filled in place: a table per river would pin the freed memory between them, a gigabyte on 600 rivers.
     values = np.empty((len(origins), horizon, len(names)))
-    ar = np.empty((len(origins), horizon))
+    references = {name: np.empty((len(origins), horizon)) for name in model.reference_names}
     series = np.empty(len(origins), dtype=object)
     for stretch, rows in panel.by_river(origins):
         own = origins[rows]
@@ -38,7 +41,8 @@ def forecast_table(
             distribution = model.quantiles(panel, stretch, own, forecast, LEVELS).reshape(-1, len(LEVELS))
             parts += [chance_above(threshold, distribution).reshape(-1, horizon, 1) for threshold in above]
         values[rows], series[rows] = np.concatenate(parts, axis=-1), stretch.name
-        ar[rows] = model.ar_forecast(panel, stretch, own)
+        for name, reference in model.reference_forecasts(panel, stretch, own).items():
+            references[name][rows] = reference
 
     ahead = panel.ahead_of(origins).ravel()
     columns = {
@@ -49,10 +53,11 @@ def forecast_table(
         "observed": panel.observed[ahead],
         **{name: values[..., at].ravel() for at, name in enumerate(names)},
     }
-    if scored_until is None:
-        return pd.DataFrame(columns)
-    table = pd.DataFrame(columns | {"persistence": panel.last[origins].repeat(horizon), "ar": ar.ravel()}, copy=False)
-    return table[table["observed"].notna() & (table["time"] < scored_until)].reset_index(drop=True)
+    kept = panel.covered(origins).ravel()
+    if scored_until is not None:
+        columns |= {name: reference.ravel() for name, reference in references.items()}
+        kept &= ~np.isnan(panel.targets(origins, scored_until)).ravel()
+    return pd.DataFrame(columns, copy=False)[kept].reset_index(drop=True)
 
 
 def refuse_non_finite(forecast: np.ndarray, origin_times: np.ndarray, river: str) -> None:

@@ -19,7 +19,7 @@ def backtest_document(folder: Path, wanted: Wanted) -> Document:
     names, folds = list(metrics["test"]["by_series"]), metrics["folds"]
     horizon = max(map(int, metrics["test"]["by_lead"]))
     views = Views.choose(river_skills(metrics, names), horizon, metrics.get("step"), wanted)
-    scored = Scored(metrics, views, (config.get("data") or {}).get("kind"), config.get("flow_cuts", (0.0, 1.0)))
+    scored = Scored(metrics, views, (config.get("data") or {}).get("kind"), config.get("flow_cuts"))
     skills = [fold["test"]["model"]["skill"] or 0 for fold in folds if fold["test"]]
     failed = f"{counted(len(folds) - len(skills), 'more fold')} failed." * (len(skills) < len(folds))
     verdict, *cards = scored.cards()

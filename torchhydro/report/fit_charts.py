@@ -65,7 +65,7 @@ def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | No
     return Chart("duration_curve", title + about, x, [panel], caption)
 
 
-def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cuts: tuple[float, float]) -> Chart:
+def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cuts: tuple[float, float] | None) -> Chart:
     error, classes = (rows["predicted"] - rows["observed"]).to_numpy(), flow_classes(rows["observed"], cuts)
     groups = {"all": error} | {name: error[classes == name] for name in ("low", "medium", "high") if name in classes}
     x = categories([f"{name} ({len(group):,})" for name, group in groups.items()], f"observed {kind} (count)")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.evaluation.summary import quantile_levels
 from torchhydro.report import layer_charts
 from torchhydro.report.chart import floats, with_unit
@@ -80,7 +80,7 @@ class _Run:
         return Card(f"Forecast for {moment(row['time'], step)}", amount(row["predicted"], self.unit), "\n".join(lines))
 
     def _times(self, entry: dict[str, Any], count: int) -> pd.DatetimeIndex:
-        return pd.date_range(entry["start"], periods=count, freq=self.plan["step"], unit="s")
+        return time_grid(entry["start"], periods=count, step=self.plan["step"], unit="s")
 
     def _recent(self, river: str) -> pd.Series:
         if not (entry := self.details.get("recent", {}).get(river)):

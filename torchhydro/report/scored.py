@@ -22,7 +22,7 @@ class Scored:
     views: Views
     kind: str | None
     """Flow or stage, where that is known."""
-    cuts: tuple[float, float]
+    cuts: tuple[float, float] | None
 
     @property
     def period(self) -> str:
@@ -102,7 +102,9 @@ class Scored:
             blocks.append(score_blocks.breakdown_table("river", scores["by_series"], unit))
         if self.views.horizon > 1:
             blocks.append(score_blocks.breakdown_table("lead", scores["by_lead"], unit))
-        cuts = "The classes are cut at {:g} and {:g} standard deviations above the observed mean.".format(*self.cuts)
+        cuts = "Low is the lowest tenth of the observations, a drought, and high is the highest tenth."
+        if self.cuts:
+            cuts = "The classes are cut at {:g} and {:g} standard deviations above the mean.".format(*self.cuts)
         blocks.append(score_blocks.breakdown_table(self.kind or "value", scores["by_flow"], unit, cuts))
         blocks.append(score_blocks.full_table(scores, self.metrics["model"], unit))
         return blocks + ([self._overall("validation")] if self.period == "test" and self.metrics["validation"] else [])

@@ -18,6 +18,8 @@ def counted(count: int, noun: str) -> str:
 def _step_in_words(step: str | None) -> tuple[int, str]:
     if step is None:
         return 1, "step"
+    if step == "dekad" or step.startswith("SMS"):
+        return 1, "ten-day period" if step == "dekad" else "half-month"
     days = step_days(step)
     for name, length in reversed(_STEP_NAMES.items()):
         if (count := round(days / length)) and abs(days / length - count) < 0.004:

@@ -4,9 +4,8 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.panel import Layout, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
@@ -47,7 +46,7 @@ def empty_or_constant(rivers: Rivers, periods: Periods) -> dict[str, str]:
 def too_short(rivers: Rivers, periods: Periods, layout: Layout, scales: dict[str, RiverScale]) -> dict[str, str]:
     problems = {}
     needed = layout.window + layout.horizon + FEWEST_ROWS - 1
-    grid = pd.date_range(periods.start, periods.end, freq=rivers.step, inclusive="left")
+    grid = time_grid(periods.start, periods.end, step=rivers.step, inclusive="left")
     training_share = grid.searchsorted(periods.validation) / len(grid)
     for name, frame in rivers.before(periods.validation).frames.items():
         panel = build_panel(replace(rivers, frames={name: frame}), layout, {name: scales[name]})

@@ -10,14 +10,16 @@ import pandas as pd
 import torch
 
 from torchhydro.config import Config
+from torchhydro.data.bounds import Bounds
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods, split_periods
-from torchhydro.model.defaults import layout_of, resolve
+from torchhydro.data.usual import learn_usual
+from torchhydro.model.defaults import layout_of, resolve, steadying_share
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, Plan
 from torchhydro.model.tables import forecast_table
-from torchhydro.training import checks, solving, transfer
+from torchhydro.training import checks, leaning, solving, transfer
 from torchhydro.training.calibration import calibrate
 from torchhydro.training.examples import Examples
 
@@ -63,17 +65,22 @@ def fit(
                 model = Model.untrained(plan.model_copy(update={"chosen": chosen}))
             if config.model.standardize:
                 solving.standardize(model, features, training)
+            if model.network.pooled:
+                solving.learn_memory(model, features, training)
         untrained = deepcopy(model.network.state_dict())
 
         learner = _Learner(model, features, folder)
         epochs = learner.learn("fit", training, periods.validation, config.training.epochs, validation, on_epoch)
-        solving.fit_autoregression(model, features, training, periods.validation)
+        solving.fit_references(model, features, training, periods.validation)
+        if config.model.blend == "auto":
+            start = 0.0 if plan.tells_rivers_apart else steadying_share(rivers.before(periods.validation))
+            model.references["shares"] = leaning.choose_shares(model, features, validation, periods.test, start)
         model.calibrations = calibrate(model, features, training, validation, periods)
         table = forecast_table(model, features, validation.origins.numpy(), config.quantiles, scored_until=periods.test)
 
         if len(validation):
             both = Examples.between(model, features, None, periods.test)
-            solving.fit_autoregression(model, features, both, periods.test)
+            solving.fit_references(model, features, both, periods.test)
             if config.training.refit:
                 model.network.load_state_dict(untrained)
                 learner.learn("refit", both, periods.test, epochs, validation[:0], None)
@@ -84,14 +91,10 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
     rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
     training = rivers.before(periods.validation)
     config = resolve(config, training)
-    layout = layout_of(config)
+    by_lead = base.plan.layout == layout_of(base.config) if base else True
+    layout = layout_of(config, by_lead)
     names = [column.name for column in layout.columns]
-    kinds = [config.data.scaling, *(entry.scaling for entry in config.data.inputs or [])]
-    assert config.model.cushion is not None
-    scales = {
-        name: RiverScale.learn(frame[names], [kind or "none" for kind in kinds], config.horizon, config.model.cushion)
-        for name, frame in training.frames.items()
-    }
+    scales = {name: _learn_scale(config, frame[names]) for name, frame in training.frames.items()}
     rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
     plan = Plan(
         config=config,
@@ -104,8 +107,21 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
         inherited=transfer.learnt_until(base) if base else {},
         chosen=base.plan.chosen if base else None,
         tells_rivers_apart=base.plan.tells_rivers_apart if base else len(rivers.frames) > 1,
+        by_lead=by_lead,
+        usual=learn_usual(rivers.before(periods.test), config.data),
     )
     return plan, rivers
+
+
+def _learn_scale(config: Config, training: pd.DataFrame) -> RiverScale:
+    kinds = [config.data.scaling, *(entry.scaling for entry in config.data.inputs or [])]
+    assert config.model.cushion is not None
+    scale = RiverScale.learn(training, [kind or "none" for kind in kinds], config.horizon, config.model.cushion)
+    # Climatology ignores the last value by definition, and whole_series is there to be as published.
+    if config.model.head.type == "climatology" or config.protocol != "causal":
+        return scale
+    bounds = Bounds.learn(training.iloc[:, 0].to_numpy(), config.horizon, config.data.kind == "flow")
+    return scale.model_copy(update={"bounds": bounds})
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
-"""Everything that is learnt in one pass: component choice, feature scales, the AR reference, and heads that solve."""
+"""Everything that is learnt in one pass: component choice, feature scales, the references, and heads that solve."""
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchhydro.baselines.naive import Climatology
+from torchhydro.data.calendar import season_positions
 from torchhydro.data.selection import choose_components
+from torchhydro.heads.base import Seasons
 from torchhydro.model.defaults import AR_ORDER
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
@@ -54,7 +57,29 @@ def standardize(model: Model, features: Features, training: Examples) -> None:
         module.spread.copy_(torch.where(spread > 1e-6, spread, 1).view_as(module.spread))
 
 
-def fit_autoregression(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
+@torch.no_grad()
+def learn_memory(model: Model, features: Features, training: Examples) -> None:
+    """How much of each input known ahead lasts from one step to the next: little of rain, most of a river's level."""
+    network = model.network
+    x = network.head_inputs(features.batch(training.thinned(_ROWS_PER_CHUNK).origins))[0].flatten(0, -2)
+    for at in (network.first_lead == 1).nonzero()[:, 0].tolist():
+        memory = torch.cosine_similarity(x[:, at - 1], x[:, at], dim=0)
+        network.memory[at : at + network.views - 1] = memory.clamp(0, 1)
+
+
+def fit_references(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
+    _fit_autoregression(model, features, examples, end)
+    panel, normals = features.panel, []
+    for stretch in panel.stretches:
+        times = pd.DatetimeIndex(panel.time[stretch.start : stretch.stop])
+        observed = panel.observed[stretch.start : stretch.stop][times < end]
+        climatology = Climatology(1, 1)
+        climatology.fit(observed, Seasons(*season_positions(times, panel.step)))
+        normals.append(climatology.normals.numpy())
+    model.references["normals"] = model.clip(np.stack(normals))
+
+
+def _fit_autoregression(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
     panel, origins = features.panel, examples.origins.numpy()
     for stretch, rows in panel.by_river(origins):
         order = int(np.clip((rows.stop - rows.start) // 8, 1, AR_ORDER))
@@ -89,5 +114,7 @@ def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Ti
         # With no Huber loss to temper them, full weights would hand the fit to a few floods.
         weight = own.weight.sqrt()
         weight = weight * weight.count_nonzero(0) / weight.sum(0)
-        for head, x, target in zip(heads, inputs, targets, strict=True):
-            head.solve(torch.cat(x), target, weight)
+        for group, (x, target) in enumerate(zip(map(torch.cat, inputs), targets, strict=True)):
+            for view, leads in enumerate(torch.arange(target.shape[1]).chunk(network.views)):
+                head = network.heads_of(stretch.river, view)[group]
+                head.solve(network.seen_by(view, x), target[:, leads], weight[:, leads])

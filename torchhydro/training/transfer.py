@@ -12,6 +12,7 @@ from torchhydro.data.calendar import show_time
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.defaults import layout_of
 from torchhydro.model.files import read_model
 from torchhydro.model.fitted import Model
 
@@ -76,6 +77,11 @@ def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
     if base.plan.step != rivers.step:
         raise TorchHydroError(
             f"The model to fine-tune has the step {base.plan.step} and this record {rivers.step}. Set data.resample."
+        )
+    if base.plan.layout != layout_of(base.config):
+        log.warning(
+            "The model to fine-tune shows every lead the inputs of the whole horizon, and so will this one. Train it "
+            "again for leads that ignore inputs dated after them."
         )
     seen = {name: pd.Timestamp(time) for name, time in learnt_until(base).items()}
     for name in sorted(rivers.frames.keys() & seen.keys()):
