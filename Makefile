@@ -1,14 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python scripts/install.py
+OLDEST ?= .venv-oldest
 
-.PHONY: train test install lint
+.PHONY: train test test-writes test-oldest install lint
 
 train: .venv/.runtime
 	$(BIN)/python scripts/train.py $(ARGS)
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# Fails every write of train, tune and backtest in turn, where `test` tries a few.
+test-writes: install
+	TORCHHYDRO_TEST_EVERY_WRITE=1 $(BIN)/python -m pytest --numprocesses 2 tests/machines/test_failed_writes.py
+
+# The tests at the lower bound of every dependency in pyproject.toml, in an environment of their own.
+test-oldest:
+	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python scripts/install.py --extras test --oldest
+	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -22,10 +33,10 @@ $(BIN)/python:
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv. The first time takes a few minutes."
-	$(INSTALL) .
+	$(INSTALL)
 	@touch $@
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with the test extras. The first time takes a few minutes."
-	$(INSTALL) ".[test]"
+	$(INSTALL) --extras test
 	@touch $@ .venv/.runtime

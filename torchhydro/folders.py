@@ -87,7 +87,12 @@ def reserve(out: Path, job: str, files: list[str]) -> None:
     """Make `out` the place where a long `job` keeps `files` until its result replaces them."""
     out.mkdir(parents=True, exist_ok=True)
     earlier = (_read_mark(out) or {}).get("files", [])
-    _write_mark(out, {"files": sorted({*earlier, *files, _MARK}), "job": job})
+    try:
+        _write_mark(out, {"files": sorted({*earlier, *files, _MARK}), "job": job})
+    except MachineError:
+        with suppress(OSError):
+            out.rmdir()  # Or, though empty, it would take the name that the same command wants next time.
+        raise
 
 
 def reserved_for(out: Path) -> str | None:

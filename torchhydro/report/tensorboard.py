@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from torch.utils.tensorboard import SummaryWriter
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from torch.utils.tensorboard.summary import hparams, image
 
 from torchhydro.config import Config
+from torchhydro.report.events import add_events, new_event_file, scalar_summaries
 from torchhydro.report.hydrograph import hydrograph
 from torchhydro.report.text import HEADLINE_SCORES
 
@@ -21,10 +24,14 @@ def log_run(folder: Path, config: Config, metrics: dict[str, Any], predictions: 
         if metrics[period] and metrics[period]["model"][name] is not None
     }
     settings = config.model_dump(mode="json", include={"data", "horizon", "protocol", "model", "training", "seed"})
-    with SummaryWriter(str(folder)) as writer:
-        writer.add_hparams(dict(_flattened(settings)), scores, run_name=".", global_step=0)
-        if len(predictions):
-            writer.add_figure("hydrograph", hydrograph(predictions, metrics), close=False)
+    summaries = [*hparams(dict(_flattened(settings)), scores), *scalar_summaries(scores)]
+    if len(predictions):
+        canvas = FigureCanvasAgg(hydrograph(predictions, metrics))
+        canvas.draw()
+        summaries.append(image("hydrograph", np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC"))
+    for unfinished in folder.glob("events.*.scores"):
+        unfinished.unlink()
+    add_events(new_event_file(folder, "scores"), summaries)
 
 
 def _flattened(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

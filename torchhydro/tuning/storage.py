@@ -12,10 +12,11 @@ import optuna
 import sqlalchemy
 from optuna.exceptions import StorageInternalError
 from optuna.storages import RDBStorage
+from optuna.trial import TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
 from torchhydro.config.tune import TuneConfig
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import MachineError, TorchHydroError
 from torchhydro.extras import require
 from torchhydro.folders import exclusive
 from torchhydro.passwords import split_passwords
@@ -96,7 +97,7 @@ class Database:
             yield
 
     def beat(self, trial: optuna.Trial) -> None:
-        self.storage.record_heartbeat(self._trial_id(trial))
+        self.storage.record_heartbeat(self._trial_id(trial.number))
 
     @contextmanager
     def beating(self, trial: optuna.Trial) -> Iterator[None]:
@@ -117,9 +118,23 @@ class Database:
             done.set()
             thread.join()
 
-    def put_back(self, trial: optuna.Trial) -> None:
-        """The next worker to ask gets this trial, with its number and values."""
-        self.storage.set_trial_state_values(self._trial_id(trial), optuna.trial.TrialState.WAITING)
+    def put_back(self, number: int, redraw: bool = False) -> None:
+        """The next worker to ask gets this trial, with its number and, unless they are half drawn, its values."""
+        trial_id = self._trial_id(number)
+        if redraw:
+            # Optuna has no call for this. With some values kept, the others would get the wrong random numbers.
+            with self.storage.engine.begin() as connection:
+                connection.execute(sqlalchemy.text("DELETE FROM trial_params WHERE trial_id = :id"), {"id": trial_id})
+        self.storage.set_trial_state_values(trial_id, TrialState.WAITING)
+
+    def discard_if_all_failed(self) -> None:
+        """Such a study holds nothing to lose, and resuming it would only repeat its errors."""
+        name = self._settings.study
+        with self._connected(), self.turn():
+            if name in optuna.get_all_study_names(self.storage):
+                trials = optuna.load_study(study_name=name, storage=self.storage).get_trials(deepcopy=False)
+                if {trial.state for trial in trials} == {TrialState.FAIL}:
+                    optuna.delete_study(study_name=name, storage=self.storage)
 
     @property
     def storage(self) -> RDBStorage:
@@ -130,9 +145,9 @@ class Database:
             )
         return self._storage
 
-    def _trial_id(self, trial: optuna.Trial) -> int:
+    def _trial_id(self, number: int) -> int:
         study_id = self.storage.get_study_id_from_name(self._settings.study)
-        return self.storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
+        return self.storage.get_trial_id_from_study_id_trial_number(study_id, number)
 
     def _study(self, identity: Identity) -> optuna.Study:
         name, direction = self._settings.study, direction_of(self._settings.objective)
@@ -148,7 +163,7 @@ class Database:
             )
         return study
 
-    def _unusable(self, error: BaseException) -> TorchHydroError:
+    def _unusable(self, error: BaseException) -> MachineError:
         while error.__cause__ is not None:
             error = error.__cause__
         cause = str(error).partition("\n")[0].rstrip(".")
@@ -157,4 +172,4 @@ class Database:
             if self.file
             else "Check the server and tune.storage; a password goes in the URL or in PGPASSWORD"
         )
-        return TorchHydroError(f"Cannot use the study in {self.name}: {cause}. {mend}.")
+        return MachineError(f"Cannot use the study in {self.name}: {cause}. {mend}.")

@@ -13,7 +13,8 @@ import optuna
 from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import FrozenTrial, TrialState
 
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError
+from torchhydro.training.memory import enough_memory
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.samplers import Proposer, suggest
@@ -46,7 +47,7 @@ class Worker:
     def work(self, on_change: Callable[[list[FrozenTrial]], None]) -> list[FrozenTrial]:
         """Return the study's trials once all are finished, whichever worker ran them."""
         while True:
-            trial = None
+            trial, drawn = None, False
             try:
                 with self.database.turn():
                     trials = self._mended_trials()
@@ -54,29 +55,34 @@ class Worker:
                         # Drawn within the turn, so that the next worker's sampler knows what is running.
                         with suppress(InvalidChoiceError):  # Met again, and recorded, when the trial runs.
                             self.space.draw(partial(suggest, trial))
+                        drawn = True
                 on_change(trials)
                 if trial:
-                    self._run(trial, [each for each in trials if each.state == TrialState.COMPLETE])
+                    self._run(trial, trials)
                 elif all(each.state.is_finished() for each in trials):
                     return trials
                 else:
                     time.sleep(_SECONDS_BETWEEN_LOOKS)
             except UpdateFinishedTrialError:
                 continue  # This worker was silent for so long that another took its trial over.
-            except KeyboardInterrupt:
+            except BaseException:
+                # Whatever stops the sweep is not the trial's doing.
                 if trial:
                     with suppress(UpdateFinishedTrialError, *DATABASE_ERRORS):
-                        self.database.put_back(trial)
+                        self.database.put_back(trial.number, redraw=not drawn)
                 raise
 
     def _mended_trials(self) -> list[FrozenTrial]:
         trials = self.study.get_trials(deepcopy=False)
         if running := [trial for trial in trials if trial.state == TrialState.RUNNING]:
-            for trial in filter(self._is_orphan, running):
-                self.study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+            for trial in running:
+                if "worker" not in trial.user_attrs:
+                    self.database.put_back(trial.number)  # Its worker stopped in its turn, before any work.
+                elif self._is_orphan(trial):
+                    self.study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
             optuna.storages.fail_stale_trials(self.study)
             trials = self.study.get_trials(deepcopy=False)
-        lost = [trial for trial in counted(trials) if is_lost(trial) and _attempt(trial) < _MOST_ATTEMPTS]
+        lost = [trial for trial in counted(trials) if _deserves_retry(trial) and _attempt(trial) < _MOST_ATTEMPTS]
         for trial in lost:
             values = trial.system_attrs.get("fixed_params", {}) | trial.params
             self.study.enqueue_trial(values, {"retry_of": trial.number, "attempt": _attempt(trial) + 1})
@@ -84,8 +90,6 @@ class Worker:
 
     def _is_orphan(self, trial: FrozenTrial) -> bool:
         """Whether its worker is known to be dead without waiting for missed heartbeats."""
-        if "worker" not in trial.user_attrs:
-            return True  # It died in its turn, perhaps before the first beat.
         host, _, process = trial.user_attrs["worker"].rpartition(":")
         return self.database.file is not None and host == socket.gethostname() and not _is_alive(int(process))
 
@@ -103,7 +107,8 @@ class Worker:
         trial.set_user_attr("worker", f"{socket.gethostname()}:{os.getpid()}")
         return trial
 
-    def _run(self, trial: optuna.Trial, complete: list[FrozenTrial]) -> None:
+    def _run(self, trial: optuna.Trial, trials: list[FrozenTrial]) -> None:
+        complete = [each for each in trials if each.state == TrialState.COMPLETE]
         value, state = None, TrialState.COMPLETE
         facts: dict[str, Any]
         try:
@@ -111,7 +116,13 @@ class Worker:
                 value, facts = self._evaluate(trial, complete)
         except optuna.TrialPruned as reason:
             state, facts = TrialState.PRUNED, {"pruned": str(reason)}
-        except (UpdateFinishedTrialError, *DATABASE_ERRORS):
+        except OutOfMemoryError as error:
+            if not _is_too_large(trial, trials):
+                trial.set_user_attr("out_of_memory", True)
+                again = f"The same command tries trial {trial.number} again, and skips it if it still does not fit"
+                raise OutOfMemoryError(f"{error} {again}.") from error
+            state, facts = TrialState.FAIL, {"error": str(error)}
+        except (MachineError, OSError, UpdateFinishedTrialError, *DATABASE_ERRORS):
             raise
         except Exception as error:
             known = error if isinstance(error, TorchHydroError) else TorchHydroError(f"{type(error).__name__}: {error}")
@@ -128,8 +139,20 @@ class Worker:
             assert twin.value is not None
             return twin.value, {"coverage": twin.user_attrs.get("coverage"), "same_as": twin.number}
         pruner = Pruner(trial, config, complete) if config.tune.prune else None
-        value, coverage = self.objective(config, pruner)
+        with enough_memory(config):
+            value, coverage = self.objective(config, pruner)
         return value, {"coverage": coverage} | ({"curves": pruner.curves} if pruner and pruner.curves else {})
+
+
+def _deserves_retry(trial: FrozenTrial) -> bool:
+    # A study from an earlier release may hold a missing GPU as a trial's own failure.
+    return is_lost(trial) or trial.user_attrs.get("error", "").startswith("This machine cannot train on")
+
+
+def _is_too_large(trial: optuna.Trial, trials: list[FrozenTrial]) -> bool:
+    """Whether a lack of memory is the trial's own doing: it has happened before, or the trial before it had enough."""
+    finished = [each.state for each in trials if each.state.is_finished()]
+    return "out_of_memory" in trial.user_attrs or (bool(finished) and finished[-1] != TrialState.FAIL)
 
 
 def _attempt(trial: FrozenTrial) -> int:

@@ -41,9 +41,9 @@ def audit(config: Config) -> str:
     if config.training.start_from:
         raise TorchHydroError("An audit fits each of its three models afresh. Leave training.start_from out.")
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
-    with staged(out, config.overwrite) as folder:
+    with staged(out, config.overwrite, identity="audit") as folder:
         done = {}
-        for name, result in zip(_RUNS, run_jobs(jobs, config), strict=True):
+        for name, result in zip(_RUNS, run_jobs(jobs, config, folder), strict=True):
             if isinstance(result, Failure):
                 raise TorchHydroError(f"The audit's {name} run failed. {result.message}")
             done[name] = result

@@ -39,9 +39,10 @@ def backtest(config: Config) -> str:
     records = Records(config)
     name = model_name(records.resolved({}))
     jobs, last_origins = _fold_jobs(records)
-    with staged(out, config.overwrite) as folder:
+    with staged(out, config.overwrite, identity="backtest") as folder:
+        results = run_jobs(jobs, config, folder)
         folds, tables = [], []
-        for number, (job, last, result) in enumerate(zip(jobs, last_origins, run_jobs(jobs, config), strict=True), 1):
+        for number, (job, last, result) in enumerate(zip(jobs, last_origins, results, strict=True), 1):
             fold = {"fold": number, "start": pd.Timestamp(job.config.split.test).isoformat()}
             if isinstance(result, Forecasts) and len(table := result.test[result.test["origin"] <= last]):
                 tables.append(table.assign(fold=number))

@@ -33,8 +33,8 @@ def compare(config: Config) -> str:
     records = Records(config)
     models = {candidate.name: candidate for candidate in candidates(records)}
     jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
-    with staged(out, config.overwrite) as folder:
-        results = dict(zip(models, run_jobs(jobs, config), strict=True))
+    with staged(out, config.overwrite, identity="compare") as folder:
+        results = dict(zip(models, run_jobs(jobs, config, folder), strict=True))
         done, failures = _sorted_out(results)
         tests, validations = shared_rows(done)
         entries = [_entry(models[name], done[name], validations[name], tests[name]) for name in done]

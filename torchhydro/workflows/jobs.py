@@ -1,17 +1,21 @@
 """One fit and its forecasts as a job that gives the same numbers wherever it runs."""
 
+import hashlib
 import json
 import logging
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import Any, Self
+from zipfile import BadZipFile, ZipFile
 
 import pandas as pd
 import torch
+from pyarrow import feather
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
@@ -19,16 +23,20 @@ from threadpoolctl import threadpool_limits
 from torchhydro.config import Config
 from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import Rivers
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import MachineError, TorchHydroError
+from torchhydro.folders import kept_folder, replacing
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
 from torchhydro.training.fit import fit
+from torchhydro.training.memory import enough_memory
+from torchhydro.workflows.kept import identity_of
 from torchhydro.workflows.parallel import Failure, each_result
 
 log = logging.getLogger("torchhydro")
 
 # The random seed and the thread count belong to the process, and a Dask worker may run several threads.
 _ONE_AT_A_TIME = Lock()
+_PERIODS = ("validation", "test")
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,11 @@ class Job:
     until: pd.Timestamp | None = None
     """Forecasts stop before this time."""
 
+    def file_name(self) -> str:
+        """Made from all that decides the result, so a kept result is never taken for another job's."""
+        identity = f"{identity_of(self.config, self.rivers, self.base)} {self.until}"
+        return f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.zip"
+
 
 @dataclass(frozen=True)
 class Forecasts:
@@ -52,34 +65,72 @@ class Forecasts:
     """What each head chose, such as an ARIMA order."""
     notes: list[str]
 
+    def keep(self, path: Path) -> None:
+        facts = {"config": self.config.model_dump(mode="json"), "fitted": self.fitted, "notes": self.notes}
+        path.parent.mkdir(exist_ok=True)
+        with replacing(path) as draft, ZipFile(draft, "w") as archive:
+            archive.writestr("facts.json", json.dumps(facts))
+            for period in _PERIODS:
+                # Of the formats that run no code, this one alone gives back every dtype.
+                feather.write_feather(getattr(self, period), table := BytesIO())
+                archive.writestr(period, table.getvalue())
 
-def run_jobs(jobs: Sequence[Job], config: Config) -> list[Forecasts | Failure]:
-    """In the order of `jobs`. A note that several of them make is given once."""
+    @classmethod
+    def kept(cls, path: Path) -> Self | None:
+        try:
+            with ZipFile(path) as archive:
+                facts = json.loads(archive.read("facts.json"))
+                validation, test = (pd.read_feather(BytesIO(archive.read(period))) for period in _PERIODS)
+            return cls(Config.from_mapping(facts["config"]), validation, test, facts["fitted"], facts["notes"])
+        except (OSError, ValueError, KeyError, BadZipFile):
+            return None
+
+
+def run_jobs(jobs: Sequence[Job], config: Config, folder: Path) -> list[Forecasts | Failure]:
+    """In the order of `jobs`. Results are kept in the staged `folder` as they come, for the next attempt."""
     if any(job.config.training.devices * job.config.training.nodes > 1 for job in jobs):
         raise TorchHydroError(
             "This command gives each fit one device. Leave out training.devices and training.nodes, and share out the "
             "fits with parallel.workers or parallel.dask."
         )
-    results = {}
+    for unfinished in folder.glob("[!.]*"):
+        unfinished.unlink()
+    paths = [kept_folder(folder) / job.file_name() for job in jobs]
+    results: dict[int, Forecasts | Failure] = {at: kept for at, kept in enumerate(map(Forecasts.kept, paths)) if kept}
+    if results:
+        log.warning("Resuming: %d of %d fits were already finished.", len(results), len(jobs))
+    left = [at for at in range(len(jobs)) if at not in results]
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     hidden = not (config.training.progress and sys.stderr.isatty())
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as progress:
-        bar = progress.add_task("fitting", total=len(jobs))
-        for at, result in each_result(run_job, jobs, config.parallel):
-            results[at] = result
+    with (
+        Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as progress,
+        closing(each_result(run_job, [jobs[at] for at in left], config.parallel)) as arriving,
+    ):
+        bar = progress.add_task("fitting", total=len(jobs), completed=len(results))
+        for position, result in arriving:
+            if isinstance(result, Forecasts):
+                result.keep(paths[left[position]])
+            elif result.of_machine:
+                raise MachineError(f"{result.message} Finished fits are kept." if results else result.message)
+            results[left[position]] = result
             progress.advance(bar)
     ordered = [results[at] for at in range(len(jobs))]
+    _give_notes(jobs, ordered)
+    return ordered
+
+
+def _give_notes(jobs: Sequence[Job], ordered: list[Forecasts | Failure]) -> None:
+    """A note that several jobs make is given once."""
     noted: dict[str, list[str]] = {}
     for job, result in zip(jobs, ordered, strict=True):
         for note in dict.fromkeys(result.notes if isinstance(result, Forecasts) else []):
             noted.setdefault(note, []).append(job.name)
     for note, names in noted.items():
-        log.warning("%s%s: %s", names[0], f" and {len(names) - 1} more" * (len(names) > 1), note)
-    return ordered
+        log.warning("%s%s: %s", names[0], f" and {len(names) - 1} more" if len(names) > 1 else "", note)
 
 
 def run_job(job: Job) -> Forecasts:
-    with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes:
+    with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes, enough_memory(job.config):
         fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
         test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
     described = [head.describe() for head in fitted.model.network.heads]

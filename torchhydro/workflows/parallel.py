@@ -8,14 +8,14 @@ import signal
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from typing import Any
 
 from torchhydro.config.compare import ParallelConfig
-from torchhydro.errors import TorchHydroError
+from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError
 from torchhydro.extras import require
 
 log = logging.getLogger("torchhydro")
@@ -29,16 +29,18 @@ _POLL_SECONDS = 0.25
 @dataclass(frozen=True)
 class Failure:
     message: str
+    of_machine: bool = False
+    """The call itself is not at fault, and others would fail alike."""
 
 
 Task = Callable[[Any], Any]
-Results = Iterator[tuple[int, Any]]
+Results = Generator[tuple[int, Any], None, None]
 _DIED = Failure("Its worker process died, most often for lack of memory. Use fewer workers or a smaller model.")
 
 
 def each_result(task: Task, items: Sequence[Any], parallel: ParallelConfig) -> Results:
     """Each item's position with `task(item)` or a `Failure`, as they finish. Workers import `task` by its name."""
-    if parallel.dask:
+    if parallel.dask and items:
         yield from _on_cluster(task, items, parallel.dask)
     elif (workers := _local_workers(parallel)) > 1 and len(items) > 1:
         yield from _in_processes(task, items, workers)
@@ -57,7 +59,7 @@ def _attempt(task: Task, item: Any) -> Any:
     try:
         return task(item)
     except TorchHydroError as error:
-        return Failure(str(error))
+        return Failure(str(error), isinstance(error, MachineError) and not isinstance(error, OutOfMemoryError))
     except MemoryError:
         return Failure("Out of memory. Use fewer workers, fewer rivers or a smaller model.")
     except Exception as error:
@@ -66,7 +68,7 @@ def _attempt(task: Task, item: Any) -> Any:
 
 
 def _unexpected(error: BaseException) -> Failure:
-    return Failure(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}")
+    return Failure(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}", isinstance(error, OSError))
 
 
 def _unpack_and_attempt(parcel: bytes) -> Any:
@@ -123,7 +125,7 @@ def _on_cluster(task: Task, items: Sequence[Any], address: str) -> Results:
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise TorchHydroError(
+        raise MachineError(
             f"No Dask scheduler answers at parallel.dask = {address}. Give the address that `dask scheduler` prints, "
             "such as tcp://127.0.0.1:8786, or use parallel.workers."
         ) from error
@@ -132,8 +134,8 @@ def _on_cluster(task: Task, items: Sequence[Any], address: str) -> Results:
         for at, result in _pinned(client, task, items):
             left.remove(at)
             yield at, result
-    lost = Failure(f"The Dask cluster at {address} has no workers, or was lost. Start some with `dask worker`.")
-    yield from ((at, lost) for at in sorted(left))
+    lost = f"The Dask cluster at {address} has no workers, or was lost. Start some with `dask worker`."
+    yield from ((at, Failure(lost, of_machine=True)) for at in sorted(left))
 
 
 def _pinned(client: Any, task: Task, items: Sequence[Any]) -> Results:

@@ -53,6 +53,8 @@ def tune(config: Config) -> str:
     if config.tune.storage or (folder.sweep_in(out) and not config.overwrite):
         database.refuse_other(identity)
     folder.claim(out, config, sweep)
+    if config.overwrite and not config.tune.storage:
+        database.discard_if_all_failed()
 
     with database.open(identity) as study, progress(config, proposer.budget) as show:
         board = Board(out, config, survey.parameters)
