@@ -136,6 +136,17 @@ def test_one_river_in_trouble_spares_the_others(pooled, rivers, cli, change, kin
     assert len({row["series"] for row in found["forecasts"]}) == forecast
 
 
+@pytest.mark.parametrize("given", [["latest"], ["latest/aire.csv", "latest/brue.csv", "latest/cam.csv"]])
+def test_a_failed_download_spares_the_other_rivers(pooled, rivers, cli, tmp_path, given):
+    (tmp_path / "latest").mkdir()
+    for name, frame in rivers.items():
+        frame.to_csv(f"latest/{name}.csv")
+    (tmp_path / "latest/aire.csv").write_text("503 Service Unavailable")
+    outcome = cli("predict", pooled, "--data", *given, "--strict")
+    assert (outcome.code, len(outcome.out.splitlines())) == (3, 5)
+    assert outcome.err.startswith("warning: aire: No forecast: latest/aire.csv")
+
+
 def test_a_river_asked_for_alone_leaves_none_out(pooled, rivers, cli):
     rivers["cam"].to_csv("cam.csv")
     assert cli("predict", pooled, "--data", "cam.csv", "--strict").code == 0

@@ -23,6 +23,7 @@ from torchhydro.reading import EnsembleError
 log = logging.getLogger("torchhydro")
 
 _FILE_KEYS = ["target", "inputs", *ReadOptions.model_fields]
+_FAILURES_THAT_MEAN_ALL = 8
 
 
 def read_for(
@@ -37,7 +38,7 @@ def read_for(
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
     name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
     settings = _file_settings(plan, options)
-    rivers = _load_by_any_unit(plan, settings, data, name)
+    rivers, unread = _load_readable(plan, settings, data, name)
     if rivers.step != plan.step:
         raise TorchHydroError(
             f"The model was trained at the step {plan.step}, and this record's is {rivers.step}. "
@@ -56,12 +57,12 @@ def read_for(
             f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], plan.rivers)} Say which it is with "
             "--series NAME, or fine-tune on a new river with training.start_from."
         )
-    found = []
+    found = [Fault("left_out", f"No forecast: {why}", series=river) for river, why in unread.items()]
     if strangers and not isinstance(data, Rivers):
         found.append(Fault("left_out", f"Not forecast, as the model has not learnt them: {', '.join(strangers)}."))
     if name is None and not settings.station and _is_collection(data, trained, len(frames)):
         absent = "No forecast: it is not in the data, or has no values there."
-        found += [Fault("left_out", absent, series=river) for river in plan.rivers if river not in frames]
+        found += [Fault("left_out", absent, series=river) for river in plan.rivers if river not in {*frames, *unread}]
 
     labels = [str(trained.target), *(entry.name for entry in trained.inputs or [])]
     as_read = dict(zip(frames, rivers.frames, strict=True)) if len(rivers.frames) == 1 else {}
@@ -75,6 +76,8 @@ def read_for(
         found += [replace(fault, series=river) for fault in mismatches]
         offsets |= {river: rivers.utc_offsets[source]} if source in rivers.utc_offsets else {}
     if faults is None:
+        if unread:
+            raise TorchHydroError(next(iter(unread.values())))
         for message in dict.fromkeys(fault.message for fault in found if fault.kind == "units" or not fault.series):
             log.warning("%s", message)
     else:
@@ -140,20 +143,57 @@ def _load(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rive
     def load(source: Any) -> Rivers:
         return load_rivers(settings, source, plan.step, pooled, lambda river: plan.utc_offsets.get(only or river))
 
-    files = data if isinstance(data, list | tuple) and all(isinstance(file, str | PathLike) for file in data) else []
-    if not (pooled and files and all(Path(file).stem in plan.rivers for file in files)):
-        return load(data)
     # Files named after a pooled model's rivers are rivers, not columns to join.
-    each = [load(file) for file in files]
-    odd_one = next((rivers for rivers in each if rivers.step != plan.step), each[0])
+    return _together([load(file) for file in data], plan.step) if _named_files(plan, data) else load(data)
 
-    def as_first(rivers: Rivers) -> dict[str, str]:
+
+def _named_files(plan: Plan, data: Any) -> bool:
+    files = data if isinstance(data, list | tuple) and all(isinstance(file, str | PathLike) for file in data) else []
+    return len(plan.rivers) > 1 and bool(files) and all(Path(file).stem in plan.rivers for file in files)
+
+
+def _load_readable(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> tuple[Rivers, dict[str, str]]:
+    """The rivers that can be read, and why each other one cannot, so that one failed download spares the rest."""
+    try:
+        return _load_by_any_unit(plan, settings, data, only), {}
+    except TorchHydroError as error:
+        if only or settings.station or isinstance(error, EnsembleError):
+            raise
+        failure = error
+    if isinstance(data, Mapping):
+        sources = {river: ({river: data[river]}, settings) for river in plan.rivers if river in data}
+    elif _named_files(plan, data):
+        sources = {Path(file).stem: (file, settings) for file in data}
+    else:
+        sources = {river: (data, settings.model_copy(update={"station": river})) for river in plan.rivers}
+    each: list[Rivers] = []
+    unread: dict[str, str] = {}
+    for river, (source, own) in sources.items():
+        try:
+            each.append(_load_by_any_unit(plan, own, source, None))
+        except EnsembleError:
+            raise
+        except TorchHydroError as error:
+            unread[river] = str(error)
+        if not each and len(unread) >= _FAILURES_THAT_MEAN_ALL:
+            break
+    if not each:
+        raise failure
+    return _together(each, plan.step), unread
+
+
+def _together(each: list[Rivers], step: str) -> Rivers:
+    odd_one = next((rivers for rivers in each if rivers.step != step), each[0])
+
+    def units(rivers: Rivers) -> dict[str, str]:
         pairs = zip(odd_one.columns, rivers.columns, strict=True)
         return {label: rivers.units[column] for label, column in pairs if column in rivers.units}
 
     return replace(
         odd_one,
-        frames={name: frame for rivers in each for name, frame in rivers.frames.items()},
+        frames={
+            name: frame.set_axis(odd_one.columns, axis=1) for rivers in each for name, frame in rivers.frames.items()
+        },
         utc_offsets={name: offset for rivers in each for name, offset in rivers.utc_offsets.items()},
-        units_by_river={name: as_first(rivers) for rivers in each for name in rivers.frames},
+        units_by_river={name: units(rivers) for rivers in each for name in rivers.frames},
     )
