@@ -100,7 +100,10 @@ def _or_all(rows: np.ndarray) -> np.ndarray:
 
 def chance_above(threshold: float, quantiles: np.ndarray) -> np.ndarray:
     """From `(row, level)` quantiles at `LEVELS`. It stays within 0.1% of the ends, which the errors cannot resolve."""
-    return np.array([1 - np.interp(threshold, row, LEVELS) for row in quantiles])
+    upper = np.count_nonzero(quantiles <= threshold, axis=1).clip(1, len(LEVELS) - 1)
+    low, high = np.take_along_axis(quantiles, upper[:, None] - [1, 0], axis=1).T
+    part = np.divide(threshold - low, high - low, out=(threshold >= high).astype(float), where=high > low).clip(0, 1)
+    return 1 - (LEVELS[upper - 1] + part * np.diff(LEVELS)[upper - 1])
 
 
 def quantile_name(level: float) -> str:

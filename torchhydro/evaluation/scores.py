@@ -12,6 +12,8 @@ from torchhydro.errors import TorchHydroError
 
 THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.5, 1.0, 5.0, 10.0, 25.0, 50.0)
 """Levels of the threshold statistics, as percentages of the observed value."""
+CRPS_LEVELS = [(2 * at + 1) / 40 for at in range(20)]
+"""The quantiles that stand for a forecast distribution: the middle of each twentieth."""
 
 _NAMES = ("nse", "kge", "rmse", "mae", "mse", "bias", "skill", "d", "r", "r2", "mape", "msre", "ms4e", "peak_nse")
 
@@ -91,6 +93,13 @@ def pinball(observed: ArrayLike, forecast: ArrayLike, level: float) -> float | N
     with np.errstate(all="ignore"):
         excess = (observed - forecast)[~(np.isnan(observed) | np.isnan(forecast))]
         return _defined(np.maximum(level * excess, (level - 1) * excess).sum() / len(excess))
+
+
+def crps(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each row's continuous ranked probability score, from `(row, member)` values that are equally likely."""
+    levels = (np.arange(members.shape[1]) + 0.5) / members.shape[1]
+    excess = observed[:, None] - np.sort(members, axis=1)
+    return 2 * np.mean(excess * (levels - (excess < 0)), axis=1)
 
 
 def _defined(value: float) -> float | None:

@@ -44,12 +44,18 @@ def _block(rows: pd.DataFrame) -> Scores:
         for name, column in FORECASTS.items()
         if column in rows
     }
+    if "crps" in rows:
+        block["crps"] = float(rows["crps"].mean()) if len(rows) else None
     if levels := quantile_levels(rows):
         lowest, *_, highest = [*levels, *list(levels)[-1:]]
         inside = (rows[lowest].to_numpy() <= observed) & (observed <= rows[highest].to_numpy())
+        has_interval = len(rows) and len(levels) > 1
+        # Chosen by the forecast: the highest observations would fall outside even a true interval too often.
+        top = np.argsort(-rows["predicted"].to_numpy(), kind="stable")[: -(-len(rows) // 10)]
         block["interval"] = {
             "nominal": round(levels[highest] - levels[lowest], 8),
-            "coverage": float(inside.mean()) if len(rows) and len(levels) > 1 else None,
+            "coverage": float(inside.mean()) if has_interval else None,
+            "coverage_highest": float(inside[top].mean()) if has_interval else None,
             "pinball": {name: pinball(observed, rows[name], level) for name, level in levels.items()},
         }
     return block

@@ -9,9 +9,10 @@ from torchhydro.report import model_charts, score_blocks
 from torchhydro.report.chart import PALETTE, Axis, Chart, Panel, categories, level_bars, padded
 from torchhydro.report.comparison_page import title_of, views_of
 from torchhydro.report.document import Block, Card, Document, Section, Table
-from torchhydro.report.files import read_json
+from torchhydro.report.files import read_config, read_json
 from torchhydro.report.provenance import provenance
 from torchhydro.report.text import number, score_cells
+from torchhydro.report.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.views import Wanted
 from torchhydro.report.wording import between, scored_rows, step_unit
 
@@ -52,6 +53,7 @@ def audit_document(folder: Path, wanted: Wanted) -> Document:
         [Section("Finding", finding), Section("Test period", forecasts), provenance(folder, "audit", found)],
         banner=_WARNING,
         views=views.options,
+        caveat=perfect_inputs(known_ahead_in(read_config(folder))),
     )
 
 

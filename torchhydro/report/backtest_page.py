@@ -10,6 +10,7 @@ from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
 from torchhydro.report.provenance import provenance
 from torchhydro.report.scored import Scored
+from torchhydro.report.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.views import Views, Wanted, river_skills
 from torchhydro.report.wording import ahead, counted, place
 
@@ -19,7 +20,7 @@ def backtest_document(folder: Path, wanted: Wanted) -> Document:
     names, folds = list(metrics["test"]["by_series"]), metrics["folds"]
     horizon = max(map(int, metrics["test"]["by_lead"]))
     views = Views.choose(river_skills(metrics, names), horizon, metrics.get("step"), wanted)
-    scored = Scored(metrics, views, (config.get("data") or {}).get("kind"), config.get("flow_cuts"))
+    scored = Scored(folder, metrics, config, views)
     skills = [fold["test"]["model"]["skill"] or 0 for fold in folds if fold["test"]]
     failed = f"{counted(len(folds) - len(skills), 'more fold')} failed." * (len(skills) < len(folds))
     verdict, *cards = scored.cards()
@@ -34,17 +35,17 @@ def backtest_document(folder: Path, wanted: Wanted) -> Document:
         ],
         [
             Section("Folds", _folds(folds, metrics["unit"])),
-            Section("Test period", scored.charts(folder)),
-            Section("Scores", scored.tables()),
+            *scored.sections(),
             provenance(folder, "backtest", metrics),
         ],
         views=views.options,
+        caveat=perfect_inputs(metrics.get("known_ahead") or known_ahead_in(config)),
     )
 
 
 def _folds(folds: list[dict[str, Any]], unit: str | None) -> list[Block]:
     done = [fold for fold in folds if fold["test"]]
-    marks = score_blocks.skill_marks(score_blocks.beside_ar({fold["fold"]: fold["test"] for fold in done}))
+    marks = score_blocks.skill_marks(score_blocks.beside_references({fold["fold"]: fold["test"] for fold in done}))
     named = {f"{fold['fold']}, from {show_time(fold['start'])}": fold["test"] for fold in done}
     failures = [[str(fold["fold"]), fold["error"]] for fold in folds if fold["error"]]
     return [

@@ -20,7 +20,7 @@ _LONGEST_LABEL = 44
 class Mark:
     """NaN breaks a line or a band. Only marks with a `label` are in the legend."""
 
-    kind: Literal["line", "dots", "band", "text"]
+    kind: Literal["line", "dots", "band", "bars", "text"]
     x: Any
     y: Any
     label: str = ""
@@ -28,7 +28,7 @@ class Mark:
     top: Any = None
     """A band's upper edge."""
     size: float = 1.3
-    """A line's width or a dot's radius."""
+    """A line's width or a dot's radius. Bars stand over time, and theirs is their width in days."""
     opacity: float = 1.0
     dashed: bool = False
     notes: Sequence[str] = ()

@@ -6,9 +6,10 @@ from typing import Any
 from torchhydro.report import model_charts, score_blocks
 from torchhydro.report.chart import PALETTE, with_unit
 from torchhydro.report.document import Block, Card, Document, Section, Table
-from torchhydro.report.files import read_json
+from torchhydro.report.files import read_config, read_json
 from torchhydro.report.provenance import provenance
 from torchhydro.report.text import WHOLE_SERIES_WARNING, number, score_cells
+from torchhydro.report.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.views import Views, Wanted
 from torchhydro.report.wording import between, counted, place, scored_rows, step_unit
 
@@ -61,6 +62,7 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
         ],
         banner={"causal": "", "mixed": _MIXED_WARNING}.get(found["protocol"], WHOLE_SERIES_WARNING),
         views=views.options,
+        caveat=perfect_inputs(known_ahead_in(read_config(folder))),
     )
 
 

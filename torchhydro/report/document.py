@@ -26,6 +26,8 @@ class Table:
     folded: bool = False
     words: int = 1
     """How many of the first columns hold words, and are set left."""
+    view: dict[str, str] = field(default_factory=dict)
+    """The river and lead that it is about, where the page offers several."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Document:
     """A warning of look-ahead, which heads the page and every saved figure."""
     views: dict[str, list[str]] = field(default_factory=dict)
     """The rivers and leads that the reader can choose among."""
+    caveat: str = ""
+    """What the scores take for granted, shown under the cards."""
 
     @property
     def charts(self) -> list[Chart]:

@@ -83,6 +83,11 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
     style: dict[str, Any] = {"color": mark.colour, "alpha": mark.opacity}
     if mark.kind == "band":
         return axes.fill_between(x, y, mark.top, linewidth=0, **style)
+    if mark.kind == "bars":
+        half = np.timedelta64(round(43200 * mark.size), "s")
+        edges, depths = (x[:, None] + half * np.array([-1, -1, 1, 1])).ravel(), np.outer(y, [0, 1, 1, 0]).ravel()
+        # The outline keeps a bar visible when it is narrower than a dot.
+        return axes.fill_between(edges, 0, depths, linewidth=0.5, **style)
     if mark.kind == "text":
         for across, up, note in zip(x, y, mark.notes, strict=True):
             axes.text(across, up, _literal(note), ha="center", va="center", fontsize=7.5, clip_on=True, **style)

@@ -29,6 +29,7 @@ def to_html(document: Document) -> bytes:
     sections = [section for section in document.sections if section.blocks]
     links = "".join(f'<a href="#s{at}">{escape(section.title)}</a>' for at, section in enumerate(sections))
     banner = f'<p class="banner" role="alert">{escape(document.banner)}</p>' if document.banner else ""
+    caveat = f'<p class="caveat">{escape(document.caveat)}</p>' if document.caveat else ""
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -46,11 +47,12 @@ def to_html(document: Document) -> bytes:
 <p class="subtitle">{escape(document.subtitle)}</p>
 {banner}
 <div class="cards">{"".join(map(_card, document.cards))}</div>
+{caveat}
 <noscript><p class="banner">The charts need JavaScript: open this file in a web browser.</p></noscript>
 </header>
 <nav><div>{links}</div><div>{"".join(_choice(*view) for view in document.views.items())}</div></nav>
 <main>
-{"".join(_section(at, section, numbers) for at, section in enumerate(sections))}
+{"".join(_section(at, section, numbers, document.views) for at, section in enumerate(sections))}
 </main>
 <footer>Made with torchhydro. This page is one file and needs no network.</footer>
 <script type="application/json" id="charts">{_chart_data(document)}</script>
@@ -73,12 +75,20 @@ def _choice(name: str, options: list[str]) -> str:
     return f'<label>{escape(name)} <select name="{escape(name)}" autocomplete="off">{entries}</select></label>'
 
 
-def _section(at: int, section: Section, numbers: dict[int, int]) -> str:
+def _section(at: int, section: Section, numbers: dict[int, int], views: dict[str, list[str]]) -> str:
     parts = []
     for is_chart, blocks in groupby(section.blocks, key=lambda block: isinstance(block, Chart)):
-        markup = "\n".join(_block(block, numbers) for block in blocks)
+        markup = "\n".join(_in_view(block, _block(block, numbers), views) for block in blocks)
         parts.append(f'<div class="charts">{markup}</div>' if is_chart else markup)
     return f'<section id="s{at}"><h2>{escape(section.title)}</h2>\n{"".join(parts)}</section>\n'
+
+
+def _in_view(block: Block, markup: str, views: dict[str, list[str]]) -> str:
+    """A table of one river or lead. Those that the page opens with need no script."""
+    if not isinstance(block, Table) or not block.view:
+        return markup
+    hidden = any(views[name][0] != value for name, value in block.view.items())
+    return f'<div data-view="{escape(json.dumps(block.view))}"{" hidden" * hidden}>{markup}</div>'
 
 
 def _block(block: Block, numbers: dict[int, int]) -> str:

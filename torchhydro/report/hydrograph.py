@@ -1,16 +1,31 @@
 """Observed and forecast values over time."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchhydro.evaluation.summary import quantile_levels
-from torchhydro.report.chart import BLUE, INK, VERMILION, Axis, Chart, Mark, Panel, thinned, with_unit
+from torchhydro.report.chart import BLUE, INK, SKY, VERMILION, Axis, Chart, Mark, Panel, thinned, with_unit
 from torchhydro.report.text import WHOLE_SERIES_WARNING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Rain:
+    label: str
+    depths: pd.Series
+    step_days: float
+
+    def panel(self, times: pd.Index, most: int, height: int) -> Panel:
+        """Hanging from the top, over the span of `times`."""
+        depths = thinned(self.depths.loc[times[0] : times[-1]].to_frame(), most).iloc[:, 0]
+        wet = depths[depths > 0]
+        bars = Mark("bars", wet.index.to_numpy(), wet.to_numpy(), "rain", SKY, size=0.8 * self.step_days)
+        return Panel(Axis(self.label, limits=(1.05 * wet.max() if len(wet) else 1.0, 0.0)), [bars], height)
 
 
 def hydrograph(predictions: pd.DataFrame, metrics: dict[str, Any]) -> "Figure":
@@ -33,7 +48,9 @@ def interval_of(table: pd.DataFrame) -> tuple[str, str, str] | None:
     return low, high, f"{100 * (levels[high] - levels[low]):g}% interval"
 
 
-def hydrograph_chart(rows: pd.DataFrame, title: str, target: str, unit: str | None, most: int) -> Chart:
+def hydrograph_chart(
+    rows: pd.DataFrame, title: str, target: str, unit: str | None, most: int, rain: Rain | None = None
+) -> Chart:
     """`rows` are one river's forecasts at one lead."""
     interval = interval_of(rows)
     whole = with_gaps(rows.set_index("time")[["observed", "predicted", *(interval or ())[:2]]])
@@ -49,6 +66,7 @@ def hydrograph_chart(rows: pd.DataFrame, title: str, target: str, unit: str | No
     ]
     errors = [Mark("line", time, shown["error"], "error (forecast less observed)", VERMILION, size=1)]
     panels = [
+        *([rain.panel(whole.index, most, 80)] if rain else []),
         Panel(Axis(with_unit(target, unit), may_be_log=spans_decades(shown["observed"])), marks, 300),
         Panel(Axis(with_unit("error", unit)), errors, 110),
     ]

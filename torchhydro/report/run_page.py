@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.calendar import show_time, time_grid
+from torchhydro.data.calendar import show_time, step_days, time_grid
 from torchhydro.evaluation.summary import quantile_levels
 from torchhydro.report import layer_charts
 from torchhydro.report.chart import floats, with_unit
-from torchhydro.report.document import Block, Card, Document, Section, Table
+from torchhydro.report.document import Block, Card, Code, Document, Section, Table
 from torchhydro.report.files import read_forecasts, read_json
-from torchhydro.report.hydrograph import interval_of, outlook_chart
+from torchhydro.report.hydrograph import Rain, interval_of, outlook_chart
 from torchhydro.report.provenance import provenance
 from torchhydro.report.score_blocks import MOST_ROWS
 from torchhydro.report.scored import Scored
 from torchhydro.report.text import WHOLE_SERIES_WARNING, number
+from torchhydro.report.verdict import known_ahead_in, listed, perfect_inputs
 from torchhydro.report.views import Views, Wanted, river_skills
 from torchhydro.report.wording import ahead, amount, counted, moment, place
 
@@ -37,10 +38,11 @@ class _Run:
         self.views = Views.choose(skills, self.config["horizon"], self.plan["step"], wanted)
         has_forecast = (folder / "forecast.csv").exists()
         self.forecast = read_forecasts(folder, "forecast.csv", series=self.names) if has_forecast else None
+        self.known_ahead = known_ahead_in(self.config)
+        self.scored = Scored(folder, self.metrics, self.config, self.views, self._rain())
 
     def document(self) -> Document:
-        data, views = self.config["data"], self.views
-        scored = Scored(self.metrics, views, data["kind"], self.config["flow_cuts"])
+        data, views, scored = self.config["data"], self.views, self.scored
         inputs = [entry["name"] + " (known ahead)" * bool(entry["known_ahead"]) for entry in data["inputs"] or []]
         sources = "its own past" + (f" and {', '.join(inputs)}" if inputs else "")
         return Document(
@@ -50,14 +52,20 @@ class _Run:
             [self._forecast_card(), *scored.cards()],
             [
                 Section("Next forecast", self._outlook()),
-                Section("Test period", scored.charts(self.folder)),
-                Section("Scores", scored.tables()),
+                *scored.sections(),
                 Section("Components", self._layers()),
                 provenance(self.folder, "train", self.plan, self._periods() | {"protocol": self.metrics["protocol"]}),
             ],
             banner="" if self.metrics["protocol"] == "causal" else WHOLE_SERIES_WARNING,
             views=views.options if self.metrics["test"] else {"river": views.rivers},
+            caveat=perfect_inputs(self.known_ahead) if scored.scores else "",
         )
+
+    def _rain(self) -> dict[str, Rain]:
+        if not (rain := self.details.get("rain")):
+            return {}
+        label, days = with_unit(rain["name"], rain["unit"]), step_days(self.plan["step"])
+        return {river: Rain(label, self._series(entry), days) for river, entry in rain["by_series"].items()}
 
     def _periods(self) -> dict[str, str]:
         times = [show_time(self.plan["periods"][key]) for key in ("start", "validation", "test", "end")]
@@ -67,6 +75,8 @@ class _Run:
     def _forecast_card(self) -> Card:
         if self.metrics["protocol"] != "causal":
             return Card("Next forecast", "None", "This model needs the future as input. Train with protocol=causal.")
+        if self.forecast is None and self.known_ahead:
+            return self._awaiting_card()
         if self.forecast is None:
             return Card("Next forecast", "None", self.details.get("no_forecast") or "The folder has no forecast.csv.")
         if len(self.names) > 1:
@@ -79,17 +89,47 @@ class _Run:
             lines.append(f"Last observed: {amount(recent.iloc[-1], self.unit)}, {moment(recent.index[-1], step)}.")
         return Card(f"Forecast for {moment(row['time'], step)}", amount(row["predicted"], self.unit), "\n".join(lines))
 
+    def _awaiting_card(self) -> Card:
+        """A training record seldom holds the weather after its last observation."""
+        needs = f"The next needs {listed(self.known_ahead)} ahead; see below."
+        if len(self.names) > 1 or not self.scored.forecasts:
+            return Card("Next forecast", f"Needs {listed(self.known_ahead)} ahead", "See below for the command.")
+        rows, step = self.scored.forecasts[self.names[0]], self.plan["step"]
+        row = rows[rows["origin"] == rows["origin"].max()].iloc[0]
+        label = f"Last forecast in the record, for {moment(row['time'], step)}"
+        return Card(
+            label, amount(row["predicted"], self.unit), f"Observed: {amount(row['observed'], self.unit)}.\n{needs}"
+        )
+
+    def _awaiting(self) -> list[Block]:
+        command = "torchhydro predict FOLDER --data TODAY.csv --plot forecast.html"
+        blocks: list[Block] = [
+            f"This model reads {listed(self.known_ahead)} up to the time that it forecasts. Give it the latest record "
+            f"with their forecasts in the rows after the last observation, and {self.metrics['target']} empty there:",
+            Code("", command),
+            *filter(None, [self.details.get("no_forecast")]),
+        ]
+        for river, table in self.scored.forecasts.items():
+            furthest = table[table["lead"] == table["lead"].max()]["origin"].max()
+            title = f"The last full forecast in the record, from {show_time(furthest)}{self.views.about(river)}"
+            chart = outlook_chart(table[table["origin"] == furthest], self._recent(river), title, self.quantity)
+            blocks.append(replace(chart, view={"river": river}))
+        return blocks
+
+    def _series(self, entry: dict[str, Any]) -> pd.Series:
+        return pd.Series(floats(entry["values"]), self._times(entry, len(entry["values"])))
+
     def _times(self, entry: dict[str, Any], count: int) -> pd.DatetimeIndex:
         return time_grid(entry["start"], periods=count, step=self.plan["step"], unit="s")
 
     def _recent(self, river: str) -> pd.Series:
         if not (entry := self.details.get("recent", {}).get(river)):
             return pd.Series(index=pd.DatetimeIndex([]), dtype=float)
-        return pd.Series(floats(entry["values"]), self._times(entry, len(entry["values"])))
+        return self._series(entry)
 
     def _outlook(self) -> list[Block]:
         if self.forecast is None:
-            return []
+            return self._awaiting() if self.known_ahead and self.metrics["protocol"] == "causal" else []
         blocks: list[Block] = []
         for river in self.views.rivers:
             if len(rows := self.forecast[self.forecast["series"] == river]):

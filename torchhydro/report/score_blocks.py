@@ -18,16 +18,18 @@ from torchhydro.report.chart import (
     with_unit,
 )
 from torchhydro.report.document import Table
-from torchhydro.report.text import HEADLINE_SCORES, number, score_cells
+from torchhydro.report.text import BEST_HEADER, HEADLINE_SCORES, forecast_names, number, score_cells
+from torchhydro.report.wording import amount
 
 Scores = dict[str, Any]
 
 SCORE_NOTE = (
     "NSE and KGE are 1 for a perfect forecast. Skill is 1 - MSE / MSE of persistence, which repeats the last observed "
-    "value; AR is a linear model of the latest values."
+    "value; AR is a linear model of the latest values, and climatology the mean for the time of year."
 )
 MOST_ROWS = 1000
-_MODEL_AND_AR = {"model": "model", "ar": "AR"}
+_LINES = {"model": "model", "ar": "AR", "climatology": "climatology"}
+_COVERAGES = {"coverage": "all forecasts", "coverage_highest": "the highest tenth"}
 _RATIOS = {"nse": "NSE", "kge": "KGE", "skill": "skill", "d": "index of agreement", "r": "r", "r2": "r²"}
 _AMOUNTS = {"rmse": "RMSE", "mae": "MAE", "bias": "bias", "mse": "MSE", "ms4e": "MS4E", "mape": "MAPE (%)"}
 
@@ -41,21 +43,31 @@ def percent(share: float | None) -> str:
 
 
 def overall_table(title: str, scores: Scores, model: str, unit: str | None, folded: bool = False) -> Table:
-    names = {"model": model, "persistence": "persistence", "ar": "AR"}
+    names = forecast_names(scores, model)
     rows = [[name, *score_cells(scores[key]), f"{scores[key]['n']:,}"] for key, name in names.items()]
-    return Table(title, ["", *score_header(unit), "forecasts"], rows, "" if folded else SCORE_NOTE, folded)
+    note = SCORE_NOTE
+    if scores.get("crps") is not None:
+        note += f" The model's CRPS, the MAE of its whole forecast distribution, is {amount(scores['crps'], unit)}."
+    return Table(title, ["", *score_header(unit), "forecasts"], rows, "" if folded else note, folded)
 
 
-def breakdown_table(label: str, groups: dict[str, Scores], unit: str | None, note: str = "") -> Table:
-    shown = [(name, group) for name, group in groups.items() if group["model"]["n"]][:MOST_ROWS]
-    intervals = any(_coverage(group) is not None for _, group in shown)
+def breakdown_table(
+    label: str, groups: dict[str, Scores], unit: str | None, note: str = "", best: dict[str, list[str]] | None = None
+) -> Table:
+    """`best` has each group's cells under `BEST_HEADER`; without it, AR's skill stands there."""
+    shown = {name: group for name, group in groups.items() if group["model"]["n"]}
+    shown = dict(list(shown.items())[:MOST_ROWS])
+    crps = any(group.get("crps") is not None for group in shown.values())
+    intervals = any(_coverage(group) is not None for group in shown.values())
     rows = [
-        [name, *score_cells(group["model"]), number(group["ar"]["skill"], ratio=True)]
+        [name, *score_cells(group["model"]), *(best[name] if best else [number(group["ar"]["skill"], True)])]
+        + [number(group.get("crps"))] * crps
         + [percent(_coverage(group))] * intervals
         + [f"{group['model']['n']:,}"]
-        for name, group in shown
+        for name, group in shown.items()
     ]
-    header = [label, *score_header(unit), "AR skill", *["in interval"] * intervals, "forecasts"]
+    header = [label, *score_header(unit), *(BEST_HEADER if best else ["AR skill"]), *[with_unit("CRPS", unit)] * crps]
+    header += [*["in interval"] * intervals, "forecasts"]
     if len(groups) > MOST_ROWS:
         note += f" These are the first {MOST_ROWS:,}; metrics.json has all {len(groups):,}."
     return Table(f"By {label}", header, rows, note, folded=len(rows) > 15)
@@ -65,16 +77,22 @@ def full_table(scores: Scores, model: str, unit: str | None) -> Table:
     ratios = _RATIOS | {"peak_nse": "NSE of the annual peaks"}
     amounts = {key: with_unit(name, unit) if key in ("rmse", "mae", "bias") else name for key, name in _AMOUNTS.items()}
     within = {key: f"errors under {key[3:]}% (% of rows)" for key in scores["model"] if key.startswith("ts_")}
+    names = forecast_names(scores, model)
     rows = [
-        [name, *(number(scores[who][key], ratio=key in ratios) for who in ("model", "persistence", "ar"))]
+        [name, *(number(scores[who][key], ratio=key in ratios) for who in names)]
         for key, name in (ratios | amounts | {"msre": "MSRE"} | within).items()
     ]
     note = "A score is undefined where it would divide by zero, as relative errors do on a dry river."
-    return Table("Every score", ["", model, "persistence", "AR"], rows, note, folded=True)
+    return Table("Every score", ["", *names.values()], rows, note, folded=True)
 
 
-def beside_ar(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]:
-    return {label: {at: group[key] for at, group in groups.items()} for key, label in _MODEL_AND_AR.items()}
+def beside_references(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]:
+    """Climatology is left out where it is so far behind persistence that it would flatten the other lines."""
+    lines = {label: {at: group.get(key, {}) for at, group in groups.items()} for key, label in _LINES.items()}
+    near = {
+        at: own if (own.get("skill") or -1) > -1 else {"skill": None} for at, own in lines.pop("climatology").items()
+    }
+    return lines | ({"climatology": near} if any(own["skill"] for own in near.values()) else {})
 
 
 def skill_marks(lines: dict[str, dict[Any, Scores]]) -> list[Mark]:
@@ -107,7 +125,7 @@ def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -
 
 def skill_by_river(rivers: dict[str, Scores]) -> Chart:
     marks = [Mark("line", (0, 100), (0, 0), "persistence", GREY, dashed=True)]
-    for colour, (key, label) in zip(PALETTE, _MODEL_AND_AR.items(), strict=False):
+    for colour, (key, label) in zip(PALETTE[:2], _LINES.items(), strict=False):
         ranked = sorted(
             (river[key]["skill"], name) for name, river in rivers.items() if river[key]["skill"] is not None
         )
@@ -120,5 +138,22 @@ def skill_by_river(rivers: dict[str, Scores]) -> Chart:
     return Chart("skill_by_river", "Skill across the rivers", x, [Panel(Axis("skill"), marks)], caption, wide=True)
 
 
-def _coverage(group: Scores) -> float | None:
-    return (group.get("interval") or {}).get("coverage")
+def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart | None:
+    if _coverage(first := next(iter(leads.values()))) is None:
+        return None
+    x, nominal = floats(leads), 100 * first["interval"]["nominal"]
+    marks = [Mark("line", (x[0] - 0.3, x[-1] + 0.3), (nominal, nominal), "promised", GREY, dashed=True)]
+    for colour, (key, label) in zip(PALETTE, _COVERAGES.items(), strict=False):
+        if key in first["interval"]:
+            held = 100 * floats(_coverage(group, key) for group in leads.values())
+            marks.append(Mark("line", x, held, label * (len(x) > 40), colour, size=1.8))
+            marks += [Mark("dots", x, held, label, colour, size=3.5)] * (len(x) <= 40)
+    lowest = min(np.min(mark.y) for mark in marks)
+    y = Axis("observations in the interval (%)", limits=(max(min(lowest - 5, nominal - 20), -1), 101))
+    caption = "Below the dashed line the interval was too narrow, and above it wider than it need be."
+    title = f"How often the {nominal:g}% interval held{about}"
+    return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Panel(y, marks)], caption)
+
+
+def _coverage(group: Scores, key: str = "coverage") -> float | None:
+    return (group.get("interval") or {}).get(key)

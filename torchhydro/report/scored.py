@@ -1,28 +1,53 @@
 """What a run and a backtest both show: one model's `metrics.json` and `predictions.csv`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchhydro.report import fit_charts, score_blocks
+import pandas as pd
+
+from torchhydro.evaluation.extremes import choose_levels, verify_extremes
+from torchhydro.report import extreme_blocks, fit_charts, score_blocks
 from torchhydro.report.chart import Chart, with_unit
-from torchhydro.report.document import Block, Card, Table
+from torchhydro.report.document import Block, Card, Section, Table
 from torchhydro.report.files import intact, read_forecasts
-from torchhydro.report.hydrograph import hydrograph_chart
-from torchhydro.report.text import number
+from torchhydro.report.hydrograph import Rain, hydrograph_chart
+from torchhydro.report.text import best_by_lead, best_by_river, number
+from torchhydro.report.verdict import verdict
 from torchhydro.report.views import Views
 from torchhydro.report.wording import counted, span, step_unit
-
-_QUESTION = "Beats persistence?"
 
 
 @dataclass(frozen=True)
 class Scored:
+    folder: Path
     metrics: dict[str, Any]
+    config: dict[str, Any]
     views: Views
-    kind: str | None
-    """Flow or stage, where that is known."""
-    cuts: tuple[float, float] | None
+    rain: dict[str, Rain] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> str | None:
+        """Flow or stage, where that is known."""
+        return (self.config.get("data") or {}).get("kind")
+
+    @property
+    def cuts(self) -> tuple[float, float] | None:
+        # Results without climatology date from when these cuts were the default, which a backtest does not save.
+        return self.config.get("flow_cuts") or (None if "climatology" in self.scores else (0.0, 1.0))
+
+    @cached_property
+    def forecasts(self) -> dict[str, pd.DataFrame]:
+        """The test forecasts of the rivers that are drawn, at every lead."""
+        if not self.metrics["test"]:
+            return {}
+        table = read_forecasts(self.folder, "predictions.csv", series=self.views.rivers)
+        with intact(self.folder, "predictions.csv"):
+            scored = self.scores["by_series"]
+            if len(table) != sum(scored[river]["model"]["n"] for river in self.views.rivers if river in scored):
+                raise ValueError("it does not hold the rows that were scored")
+        return {str(river): rows for river, rows in table.groupby("series", sort=False)}
 
     @property
     def period(self) -> str:
@@ -34,74 +59,91 @@ class Scored:
 
     def cards(self) -> list[Card]:
         if not (scores := self.scores):
-            return [Card(_QUESTION, "Not known", "No rows were held out, so there are no scores.")]
+            return [verdict(self.metrics)]
         model, many = scores["model"], len(scores["by_series"]) > 1
         detail = f"Persistence: {number(scores['persistence']['nse'], True)}.\n"
         detail += f"{counted(model['n'], 'forecast')}, {span(self.metrics['scored'][self.period])}."
         label = f"{'Median ' * many}NSE, {self.period} period"
-        cards = [self._verdict(), Card(label, number(model["nse"], True), detail)]
+        cards = [verdict(self.metrics), Card(label, number(model["nse"], True), detail)]
         if (interval := scores.get("interval")) and interval["coverage"] is not None:
             detail = "of the observations" + ", on the median river" * many
             detail += "." if self.period == "test" else ". It was calibrated on these same rows."
+            if self.period == "test" and (highest := interval.get("coverage_highest")) is not None:
+                detail += f"\nFor the highest tenth of forecasts: {highest:.1%}."
             cards.append(
                 Card(f"The {100 * interval['nominal']:g}% interval held", f"{interval['coverage']:.1%}", detail)
             )
         return cards
 
-    def _verdict(self) -> Card:
-        skill = self.scores["model"]["skill"]
-        skills = [river["model"]["skill"] for river in self.scores["by_series"].values()]
-        if skill is None:
-            return Card(_QUESTION, "Undefined", "The river never changed in this period.")
-        if self.metrics["protocol"] != "causal":
-            return Card(_QUESTION, "Not known", f"The skill of {number(skill, True)} includes look-ahead.", "bad")
-        where = " over all leads" * (self.views.horizon > 1) + " on the validation period" * (self.period != "test")
-        if len(skills) > 1:
-            wins = f"On {sum((value or 0) > 0 for value in skills)} of {len(skills)}"
-            detail = f"The median skill{where} is {number(skill, True)}."
-            return Card(_QUESTION, wins, detail, "good" if skill > 0 else "bad")
-        if skill <= 0:
-            return Card(_QUESTION, "No", f"Repeating the last value is as good or better{where}.", "bad")
-        return Card(_QUESTION, "Yes", f"Its squared error{where} is {skill:.1%} smaller.", "good")
+    def sections(self) -> list[Section]:
+        return [
+            Section("Test period", self._charts()),
+            Section("Floods and droughts", self._extremes()),
+            Section("Scores", self._tables()),
+        ]
 
-    def charts(self, folder: Path) -> list[Block]:
+    def _charts(self) -> list[Block]:
         if not self.metrics["test"]:
             return ["This run has no test forecasts to draw. With split.test=0.25 the last quarter is held out."]
         views, target, unit = self.views, self.metrics["target"], self.metrics["unit"]
-        table = read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads)
-        with intact(folder, "predictions.csv"):
-            by_lead = [self.scores["by_series"].get(river, {}).get("by_lead", {}) for river in views.rivers]
-            if len(table) != sum(
-                own[key]["model"]["n"] for own in by_lead for key in views.options["lead"] if key in own
-            ):
-                raise ValueError("it does not hold the rows that were scored")
         charts: list[Chart] = []
-        for (river, lead), rows in table.groupby(["series", "lead"], sort=False):
-            about = views.about(river, lead)
-            own = [
-                hydrograph_chart(rows, f"Hydrograph{about}", target, unit, views.most_steps),
-                fit_charts.scatter(rows, about, unit, views.most_dots),
-                fit_charts.duration_curve(rows, about, with_unit(target, unit), self.kind),
-                fit_charts.error_boxes(rows, about, unit, self.kind or "value", self.cuts),
-            ]
-            charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in own]
-        for river in views.rivers:
-            if scores := self.scores["by_series"].get(river):
-                lines = score_blocks.beside_ar(scores["by_lead"])
-                chart = score_blocks.skill_by_lead(lines, views.about(river), step_unit(views.step))
-                charts.append(replace(chart, view={"river": river}))
+        for river, table in self.forecasts.items():
+            for lead, rows in table[table["lead"].isin(views.leads)].groupby("lead"):
+                about = views.about(river, lead)
+                own = [
+                    hydrograph_chart(rows, f"Hydrograph{about}", target, unit, views.most_steps, self.rain.get(river)),
+                    fit_charts.scatter(rows, about, unit, views.most_dots),
+                    fit_charts.duration_curve(rows, about, with_unit(target, unit), self.kind),
+                    fit_charts.error_boxes(rows, about, unit, self.kind or "value", self.cuts),
+                ]
+                charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in own]
+            by_lead, about, steps = (
+                self.scores["by_series"][river]["by_lead"],
+                views.about(river),
+                step_unit(views.step),
+            )
+            skill = score_blocks.skill_by_lead(score_blocks.beside_references(by_lead), about, steps)
+            coverage = score_blocks.coverage_by_lead(by_lead, about, steps) if len(by_lead) > 1 else None
+            charts += [replace(chart, view={"river": river}) for chart in (skill, coverage) if chart]
         return [*views.notes(), *charts]
 
-    def tables(self) -> list[Block]:
+    def _extremes(self) -> list[Block]:
+        views, unit, saved = self.views, self.metrics["unit"], self.metrics.get("extremes")
+        quantity = with_unit(self.metrics["target"], unit)
+        given = extreme_blocks.given_levels(self.config.get("flood_levels"), views.rivers)
+        record = "the record before the test period" if saved else "the test period"
+        close_ups: list[Block] = []
+        tables: list[Block] = []
+        reliability: list[Block] = []
+        for river, rows in self.forecasts.items():
+            found = saved[river] if saved else verify_extremes(rows, choose_levels(rows["observed"], given[river]))
+            for rank, peak in enumerate(found["peaks"][: extreme_blocks.CLOSE_UPS], 1):
+                chart = extreme_blocks.close_up(rows, peak, rank, quantity, views.step, self.rain.get(river))
+                close_ups.append(replace(chart, title=chart.title + views.about(river), view={"river": river}))
+            for lead in (lead for lead in views.leads if str(lead) in found["levels"][0]["by_lead"]):
+                about, view = views.about(river, lead), {"river": river, "lead": str(lead)}
+                own = [
+                    extreme_blocks.peak_table(found["peaks"], lead, about, unit, views.step, self.kind == "flow"),
+                    extreme_blocks.level_table(found["levels"], lead, about, unit, record),
+                ]
+                tables += [replace(table, view=view) for table in own if table.rows]
+                if diagram := extreme_blocks.reliability_chart(found["levels"], lead, about):
+                    reliability.append(replace(diagram, view=view))
+        lines = "Each coloured line is one forecast, issued at its dot; the interval is that of the latest."
+        words = f"The largest floods of the test period. {lines * (views.horizon > 1)}".strip()
+        return [*[words] * bool(close_ups), *close_ups, *tables, *reliability]
+
+    def _tables(self) -> list[Block]:
         if not (scores := self.scores):
             return []
         unit = self.metrics["unit"]
         blocks: list[Block] = [self._overall(self.period)]
         if len(scores["by_series"]) > 1:
             blocks.append(score_blocks.skill_by_river(scores["by_series"]))
-            blocks.append(score_blocks.breakdown_table("river", scores["by_series"], unit))
+            blocks.append(score_blocks.breakdown_table("river", scores["by_series"], unit, best=best_by_river(scores)))
         if self.views.horizon > 1:
-            blocks.append(score_blocks.breakdown_table("lead", scores["by_lead"], unit))
+            note = "The best reference is the one with the least squared error on these same rows."
+            blocks.append(score_blocks.breakdown_table("lead", scores["by_lead"], unit, note, best_by_lead(scores)))
         cuts = "Low is the lowest tenth of the observations, a drought, and high is the highest tenth."
         if self.cuts:
             cuts = "The classes are cut at {:g} and {:g} standard deviations above the mean.".format(*self.cuts)

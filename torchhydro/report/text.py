@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import show_time
+from torchhydro.evaluation.references import standing, typical_standing
 from torchhydro.reading import spreadsheet_safe
 from torchhydro.report.chart import with_unit
+from torchhydro.report.verdict import REFERENCE_NAMES, perfect_inputs, verdict
 
 WHOLE_SERIES_WARNING = (
     "whole_series protocol: the record was decomposed together with its future, so these scores include look-ahead "
     "and will not hold in operation."
 )
 HEADLINE_SCORES = {"nse": "NSE", "kge": "KGE", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
+BEST_HEADER = ("best reference", "skill over it")
 _MOST_ROWS = 24
 
 
@@ -29,6 +32,28 @@ def number(value: float | None, ratio: bool = False) -> str:
 
 def score_cells(scores: dict[str, Any]) -> list[str]:
     return [number(scores[key], ratio=key not in ("rmse", "mae")) for key in HEADLINE_SCORES]
+
+
+def forecast_names(scores: dict[str, Any], model: str) -> dict[str, str]:
+    """By their keys in `scores`. Format 1 has no climatology."""
+    return {"model": model} | {key: name for key, name in REFERENCE_NAMES.items() if key in scores}
+
+
+def best_by_lead(scores: dict[str, Any]) -> dict[str, list[str]]:
+    """The cells under `BEST_HEADER`."""
+    found = typical_standing([standing(river) for river in scores["by_series"].values()])
+    return {str(at): [REFERENCE_NAMES[key], number(found.skills[at], True)] for at, key in found.references.items()}
+
+
+def best_by_river(scores: dict[str, Any]) -> dict[str, list[str]]:
+    rivers = {name: standing(river) for name, river in scores["by_series"].items()}
+    return {
+        name: [
+            ", ".join(REFERENCE_NAMES[key] for key in dict.fromkeys(own.references.values())),
+            number(own.skill, True),
+        ]
+        for name, own in rivers.items()
+    }
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -72,7 +97,7 @@ def score_summary(metrics: dict[str, Any]) -> str:
     quantity = printable(with_unit(metrics["target"], metrics["unit"]))
     title = f"{quantity}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
     title += f", leads 1 to {len(leads)}" * (len(leads) > 1) + f", median of {len(rivers)} rivers" * (len(rivers) > 1)
-    names = {"model": metrics["model"], "persistence": "persistence", "ar": "AR"}
+    names = forecast_names(scores, metrics["model"])
     parts = [
         *warning,
         title
@@ -80,36 +105,24 @@ def score_summary(metrics: dict[str, Any]) -> str:
         + table(["", *HEADLINE_SCORES.values()], [[names[key], *score_cells(scores[key])] for key in names]),
     ]
     if len(rivers) > 1:
-        parts.append(_breakdown("river", rivers))
+        parts.append(_breakdown("river", rivers, best_by_river(scores)))
     if len(leads) > 1:
-        parts.append(_breakdown("lead", leads))
-    parts.append(_verdict(scores, with_coverage=period == "test"))
-    return "\n\n".join(parts)
+        parts.append(_breakdown("lead", leads, best_by_lead(scores)))
+    card = verdict(metrics)
+    lines = [f"{card.label} {card.value}. {card.detail}"]
+    # The intervals were calibrated on the validation rows, so their coverage there says nothing.
+    if period == "test" and (interval := scores.get("interval")) and interval["coverage"] is not None:
+        held = f"The {100 * interval['nominal']:g}% interval held {interval['coverage']:.1%} of the observations"
+        highest = interval.get("coverage_highest")
+        lines.append(held + ("." if highest is None else f", and {highest:.1%} for the highest tenth of forecasts."))
+    lines.append(printable(perfect_inputs(metrics.get("known_ahead", []))))
+    return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 
 
-def _verdict(scores: dict[str, Any], with_coverage: bool) -> str:
-    """Coverage is left out for validation rows, on which the intervals were calibrated."""
-    skills = [river["model"]["skill"] for river in scores["by_series"].values()]
-    if len(skills) > 1:
-        text = f"It beats persistence on {sum((skill or 0) > 0 for skill in skills)} of {len(skills)} rivers."
-    elif skills[0] is None:
-        text = "The river never changed in this period, so skill is undefined."
-    elif skills[0] > 0:
-        text = f"It beats persistence: the squared error is {skills[0]:.0%} smaller."
-    else:
-        text = "It does not beat persistence: repeating the last value is as good or better."
-    interval = scores.get("interval")
-    if with_coverage and interval and interval["coverage"] is not None:
-        text += f" The {100 * interval['nominal']:g}% interval held {interval['coverage']:.1%} of the observations."
-    return text
-
-
-def _breakdown(label: str, groups: dict[str, Any]) -> str:
-    rows = [
-        [name, *score_cells(group["model"]), number(group["ar"]["skill"], ratio=True)] for name, group in groups.items()
-    ]
+def _breakdown(label: str, groups: dict[str, Any], best: dict[str, list[str]]) -> str:
+    rows = [[name, *score_cells(group["model"]), *best[name]] for name, group in groups.items()]
     more = f"\n  and {len(rows) - _MOST_ROWS} more in metrics.json" if len(rows) > _MOST_ROWS else ""
-    return table([label, *HEADLINE_SCORES.values(), "AR skill"], rows[:_MOST_ROWS]) + more
+    return table([label, *HEADLINE_SCORES.values(), *BEST_HEADER], rows[:_MOST_ROWS]) + more
 
 
 def forecast_summary(forecast: pd.DataFrame) -> str:

@@ -2,7 +2,7 @@
 
 const report = JSON.parse(document.getElementById("charts").textContent);
 const chosen = Object.fromEntries(Object.entries(report.views).map(([name, options]) => [name, options[0]]));
-// Charts of one name share their state, so a zoom survives a change of river or lead.
+// Charts of one name share their state, so a zoom survives a change of river or lead, unless it would show nothing.
 const states = new Map();
 
 function element(tag, className) {
@@ -82,13 +82,17 @@ function makeZoomable(drawing, chart, tip, zoomTo) {
   svg.ondblclick = () => zoomTo(null);
 }
 
+const isChosen = (view) => Object.entries(view).every(([name, value]) => chosen[name] === value);
+
 function show(figure) {
   const chart = report.charts[figure.dataset.chart];
-  figure.hidden = Object.entries(chart.view).some(([name, value]) => chosen[name] !== value);
+  figure.hidden = !isChosen(chart.view);
   figure.querySelectorAll("svg, .tools, .tip").forEach((node) => node.remove());
   if (figure.hidden) return;
   if (!states.has(chart.name)) states.set(chart.name, { zoom: null, log: false });
   const state = states.get(chart.name);
+  const inZoom = (mark) => mark.x[0] < state.zoom[1] && mark.x.at(-1) > state.zoom[0];
+  if (state.zoom && !chart.panels.some((panel) => panel.marks.some(inZoom))) state.zoom = null;
   const change = (changes) => {
     Object.assign(state, changes);
     show(figure);
@@ -110,7 +114,10 @@ function show(figure) {
   figure.querySelector("h3").after(tools, drawing.svg, tip);
 }
 
-const showAll = () => document.querySelectorAll("figure").forEach(show);
+function showAll() {
+  for (const table of document.querySelectorAll("[data-view]")) table.hidden = !isChosen(JSON.parse(table.dataset.view));
+  document.querySelectorAll("figure").forEach(show);
+}
 
 for (const mark of report.charts.flatMap((chart) => chart.panels).flatMap((panel) => panel.marks)) {
   for (const key of ["x", "y", "top"]) mark[key] = report.arrays[mark[key]];

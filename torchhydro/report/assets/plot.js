@@ -51,6 +51,9 @@ function drawMark(parent, mark, positions, x, y) {
   if (mark.kind === "line") {
     add(group, "path", { d: runs.map((run) => `M${run.map(point(mark.y)).join("L")}`).join(""), ...strokeOf(mark) });
     for (const run of runs) if (run.length === 1) dot(run[0], mark.size * 1.3);
+  } else if (mark.kind === "bars") {
+    const stems = runs.flat().map((at) => `M${point(mark.y)(at)}V${y(0).toFixed(1)}`);
+    add(group, "path", { d: stems.join(""), stroke: mark.colour, "stroke-width": Math.max(x(mark.size * DAY) - x(0), 1) });
   } else if (mark.kind === "band") {
     const outline = (run) => [...run.map(point(mark.y)), ...run.map(point(mark.top)).reverse()];
     add(group, "path", { d: runs.map((run) => `M${outline(run).join("L")}Z`).join("") });

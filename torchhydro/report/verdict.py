@@ -1,0 +1,100 @@
+"""Whether a model is worth having, in the same words for the terminal and the page."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+from torchhydro.evaluation.references import Standing, standing, typical_standing
+from torchhydro.reading.words import WEATHER
+from torchhydro.report.document import Card
+
+REFERENCE_NAMES = {"persistence": "persistence", "ar": "AR", "climatology": "climatology"}
+_QUESTION = "Beats the best simple forecast?"
+# Squared errors that differ by less than this share are level.
+_LEVEL = 0.01
+_MOST_RANGES = 4
+
+
+def verdict(metrics: dict[str, Any]) -> Card:
+    """On the test period, or else on validation."""
+    if not (scores := metrics["test"] or metrics["validation"]):
+        return Card(_QUESTION, "Not known", "No rows were held out, so there are no scores.")
+    if metrics["protocol"] != "causal":
+        return Card(_QUESTION, "Not known", "The scores include look-ahead.", "bad")
+    rivers = [standing(river) for river in scores["by_series"].values()]
+    typical = typical_standing(rivers)
+    if typical.skill is None:
+        return Card(_QUESTION, "Undefined", "The river never changed in this period.")
+    where = " over all leads" * (len(typical.skills) > 1) + " on the validation period" * (not metrics["test"])
+    names = set(typical.references.values())
+    if len(rivers) > 1:
+        wins = sum((river.skill or 0) >= _LEVEL for river in rivers)
+        detail = f"On the median river its squared error{where} is {_against(typical.skill, 'the best')}."
+        detail += f" The best is most often {_by_lead(typical)}.{_losses(typical)}"
+        tone: Any = "good" if typical.skill >= _LEVEL else "bad" if typical.skill <= -_LEVEL else "plain"
+        return Card(_QUESTION, f"On {wins} of {len(rivers)} rivers", detail, tone)
+    detail = (
+        f"Its squared error{where} is {_against(typical.skill, 'the best' if len(names) > 1 else _by_lead(typical))}"
+    )
+    doubtful = abs(typical.skill) >= _LEVEL and metrics.get("beyond_chance") is False
+    detail += ", which may be chance." if doubtful else "."
+    detail += f" The best is {_by_lead(typical)}." * (len(names) > 1) + _losses(typical)
+    if abs(typical.skill) < _LEVEL:
+        return Card(_QUESTION, "Level", detail)
+    if typical.skill < 0:
+        return Card(_QUESTION, "No", detail, "bad")
+    return Card(_QUESTION, "Not clearly", detail) if doubtful else Card(_QUESTION, "Yes", detail, "good")
+
+
+def perfect_inputs(known_ahead: Sequence[str]) -> str:
+    """What scores take for granted when inputs are known ahead."""
+    if not known_ahead:
+        return ""
+    kind = "weather forecasts" if all(name in WEATHER for name in known_ahead) else "forecasts of the inputs"
+    return (
+        f"These scores assume perfect {kind}: the model was given the {listed(known_ahead)} that came. "
+        "With real forecasts, expect larger errors and intervals that hold less often."
+    )
+
+
+def known_ahead_in(config: dict[str, Any]) -> list[str]:
+    """From a saved config, which may leave choices out."""
+    data = config.get("data") or {}
+    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in data.get("inputs") or []]
+    shared = bool(data.get("known_ahead"))
+    if data.get("inputs") is None:
+        return ["inputs"] * shared
+    return [entry["name"] for entry in entries if (shared if (own := entry.get("known_ahead")) is None else own)]
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _against(skill: float, reference: str) -> str:
+    if abs(skill) < _LEVEL:
+        return f"within {_LEVEL:.0%} of that of {reference}"
+    return f"{abs(skill):,.0%} {'smaller' if skill > 0 else 'larger'} than that of {reference}"
+
+
+def _by_lead(found: Standing) -> str:
+    names = list(dict.fromkeys(found.references.values()))
+    if len(names) == 1:
+        return REFERENCE_NAMES[names[0]]
+    own = {name: [lead for lead, best in found.references.items() if best == name] for name in names}
+    return ", ".join(f"{REFERENCE_NAMES[name]} at {_leads(leads)}" for name, leads in own.items())
+
+
+def _losses(found: Standing) -> str:
+    lost = [lead for lead, skill in found.skills.items() if (skill or 0) <= -_LEVEL]
+    if not lost or len(found.skills) == 1:
+        return ""
+    return f" It loses at {'every lead' if len(lost) == len(found.skills) else _leads(lost)}."
+
+
+def _leads(leads: list[int]) -> str:
+    runs = [[lead for _, lead in run] for _, run in groupby(enumerate(leads), lambda pair: pair[1] - pair[0])]
+    if len(runs) > _MOST_RANGES:
+        return f"{len(leads)} leads between {leads[0]} and {leads[-1]}"
+    ranges = [part for run in runs for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run))]
+    return f"lead{'s' * (len(leads) > 1)} {listed(ranges)}"

@@ -1,0 +1,73 @@
+"""A run's test forecasts, with what only the whole forecast distribution and the record can say of them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.data.rivers import Rivers
+from torchhydro.data.usual import quantities
+from torchhydro.evaluation.extremes import Level, choose_levels, verify_extremes
+from torchhydro.evaluation.intervals import quantile_name
+from torchhydro.evaluation.references import beyond_chance
+from torchhydro.evaluation.scores import CRPS_LEVELS, crps
+from torchhydro.forecaster import Forecaster
+from torchhydro.model.fitted import Model
+from torchhydro.report.extreme_blocks import given_levels
+
+log = logging.getLogger("torchhydro")
+
+_MOST_QUANTILES = 99
+
+
+def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The test period's hindcast with each row's `crps`, and the entries that it adds to `metrics.json`."""
+    config, test = model.config, pd.Timestamp(model.plan.periods["test"])
+    forecaster, floods = Forecaster._of(model), given_levels(config.flood_levels, list(model.plan.rivers))
+    if isinstance(config.flood_levels, dict) and sum(map(bool, floods.values())) < len(config.flood_levels):
+        log.warning("Some of flood_levels are for no river of this run, whose rivers include %s.", next(iter(floods)))
+    tables, extremes = [], {}
+    # A river at a time, as each has its own levels, and the distributions of all would not fit in memory.
+    for name, given in floods.items():
+        record = rivers.frames[name].iloc[:, 0]
+        levels = choose_levels(record[record.index < test], given)
+        table = _hindcast(forecaster, replace(rivers, frames={name: rivers.frames[name]}), levels)
+        if len(table):
+            extremes[name] = verify_extremes(table, levels)
+        tables.append(table.drop(columns=[level.column for level in levels]))
+    predictions = pd.concat(tables, ignore_index=True)
+    return predictions, {
+        "known_ahead": [entry.name for entry in config.data.inputs or [] if entry.known_ahead],
+        "beyond_chance": beyond_chance(predictions) if len(extremes) == 1 else None,
+        "extremes": extremes,
+    }
+
+
+def rain_details(model: Model, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any] | None:
+    """For `details.json`: the rain of the test period on the `shown` rivers, if it is an input."""
+    kinds = quantities(model.config.data, model.plan.units)
+    if (column := next((name for name, kind in kinds.items() if kind == "rain"), None)) is None:
+        return None
+    test = pd.Timestamp(model.plan.periods["test"])
+    depths = {name: rivers.frames[name].loc[test:, column].fillna(0) for name in shown}
+    by_series = {
+        name: {"start": rain.index[0].isoformat(), "values": [float(f"{depth:.5g}") for depth in rain]}
+        for name, rain in depths.items()
+        if len(rain)
+    }
+    return {"name": column, "unit": model.plan.units.get(column), "by_series": by_series}
+
+
+def _hindcast(forecaster: Forecaster, river: Rivers, levels: list[Level]) -> pd.DataFrame:
+    asked, above = forecaster.config.quantiles, [level.value for level in levels]
+    names = [quantile_name(level) for level in CRPS_LEVELS]
+    if len(together := sorted({*asked, *CRPS_LEVELS})) > _MOST_QUANTILES:
+        table = forecaster.hindcast(river, above=above)
+        members = forecaster.hindcast(river, quantiles=CRPS_LEVELS)[names]
+    else:
+        table = forecaster.hindcast(river, quantiles=together, above=above)
+        members, table = table[names], table.drop(columns=list({*names} - {*map(quantile_name, asked)}))
+    return table.assign(crps=crps(table["observed"].to_numpy(), np.asarray(members)))
