@@ -174,8 +174,9 @@ def _midnight_ahead(wall: np.ndarray, in_utc: bool) -> int | None:
 def stated_zone(names: list[str], preamble: str) -> float | None:
     """Minutes ahead of UTC, as in the column 'Time (UTC)' or the line 'Time zone: UTC+1'."""
     zone = r"((?:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?)(?![a-z\d/+-])"
-    found = re.search(rf"(?<![a-z]){zone}", " ".join(names).lower())
-    found = found or re.search(rf"\b(?:tz|time ?zone|zeitzone)\W{{0,4}}{zone}", preamble.lower())
+    found = re.search(rf"(?<![a-z]){zone}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)).lower())
+    label = r"tz|time ?zone|zeitzone|(?:times|dates|time ?stamps)(?: (?:are|given|shown|reported|in))+|zeit\w* in"
+    found = found or re.search(rf"\b(?:{label})\W{{0,4}}{zone}", preamble.lower())
     offsets = _offset(found[1]) if found else None
     return offsets[0] if offsets else None
 

@@ -26,6 +26,7 @@ from torchhydro.reading.table import Table, as_text, spread, whole_numbers
 from torchhydro.reading.water_years import YearKind, calendar_years, first_month
 
 _ANY_NAME = words.Vocabulary(".*")
+_PERIOD = words.Vocabulary("period[eo]?|part|third")
 _DAY_AND_MONTH = re.compile(r"\d\d?[-. ]*[^\W\d]{3,}\.?").fullmatch
 
 
@@ -86,6 +87,9 @@ def from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[s
     day = part_day if month is None or part_day is not None else named_part(table, words.DAY, 1, 31, used)
     if day is None and month is not None and repeated(year * 12 + month):
         day = _cycling_part(table, 31, used)
+        day = named_part(table, _PERIOD, 1, 3, used) if day is None else day
+    if month is not None and day is not None:
+        day = _first_days(table, month, day)
     ordinal = None if day is not None else named_part(table, words.DAY_OF_YEAR, 1, 366, used)
     if month is None and ordinal is None and not has_month_columns(table):
         ordinal = named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
@@ -159,6 +163,15 @@ def _parts_of_months(
     return month, None
 
 
+def _first_days(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """`day`, unless it only ever counts to two or three: then it numbers the halves or thirds of each month."""
+    if day.max() not in (2, 3) or day.min() != 1 or len(np.unique(month)) < 4:
+        return day
+    first_days, parts = (DEKAD_DAYS, "ten-day periods") if day.max() == 3 else (HALF_MONTH_DAYS, "halves")
+    table.notes.append(f"Each month's rows are numbered 1 to {day.max()}, and were read as its {parts}.")
+    return np.take(first_days, day - 1)
+
+
 def _days_without_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The month and day, from cells such as 01-Oct."""
     for name in table.columns:
@@ -215,6 +228,7 @@ def _from_unnamed_parts(table: Table, options: ReadOptions) -> tuple[Times | Non
         if day is not None and len(np.unique(year * 12 + month)) == len(year) and np.ptp(day) > 3:
             day = None
         used += following[: 1 if day is None else 2]
+        day = None if day is None else _first_days(table, month, day)
         year = _calendar_years(table, year, month, day, "plain", used, options)
         wall = calendar(year, month, 1 if day is None else day)
         for part, highest, unit in zip(following[2:] if day is not None else [], (24, 59), "hm", strict=False):

@@ -18,6 +18,8 @@ from torchhydro.reading.steps import (
 )
 from torchhydro.reading.table import Table, counted, quoted
 
+_HOUR = 3600 * SECOND
+
 
 def shown(time: int | np.integer | pd.Timestamp) -> str:
     moment = time if isinstance(time, pd.Timestamp) else pd.Timestamp(np.datetime64(int(time), "us"))
@@ -166,7 +168,11 @@ def _fixed_slots(
         shared |= np.roll(shared, 1)
         off = (days % step.size != origin) | (shared & (clock != commonest(clock)))
         if clock.any() and not off.any():
-            table.notes.append(f"The time of day was dropped: {shown(ticks[clock.argmax()])} stands for its date.")
+            late = clock.max() in (22 * _HOUR, 23 * _HOUR) and not options.timezone
+            mend = " If it is a local midnight in UTC, name the gauge's zone with data.timezone." if late else ""
+            table.notes.append(
+                f"The time of day was dropped: {shown(ticks[clock.argmax()])} stands for its date.{mend}"
+            )
         return step, (days - origin) // step.size, origin, off
     if ticks[0] % step.size == 0 and (np.diff(ticks) == step.size).all():
         return step, np.arange(len(ticks)), int(ticks[0]), np.zeros(len(ticks), bool)

@@ -21,10 +21,12 @@ _CONTINUED = (
     r"(?i)[-(\s]*\b(?:cont(?:inued|d|\.)|fortsetzung|suite)\W*|\b(?:page|seite|sheet|part|table) \d+(?: of \d+)?"
 )
 _FILLER = words.Vocabulary(
-    "\\d\\d?|daily|monthly|hourly|annual|mean|average|water|gau?ge|data|values?|records?|years?|jahr|annee|ano|年|"
+    "daily|monthly|hourly|annual|means?|average|water|gau?ge|data|values?|records?|years?|jahr|annee|ano|年|"
     "calendar|period|of|for|in|at|to|from|the|and|provisional|approved|preliminary|final|validated|raw|estimated|"
-    "historical|recent|unchecked|checked|winter|spring|summer|autumn|fall|quarter|week|end|notes?|ice|dry|gap|missing"
+    "historical|recent|unchecked|checked|quarter|week|end|notes?|missing"
 )
+# Alone they are remarks, but beside another word they name a place, as in Dry Creek and Weir 2.
+_PART_OF_NAME = words.Vocabulary("\\d\\d?|winter|spring|summer|autumn|fall|ice|dry|gap")
 
 
 @dataclass
@@ -70,7 +72,7 @@ def headings(blocks: list[Block]) -> list[Heading]:
         stations = _carried([titles[0] or "unnamed", *("" if own in titles[0] else own for own in gauges[1:])])
     elif stations is None and not any(gauges[1:]):
         stations = _carried([_place(title) for title in titles], [title.strip(",;:- ") for title in titles])
-    variables = variables or _carried([quantity(title) for title in titles])
+    variables = variables or _carried([f"{_extreme(title)} {quantity(title)}".strip() for title in titles])
     units = units or _carried([unit_in(title) for title in titles])
     unsaid = [None] * len(blocks)
     return [Heading(*own) for own in zip(stations or unsaid, variables or unsaid, units or unsaid, strict=True)]
@@ -81,9 +83,11 @@ def is_fact(row: list[str]) -> bool:
 
 
 def looks_like_title(line: list[str], first_title: list[str]) -> bool:
-    """Whether a line among the rows is a name, or starts as the file's first title does, rather than a remark."""
+    """Whether a line among the rows is a name, or is worded like the file's first title, rather than a remark."""
     own, first = (re.findall(r"[^\W_]+", " ".join(row[:40])) for row in (line, first_title))
-    return bool(own) and (own[:1] == first[:1] or not any(word.islower() and len(word) > 3 for word in own))
+    alike = own[:1] == first[:1] or (len(own) == len(first) and own[-1:] == first[-1:])
+    alike |= len(own) <= 2 and all(any(map(_is_quantity, title[-1:])) for title in (own, first))
+    return bool(own) and (alike or not any(word.islower() and len(word) > 3 for word in own))
 
 
 def _is_key(text: str) -> bool:
@@ -154,6 +158,9 @@ def _titles(blocks: list[Block]) -> list[str]:
         lines = [line for line in lines if not re.fullmatch(RULE, line) and not _is_remark(line)]
         texts.append([" ".join(_undated(re.sub(_CONTINUED, " ", line).split(), block.years)) for line in lines])
     if len({len(lines) for lines in texts}) > 1:
+        # A last line that all share and that names no place, such as 'Daily means', hides the title above it.
+        while all(len(lines) > 1 and lines[-1] == texts[0][-1] for lines in texts) and not _place(texts[0][-1]):
+            texts = [lines[:-1] for lines in texts]
         return [tidy(" ".join(lines[-1:])) for lines in texts]
     shared = set.intersection(*map(set, texts))
     return [tidy(" ".join(line for line in lines if line not in shared)) for lines in texts]
@@ -174,6 +181,12 @@ def quantity(title: str) -> str:
     return next(filter(_is_quantity, re.findall(r"(?i)gau?ge height|[^\W\d_]+", _without_unit(title))), "")
 
 
+def _extreme(title: str) -> str:
+    """A quantity's highest or lowest values are another series than its means."""
+    found = re.search(r"(?i)\b(max|min)(imum|ima)?\b", title) if quantity(title) else None
+    return found[0] if found else ""
+
+
 def unit_in(title: str) -> str:
     return next(filter(words.is_unit, re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)), "")
 
@@ -185,5 +198,4 @@ def _without_unit(title: str) -> str:
 def _place(title: str) -> str:
     parts = re.findall(r"[^\W_]+", _without_unit(title).replace(quantity(title) or "\n", " "))
     kept = [part for part in parts if part not in _FILLER and not _is_quantity(part)]
-    # A small number counts beside a name, as in 'Weir 2'.
-    return " ".join(part for part in parts if part in kept or (kept and part.isdecimal()))
+    return "" if all(part in _PART_OF_NAME for part in kept) else " ".join(kept)

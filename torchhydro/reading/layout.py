@@ -145,6 +145,7 @@ class _Page:
         dated = np.flatnonzero(self.dated)
         inner = self.undated[(self.undated > dated[0]) & (self.undated < dated[-1])]
         cuts = [index for index in inner.tolist() if self._is_header(index)]
+        cuts = cuts or self._other_headers(inner.tolist(), dated)
         blocks = [block for block in np.split(dated, np.searchsorted(dated, cuts)) if len(block)]
         if len(blocks) > 1 and len(blocks[0]) <= 20 and not any(map(self._is_header, self._between(-1, dated[0]))):
             blocks.pop(0)  # dates among the title rows
@@ -158,6 +159,14 @@ class _Page:
                 sections.append(replace(piece, heading=heading))
         ends = [piece.top for piece in sections[1:]] + [len(self.cells)]
         return [self._table(piece, end) for piece, end in zip(sections, ends, strict=True)]
+
+    def _other_headers(self, inner: list[int], dated: np.ndarray) -> list[int]:
+        """Rows such as 'Gauge,Lower' among the data, where 'Gauge,Upper' is all the header there is."""
+        if not inner or not (header := self._header(-1, dated)) or self.anchor.column:
+            return []
+        first = self.cells.row(header.row)
+        rows = {index: self.cells.row(index) for index in inner[:5000]}
+        return [index for index, row in rows.items() if row[0] == first[0] and len(row) == len(first) and row != first]
 
     def _pieces(self, blocks: list[np.ndarray]) -> list[_Piece]:
         """The blocks under each header, cut again wherever text stands among their rows."""
@@ -242,9 +251,10 @@ class _Page:
         rows = np.sort(np.append(rows, broken)) if broken else rows
         if skipped:
             example = quoted(" ".join(self.cells.row(skipped[0])))
+            among = any(rows[0] < index < rows[-1] for index in skipped)
             notes.append(
                 f"Skipped {counted(len(skipped), 'row')} without a date, from {self.line_word} {skipped[0] + 1} "
-                f"({example})."
+                f"({example})." + " If one names another station, write 'Station: NAME' above each block." * among
             )
         width = int(self.widths[rows].max())
         if header and (named := self._width_before_side_notes(header, rows)):

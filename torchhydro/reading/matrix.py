@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from torchhydro.reading.padding import rows_with_values
 from torchhydro.reading.parts import clock_label, grouped, in_turn, month_groups, month_label, number_label
 from torchhydro.reading.steps import DEKAD_DAYS, HALF_MONTH_DAYS
 from torchhydro.reading.table import Table, as_text, counted, matches, quoted, whole_numbers
-from torchhydro.reading.water_years import calendar_years
+from torchhydro.reading.water_years import calendar_years, note_calendar_years
 
 _FIRST_DAYS = {3: DEKAD_DAYS, 2: HALF_MONTH_DAYS}
 _PART_NAMES = {3: "ten-day period", 2: "half-month"}
@@ -35,11 +36,16 @@ class _Parts:
     days: list[int] | None = None
     minutes: list[int] | None = None
     days_of_year: list[int] | None = None
+    guessed: bool = False
+    """The labels are not known, so the first was taken for January."""
 
 
 def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Times]:
     """`table` and `times` as they are, unless the columns are the parts of each row's year, month or day."""
-    if len(table.columns) < 2 or not (found := _find_parts(table, times, options)):
+    if len(table.columns) < 2:
+        return table, times
+    if not (found := _find_parts(table, times, options)):
+        _note_possible_parts(table, times)
         return table, times
     parts = next(iter(found.values()))
     found = {rest: own for rest, own in found.items() if replace(own, columns=parts.columns) == parts}
@@ -65,12 +71,35 @@ def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Tim
     stacked.notes.append(
         f"The table has a column for each {parts.period}, {quoted(parts.columns[0])} to {quoted(parts.columns[-1])}; "
         f"they were read as one series, {' and '.join(map(quoted, names))}."
+        + (" The first was taken for January; if it is not, name the months in English." if parts.guessed else "")
         + (f" Left out: {', '.join(map(quoted, others[:6]))}." if others else "")
     )
     day = whole_numbers(pc.utf8_rtrim(as_text(table.columns[day_column]), "."))[source] if day_column else None
     wall = _dates(stacked, times.take(source), parts, day, options)
     real = _without_padding(stacked, np.isnat(wall), parts, names, options)
     return stacked.take(real), replace(times.take(source), wall=wall).take(real)
+
+
+def _note_possible_parts(table: Table, times: Times) -> None:
+    """As many columns as a year or a day has parts, with nothing to show that they are."""
+    names = [name for name in _unlabelled(list(table.columns)) if name not in words.NO_PART and name not in words.CODE]
+    if any(name in words.WEATHER for name in names):
+        return
+    timed = [name for name in names if ":" in name and clock_label(name)]
+    if len(names) in (12, 13, 24, 36, 52, 53) and _rows_start(times, "Y"):
+        parts, mend = "year", "label them as in Jan, Jan II or dekad 1, or give each value a row with its date"
+    elif (len(names) in (24, 48, 96) or len(timed) > 1) and _rows_start(times, "D"):
+        parts, mend = "day", "label them with evenly spaced times such as 01:00, or give each value a row with its time"
+    else:
+        return
+    table.notes.append(
+        f"The columns {quoted(names[0])} to {quoted(names[-1])} were read as {len(names)} separate series. "
+        f"If they are the parts of each row's {parts}, {mend}."
+    )
+
+
+def _rows_start(times: Times, unit: str) -> bool:
+    return all((wall == wall.astype(f"datetime64[{unit}]")).all() for wall in (times.wall[:3], times.wall))
 
 
 def _series_name(rest: str, parts: _Parts, several: bool) -> str:
@@ -105,6 +134,8 @@ def _dates(table: Table, times: Times, parts: _Parts, day: np.ndarray | None, op
             f"{table.label} has a row for each water year, and its columns do not show when that year starts. "
             "Set its first month, as in data.water_year_start=10 for October."
         )
+    if start == 1 and parts.columns[0].isdecimal():
+        note_calendar_years(table)
     if start > 1:
         seen = None if day is None else day * rows_with_values(table, [], options)
         year = calendar_years(table, year, month, seen, start, times.years, options, assume=times.years != "plain")
@@ -136,8 +167,7 @@ def _without_padding(
 def _find_parts(table: Table, times: Times, options: ReadOptions) -> dict[str, _Parts]:
     """By what the labels share, such as the 'flow' of flow1 to flow31."""
 
-    def rows_start(unit: str) -> bool:
-        return all((wall == wall.astype(f"datetime64[{unit}]")).all() for wall in (times.wall[:3], times.wall))
+    rows_start = partial(_rows_start, times)
 
     def runs_on(columns: list[str]) -> bool:
         return _runs_on(table, times, columns, options)
@@ -180,8 +210,11 @@ def _parts_of_year(names: list[str], runs_on: Callable[[list[str]], bool]) -> di
             found[rest] = _Parts("quarter", columns, [1, 4, 7, 10], [1] * 4)
         elif counts and len(numbers) in (365, 366):
             found[rest] = _Parts("day", columns, days_of_year=numbers)
-    if not found and len(columns := _unlabelled(names)) == 12 and runs_on(columns):
-        return {"": _Parts("month", columns, list(range(1, 13)))}
+    columns = _unlabelled(names)
+    if not found and [(month_label(name) or ("", 0))[1] for name in columns] == [1, 4, 7, 10]:
+        return {"": _Parts("quarter", columns, [1, 4, 7, 10], [1] * 4)}
+    if not found and len(columns) in (12, 13) and runs_on(columns[:12]):  # a thirteenth is for the whole year
+        return {"": _Parts("month", columns[:12], list(range(1, 13)), guessed=True)}
     return found
 
 

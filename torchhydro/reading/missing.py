@@ -23,7 +23,7 @@ def note_missing(table: Table, name: str, found: Counter[str]) -> None:
 def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | None:
     """`values` with NaN for each code, or None if they are all codes."""
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
-    high_code = highest >= 1e20 or np.isclose(highest, _HIGH_SENTINELS).any() or _is_far_above(values, highest)
+    high_code = highest >= 1e20 or np.isclose(highest, _HIGH_SENTINELS).any() or _far_above(values, highest)
     frost = -40 <= lowest < 0 < highest and -lowest < 3 * highest and name in words.WEATHER and name not in words.RAIN
     if not missing and not high_code and (lowest >= 0 or (frost and lowest not in _SUSPECTS)):
         return values
@@ -48,8 +48,8 @@ def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str
     if not len(kept):
         return None
     highest = kept.max()
-    if _is_far_above(kept, highest):
-        absent |= values == highest
+    if far := _far_above(kept, highest):
+        absent |= np.isin(values, far)
     elif np.isclose(highest, _HIGH_SENTINELS, rtol=1e-7, atol=0).any() and len(rest := kept[kept < highest]):
         if highest > 5 * rest.max() and highest > 999:
             absent |= values == highest
@@ -67,12 +67,16 @@ def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str
     return np.where(absent, np.nan, values)
 
 
-def _is_far_above(values: np.ndarray, highest: float) -> bool:
+def _far_above(values: np.ndarray, highest: float) -> list[float]:
     """A flood does not reach the very same height twice, with nothing between it and a tenth of it."""
-    if not highest >= 500 or np.count_nonzero(values == highest) < 2:
-        return False
-    rest = values[values < highest]
-    return bool(len(rest) and highest > 10 * rest.max() and len(np.unique(rest)) >= 10)
+    codes: list[float] = []
+    while len(codes) < 3 and highest >= 500 and np.count_nonzero(values == highest) >= 2:
+        codes.append(highest)
+        values = values[values < highest]
+        highest = values.max(initial=0)
+        if codes[-1] > 10 * highest:
+            return codes if len(np.unique(values)) >= 10 else []
+    return []
 
 
 def _is_flow_or_rain(name: str) -> bool:
@@ -95,9 +99,18 @@ def _impossible_negatives(name: str, values: np.ndarray) -> list[float]:
             codes.append(code)  # far below all else, whatever the column holds
         elif name in words.RAIN:
             codes += [code] if len(distinct) <= 4 or code <= -1 else []
-        elif not signed and len(distinct) <= 4 and _is_jumped_to(values, code, _is_flow_or_rain(name)):
+        elif (
+            not signed
+            and (len(distinct) <= 4 or _stands_alone(code, rest))
+            and _is_jumped_to(values, code, _is_flow_or_rain(name))
+        ):
             codes.append(code)
     return codes
+
+
+def _stands_alone(code: float, rest: np.ndarray) -> bool:
+    """Ten times further below zero than any other, as a code is beside the noise of a gauge at rest."""
+    return rest.min() < 0 and code <= min(-1, 10 * rest.min())
 
 
 def _is_jumped_to(values: np.ndarray, code: float, is_flow: bool) -> bool:
@@ -106,8 +119,10 @@ def _is_jumped_to(values: np.ndarray, code: float, is_flow: bool) -> bool:
     if np.mean(beside < 0) > 0.3 or np.mean(values < 0) > 0.4 > np.mean(values == code):
         return False
     if not is_flow:  # it may be a stage, which sinks to its lowest by steps
-        moves = np.abs(np.diff(values[values != code]))
-        return code <= -1 and moves.any() and np.median(beside) - code > 3 * np.median(moves[moves > 0])
+        rest = values[values != code]
+        moves = np.abs(np.diff(rest))
+        apart = code <= -1 or rest.min() > -code
+        return apart and moves.any() and np.median(beside) - code > 3 * np.median(moves[moves > 0])
     return code <= -0.5 or np.median(beside) > -5 * code  # a gauge at rest wavers round zero
 
 

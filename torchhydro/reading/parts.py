@@ -52,6 +52,7 @@ def number_label(label: str) -> tuple[str, int] | None:
 def clock_label(label: str) -> tuple[str, int] | None:
     """Minutes since midnight, after the rest of the label. A range such as 00-01 stands for its end."""
     text = re.sub(r"^(1899-12-3\d|1900-01-01) ", "", re.sub(r"\([^\d()]*\d?[^\d()]*\)", "", label.lower()))
+    text = re.sub(r"(?<=\d) ?(?:z|utc|gmt)$", " hour", {"midnight": "12 am", "noon": "12 pm"}.get(text, text))
     found = re.fullmatch(rf"(\D*?)(?:\d[\d:.]* ?(?:[ap]m|h)? ?(?:[-\u2013~]|to) ?)?{_TIME}(\D*)", text.strip())
     if found is None:
         return None

@@ -24,6 +24,9 @@ from torchhydro.reading.table import Table, as_text, is_text, quoted, spread, ti
 from torchhydro.reading.timeline import take_times
 
 _USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "C", "00045": "in"}
+_STATUS = words.Vocabulary(
+    within="provi[sz]\\w+|approved|prelim\\w+|final|(un)?checked|valid\\w*|raw|good|estimated|(un)?geprue?ft|roh\\w*"
+)
 
 
 class NoValuesError(TorchHydroError):
@@ -177,6 +180,8 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
     for name, result in read_numbers(table, candidates, options).items():
         if isinstance(result, Unread):
             left_out[name] = result.reason
+            if not (result.spoiled or station or table.station):
+                _note_names_in_blocks(table, name)
             if result.spoiled:
                 spoiled.append(name)
                 table.notes.append(f"The column {quoted(name)} was left out: {result.reason}.")
@@ -209,6 +214,22 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
         )
     frame.attrs = {"left_out": left_out, "spoiled": spoiled}
     return Reading(frame, table.notes, units, table.layout, offset)
+
+
+def _note_names_in_blocks(table: Table, name: str) -> None:
+    """A column of text that keeps each name for a stretch, and never returns to one, may name stations."""
+    if name in words.CODE or table.columns[name].null_count:
+        return
+    coded = as_text(table.columns[name]).dictionary_encode()
+    labels, codes = coded.dictionary, coded.indices.to_numpy()
+    if len(labels) > 1 and (np.diff(codes) >= 0).all() and np.bincount(codes).min() >= 10:
+        first, second = labels[:2].to_pylist()
+        if all(len(label) > 2 and label not in _STATUS and words.month_number(label) < 0 for label in (first, second)):
+            where = table.place(codes.searchsorted(1))
+            table.notes.append(
+                f"{quoted(name)} changes from {quoted(first)} to {quoted(second)} on {where}, and the rows were read "
+                f"as one series. If it names the station, set data.station_column={quoted(name)}."
+            )
 
 
 def _units(table: Table, names: list[str]) -> dict[str, str]:

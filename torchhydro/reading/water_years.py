@@ -4,9 +4,12 @@ import calendar as gregorian
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
+from torchhydro.reading import words
+from torchhydro.reading.steps import commonest
 from torchhydro.reading.table import Table
 
 YearKind: TypeAlias = Literal["plain", "water", "split"]
@@ -18,7 +21,10 @@ def first_month(table: Table, year: np.ndarray, month: np.ndarray, kind: YearKin
     if options.water_year_start:
         return options.water_year_start
     start = _turning_month(year, month, kind) or _turning_month(year[::-1], month[::-1], kind)
+    start = start or _opening_month(year, month)
     if kind == "plain":
+        if start in (None, 1):
+            note_calendar_years(table)
         return start or 1
     if start in (None, 1):
         raise TorchHydroError(
@@ -45,6 +51,33 @@ def _turning_month(year: np.ndarray, month: np.ndarray, kind: YearKind) -> int |
     if not turns and np.ptp(year) == 0 and telling:
         return int(month[0])
     return None
+
+
+def _opening_month(year: np.ndarray, month: np.ndarray) -> int | None:
+    """The month from which each year's rows run on past December, though years are out of order or lack months."""
+    turns = np.flatnonzero(np.diff(year)) + 1
+    if 4 * len(turns) > len(year):  # shuffled rows
+        return None
+    runs = [pd.unique(own) for own in np.split(month, turns)]
+    crossing = [own for own in runs if len(own) >= 3 and own[-1] < own[0]]
+    if len(crossing) < max(2, len(runs) / 2):
+        return None
+    start = commonest(np.array([own[0] for own in crossing]))
+    return start if all((np.diff((own - start) % 12) > 0).all() for own in runs) else None
+
+
+def speaks_of_water_years(title: str) -> bool:
+    parts = [word.removesuffix("s") for line in title.splitlines() for word in words.plain(line).split()]
+    return any(" ".join(parts[at : at + n]) in words.WATER_YEAR for at in range(len(parts)) for n in (1, 2))
+
+
+def note_calendar_years(table: Table) -> None:
+    """For months that run from 1 to 12 under a title which suggests otherwise."""
+    if speaks_of_water_years(table.preamble[:1000]):
+        table.notes.append(
+            "The text above the table speaks of water years, but its years were read as calendar years and month 1 as "
+            "January. If they are water years, give the months by name and set data.water_year_start."
+        )
 
 
 def calendar_years(

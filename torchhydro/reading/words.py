@@ -34,20 +34,23 @@ DATE = Vocabulary(
 )
 DATE_LIKE = Vocabulary(within=f"{_DATE.replace('|data|', '|')}|time|serial|epoch|year ?month")
 CLOCK = Vocabulary(_CLOCK, within="time")
-BOOKKEEPING = Vocabulary(within="modified|updated?|created|retrieved|downloaded|exported|approved|issued|revised")
+BOOKKEEPING = Vocabulary(
+    within="modified|updated?|created|retrieved|downloaded|exported|approved|issued|revised|printed|published|generated"
+)
 YEAR = Vocabulary(
     "years?|year nu|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|rok|год|年|年份|년|연도|calendar year"
 )
-_WATER = "water|wat|w|hyd|hydr|h[iy]drol?o?\\w*|idrologico|wasser(wirtschafts)?|abfluss"
+_WATER = "water|wat|w|hyd|hydr|h[iy]drol?o?\\w*|idrologico|wasser(wirtschafts)?|abfluss|runoff|vatten|vann"
 WATER_YEAR = Vocabulary(
-    f"wy|hy|({_WATER}) ?(year|yr|jahr|jaar|ar)( nu)?|(year|annee|ano|anno|rok) ({_WATER})|水文年度?|гидрологическии год"
+    f"wy|hy|(\\w+ )?({_WATER}) ?(year|yr|jahr|jaar|ar)( nu| end(ing)?| start(ing)?| beginning)?|"
+    f"(year|annee|ano|anno|rok) ({_WATER})|水文年度?|гидрологическии год"
 )
 WATER_MONTH = Vocabulary(f"({_WATER}) ?(month|monat)|(month|mois|mes|miesiac) ({_WATER})|month of (the )?water year")
 MONTH = Vocabulary("month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月|月份|월|calendar month")
 DAY = Vocabulary("day( nu)?|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|일|day of month")
-DAY_OF_YEAR = Vocabulary("doy|jday|yday|day ?of ?year|julian( ?day)?")
+DAY_OF_YEAR = Vocabulary("dow?y|jday|yday|day ?of ?(water ?)?year|julian( ?day)?")
 HOUR = Vocabulary("hours?|hr|hh|stunde|heure|hora|ora|uur")
-HOUR_LABEL = Vocabulary("hours?|hrs?|hh?|he|hourly|uhr|std|stunde|heures?|horas?|or[ae]|uur|час|ч|时|時|点|시")
+HOUR_LABEL = Vocabulary("hours?|hrs?|hh?|he|hourly|uhr|std|stunde|heures?|horas?|or[ae]|uur|kl|godz|час|ч|时|時|点|시")
 DEKAD = Vocabulary("de[ck]ad[ae]?s?( no| nr| number)?|dek|ten ?days?( period)?|decendio|декада|旬")
 HALF_MONTH = Vocabulary("half( ?month)?|fortnight|quincena|quinzena|quinzaine")
 QUARTER = Vocabulary("quarter|qtr|quartal|trimestre")

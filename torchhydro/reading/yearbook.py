@@ -15,6 +15,7 @@ from torchhydro.reading.cells import Cells, is_number
 from torchhydro.reading.headings import Block, headings, quantity, unit_in
 from torchhydro.reading.parts import grouped, in_turn, month_groups, month_label, number_label
 from torchhydro.reading.table import Table, counted, distinct_names
+from torchhydro.reading.water_years import speaks_of_water_years
 
 HEADER_REACH = 100
 MOST_ROWS = 100_000
@@ -92,7 +93,7 @@ def yearbook_tables(
             for index, number in page.rows.items()
         ]
         title = "\n".join(" ".join(row) for row in own[0][0].title)
-        names = ["water year" if _names_water_year(title) and _crosses_new_year(own[0][0]) else "year"]
+        names = ["water year" if speaks_of_water_years(title) and _crosses_new_year(own[0][0]) else "year"]
         names += ["day", *(calendar.month_abbr[n] for n in parts)] if across else ["month", *map(str, parts)]
         table = Table(
             label,
@@ -151,12 +152,7 @@ def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
             title.append(row)
         elif header and re.fullmatch(r"(\d\S*)?", row[min(header.first, len(row)) - 1]):
             strays.append(index)
-    return [page for page in pages if len(page.rows) > 2]  # a numbered footnote is no page
-
-
-def _names_water_year(title: str) -> bool:
-    parts = words.plain(title).split()
-    return any(" ".join(parts[at : at + n]) in words.WATER_YEAR for at in range(len(parts)) for n in (1, 2))
+    return [page for page in pages if len(page.rows) > 3]  # numbered footnotes or ten-day means are no page
 
 
 def _crosses_new_year(page: _Page) -> bool:
