@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from torchhydro.data.faults import find_faults
+from torchhydro.data.levels import expected_unit
 from torchhydro.data.scaling import Scaler
 from torchhydro.data.usual import Usual, wetness
 
@@ -109,6 +110,56 @@ def test_a_record_flood_and_a_drought_are_no_faults(record, check, against):
     drought["stage"] = 100 + 0.2 * drought["flow"] ** 0.5
     assert drought["flow"].min() < record["flow"].min()
     assert check(spoilt(drought, "precip", 40, lambda x: 0.0), against) == []
+
+
+def test_a_flash_flood_in_a_great_storm_is_no_spike(record, check):
+    flood = spoilt(record.tail(400), "flow", 1, lambda x: 100 * x)
+    assert [fault.kind for fault in check(flood, "past")] == ["spike"]
+    assert check(spoilt(flood, "precip", 5, lambda x: [0, 0, 0, 40, 150]), "past") == []
+
+
+def test_a_first_dry_season_is_not_rain_in_inches(record, check):
+    assert check(spoilt(record.tail(400), "precip", 70, lambda x: x / 10), "past") == []
+
+
+@pytest.mark.parametrize(
+    ("column", "rows", "change", "words"),
+    [
+        ("precip", 0, lambda x: x / 25.4, "inches"),
+        ("temp", 0, lambda x: 1.8 * x + 32, "Fahrenheit"),
+        ("flow", 1, lambda x: 0.0, "dropped out"),
+        ("flow", 20, lambda x: x / 35.315, "m3/s for ft3/s"),
+        ("flow", 0, lambda x: 55.0, "stuck"),
+    ],
+)
+def test_three_months_are_checked_against_themselves(record, check, column, rows, change, words):
+    assert check(record.tail(90), "past") == []
+    [fault] = check(spoilt(record.tail(90), column, rows, change), "past")
+    assert (fault.column, words in fault.message) == (column, True)
+
+
+@pytest.mark.parametrize(
+    ("column", "change", "unit"),
+    [
+        ("temp", lambda x: x, "C"),
+        ("temp", lambda x: 1.8 * x + 32, "F"),
+        ("temp", lambda x: x + 273.15, "K"),
+        ("precip", lambda x: x, "mm"),
+        ("precip", lambda x: x / 25.4, "in"),
+        ("precip", lambda x: x / 10, None),
+        ("precip", lambda x: x * 10, None),
+        ("precip", lambda x: x.head(200), None),
+        ("flow", lambda x: x, None),
+    ],
+)
+def test_the_unit_of_unlabelled_weather_is_told_only_beyond_doubt(record, column, change, unit):
+    assert expected_unit(None, Usual.learn(change(record[column]), KINDS[column], 1), 1) == unit
+
+
+def test_a_label_is_advised_only_where_it_would_be_converted(record, check):
+    flow, rain = check(record.tail(70) * [35.315, 10, 1, 1], "summary")
+    assert "header" not in flow.message
+    assert "tenths of a millimetre for millimetres. Convert it to mm, or give its unit" in rain.message
 
 
 def test_a_river_that_runs_dry_may_stand_at_zero(record, check):

@@ -108,8 +108,22 @@ def test_age_and_json_follow_the_records_own_clock(basin):
 
 def test_weather_for_the_first_leads_gives_those_leads(weather_model, morning, caplog):
     short = weather_model.predict(morning.iloc[:-2], strict=True)
-    pd.testing.assert_frame_equal(short, weather_model.predict(morning).head(2), rtol=0.05)
+    pd.testing.assert_frame_equal(short, weather_model.predict(morning).head(2), rtol=1e-6)
     assert "stops at lead 2 of 4" in caplog.text
+
+
+def test_five_days_of_weather_give_five_of_seven_leads_and_later_rain_moves_none(basin):
+    settings = {"data.inputs": ["precip"], "data.known_ahead": True, "horizon": 7}
+    record = basin(600)[["flow", "precip"]]
+    forecaster = Forecaster(None, LINEAR | settings).fit(record)
+    record.iloc[-7:, 0] = np.nan
+    five = forecaster.predict(record.iloc[:-2], strict=True)
+    whole = forecaster.predict(record)
+    record.iloc[-2, 1] += 60
+    wetter = forecaster.predict(record)
+    for table in (whole, wetter):
+        pd.testing.assert_frame_equal(five, table.head(5), rtol=1e-6)
+    assert wetter["predicted"].iloc[-1] > whole["predicted"].iloc[-1] + 30
 
 
 def test_a_unit_in_a_columns_name_is_converted(basin):
@@ -178,9 +192,22 @@ def test_the_picture_puts_the_most_threatened_first(pooled, rivers, tmp_path):
         outlook.save_plot(tmp_path / name)
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert re.findall(r"<figure.*?<h3>(.*?)</h3>", page) == ["cam", "brue", "aire (warning)"]
-    words = " ".join(ElementTree.parse(tmp_path / "a.svg").getroot().itertext())
+    drawing = ElementTree.parse(tmp_path / "a.svg").getroot()
+    assert {"viewBox", "width"} & set(drawing.attrib) == {"viewBox"}
+    words = " ".join(drawing.itertext())
+    assert re.search(r"\d\d Jul .* \d\d Aug", " ".join(words.split()))
     assert all(part in words for part in ("1. cam", "above 30: over 99%", "Warning: aire: 'flow' falls"))
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_ranking_names_a_river_without_a_forecast(pooled, rivers, tmp_path):
+    Forecaster.load(pooled).outlook(rivers | {"brue": rivers["brue"].tail(2)}).save_plot(tmp_path / "a.html")
+    assert "brue (no forecast)" in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_drizzle_is_not_drawn_as_a_storm(weather_model, morning):
+    morning.iloc[-40:, 1] /= 50
+    assert weather_model.outlook(morning).plot().axes[0].get_ylim()[0] > 20
 
 
 def test_rain_hangs_from_the_top(weather_model, morning):

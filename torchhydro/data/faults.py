@@ -30,9 +30,11 @@ from torchhydro.data.usual import (
 
 # An event that is over matters for about this many steps.
 _RECENT = 8
-_NO_STORM = 7.0
+# In units of `wetness`.
+_NO_STORM, _GREAT_STORM = 7.0, 20.0
 _CODE = re.compile(r"-(9+|99+\.9+|9\.9+|777+|888+|999+8|3276[78])|999+(\.9+)?|8888+|32767|65535")
 _BLANK_IT = "Correct it, or leave the cell empty."
+_REJOIN_IT = "Correct the values from then on."
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,10 @@ def find_faults(
             continue
         learnt = usual.get(name)
         reference = "the data that the model learnt from" if learnt else "the record before"
-        seen = Seen(name, values[:stop], frame.index[:stop], learnt.quantity if learnt else quantity, days, reference)
+        quantity, unit = learnt.quantity if learnt else quantity, levels.expected_unit(units.get(name), learnt, days)
+        seen = Seen(name, values[:stop], frame.index[:stop], quantity, days, reference, unit)
         own_wet = None if wet is None else wet[:stop]
-        for kind, message in _checks(seen, learnt, window, own_wet, units.get(name), scalers.get(name)):
+        for kind, message in _checks(seen, learnt, window, own_wet, scalers.get(name)):
             if message:
                 found.append(Fault(kind, message, name))
                 break
@@ -80,7 +83,7 @@ def find_faults(
 
 
 def _checks(
-    seen: Seen, learnt: Usual | None, window: int, wet: np.ndarray | None, unit: str | None, scaler: Scaler | None
+    seen: Seen, learnt: Usual | None, window: int, wet: np.ndarray | None, scaler: Scaler | None
 ) -> Iterator[tuple[str, str | None]]:
     """The surest evidence first."""
     usual = learnt or _own_past(seen, wet)
@@ -88,7 +91,7 @@ def _checks(
     if learnt:
         yield "units", levels.rescaled(seen, learnt)
     else:
-        yield "units", levels.unphysical(seen, unit)
+        yield "units", levels.unphysical(seen)
     if usual and usual.quantity in ("flow", "stage"):
         yield from _breaks(seen, usual, wet)
     if usual:
@@ -96,7 +99,7 @@ def _checks(
         spike = "spike", _out_of_range(seen, usual, max(window, _RECENT))
         level = "units", levels.off_level(seen, usual, own_past=not learnt)
         yield from (spike, level) if usual.quantity == "rain" else (level, spike)
-        yield "stuck", _stuck(seen, usual)
+    yield "stuck", _stuck(seen, usual)
     if scaler and not learnt:
         yield "units", levels.off_scale(replace(seen, reference="the data that the model learnt from"), scaler)
 
@@ -180,7 +183,7 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
         words += f", far more sharply than is usual in {seen.reference}. The likely cause is a sensor that dropped out"
         if values[at] == 0 or not stays_down(at):
             yield "dropout", f"{words}. {_BLANK_IT}"
-        yield "dropout", f"{words}, or {likely_unit(usual.quantity, before, values[at])}. {_BLANK_IT}"
+        yield "dropout", f"{words}, or {likely_unit(usual.quantity, before, values[at])}. {_REJOIN_IT}"
 
     shift, rise = shifts(bent), np.diff(bent, prepend=np.nan)
 
@@ -199,7 +202,7 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
     if (at := next(filter(stays_up, map(int, np.flatnonzero(steps_up)[::-1])), None)) is not None:
         before, words = move(at, "steps up")
         cause = likely_unit(usual.quantity, before, values[at])
-        yield "units", f"{words} and stays there, with no recession. The likely cause is {cause}. {levels.UNIT_MEND}"
+        yield "units", f"{words} and stays there, with no recession. The likely cause is {cause}. {_REJOIN_IT}"
 
     spike = f"The likely cause is a spike or a typing error. {_BLANK_IT}"
     if (at := latest(spikes(bent) > limit(usual.spike, 4, 0.45))) is not None:
@@ -208,9 +211,11 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
         unexplained = (wet[-steps:] <= DRY) & (rise > limit(0.9 * usual.dry_rise, 4, 0.3)) & (values > usual.mean)
         if (at := latest(unexplained)) is not None:
             yield "spike", f"{move(at, 'jumps')[1]}, with next to no rain in the three days up to then. {spike}"
-    # A flood may well break the record, but not in one step without a storm, nor much faster than any before it.
+    # A flood may well break the record, but not in one step without a storm, nor, short of a great one,
+    # much faster than any before it.
     sudden = rise > limit(0.9 * usual.rise, 12, 1)
     if wet is not None:
+        sudden &= ~(wet[-steps:] > _GREAT_STORM)
         sudden |= (wet[-steps:] <= _NO_STORM) & (rise > limit(0, 6, 0.5))
     if (at := latest(sudden & (values > usual.high + (wide - 0.8) * extent))) is not None:
         words = f"{move(at, 'jumps')[1]}, in one step; the highest in {seen.reference} is {rough(usual.high)}"
@@ -237,19 +242,25 @@ def _out_of_range(seen: Seen, usual: Usual, steps: int) -> str | None:
     )
 
 
-def _stuck(seen: Seen, usual: Usual) -> str | None:
+def _stuck(seen: Seen, usual: Usual | None) -> str | None:
     known = seen.known
     value, length = known[-1], int(run_lengths(known)[-1])
     # A dry river stands at zero, and a gate or a pump wherever it was set.
-    if usual.quantity == "other" or (value == 0 and usual.quantity == "flow"):
+    if seen.quantity == "other" or (value == 0 and seen.quantity == "flow"):
         return None
-    rare = next((steps for edge, steps in usual.runs if value <= edge), usual.runs[-1][1])
-    dry_spell = usual.quantity == "rain" and value == 0
+    dry_spell = seen.quantity == "rain" and value == 0
     shortest = 60 / seen.days if dry_spell else max(4, 0.25 / seen.days)
-    if length <= doubt(usual) * max(shortest, (2 if dry_spell else 1.2) * rare):
+    if usual:
+        rare = next((steps for edge, steps in usual.runs if value <= edge), usual.runs[-1][1])
+        longest = doubt(usual) * max(shortest, (2 if dry_spell else 1.2) * rare)
+        against = f"; in {seen.reference} such a value rarely lasts more than {max(rare, 1)}"
+    else:
+        # The run fills the file, so nothing says what is usual.
+        longest, against = max(5 * shortest, 30 / seen.days), ""
+    if length <= longest:
         return None
     since = show_time(seen.times[~np.isnan(seen.values)][-length])
     return (
-        f"'{seen.name}' has been exactly {value:.6g} for {length} steps, since {since}; in {seen.reference} such a "
-        f"value rarely lasts more than {max(rare, 1)}. The likely cause is a stuck sensor, or a value copied forward."
+        f"'{seen.name}' has been exactly {value:.6g} for {length} steps, since {since}{against}. "
+        "The likely cause is a stuck sensor, or a value copied forward."
     )

@@ -12,11 +12,14 @@ from torchhydro.data.usual import Quantity, Usual, bend, level, seasonal, spans
 _FACTORS: dict[str, dict[float, tuple[str, str]]] = {
     "flow": {35.315: ("ft3/s", "m3/s"), 1000.0: ("l/s", "m3/s")},
     "stage": {3.281: ("feet", "metres"), 100.0: ("centimetres", "metres"), 1000.0: ("millimetres", "metres")},
-    "rain": {25.4: ("millimetres", "inches"), 1000.0: ("millimetres", "metres")},
+    "rain": {
+        25.4: ("millimetres", "inches"),
+        10.0: ("tenths of a millimetre", "millimetres"),
+        1000.0: ("millimetres", "metres"),
+    },
 }
 SEASON_DEGREES = 25.0
 """How far a season that a short record lacks may lie from those that it has."""
-UNIT_MEND = "Convert it, or give its unit in the file's header."
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,15 @@ class Seen:
     """The length of a step."""
     reference: str
     """What it is compared with, in words."""
+    unit: str | None
+    """The unit that the model expects."""
+
+    @property
+    def unit_mend(self) -> str:
+        """For a whole column. A label helps only if there is a unit to convert it to."""
+        if self.unit:
+            return f"Convert it to {self.unit}, or give its unit in the file's header."
+        return f"Convert it to match {self.reference}."
 
     @property
     def known(self) -> np.ndarray:
@@ -47,6 +59,21 @@ def rough(value: float) -> str:
 def doubt(usual: Usual) -> float:
     """A short record has seen little of what a river can do, so its limits are this much wider."""
     return min(1 + 0.7 / np.sqrt(usual.years), 3.0)
+
+
+def expected_unit(label: str | None, usual: Usual | None, days: float) -> str | None:
+    """The training data's `label`; without one, the unit of weather that a year of it leaves in no doubt."""
+    if label or usual is None or usual.years < 1:
+        return label
+    if usual.quantity == "temperature" and usual.seasons:
+        warmest = max(usual.seasons)
+        return "C" if warmest < 35 else "F" if 50 < warmest < 105 else "K" if 270 < warmest < 315 else None
+    if usual.quantity == "rain" and days == 1:
+        # In centimetres the wettest day could pass for inches, but a wet climate's mean could not.
+        if usual.mean < 0.16 and 1 < usual.high < 15:
+            return "in"
+        return "mm" if 0.8 < usual.mean < 10 and 30 < usual.high < 350 else None
+    return None
 
 
 def rescaled(seen: Seen, usual: Usual) -> str | None:
@@ -66,42 +93,46 @@ def rescaled(seen: Seen, usual: Usual) -> str | None:
     return f"{evidence} {rough(factor)} times what it was{plus}. {_cause(seen, then, now)}"
 
 
-def unphysical(seen: Seen, unit: str | None) -> str | None:
-    """Weather that cannot be in the `unit` that the model expects, wherever on earth it is from."""
+def unphysical(seen: Seen) -> str | None:
+    """Weather that cannot be in the unit that the model expects, wherever on earth it is from."""
     known = seen.known[-max(round(365 / seen.days), 3) :]
-    if seen.quantity == "temperature" and same_unit(unit or "", "C"):
+    if seen.quantity == "temperature" and same_unit(seen.unit or "", "C"):
         hottest = 46 if seen.days >= 1 else 57
         if (known > hottest).sum() >= 2:
             scale = "kelvin" if np.median(known[known > hottest]) > 200 else "Fahrenheit"
             return (
                 f"'{seen.name}' reaches {rough(known.max())}, too hot for degrees Celsius. "
-                f"It is probably in {scale}. {UNIT_MEND}"
+                f"It is probably in {scale}. {seen.unit_mend}"
             )
-    if seen.quantity == "rain" and seen.days == 1 and same_unit(unit or "", "mm") and len(known) >= 30:
-        # A drizzly summer looks like inches, so under a year only the plainest cases are told.
-        if level(known, "rain") < (2.0 if len(known) >= 300 else 0.6) and (known > 0).sum() >= 15:
+    if seen.quantity == "rain" and seen.days == 1 and same_unit(seen.unit or "", "mm") and len(known) >= 30:
+        # A drizzly summer looks like inches, so the shorter the record, the plainer the case must be.
+        least = np.interp(len(known), [30, 60, 90, 180], [0.6, 1.0, 1.6, 2.0])
+        if level(known, "rain") < least and (known > 0).sum() >= 15:
             scale = "metres" if known.max() < 0.15 and len(known) >= 300 else "inches"
             return (
                 f"'{seen.name}' adds up to only {rough(known.sum())} in {seen.period(len(known))}, with at most "
-                f"{rough(known.max())} in a day: too little for millimetres. It is probably in {scale}. {UNIT_MEND}"
+                f"{rough(known.max())} in a day: too little for millimetres. It is probably in {scale}. "
+                f"{seen.unit_mend}"
             )
         if known.mean() > (35 if len(known) >= 300 else 100):
             return (
                 f"'{seen.name}' averages {rough(known.mean())} a day over {seen.period(len(known))}: too much for "
-                f"millimetres. It is probably in tenths of them, or a running total. {UNIT_MEND}"
+                f"millimetres. It is probably in tenths of them, or a running total. {seen.unit_mend}"
             )
     return None
 
 
 def off_level(seen: Seen, usual: Usual, own_past: bool) -> str | None:
     """The latest weeks or months lie well outside all that went before."""
-    present = ~np.isnan(seen.values)
+    present = np.flatnonzero(~np.isnan(seen.values))
     known = seen.values[present]
     fitting = sorted((span for span in usual.levels if span <= len(known)), reverse=True)
     for span in fitting:
-        season = seasonal(usual.seasons, seen.times[present][-span:])
+        season = seasonal(usual.seasons, seen.times[present[-span:]]) if usual.seasons else 0.0
         now, (low, high) = float(level(known[-span:] - season, usual.quantity)), usual.levels[span]
-        if not _outside(now, low, high, usual, span * seen.days, longest=span == fitting[0]):
+        # A dry season may be new to a short record, and fill its longest span.
+        longest = span == fitting[0] and (not own_past or span * seen.days > 300)
+        if not _outside(now, low, high, usual, span * seen.days, longest):
             continue
         throughout = span == fitting[0] and not own_past
         if throughout or usual.quantity not in ("flow", "stage") or _leapt(known[-2 * span :], usual, now > high):
@@ -156,7 +187,7 @@ def _leapt(known: np.ndarray, usual: Usual, upward: bool) -> bool:
 
 
 def _level_words(seen: Seen, span: int, now: float, low: float, high: float) -> str:
-    measure = "a typical wet step of" if seen.quantity == "rain" else "a median of"
+    measure = f"a typical wet {'day' if seen.days == 1 else 'step'} of" if seen.quantity == "rain" else "a median of"
     usual = f"{rough(low)} to {rough(high)}" if high > low else f"about {rough(low)}"
     middle = np.sqrt(low * high) if low > 0 and seen.quantity != "temperature" else (low + high) / 2
     return (
@@ -166,7 +197,7 @@ def _level_words(seen: Seen, span: int, now: float, low: float, high: float) -> 
 
 
 def _cause(seen: Seen, then: np.ndarray, now: np.ndarray) -> str:
-    return f"The likely cause is {likely_unit(seen.quantity, float(then.mean()), float(now.mean()))}. {UNIT_MEND}"
+    return f"The likely cause is {likely_unit(seen.quantity, float(then.mean()), float(now.mean()))}. {seen.unit_mend}"
 
 
 def likely_unit(quantity: Quantity, then: float, now: float) -> str:
@@ -176,8 +207,9 @@ def likely_unit(quantity: Quantity, then: float, now: float) -> str:
         if max(then, now) > 200:
             return f"{general}, such as {'kelvin for Celsius' if now > then else 'Celsius for kelvin'}"
         return f"{general}, such as {'Fahrenheit for Celsius' if now > then else 'Celsius for Fahrenheit'}"
-    if min(then, now) > 0:
-        for factor, (small, large) in _FACTORS.get(quantity, {}).items():
-            if abs(abs(np.log(now / then)) - np.log(factor)) < 0.3 * np.log(min(factor, 100)):
-                return f"{general}, such as {f'{small} for {large}' if now > then else f'{large} for {small}'}"
+    if min(then, now) > 0 and quantity in _FACTORS:
+        miss, factor = min((abs(abs(np.log(now / then)) - np.log(factor)), factor) for factor in _FACTORS[quantity])
+        if miss < min(0.3 * np.log(factor), np.log(3)):
+            small, large = _FACTORS[quantity][factor]
+            return f"{general}, such as {f'{small} for {large}' if now > then else f'{large} for {small}'}"
     return general

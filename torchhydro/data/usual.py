@@ -143,7 +143,9 @@ def bend(values: np.ndarray, quantity: Quantity, mean: float) -> np.ndarray:
 def level(windows: np.ndarray, quantity: Quantity) -> np.ndarray:
     """The median along the last axis. For rain, the depth in which the average drop fell, which a drought leaves be."""
     if quantity != "rain":
-        return np.median(windows, axis=-1)
+        # Several times as fast as np.median, which a check against the record's own past would mostly wait for.
+        ordered, count = np.sort(windows), windows.shape[-1]
+        return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
     enough = ((windows > 0).sum(-1) >= 10) & (windows.shape[-1] >= 12)
     return np.where(enough, (windows**2).sum(-1) / np.where(enough, windows.sum(-1), 1), np.nan)
 

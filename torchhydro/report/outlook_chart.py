@@ -37,7 +37,7 @@ def by_threat(morning: Morning) -> list[RiverForecast]:
     def threat(river: RiverForecast) -> tuple[float, float]:
         chances = [river.chances(level).max() for level in river.levels]
         scale, target = morning.plan.rivers[river.name], river.record.iloc[:, 0]
-        usual = getattr(morning.plan, "usual", {}).get(river.name, {}).get(target.name)
+        usual = morning.plan.usual.get(river.name, {}).get(target.name)
         high = usual.high if usual else target.max()
         reach = (river.table["q95"].max() - scale.low) / max(high - scale.low, scale.change[0])
         return sum(chance for chance in chances if chance >= LIKELY_ENOUGH), reach
@@ -87,7 +87,7 @@ def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
     limits = padded(*shown)
     marks.insert(0, Mark("line", times[[0, 0]], limits, colour=GREY, size=0.8))
     axis = Axis(with_unit(str(target.name), plan.units.get(str(target.name))), limits=limits)
-    panels = [*_rain(record, river.origin, plan, morning.members), Panel(axis, marks, 250)]
+    panels = [*_rain(river, record.index[0], plan, morning.members), Panel(axis, marks, 250)]
     peak = table.iloc[table["predicted"].argmax()]
     caption = (
         f"From {moment(river.origin, plan.step)}, at {number(last)}. The highest forecast is "
@@ -97,7 +97,8 @@ def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
     return Chart(f"forecast-{at + 1}", river.name, Axis(river.zone or "", "time"), panels, caption, wide=True)
 
 
-def _rain(record: pd.DataFrame, origin: pd.Timestamp, plan: Plan, members: int) -> list[Panel]:
+def _rain(river: RiverForecast, start: pd.Timestamp, plan: Plan, members: int) -> list[Panel]:
+    record, origin = river.record[start:], river.origin
     name = next((name for name, kind in quantities(plan.config.data, plan.units).items() if kind == "rain"), None)
     if name is None or not record[name].count():
         return []
@@ -111,5 +112,6 @@ def _rain(record: pd.DataFrame, origin: pd.Timestamp, plan: Plan, members: int) 
             x = (part.index.to_numpy()[:, None] + half * np.array([-1, -1, 0, 1, 1])).ravel()
             depth = (part.to_numpy()[:, None] * np.array([0, 1, 1, 1, 0])).ravel()
             marks.append(Mark("band", x, np.zeros(len(x)), label, colour, top=depth))
-    deepest = max(float(np.max(mark.top)) for mark in marks)
+    # Deep enough for the record's storms, so that drizzle does not look like one.
+    deepest = float(max(rain.max(), river.record[name].quantile(0.99)))
     return [Panel(Axis(with_unit(name, plan.units.get(name)), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]

@@ -1,11 +1,13 @@
 """The next forecast as one image."""
 
+import re
 import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
 from torchhydro.model.morning import Morning
@@ -28,7 +30,7 @@ def outlook_figure(morning: Morning) -> Figure:
     across = 1 if len(shown) < 3 else 2
     down = -(-len(shown) // across)
     lines = _heading(morning, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
-    head = _LINE * (len(lines) + 2.2)
+    head = _LINE * (len(lines) + 2.8)
     figure = Figure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
     top, body = figure.subfigures(2, height_ratios=[head, _HEIGHT * down], hspace=0)
     left, title = _MARGIN / figure.get_figwidth(), _literal(shortened(place([river.name for river in rivers])))
@@ -47,6 +49,9 @@ def save_figure(morning: Morning, path: Path) -> None:
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         outlook_figure(morning).savefig(path, dpi=150)
+    if path.suffix.lower() == ".svg":
+        # Without a size of its own it fills the window, on a phone too.
+        path.write_bytes(re.sub(rb'(<svg [^>]*?) width="[^"]*" height="[^"]*"', rb"\1", path.read_bytes(), count=1))
 
 
 def _heading(morning: Morning, shown: int, width: int) -> list[tuple[str, str]]:
@@ -75,6 +80,11 @@ def _draw(chart: Chart, part: SubFigure, name: str) -> None:
         axes.set_axisbelow(True)
         axes.margins(x=0.01)
     _set_axis(column[-1], "x", chart.x)
+    start, end = column[-1].get_xlim()
+    if 7 <= end - start <= 150:
+        # Bare days under the last month's name would misdate the weeks before it.
+        column[-1].xaxis.set_major_locator(AutoDateLocator(minticks=4, maxticks=9, interval_multiples=False))
+        column[-1].xaxis.set_major_formatter(DateFormatter("%d %b"))
     part.align_ylabels()
     legend.pop("", None)
     where: dict[str, Any] = {"loc": "outside lower center", "ncols": 3}

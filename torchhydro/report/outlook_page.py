@@ -57,7 +57,8 @@ def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
     of = f", {first.name}" if len(rivers) > 1 else ""
     cards = []
     if morning.faults:
-        cards.append(Card("Data", counted(len(morning.faults), "warning"), "Read them before you rely on this.", "bad"))
+        advice = f"Read {'them' if len(morning.faults) > 1 else 'it'} before you rely on this."
+        cards.append(Card("Data", counted(len(morning.faults), "warning"), advice, "bad"))
     if first.levels:
         threatened = [level for level in first.levels if first.chances(level).max() >= LIKELY_ENOUGH]
         level = max(threatened) if threatened else min(first.levels)
@@ -77,6 +78,8 @@ def _ranking(rivers: list[RiverForecast], morning: Morning) -> Table:
         now = river.record.iloc[:, 0][: river.origin].ffill().iloc[-1]
         name = f"{river.name} (warning)" if river.name in doubted else river.name
         rows.append([name, *([chances] if with_levels else []), number(now), number(river.table["predicted"].max())])
+    left_out = [fault.series for fault in morning.faults if fault.kind == "left_out" and fault.series]
+    rows += [[f"{name} (no forecast)", *[""] * (len(rows[0]) - 1)] for name in left_out]
     header = ["river", *(["chance above"] if with_levels else []), "now", "peak"]
     order = "by how high the forecast reaches within each river's own range."
     note = f"By the chances of passing flood levels, then {order} {_CHANCES}" if with_levels else f"Ordered {order}"
