@@ -118,6 +118,13 @@ def test_a_flash_flood_in_a_great_storm_is_no_spike(record, check):
     assert check(spoilt(flood, "precip", 5, lambda x: [0, 0, 0, 40, 150]), "past") == []
 
 
+def test_the_storm_that_ends_a_drought_is_no_change_of_unit(record, check):
+    broken = spoilt(record, "flow", 20, lambda x: [1200, 4000, 2000, *np.geomspace(1300, 800, 17)])
+    assert "steps up" in check(broken, "summary")[0].message
+    broken.loc[broken.index[-21:-19], "precip"] = [60, 110]
+    assert "steps up" not in " ".join(fault.message for fault in check(broken, "summary"))
+
+
 def test_a_first_dry_season_is_not_rain_in_inches(record, check):
     assert check(spoilt(record.tail(400), "precip", 70, lambda x: x / 10), "past") == []
 

@@ -198,7 +198,9 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
             and np.nanmin(values[at:]) > 2 * usual.mean - usual.low
         )
 
-    steps_up = (shift > limit(usual.shift, 6, 0.1)) | (rise > (np.log(15) if flow else 0.5 * extent))
+    # The storm that ends a drought lifts low water too.
+    stormy = np.zeros(len(bent), bool) if wet is None else wet[-steps:] > _GREAT_STORM
+    steps_up = (shift > limit(usual.shift, 6, 0.1)) | ((rise > (np.log(15) if flow else 0.5 * extent)) & ~stormy)
     if (at := next(filter(stays_up, map(int, np.flatnonzero(steps_up)[::-1])), None)) is not None:
         before, words = move(at, "steps up")
         cause = likely_unit(usual.quantity, before, values[at])
@@ -213,9 +215,8 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
             yield "spike", f"{move(at, 'jumps')[1]}, with next to no rain in the three days up to then. {spike}"
     # A flood may well break the record, but not in one step without a storm, nor, short of a great one,
     # much faster than any before it.
-    sudden = rise > limit(0.9 * usual.rise, 12, 1)
+    sudden = (rise > limit(0.9 * usual.rise, 12, 1)) & ~stormy
     if wet is not None:
-        sudden &= ~(wet[-steps:] > _GREAT_STORM)
         sudden |= (wet[-steps:] <= _NO_STORM) & (rise > limit(0, 6, 0.5))
     if (at := latest(sudden & (values > usual.high + (wide - 0.8) * extent))) is not None:
         words = f"{move(at, 'jumps')[1]}, in one step; the highest in {seen.reference} is {rough(usual.high)}"
