@@ -125,6 +125,25 @@ def test_the_storm_that_ends_a_drought_is_no_change_of_unit(record, check):
     assert "steps up" not in " ".join(fault.message for fault in check(broken, "summary"))
 
 
+@pytest.mark.parametrize("against", ["summary", "past"])
+def test_a_thaw_explains_a_rise_without_rain(record, check, against):
+    rising = spoilt(spoilt(record, "precip", 4, lambda x: 0.0), "flow", 1, lambda x: 12 * x)
+    assert "no rain" in check(spoilt(rising, "temp", 4, lambda x: [1, 3, 4, 6]), against)[0].message
+    assert check(spoilt(rising, "temp", 4, lambda x: [-6, -2, 4, 6]), against) == []
+
+
+def test_a_gate_that_closed_weeks_ago_is_no_longer_a_fault(record, check):
+    cut = spoilt(record, "flow", 30, lambda x: x / 8)
+    assert [fault.kind for fault in check(cut.iloc[:-28], "summary")] == ["dropout"]
+    assert check(cut, "summary") == []
+
+
+def test_a_dry_year_with_its_floods_is_not_another_unit(record, check):
+    year = record.tail(365)
+    assert check(year.assign(flow=year["flow"] ** 2 / 1500), "summary") == []
+    assert check(year.assign(flow=year["flow"] / 35.315), "summary")[0].kind == "units"
+
+
 def test_a_first_dry_season_is_not_rain_in_inches(record, check):
     assert check(spoilt(record.tail(400), "precip", 70, lambda x: x / 10), "past") == []
 

@@ -14,6 +14,7 @@ from torchhydro.data import levels
 from torchhydro.data.calendar import show_time
 from torchhydro.data.levels import Seen, doubt, likely_unit, rough
 from torchhydro.data.scaling import Scaler
+from torchhydro.data.units import convert
 from torchhydro.data.usual import (
     DRY,
     Quantity,
@@ -65,21 +66,32 @@ def find_faults(
         units: The units that the model expects, where they are known.
         scalers: The model's scaling, which also serves a column that is not in `usual`.
     """
+    expected = {name: levels.expected_unit(units.get(name), usual.get(name), days) for name in kinds}
     wet, found = wetness(frame, kinds, days), []
+    for name in (name for name, quantity in kinds.items() if quantity == "temperature"):
+        if wet is not None and (celsius := convert(frame[name], expected[name], "C")) is not None:
+            # Melting snow is water that the rain column does not show.
+            wet = np.where(_thawing(celsius, days), np.nan, wet)
     for name, quantity in kinds.items():
         values = frame[name].to_numpy()
         if not (stop := np.flatnonzero(~np.isnan(values))[-1:].sum() + 1) or np.isnan(values[stop - 1]):
             continue
         learnt = usual.get(name)
         reference = "the data that the model learnt from" if learnt else "the record before"
-        quantity, unit = learnt.quantity if learnt else quantity, levels.expected_unit(units.get(name), learnt, days)
-        seen = Seen(name, values[:stop], frame.index[:stop], quantity, days, reference, unit)
+        quantity = learnt.quantity if learnt else quantity
+        seen = Seen(name, values[:stop], frame.index[:stop], quantity, days, reference, expected[name])
         own_wet = None if wet is None else wet[:stop]
         for kind, message in _checks(seen, learnt, window, own_wet, scalers.get(name)):
             if message:
                 found.append(Fault(kind, message, name))
                 break
     return found
+
+
+def _thawing(celsius: pd.Series, days: float) -> np.ndarray:
+    """Above freezing in the last two days, after a hard frost in the last two weeks."""
+    frost = celsius.rolling(round(14 / days), min_periods=1).min() < -5
+    return (frost & (celsius.rolling(round(2 / days), min_periods=1).max() > 0)).to_numpy()
 
 
 def _checks(
@@ -176,6 +188,9 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
     sharp[: min(_RECENT, len(sharp) // 2)] = False
 
     def stays_down(at: int) -> bool:
+        # A gate that closes or a drought cuts a flow severalfold for months; no common unit differs by so little.
+        if flow and 12 * values[at] > move(at, "falls")[0]:
+            return False
         return bool(np.nanquantile(bent[at:], 0.7) < bent[at] + fall[at] / 2)
 
     if (at := latest(sharp | dead, stays_down)) is not None:

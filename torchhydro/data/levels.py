@@ -134,6 +134,8 @@ def off_level(seen: Seen, usual: Usual, own_past: bool) -> str | None:
         longest = span == fitting[0] and (not own_past or span * seen.days > 300)
         if not _outside(now, low, high, usual, span * seen.days, longest):
             continue
+        if usual.quantity == "flow" and span * seen.days > 180 and _usual_peaks(known[-span:], usual, now > high):
+            continue
         throughout = span == fitting[0] and not own_past
         if throughout or usual.quantity not in ("flow", "stage") or _leapt(known[-2 * span :], usual, now > high):
             shift = float(np.mean(season))
@@ -177,6 +179,11 @@ def _outside(now: float, low: float, high: float, usual: Usual, days: float, lon
     # A flood or a drought can fill a few weeks.
     margin *= 1 if usual.quantity == "temperature" or days >= 60 else 1.3
     return bool(now < low - margin or now > high + margin)
+
+
+def _usual_peaks(known: np.ndarray, usual: Usual, upward: bool) -> bool:
+    """A wet or a dry year can move a flashy river's median as far as a unit does, but not its floods as well."""
+    return bool(known.max() < 1.5 * usual.high if upward else known.max() > usual.high / 20)
 
 
 def _leapt(known: np.ndarray, usual: Usual, upward: bool) -> bool:
