@@ -10,3 +10,11 @@ def creek(river, tmp_path):
 def quick():
     """The words for a model that learns by descent in a moment."""
     return ["data.path=creek.csv", "data.target=flow", "model.head=mlp", "model.head.ensemble=1", "training.epochs=2"]
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing would take most of a command's time."""
+    for name in ("train", "backtest", "compare", "audit"):
+        monkeypatch.setattr(f"torchhydro.workflows.{name}.write_report", lambda folder: None)
+    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *_: None)

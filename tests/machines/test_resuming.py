@@ -16,13 +16,7 @@ MANY = {
     "audit": ["model.layers=[dwt]", "model.window=32"],
 }
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
-
-
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    for name in ("train", *MANY):
-        monkeypatch.setattr(f"torchhydro.workflows.{name}.write_report", lambda folder: None)
-    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def fail_calls(monkeypatch, owner, name, error, *numbers):

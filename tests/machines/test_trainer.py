@@ -61,7 +61,7 @@ def test_one_device_is_one_device_under_any_scheduler(monkeypatch, tmp_path, sch
     assert (tmp_path / "line.ckpt").exists()
 
 
-def test_train_and_a_sweep_worker_ignore_slurm(cli, quick, monkeypatch):
+def test_train_and_a_sweep_worker_ignore_slurm(cli, quick, monkeypatch, no_pictures):
     monkeypatch.setattr(os, "environ", os.environ | SCHEDULERS["slurm"] | {"SLURM_PROCID": "2"})
     assert "Saved in" in cli("train", *quick).out
     assert "1 complete" in cli("tune", *quick, "tune.trials=1").out

@@ -13,6 +13,7 @@ from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
+from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import summarise
 from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.report import text
@@ -60,6 +61,8 @@ def backtest(config: Config) -> str:
             "scored": {"validation": None, "test": span(predictions)},
             "validation": None,
             "test": summarise(predictions, config.flow_cuts),
+            "known_ahead": [entry.name for entry in records.resolved({}).data.inputs or [] if entry.known_ahead],
+            "beyond_chance": beyond_chance(predictions) if predictions["series"].nunique() == 1 else None,
             "folds": folds,
         }
         write_json(folder / "metrics.json", metrics)
