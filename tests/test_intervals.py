@@ -4,7 +4,8 @@ import pytest
 from scipy.stats import norm
 
 from torchhydro import Forecaster
-from torchhydro.evaluation.intervals import quantile_name
+from torchhydro.evaluation.intervals import LEVELS as ALL_LEVELS
+from torchhydro.evaluation.intervals import chance_above, quantile_name
 
 LEVELS = [0.025, 0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -48,6 +49,22 @@ def test_the_chance_of_a_flood_is_near_the_true_one(forecaster, record):
         forecast = forecaster.predict(record, origin=origin, above=median * np.exp(0.2))
         gaps.append(forecast.iloc[0, -1] - norm.sf(1))
     assert np.abs(gaps).mean() < 0.04
+
+
+def test_a_hindcast_gives_the_quantiles_and_chances_that_predict_gave(forecaster, record):
+    asked, origin = {"quantiles": [0.1, 0.9], "above": [1.0, 2.5]}, record.index[-10]
+    table = forecaster.hindcast(record, start=record.index[-30], **asked)
+    columns = ["predicted", "q10", "q90", "p_above_1", "p_above_2.5"]
+    expected = forecaster.predict(record, origin=origin, **asked)[columns]
+    np.testing.assert_allclose(table.loc[table["origin"] == origin, columns], expected, rtol=1e-6)
+    assert "q05" not in table
+
+
+@pytest.mark.parametrize("threshold", [-9, 0, 0.3, 1, 9])
+def test_a_chance_is_read_off_the_quantiles_ties_included(threshold):
+    quantiles = (norm.ppf(ALL_LEVELS) + np.linspace(-4, 4, 17)[:, None]).clip(0, 1)
+    expected = [1 - np.interp(threshold, row, ALL_LEVELS) for row in quantiles]
+    np.testing.assert_allclose(chance_above(threshold, quantiles), expected)
 
 
 def test_quantile_names():

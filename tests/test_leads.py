@@ -58,6 +58,18 @@ def test_a_linear_model_does_not_empty_a_flowing_river():
     assert 60 < forecaster.predict()["predicted"].item() < 150  # the river stands at 102
 
 
+@pytest.mark.parametrize("head", ["linear", "mlp", {"type": "lssvm", "kernel": "poly"}], ids=str)
+def test_absurd_rain_neither_empties_a_river_nor_sends_it_to_the_sky(river, head):
+    record = river(days=260)
+    forecaster = Forecaster(None, AHEAD | {"model.head": head, "horizon": 2}).fit(record)
+    for days in (-2, -1, 1):
+        wild = record.assign(rain=record["rain"] + 1e6 * (record.index == ORIGIN + pd.Timedelta(days=days)))
+        forecast = forecaster.predict(wild, origin=ORIGIN)
+        # This river keeps at least three quarters of its flow each day, and so never falls under 4.
+        assert forecast["predicted"].between(3, 10 * record["flow"].max()).all()
+        assert (forecast["q05"] > 0).all()
+
+
 def test_bounds_follow_the_steepest_fall_and_let_a_dry_river_dry():
     recessions = np.tile(100 * 0.9 ** np.arange(30), 50)
     recessions[700] = 0  # a dead sensor is no drought

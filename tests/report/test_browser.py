@@ -101,6 +101,19 @@ def test_a_page_draws_every_chart_with_no_error_or_request(browser, results, pag
     assert browser.requests() == [path.as_uri()]
 
 
+def test_on_a_phone_the_page_fits_and_the_flood_tables_follow_the_lead(browser, results):
+    browser.call("Emulation.setDeviceMetricsOverride", width=360, height=740, deviceScaleFactor=1, mobile=False)
+    try:
+        browser.open(results("run") / "report.html")
+        assert browser.run("document.documentElement.scrollWidth <= innerWidth")
+    finally:
+        browser.call("Emulation.clearDeviceMetricsOverride")
+    titles = "[...document.querySelectorAll('[data-view]:not([hidden]) h3')].map((title) => title.textContent)"
+    assert [title.split(": ")[1] for title in browser.run(titles)] == ["1 day ahead"] * 2
+    browser.run("const menu = document.querySelector('select'); menu.value = 3; menu.onchange()")
+    assert [title.split(": ")[1] for title in browser.run(titles)] == ["3 days ahead"] * 2
+
+
 def test_dragging_zooms_and_a_double_click_undoes_it(browser, results):
     browser.open(results("run") / "report.html")
     labels = f"[...{HYDROGRAPH}.querySelectorAll('text')].map((text) => text.textContent)"

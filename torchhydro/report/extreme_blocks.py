@@ -32,7 +32,7 @@ Entry = dict[str, Any]
 CLOSE_UPS = 4
 _MOST_POINTS = 600
 _FEWEST_IN_A_CLASS = 5
-_FLOOD_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, SKY, INK)
+_FLOOD_COLOURS = (BLUE, VERMILION, PURPLE, ORANGE, SKY, INK)
 
 
 def given_levels(setting: Any, rivers: list[str]) -> dict[str, list[float]]:
@@ -57,8 +57,8 @@ def level_table(levels: list[Entry], lead: int, about: str, unit: str | None, re
     ]
     note = (
         f"Counts of the {scores[0]['n']:,} steps: a hit was forecast and came, a miss came unforecast, and a false "
-        f"alarm was forecast and did not come. Q90 is the level that 90% of {record} exceeds. CSI is the hits' "
-        "share of all three."
+        f"alarm was forecast and did not come. CSI is the hits' share of all three. Q90, a drought, is the level that "
+        f"90% of {record} exceeds."
     )
     note += " Brier skill scores the chances: 1 is perfect, 0 no better than a fixed chance." * ("brier" in scores[0])
     header = [with_unit("level", unit), "hits", "misses", "false alarms", *ratios.values()]
@@ -70,7 +70,7 @@ def reliability_chart(levels: list[Entry], lead: int, about: str) -> Chart | Non
     for at, level in enumerate(levels):
         if not (classes := level["by_lead"][str(lead)].get("reliability")):
             return None
-        colour = ORANGE if level["kind"] == "drought" else _FLOOD_COLOURS[at % len(_FLOOD_COLOURS)]
+        colour = GREEN if level["kind"] == "drought" else _FLOOD_COLOURS[at % len(_FLOOD_COLOURS)]
         count, chance, came = np.array(classes["n"]), 100 * floats(classes["chance"]), 100 * floats(classes["came"])
         notes = np.array([f"{round(n * share / 100)} of {n:,} came" for n, share in zip(count, came, strict=True)])
         sure = count >= _FEWEST_IN_A_CLASS
@@ -84,7 +84,7 @@ def reliability_chart(levels: list[Entry], lead: int, about: str) -> Chart | Non
         f"{_FEWEST_IN_A_CLASS} forecasts. Point at a dot for its count."
     )
     x, y = (Axis(label, limits=(-3, 103)) for label in ("forecast chance (%)", "how often it came (%)"))
-    return Chart("reliability", f"Reliability of the chances{about}", x, [Panel(y, marks)], caption, equal=True)
+    return Chart("reliability", f"Reliability of the chances{about}", x, [Panel(y, marks, 300)], caption, equal=True)
 
 
 def peak_table(peaks: list[Entry], lead: int, about: str, unit: str | None, step: str | None, is_flow: bool) -> Table:
@@ -151,7 +151,7 @@ def _path(rows: pd.DataFrame, origin: pd.Timestamp, observed: pd.Series, columns
 
 def _level_name(level: Entry) -> str:
     value = f"{level['value']:,.10g}" if level["exceeded"] is None else _short(level["value"])
-    return f"above {value}" if level["kind"] == "flood" else f"down to {value}"
+    return f"above {value}" if level["kind"] == "flood" else f"{value} or less"
 
 
 def _short(value: float) -> str:

@@ -68,12 +68,13 @@ def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | No
 def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cuts: tuple[float, float] | None) -> Chart:
     error, classes = (rows["predicted"] - rows["observed"]).to_numpy(), flow_classes(rows["observed"], cuts)
     groups = {"all": error} | {name: error[classes == name] for name in ("low", "medium", "high") if name in classes}
-    x = categories([f"{name} ({len(group):,})" for name, group in groups.items()], f"observed {kind} (count)")
+    x = categories(list(groups), f"observed {kind}")
+    counts = ", ".join(f"{len(group):,} {name}" for name, group in groups.items() if name != "all")
     marks = [Mark("line", x.limits, (0, 0), colour=GREY, size=1), *boxes(list(groups.values()))]
     return Chart(
         "error_boxes",
         f"Errors by observed {kind}{about}",
         x,
         [Panel(Axis(with_unit("error", unit)), marks)],
-        BOX_CAPTION,
+        f"{BOX_CAPTION} Steps: {counts}.",
     )

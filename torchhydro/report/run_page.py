@@ -91,7 +91,7 @@ class _Run:
 
     def _awaiting_card(self) -> Card:
         """A training record seldom holds the weather after its last observation."""
-        needs = f"The next needs {listed(self.known_ahead)} ahead; see below."
+        needs = f"The next needs {listed(self.known_ahead)} ahead."
         if len(self.names) > 1 or not self.scored.forecasts:
             return Card("Next forecast", f"Needs {listed(self.known_ahead)} ahead", "See below for the command.")
         rows, step = self.scored.forecasts[self.names[0]], self.plan["step"]
@@ -102,12 +102,10 @@ class _Run:
         )
 
     def _awaiting(self) -> list[Block]:
-        command = "torchhydro predict FOLDER --data TODAY.csv --plot forecast.html"
+        reason = self.details.get("no_forecast") or "The folder has no forecast.csv."
         blocks: list[Block] = [
-            f"This model reads {listed(self.known_ahead)} up to the time that it forecasts. Give it the latest record "
-            f"with their forecasts in the rows after the last observation, and {self.metrics['target']} empty there:",
-            Code("", command),
-            *filter(None, [self.details.get("no_forecast")]),
+            f"{reason} With forecasts of {listed(self.known_ahead)} in the rows after the last observation, run:",
+            Code("", "torchhydro predict FOLDER --data TODAY.csv --plot forecast.html"),
         ]
         for river, table in self.scored.forecasts.items():
             furthest = table[table["lead"] == table["lead"].max()]["origin"].max()

@@ -139,7 +139,7 @@ def skill_by_river(rivers: dict[str, Scores]) -> Chart:
 
 
 def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart | None:
-    if _coverage(first := next(iter(leads.values()))) is None:
+    if _coverage(first := next(iter(leads.values()))) is None or len(leads) == 1:
         return None
     x, nominal = floats(leads), 100 * first["interval"]["nominal"]
     marks = [Mark("line", (x[0] - 0.3, x[-1] + 0.3), (nominal, nominal), "promised", GREY, dashed=True)]
@@ -152,7 +152,7 @@ def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart 
     y = Axis("observations in the interval (%)", limits=(max(min(lowest - 5, nominal - 20), -1), 101))
     caption = "Below the dashed line the interval was too narrow, and above it wider than it need be."
     title = f"How often the {nominal:g}% interval held{about}"
-    return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Panel(y, marks)], caption)
+    return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Panel(y, marks, 300)], caption)
 
 
 def _coverage(group: Scores, key: str = "coverage") -> float | None:

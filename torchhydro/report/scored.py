@@ -97,14 +97,9 @@ class Scored:
                     fit_charts.error_boxes(rows, about, unit, self.kind or "value", self.cuts),
                 ]
                 charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in own]
-            by_lead, about, steps = (
-                self.scores["by_series"][river]["by_lead"],
-                views.about(river),
-                step_unit(views.step),
-            )
-            skill = score_blocks.skill_by_lead(score_blocks.beside_references(by_lead), about, steps)
-            coverage = score_blocks.coverage_by_lead(by_lead, about, steps) if len(by_lead) > 1 else None
-            charts += [replace(chart, view={"river": river}) for chart in (skill, coverage) if chart]
+            lines = score_blocks.beside_references(self.scores["by_series"][river]["by_lead"])
+            chart = score_blocks.skill_by_lead(lines, views.about(river), step_unit(views.step))
+            charts.append(replace(chart, view={"river": river}))
         return [*views.notes(), *charts]
 
     def _extremes(self) -> list[Block]:
@@ -129,6 +124,9 @@ class Scored:
                 tables += [replace(table, view=view) for table in own if table.rows]
                 if diagram := extreme_blocks.reliability_chart(found["levels"], lead, about):
                     reliability.append(replace(diagram, view=view))
+            by_lead = self.scores["by_series"][river]["by_lead"]
+            if coverage := score_blocks.coverage_by_lead(by_lead, views.about(river), step_unit(views.step)):
+                reliability.append(replace(coverage, view={"river": river}))
         lines = "Each coloured line is one forecast, issued at its dot; the interval is that of the latest."
         words = f"The largest floods of the test period. {lines * (views.horizon > 1)}".strip()
         return [*[words] * bool(close_ups), *close_ups, *tables, *reliability]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchhydro.data.rivers import Rivers
@@ -70,4 +69,5 @@ def _hindcast(forecaster: Forecaster, river: Rivers, levels: list[Level]) -> pd.
     else:
         table = forecaster.hindcast(river, quantiles=together, above=above)
         members, table = table[names], table.drop(columns=list({*names} - {*map(quantile_name, asked)}))
-    return table.assign(crps=crps(table["observed"].to_numpy(), np.asarray(members)))
+    scores = crps(table["observed"].to_numpy(), members.to_numpy())
+    return pd.concat([table, pd.Series(scores, table.index, name="crps")], axis=1)
