@@ -130,7 +130,8 @@ def _peaks(rows: pd.DataFrame) -> list[dict[str, Any]]:
             by_lead[int(lead[on_time])] = {
                 "predicted": float(predicted[on_time]),
                 "peak": float(predicted[highest]),
-                "steps_late": int(at[highest] - top),
+                # A crest may be flat.
+                "steps_late": 0 if observed[at[highest]] == observed[top] else int(at[highest] - top),
             }
         time = pd.Timestamp(times[steps.searchsorted(top)]).isoformat()
         in_order = {str(key): by_lead[key] for key in sorted(by_lead)}

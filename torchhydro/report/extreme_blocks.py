@@ -50,7 +50,7 @@ def level_table(levels: list[Entry], lead: int, about: str, unit: str | None, re
     ratios = {"csi": "CSI", "persistence_csi": "CSI of persistence", "brier_skill": "Brier skill"}
     ratios = {key: name for key, name in ratios.items() if key in scores[0]}
     rows = [
-        [_level_name(level) + (f" (Q{100 * level['exceeded']:g})" if level["exceeded"] else "")]
+        [_level_name(level, levels) + (f" (Q{100 * level['exceeded']:g})" if level["exceeded"] else "")]
         + [f"{own[key]:,}" for key in ("hits", "misses", "false_alarms")]
         + [number(own[key], ratio=True) for key in ratios]
         for level, own in zip(levels, scores, strict=True)
@@ -75,7 +75,7 @@ def reliability_chart(levels: list[Entry], lead: int, about: str) -> Chart | Non
         notes = np.array([f"{round(n * share / 100)} of {n:,} came" for n, share in zip(count, came, strict=True)])
         sure = count >= _FEWEST_IN_A_CLASS
         marks += [
-            Mark("line", chance[sure], came[sure], _level_name(level), colour, size=1.5),
+            Mark("line", chance[sure], came[sure], _level_name(level, levels), colour, size=1.5),
             Mark("dots", chance[sure], came[sure], colour=colour, size=4, notes=notes[sure].tolist()),
             Mark("dots", chance[~sure], came[~sure], colour=colour, size=2.5, opacity=0.5, notes=notes[~sure].tolist()),
         ]
@@ -90,20 +90,19 @@ def reliability_chart(levels: list[Entry], lead: int, about: str) -> Chart | Non
 def peak_table(peaks: list[Entry], lead: int, about: str, unit: str | None, step: str | None, is_flow: bool) -> Table:
     """Errors of flow are percentages. Those of stage, which depends on its datum, are not."""
     rows, errors, delays = [], [], []
-    sign = "%" if is_flow else f" {unit or ''}".rstrip()
     for peak in peaks:
         if own := peak["by_lead"].get(str(lead)):
             error, late = own["peak"] - peak["observed"], own["steps_late"]
             errors.append(100 * error / peak["observed"] if is_flow else error)
             delays.append(late)
-            size = f"{round(errors[-1]):+,}%" if is_flow else _signed(error)
+            size = _error(errors[-1], is_flow)
             timing = f"{duration(abs(late), step)} {'late' if late > 0 else 'early'}" if late else "on time"
             when = moment(pd.Timestamp(peak["time"]), step or "D")
             rows.append([when, number(peak["observed"]), number(own["peak"]), size, timing, number(own["predicted"])])
     note = "The forecast peak is the highest of this lead's forecasts around the flood."
     if rows:
-        median = f"{round(np.median(errors)):+,}" if is_flow else _signed(float(np.median(errors)))
-        note = f"The median error is {median}{sign}, and {delays.count(0)} of {len(rows)} were on time. {note}"
+        median = _error(float(np.median(errors)), is_flow)
+        note = f"The median error is {median}, and {delays.count(0)} of {len(rows)} were on time. {note}"
     header = ["peak", with_unit("observed", unit), "forecast peak", "error", "timing", "forecast for that time"]
     return Table(f"The {counted(len(rows), 'largest peak').removeprefix('1 ')}{about}", header, rows, note)
 
@@ -112,7 +111,9 @@ def close_up(rows: pd.DataFrame, peak: Entry, rank: int, quantity: str, step: st
     """`rows` are one river's forecasts at every lead."""
     horizon, top = int(rows["lead"].max()), pd.Timestamp(peak["time"])
     observed = rows.drop_duplicates("time").set_index("time")["observed"].sort_index()
-    at, reach = observed.index.get_loc(top), max(horizon, peak["width"], 3) + 3
+    # On the whole of a slow flood, forecasts of a few steps would be too small to read.
+    width = peak["width"] if horizon == 1 else min(peak["width"], 3 * horizon)
+    at, reach = observed.index.get_loc(top), max(horizon, width, 3) + 3
     observed = observed.iloc[max(at - reach, 0) : at + reach + 1]
     # Across a gap the neighbouring rows belong to another flood.
     observed = observed[abs(observed.index - top) <= 1.1 * reach * np.diff(observed.index.to_numpy()).min()]
@@ -149,14 +150,13 @@ def _path(rows: pd.DataFrame, origin: pd.Timestamp, observed: pd.Series, columns
     return pd.concat([pd.DataFrame(observed[origin], pd.DatetimeIndex([origin]), columns), path])
 
 
-def _level_name(level: Entry) -> str:
-    value = f"{level['value']:,.10g}" if level["exceeded"] is None else _short(level["value"])
-    return f"above {value}" if level["kind"] == "flood" else f"{value} or less"
+def _level_name(level: Entry, levels: list[Entry]) -> str:
+    # A stage far above its datum needs more digits to tell its levels apart.
+    values = [other["value"] for other in levels]
+    digits = 4 + max(round(np.log10(np.abs(values).max() / np.ptp(values))), 0) if np.ptp(values) else 6
+    value = level["value"] if level["exceeded"] is None else float(f"{level['value']:.{digits}g}")
+    return f"above {value:,.12g}" if level["kind"] == "flood" else f"{value:,.12g} or less"
 
 
-def _short(value: float) -> str:
-    return f"{value:,.6g}" if abs(value) < 1e5 else number(value)
-
-
-def _signed(value: float) -> str:
-    return "+" * (value > 0) + number(value)
+def _error(error: float, in_percent: bool) -> str:
+    return f"{round(error, 1) + 0.0:+,.1f}%" if in_percent else "+" * (error > 0) + number(error)

@@ -30,7 +30,7 @@ def verdict(metrics: dict[str, Any]) -> Card:
     if len(rivers) > 1:
         wins = sum((river.skill or 0) >= _LEVEL for river in rivers)
         detail = f"On the median river its squared error{where} is {_against(typical.skill, 'the best')}."
-        detail += f" The best is most often {_by_lead(typical)}.{_losses(typical)}"
+        detail += f" The best is most often {_by_lead(typical)}.{_not_ahead(typical)}"
         tone: Any = "good" if typical.skill >= _LEVEL else "bad" if typical.skill <= -_LEVEL else "plain"
         return Card(_QUESTION, f"On {wins} of {len(rivers)} rivers", detail, tone)
     detail = (
@@ -38,7 +38,7 @@ def verdict(metrics: dict[str, Any]) -> Card:
     )
     doubtful = abs(typical.skill) >= _LEVEL and metrics.get("beyond_chance") is False
     detail += ", which may be chance." if doubtful else "."
-    detail += f" The best is {_by_lead(typical)}." * (len(names) > 1) + _losses(typical)
+    detail += f" The best is {_by_lead(typical)}." * (len(names) > 1) + _not_ahead(typical)
     if abs(typical.skill) < _LEVEL:
         return Card(_QUESTION, "Level", detail)
     if typical.skill < 0:
@@ -85,11 +85,17 @@ def _by_lead(found: Standing) -> str:
     return ", ".join(f"{REFERENCE_NAMES[name]} at {_leads(leads)}" for name, leads in own.items())
 
 
-def _losses(found: Standing) -> str:
-    lost = [lead for lead, skill in found.skills.items() if (skill or 0) <= -_LEVEL]
-    if not lost or len(found.skills) == 1:
-        return ""
-    return f" It loses at {'every lead' if len(lost) == len(found.skills) else _leads(lost)}."
+def _not_ahead(found: Standing) -> str:
+    """The leads that a gain over all of them would hide."""
+    skills = {lead: skill or 0 for lead, skill in found.skills.items()}
+    groups = {
+        "is level": [lead for lead, skill in skills.items() if abs(skill) < _LEVEL],
+        "loses": [lead for lead, skill in skills.items() if skill <= -_LEVEL],
+    }
+    parts = [
+        f"{verb} at {'every lead' if len(own) == len(skills) else _leads(own)}" for verb, own in groups.items() if own
+    ]
+    return f" It {', and '.join(parts)}." if parts and len(skills) > 1 else ""
 
 
 def _leads(leads: list[int]) -> str:
