@@ -30,7 +30,9 @@ def standing(river: Scores) -> Standing:
         lead: np.array([_mse(block["model"]), _mse(block[best[lead]])]) * block["model"]["n"]
         for lead, block in leads.items()
     }
-    return Standing(best, {lead: _skill(*pair) for lead, pair in errors.items()}, _skill(*sum(errors.values())))
+    return Standing(
+        best, {lead: _skill(*pair) for lead, pair in errors.items()}, _skill(*np.sum([*errors.values()], axis=0))
+    )
 
 
 def typical_standing(rivers: list[Standing]) -> Standing:

@@ -20,6 +20,12 @@ log = logging.getLogger("torchhydro")
 
 _PIXELS_PER_INCH = 105
 _POINTS_PER_PIXEL = 0.75
+# Each day names its month, since matplotlib's corner label gives only the last tick's.
+_DATE_FORMATS: dict[str, Any] = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"],
+}
 
 
 def draw(chart: Chart, warning: str = "") -> Figure:
@@ -112,7 +118,7 @@ def _set_axis(axes: Axes, side: str, axis: Axis) -> None:
     elif axis.scale == "time":
         dates = AutoDateLocator()
         ruler.set_major_locator(dates)
-        ruler.set_major_formatter(ConciseDateFormatter(dates))
+        ruler.set_major_formatter(ConciseDateFormatter(dates, **_DATE_FORMATS))
     elif axis.scale == "count":
         ruler.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     else:

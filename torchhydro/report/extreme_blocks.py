@@ -11,9 +11,7 @@ from torchhydro.report.chart import (
     GREY,
     INK,
     ORANGE,
-    PURPLE,
-    SKY,
-    VERMILION,
+    PALETTE,
     Axis,
     Chart,
     Mark,
@@ -32,7 +30,7 @@ Entry = dict[str, Any]
 CLOSE_UPS = 4
 _MOST_POINTS = 600
 _FEWEST_IN_A_CLASS = 5
-_FLOOD_COLOURS = (BLUE, VERMILION, PURPLE, ORANGE, SKY, INK)
+_FLOOD_COLOURS = [colour for colour in PALETTE if colour != GREEN]
 
 
 def given_levels(setting: Any, rivers: list[str]) -> dict[str, list[float]]:
