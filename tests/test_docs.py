@@ -1,5 +1,6 @@
-"""Each page's python and bash blocks are run in order, in an empty folder. Slower commands have their keys checked."""
+"""Each page's python, bash and crontab blocks are run in order, in an empty folder. Slower ones have keys checked."""
 
+import json
 import re
 import runpy
 import shlex
@@ -40,6 +41,13 @@ def test_examples_run(page, cli):
                 assert program == "torchhydro"
                 outcome = cli(*words)
                 assert outcome.code == 0, outcome.err
+        elif language == "crontab":
+            words = shlex.split(re.search(r"torchhydro (.*?) >", block)[1])
+            picture = Path(words[words.index("--plot") + 1])
+            picture.unlink(missing_ok=True)
+            outcome = cli(*words)
+            assert (outcome.code, outcome.err, picture.exists()) == (0, "", True)
+            assert json.loads(outcome.out)["forecasts"]
         elif language == "console":
             for words in commands(block, "$ "):
                 if words[0] == "torchhydro" and words[1] in CONFIG_COMMANDS:
