@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
 from torchhydro.model.morning import Morning
@@ -80,11 +79,6 @@ def _draw(chart: Chart, part: SubFigure, name: str) -> None:
         axes.set_axisbelow(True)
         axes.margins(x=0.01)
     _set_axis(column[-1], "x", chart.x)
-    start, end = column[-1].get_xlim()
-    if 7 <= end - start <= 150:
-        # Bare days under the last month's name would misdate the weeks before it.
-        column[-1].xaxis.set_major_locator(AutoDateLocator(minticks=4, maxticks=9, interval_multiples=False))
-        column[-1].xaxis.set_major_formatter(DateFormatter("%d %b"))
     part.align_ylabels()
     legend.pop("", None)
     where: dict[str, Any] = {"loc": "outside lower center", "ncols": 3}
