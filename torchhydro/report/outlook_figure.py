@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
 from torchhydro.model.morning import Morning
@@ -31,7 +32,7 @@ def outlook_figure(morning: Morning) -> Figure:
     lines = _heading(morning, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
     head = _LINE * (len(lines) + 2.8)
     figure = Figure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
-    top, body = figure.subfigures(2, height_ratios=[head, _HEIGHT * down], hspace=0)
+    top, body = figure.subfigures(2, squeeze=False, height_ratios=[head, _HEIGHT * down], hspace=0).flat
     left, title = _MARGIN / figure.get_figwidth(), _literal(shortened(place([river.name for river in rivers])))
     top.text(left, 1 - 1.6 * _LINE / head, title, fontsize=13, fontweight="bold", color=INK)
     for at, (line, colour) in enumerate(lines):
@@ -69,7 +70,7 @@ def _heading(morning: Morning, shown: int, width: int) -> list[tuple[str, str]]:
 def _draw(chart: Chart, part: SubFigure, name: str) -> None:
     heights = [panel.height for panel in chart.panels]
     column = part.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, panel in zip(column, chart.panels, strict=True):
         legend |= {mark.label: _draw_mark(axes, mark) for mark in panel.marks}
         _set_axis(axes, "y", panel.y)
@@ -79,6 +80,11 @@ def _draw(chart: Chart, part: SubFigure, name: str) -> None:
         axes.set_axisbelow(True)
         axes.margins(x=0.01)
     _set_axis(column[-1], "x", chart.x)
+    start, end = column[-1].get_xlim()
+    if 7 <= end - start <= 150:
+        # Evenly spaced, or the labels of the 29th and the 1st collide.
+        column[-1].xaxis.set_major_locator(AutoDateLocator(minticks=4, maxticks=9, interval_multiples=False))
+        column[-1].xaxis.set_major_formatter(DateFormatter("%d %b"))
     part.align_ylabels()
     legend.pop("", None)
     where: dict[str, Any] = {"loc": "outside lower center", "ncols": 3}
