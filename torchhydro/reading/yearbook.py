@@ -78,8 +78,8 @@ def yearbook_tables(
         given = [[cells.row(index)[0] for index in page.rows] for page in pages]
         if all(map(all, given)):
             return None  # an ordinary table, with its year on every row
-        for page, own in zip(pages, given, strict=True):
-            page.title = [*page.title, *(["year", year] for year in own if year)]
+        for page, stated in zip(pages, given, strict=True):
+            page.title = [*page.title, *(["year", year] for year in stated if year)]
     years = _years(pages, label, options, line_word)
     blocks = [Block(page.title, {year[:4], str(int(year[:4]) + 1)}) for page, year in zip(pages, years, strict=True)]
     tables = []
