@@ -17,7 +17,7 @@ FLOORS = [
     {"training"},
     {"report"},
     {"model"},
-    {"baselines"},
+    {"baselines", "pretrained"},
     {"layers", "heads"},
     {"data"},
     {"evaluation", "reading"},
@@ -74,8 +74,8 @@ def test_no_modules_import_in_a_circle():
     [
         ("pytorch_lightning", set(FLOOR) - {"training"}),
         ("torch", {"config", "reading", "data", "cli"}),
-        ("pandas", {"config", "layers", "heads", "cli"}),
-        ("torchhydro.config", {"layers", "heads", "baselines"}),
+        ("pandas", {"config", "layers", "heads", "pretrained", "cli"}),
+        ("torchhydro.config", {"layers", "heads", "baselines", "pretrained"}),
     ],
 )
 def test_libraries_stay_in_their_rooms(library, barred):

@@ -19,6 +19,7 @@ MODELS = {
         for name in catalog.LAYERS
     },
     **{name: {"model.head": name} for name in catalog.HEADS},
+    "pretrained": {},
     "each": {"model.layers": [{"type": "dwt", "levels": 2}], "model.combine": "each", "model.head": "linear"},
     "each-mlp": {"model.layers": [{"type": "modwt", "wavelet": "d4", "levels": 2}], "model.combine": "each"},
     "wes1": {"model.layers": [{"type": "dwt", "levels": 2}], "model.merge_details": True, "model.head": "ets"},

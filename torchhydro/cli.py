@@ -27,6 +27,7 @@ _CONFIG_COMMANDS = {
     "compare": "fit a config's models, or a grid, and rank them on the same rows",
     "audit": "measure how much of a decomposition's gain is look-ahead",
     "backtest": "step through the test period, fitting afresh before each fold",
+    "pretrain": "learn one model from many rivers, for forecast and train to start from",
 }
 
 
@@ -55,7 +56,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail(f"Out of {memory}. Use fewer rivers, data.resample, or a smaller model.")
     except KeyboardInterrupt:
-        print("\nInterrupted. The same command resumes train, tune, compare, audit or backtest.", file=sys.stderr)
+        print(
+            "\nInterrupted. The same command resumes train, tune, compare, audit, backtest or pretrain.",
+            file=sys.stderr,
+        )
         return 130
     finally:
         logger.removeHandler(notes)
@@ -77,6 +81,12 @@ def _parser() -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=run)
         return subparser
+
+    forecast = command("forecast", _forecast, "forecast a daily flow record with the pretrained model")
+    forecast.usage = "torchhydro forecast FILE [key=value ...] [flags]"
+    forecast.epilog = "example: torchhydro forecast river.csv data.target=flow horizon=3 --plot river.png"
+    forecast.add_argument("words", nargs="*", metavar="WORD", help="a file, files to join or a folder, then settings")
+    _add_forecast_flags(forecast)
 
     for name, summary in _CONFIG_COMMANDS.items():
         subparser = command(name, _run_config, summary)
@@ -121,6 +131,12 @@ def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=_picture, metavar="FILE", help="also draw the forecast, as .png, .svg or .html")
     add("--strict", action="store_true", help=f"exit with {WARNED} if there is any warning; forecasts are still given")
     add("--max-age", metavar="AGE", help="refuse a river whose last observation is older, such as 2D or 6h")
+    add(
+        "--weather-ahead",
+        choices=["forecast", "measured"],
+        default="forecast",
+        help="measured gives narrower quantiles",
+    )
 
 
 class _Version(argparse.Action):
@@ -172,6 +188,24 @@ def _run_config(options: argparse.Namespace) -> str:
     return getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)(config)
 
 
+def _forecast(options: argparse.Namespace) -> str:
+    files, settings = _files_and_settings(options.words)
+    configs = [word for word in files if word.lower().endswith((".yaml", ".yml"))]
+    config = config_from_words([*configs, *settings])
+    if records := [word for word in files if word not in configs]:
+        config = config.updated({"data.path": records[0] if len(records) == 1 else records})
+    if config.data.path is None and "example" not in config.data.model_fields_set:
+        raise TorchHydroError("Name the record: torchhydro forecast FILE. To try it out, give data.example=shenandoah.")
+    if config.out is not None:
+        raise TorchHydroError(
+            "forecast writes no folder, so it has no use for out. Redirect its output: > forecast.csv"
+        )
+
+    from torchhydro.forecaster import Forecaster
+
+    return _issue(Forecaster.pretrained(config), None, options, {})
+
+
 def _predict(options: argparse.Namespace) -> str:
     files, settings = _files_and_settings([*(options.data or []), *options.words])
     read_options = {key.removeprefix("data."): value for key, value in parse_overrides(settings).items()}
@@ -186,7 +220,8 @@ def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, rea
     """Forecast as the flags of `_add_forecast_flags` ask."""
     from torchhydro.report.text import to_csv
 
-    choices = {name: getattr(options, name) for name in ("origin", "quantiles", "above", "series", "max_age")}
+    flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
+    choices = {name: getattr(options, name) for name in flags}
     outlook = forecaster.outlook(data, **(read_options | choices))
     if zones := set(outlook.table.attrs["time_zone"].values()):
         logging.getLogger("torchhydro").warning("Times are in %s.", " or ".join(sorted(zones)))

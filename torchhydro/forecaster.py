@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.faults import Fault
 from torchhydro.data.rivers import Rivers
+from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
 from torchhydro.model.ensemble import read_members
@@ -24,9 +25,12 @@ from torchhydro.model.morning import Request, forecast_morning, noting
 from torchhydro.model.origin import parse_age
 from torchhydro.model.tables import forecast_table
 from torchhydro.model.thresholds import Above, levels_by_river
+from torchhydro.model.unadapted import Shipped, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
 
 log = logging.getLogger("torchhydro")
+
+WeatherAhead = Literal["forecast", "measured"]
 
 
 class Forecaster:
@@ -42,6 +46,24 @@ class Forecaster:
     def __init__(self, config: ConfigSource = None, overrides: Overrides = ()) -> None:
         self._config = load_config(config, overrides)
         self._model: Model | None = None
+        self._shipped: Shipped | None = None
+
+    @classmethod
+    def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
+        """A model that forecasts any river's daily flow without being fitted. `fit` adapts it.
+
+        Args:
+            config: As for `Forecaster`. The horizon is 7 by default, and at most 10. Rain and temperature are found by
+                name, or named in `data.rain` and `data.temperature`. `pretrained` may name weights of your own.
+            overrides: Dotted keys to change.
+
+        Returns:
+            A forecaster that is ready to `predict` and `hindcast`.
+        """
+        shipped = Shipped.of(load_config(config, overrides))
+        forecaster = cls(shipped.config)
+        forecaster._shipped = shipped
+        return forecaster
 
     @classmethod
     def _of(cls, model: Model) -> Self:
@@ -65,6 +87,8 @@ class Forecaster:
         from torchhydro.training.memory import enough_memory
 
         config = self._config.updated({"data.path": data}) if isinstance(data, str | Path) else self._config
+        if self._shipped is not None:
+            config = config.updated(self._shipped.for_fitting(data))
         with enough_memory(config):
             self._model = fit(*prepare(config, data)).model
         return self
@@ -84,6 +108,7 @@ class Forecaster:
         series: str | None = None,
         max_age: str | timedelta | None = None,
         strict: bool = False,
+        weather_ahead: WeatherAhead = "forecast",
         **read_options: Any,
     ) -> pd.DataFrame:
         """Forecast past the last row of `data`. Warnings about the data are logged.
@@ -97,13 +122,14 @@ class Forecaster:
             series: Which of the model's rivers a single record is, if its name does not say.
             max_age: Such as `"2D"`. A river whose last observation is older, by the clock, is not forecast.
             strict: Raise `TorchHydroError` on any warning. `outlook` gives forecasts and warnings together.
+            weather_ahead: `"measured"` narrows the pretrained model's quantiles to those of a perfect weather forecast.
             read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
 
         Returns:
             A row per river and lead. Its `attrs` hold `warnings`, as text, and each river's `time_zone`, if known.
         """
         choices = {"origin": origin, "quantiles": quantiles, "above": above, "series": series, "max_age": max_age}
-        outlook = self.outlook(data, **choices, **read_options)
+        outlook = self.outlook(data, **choices, weather_ahead=weather_ahead, **read_options)
         if strict and outlook.warnings:
             raise TorchHydroError(" ".join(outlook.table.attrs["warnings"]))
         return outlook.table
@@ -117,6 +143,7 @@ class Forecaster:
         above: Above = (),
         series: str | None = None,
         max_age: str | timedelta | None = None,
+        weather_ahead: WeatherAhead = "forecast",
         **read_options: Any,
     ) -> Outlook:
         """The forecast of `predict`, which describes the arguments, with its warnings, JSON and picture.
@@ -124,19 +151,21 @@ class Forecaster:
         Returns:
             An object with `table`, `warnings`, `notes`, `to_json()`, `plot()` and `save_plot(path)`.
         """
-        age = parse_age(max_age)
+        age, start = parse_age(max_age), self._timestamp(origin, "origin")
         faults: list[Fault] = []
         with noting() as notes:
-            model, members = self._read(data, series, read_options, faults)
+            model, members = self._read(data, series, read_options, start, faults)
+            # An ensemble's spread is the weather's error, which must not be counted twice.
+            model = model.with_weather_ahead(_is_forecast(weather_ahead) and len(members) == 1)
             if model.config.protocol != "causal":
                 raise TorchHydroError(
                     "This run used protocol=whole_series: its inputs were decomposed together with their future, which "
                     "a real forecast does not have. Train again with protocol=causal."
                 )
-            start, levels = _timestamp(origin, "origin", model.plan), _flood_levels(above, model.plan)
-            morning = forecast_morning(
-                model, members, Request(start, _quantiles(quantiles, model), levels, age), faults
-            )
+            request = Request(start, _quantiles(quantiles, model), _flood_levels(above, model.plan), age)
+            morning = forecast_morning(model, members, request, faults)
+            for note in [] if model.plan.is_fitted else describe(model, members[0], morning):
+                log.warning("%s", note)
         if isinstance(data, Rivers):
             # The records that a model is trained on need not end together.
             morning = replace(morning, faults=[fault for fault in morning.faults if fault.kind != "stops_early"])
@@ -154,6 +183,7 @@ class Forecaster:
         quantiles: Sequence[float] | None = None,
         above: Above = (),
         series: str | None = None,
+        weather_ahead: WeatherAhead = "measured",
         **read_options: Any,
     ) -> pd.DataFrame:
         """Every forecast of an observed step in a period, beside the simple references on the same rows.
@@ -166,19 +196,16 @@ class Forecaster:
         Returns:
             A row per river, origin and lead.
         """
-        model = self._fitted()
-        first_unseen = pd.Timestamp(model.plan.periods["test"])
-        start = _timestamp(start, "start", model.plan) or first_unseen
-        end = _timestamp(end, "end", model.plan) or pd.Timestamp("9999-01-01")
-        if start < first_unseen:
-            log.warning(
-                "The model learnt from rows before %s, so its scores there flatter it.", show_time(first_unseen)
-            )
-        levels = levels_by_river(above, model.plan.rivers)
-        rivers = read_for(model.plan, data, series, read_options)
+        end = self._timestamp(end, "end") or pd.Timestamp("9999-01-01")
+        model, rivers, start = self._read_past(data, series, read_options, self._timestamp(start, "start"))
+        model, levels = model.with_weather_ahead(_is_forecast(weather_ahead)), levels_by_river(above, model.plan.rivers)
         panel = model.panel(rivers)
         origins = panel.origins(start, end)
         features, wanted = model.features(panel, origins), _quantiles(quantiles, model)
+        if not model.plan.is_fitted:
+            from torchhydro.training.solving import fit_references_before
+
+            fit_references_before(model, features, start)
         parts = [(origins, next(iter(levels.values())))]
         if len(origins) and len({tuple(own) for own in levels.values()}) > 1:
             parts = [(origins[rows], levels[stretch.name]) for stretch, rows in panel.by_river(origins)]
@@ -188,16 +215,51 @@ class Forecaster:
         return table if model.config.protocol == "causal" else table.assign(protocol=model.config.protocol)
 
     def _read(
-        self, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault]
+        self, data: Any, series: str | None, options: dict[str, Any], origin: pd.Timestamp | None, faults: list[Fault]
     ) -> tuple[Model, list[Rivers]]:
         """The model that forecasts `data`, and its rivers for each member of an ensemble."""
-        model = self._fitted()
-        return model, read_members(lambda each: read_for(model.plan, data, series, each, faults), options)
+        if self._model is not None or self._shipped is None:
+            model = self._fitted()
+            return model, read_members(lambda each: read_for(model.plan, data, series, each, faults), options)
+        shipped = self._shipped.with_options(options)
+        members = read_members(lambda each: shipped.with_options(each).read(data, series, origin, faults), {})
+        (rivers, weather), ahead = members[0], shipped.declared_ahead()
+        ahead = has_weather_ahead(rivers, weather, origin) if ahead is None else ahead
+        return shipped.model_of(rivers, weather, ahead), [member for member, _ in members]
+
+    def _read_past(
+        self, data: Any, series: str | None, options: dict[str, Any], start: pd.Timestamp | None
+    ) -> tuple[Model, Rivers, pd.Timestamp]:
+        """The same for a hindcast, and where that starts."""
+        if self._model is not None or self._shipped is None:
+            plan = self._fitted().plan
+            unseen = pd.Timestamp(plan.periods["test"])
+            if start is not None and start < unseen:
+                log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
+            return self._fitted(), read_for(plan, data, series, options), start or unseen
+        faults: list[Fault] = []
+        shipped = self._shipped.with_options(options)
+        rivers, weather = shipped.read(data, series, start, faults)
+        for fault in faults:
+            log.warning("%s: %s", fault.series, fault.message)
+        start = start or split_periods(rivers, shipped.config.split).test
+        return shipped.model_of(rivers, weather, bool(shipped.declared_ahead())), rivers, start
+
+    def _timestamp(self, given: Any, name: str) -> pd.Timestamp | None:
+        return _parse_time(given, name, self._model.plan if self._model else None)
 
     def _fitted(self) -> Model:
+        if self._model is None and self._shipped is not None:
+            raise TorchHydroError("The pretrained model has learnt nothing that needs saving. Call fit() to adapt it.")
         if self._model is None:
             raise TorchHydroError("This Forecaster has not been fitted. Call fit(), or Forecaster.load(folder).")
         return self._model
+
+
+def _is_forecast(weather_ahead: str) -> bool:
+    if weather_ahead not in ("forecast", "measured"):
+        raise TorchHydroError(f"weather_ahead cannot be '{weather_ahead}'. Give 'forecast' or 'measured'.")
+    return weather_ahead == "forecast"
 
 
 def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
@@ -206,13 +268,13 @@ def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
 
 def _flood_levels(above: Above, plan: Plan) -> dict[str, list[float]]:
     asked = levels_by_river(above, plan.rivers)
-    kept = getattr(plan.config, "flood_levels", None)
+    kept = plan.config.flood_levels
     if isinstance(kept, dict):
         kept = {river: levels for river, levels in kept.items() if river in plan.rivers}
     return asked if any(asked.values()) else levels_by_river(kept, plan.rivers)
 
 
-def _timestamp(given: Any, name: str, plan: Plan) -> pd.Timestamp | None:
+def _parse_time(given: Any, name: str, plan: Plan | None) -> pd.Timestamp | None:
     if given is None:
         return None
     try:
@@ -221,7 +283,7 @@ def _timestamp(given: Any, name: str, plan: Plan) -> pd.Timestamp | None:
         time = pd.NaT
     if time is pd.NaT:
         raise TorchHydroError(f"The {name} '{given}' is not a date. Write it as 2020-03-31 or 2020-03-31T12:00.")
-    if time.tz is None or step_days(plan.step) >= 1:
+    if time.tz is None or plan is None or step_days(plan.step) >= 1:
         return time.tz_localize(None)
     if len(offsets := set(plan.utc_offsets.values())) != 1:
         raise TorchHydroError(

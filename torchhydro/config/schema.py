@@ -11,6 +11,7 @@ from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelCon
 from torchhydro.config.messages import explain
 from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
+from torchhydro.config.pretrain import PretrainConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.section import Section
 from torchhydro.config.tune import WITH_PASSWORDS, TuneConfig
@@ -62,6 +63,10 @@ class DataConfig(ReadOptions):
     """The column to forecast. It may be left out when only one looks like flow or stage."""
     inputs: list[InputConfig] | None = None
     """Other columns to learn from: names, or entries with a `name` and settings of their own."""
+    rain: str | None = None
+    """The column of daily precipitation, for the pretrained model, where its name does not say so."""
+    temperature: str | None = None
+    """The same for the daily mean air temperature."""
     kind: Literal["flow", "stage"] | None = None
     """Flow forecasts are clipped at zero, stage is not. By default stage if the name says so or training has values
     below zero, unless those are under 2% of a column named as flow."""
@@ -179,7 +184,11 @@ class Config(Section):
     protocol: Literal["causal", "whole_series"] = "causal"
     """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
     model: ModelConfig = Field(default_factory=ModelConfig)
+    pretrained: bool | str | None = None
+    """Adapt a pretrained model to the river, and weigh it against `model` on validation: true for the shipped one, or
+    a folder that `pretrain` wrote. By default true for daily flow up to 10 days ahead, unless a `model` key is set."""
     training: TrainingConfig = TrainingConfig()
+    pretrain: PretrainConfig = PretrainConfig()
     tune: TuneConfig = TuneConfig()
     compare: CompareConfig = CompareConfig()
     backtest: BacktestConfig = BacktestConfig()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ class Column:
     """How far past the origin every lead reads the column."""
     later: int = 0
     """How many more steps are known ahead. Each is shown only to the leads that are not dated before it."""
+    optional: bool = False
+    """The model does without the column wherever it is missing."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,10 @@ class Panel:
     """A forecast can be made here: the window is whole and no lag lies deep in a gap."""
     leads: np.ndarray
     """How many leads can be forecast from here, which is the horizon unless an input known ahead ends sooner."""
+    frames: dict[str, pd.DataFrame]
+    """The records as they were read."""
+    latest: dict[Any, Any]
+    """The pretrained network's last pass over a river, which its means and its quantiles share."""
 
     def origins(self, start: pd.Timestamp | None, end: pd.Timestamp) -> np.ndarray:
         """The usable positions whose first forecast step lies from `start` to before `end`."""
@@ -92,6 +99,10 @@ class Panel:
             if last > first:
                 yield stretch, slice(first, last)
 
+    def rows(self, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        """Where positions lie in their river's frame."""
+        return origins - stretch.stop + len(self.frames[stretch.name])
+
     def history(self, stretch: Stretch, origins: np.ndarray, steps: int) -> np.ndarray:
         """`(origin, steps)`: the latest raw values, oldest first."""
         return self.last[np.maximum(origins[:, None] + np.arange(1 - steps, 1), stretch.start)]
@@ -109,7 +120,7 @@ def build_panel(rivers: Rivers, layout: Layout, scales: dict[str, RiverScale]) -
         offset += len(piece["time"])
     arrays = {key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])}
     arrays["values"] = arrays["values"].T
-    return Panel(layout, rivers.step, stretches, **arrays)
+    return Panel(layout, rivers.step, stretches, frames=rivers.frames, latest={}, **arrays)
 
 
 def latest_observed(values: np.ndarray) -> np.ndarray:
@@ -132,6 +143,8 @@ def _river_arrays(
         age = np.where(source < 0, np.inf, np.arange(len(raw)) - source)
         filled = raw[np.maximum(source, 0)]
         values[:, at] = np.nan_to_num(scaler.scale(filled[column.ahead :]))
+        if column.optional:
+            continue
         begun = max(begun, int(np.searchsorted(source, 0)) - column.ahead)
         # What is declared known ahead must really be there; only the past is bridged.
         fresh &= (_none_among_latest(age > layout.max_gap, column.lags) & _none_among_latest(age > 0, column.ahead))[

@@ -77,6 +77,15 @@ def load_rivers(
     """
     if isinstance(source, Rivers):
         return source
+    readings, target, inputs, unit = read_source(data, source, step)
+    readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
+    return choose_columns(readings, data, target, inputs, unit, pooled)
+
+
+def read_source(
+    data: DataConfig, source: Any, step: str | None = None
+) -> tuple[dict[str, Reading], str | None, list[str], str | None]:
+    """Each river as it was read, the target and inputs to take from it, and the unit of a bundled example."""
     source = data.path if source is None else source
     target, inputs, example_unit = data.target, [entry.name for entry in data.inputs or []], None
     if source is None:
@@ -85,9 +94,18 @@ def load_rivers(
         target = target or example_target
         if data.inputs is None and target == example_target:
             inputs = example_inputs
+    return read_rivers(source, data, None if data.resample else step), target, inputs, example_unit
 
-    readings = read_rivers(source, data, None if data.resample else step)
-    readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
+
+def choose_columns(
+    readings: dict[str, Reading],
+    data: DataConfig,
+    target: str | None,
+    inputs: list[str],
+    example_unit: str | None,
+    pooled: bool,
+) -> Rivers:
+    """Empties `readings`, so that a large network is not held twice."""
     offsets = {
         name: reading.utc_offset // _MINUTE for name, reading in readings.items() if reading.utc_offset is not None
     }
@@ -96,7 +114,7 @@ def load_rivers(
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
         try:
-            columns = [_target_of(reading, target, pooled or len(readings) > 1)]
+            columns = [target_of(reading, target, pooled or len(readings) > 1)]
             columns += [find_column(reading.frame, column, "data.inputs") for column in inputs]
         except TorchHydroError as error:
             raise TorchHydroError(f"{prefix}{error}") from None
@@ -139,7 +157,7 @@ def _on_clock(reading: Reading, minutes: int | None) -> Reading:
     return replace(reading, frame=frame, notes=[*reading.notes, note], utc_offset=offset)
 
 
-def _target_of(reading: Reading, target: str | None, pooled: bool) -> str:
+def target_of(reading: Reading, target: str | None, pooled: bool) -> str:
     """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such."""
     try:
         return choose_target(reading, target)

@@ -17,6 +17,7 @@ from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head, SeriesHead, SolvedHead
 from torchhydro.model.chain import Chain, total_reach
+from torchhydro.pretrained.inputs import LEADS
 from torchhydro.reading.words import FLOW_OR_STAGE
 
 log = logging.getLogger("torchhydro")
@@ -33,8 +34,12 @@ _STRAY_SHARE = 0.02
 _STEPS_PER_REACH = 350
 
 
-def resolve(config: Config, training: Rivers) -> Config:
-    """`config` with nothing left to choose. Resolving the result again changes nothing."""
+def resolve(config: Config, training: Rivers, base: Config | None = None) -> Config:
+    """`config` with nothing left to choose. Resolving the result again changes nothing.
+
+    `base` is the config of a model to fine-tune.
+    """
+    usual_start = (base.pretrained or False) if base else not config.model.model_fields_set
     with torch.random.fork_rng(devices=[]):
         head: Head = config.model.head.load_class()(1, config.horizon, **config.model.head.settings)
     counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
@@ -55,7 +60,26 @@ def resolve(config: Config, training: Rivers) -> Config:
     )
     config = config.updated(_data_choices(config, training, head))
     config = with_levels(config, steps, sum(counts))
-    return config.updated(_model_choices(config, head, steps))
+    config = config.updated(_model_choices(config, head, steps))
+    return config.updated({"pretrained": _pretrained(config, training.step, usual_start)})
+
+
+def model_name(config: Config) -> str:
+    parts = [part.type for part in [*(config.model.layers or []), config.model.head]]
+    return " + ".join(["pretrained", *parts] if config.pretrained else parts)
+
+
+def _pretrained(config: Config, step: str, usual: bool | str) -> bool | str:
+    obstacles = {
+        f"forecasts days, and this record's step is {step}": step != "D",
+        f"forecasts flow, and '{config.data.target}' is taken as a stage": config.data.kind != "flow",
+        f"forecasts up to {LEADS} days ahead": config.horizon > LEADS,
+        "is causal, and cannot join protocol=whole_series": config.protocol != "causal",
+    }
+    obstacle = next((why for why, stands in obstacles.items() if stands), None)
+    if obstacle and config.pretrained:
+        raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
+    return config.pretrained if config.pretrained is not None else False if obstacle else usual
 
 
 def steadying_share(training: Rivers) -> float:

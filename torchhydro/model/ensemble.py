@@ -1,20 +1,21 @@
 """Weather ensembles: a reading of the data for each member, and one distribution from their forecasts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.rivers import Rivers
 from torchhydro.evaluation.intervals import LEVELS, chance_above, quantile_name
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
 from torchhydro.model.tables import forecast_table
 from torchhydro.reading import EnsembleError
 
+Read = TypeVar("Read")
 
-def read_members(read: Callable[[dict[str, Any]], Rivers], options: dict[str, Any]) -> list[Rivers]:
+
+def read_members(read: Callable[[dict[str, Any]], Read], options: dict[str, Any]) -> list[Read]:
     """`read(options)` for each member of an ensemble, or once if the data hold none."""
     try:
         return [read(options)]

@@ -16,6 +16,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues, quantile_name
 from torchhydro.model.chain import through
 from torchhydro.model.defaults import AR_ORDER
+from torchhydro.model.export_pretrained import PretrainedProgram, latest
 from torchhydro.model.features import Batch, season_features
 from torchhydro.model.fitted import Model
 from torchhydro.model.traced import Traced
@@ -30,13 +31,15 @@ def export_program(model: Model) -> tuple[torch.export.ExportedProgram, dict[str
     """The program, and a description of its inputs and outputs."""
     _refuse_unfit(model)
     program = _Program(deepcopy(model)).eval().requires_grad_(False)
-    values = torch.ones(2, len(program.layout.columns), program.steps, dtype=torch.float64)
+    values = torch.ones(2, len(program.layout.columns), program.most_steps, dtype=torch.float64)
     keywords = {name: torch.ones(2, dtype=torch.int64) for name in program.keywords}
     batch = {0: torch.export.Dim("batch")}
     with torch.no_grad(), warnings.catch_warnings():
         # nn.LSTM keeps a second list of its own weights, which export takes for new state.
         warnings.filterwarnings("ignore", ".*_flat_weights")
         shapes = dict.fromkeys(["values", *keywords], batch)
+        if program.pretrained:
+            shapes["values"] = batch | {2: torch.export.Dim("steps", min=2)}
         exported = torch.export.export(program, (values,), keywords, dynamic_shapes=shapes, strict=False)
     # These would carry the paths of this machine to whoever is sent the file.
     for node in exported.graph.nodes:
@@ -78,6 +81,8 @@ class _Program(nn.Module):
         self.model, self.network, self.layout = model, model.network, model.plan.layout
         self.moves = model.config.model.moves or 0
         self.steps = max(self.layout.window + max(one.later for one in self.layout.columns), self.moves + 1, AR_ORDER)
+        self.pretrained = PretrainedProgram(model.pretrained, self.layout) if model.pretrained else None
+        self.most_steps = max(self.steps, self.pretrained.steps if self.pretrained else 0)
         self.levels = np.array(sorted(set(model.config.quantiles)), dtype=float)
         scales = list(model.plan.rivers.values())
         self.kinds = [scaler.kind for scaler in scales[0].scalers]
@@ -87,7 +92,11 @@ class _Program(nn.Module):
         clock = pd.date_range("2000-01-01", periods=1440, freq="min")
         minutes = season_features(model.config, clock, model.plan.step) - days[0]
         seasonal = days.size > 0
-        needs = {"day_of_year": seasonal, "minute_of_day": seasonal and minutes.any(), "river": len(scales) > 1}
+        needs = {
+            "day_of_year": seasonal or self.pretrained,
+            "minute_of_day": seasonal and minutes.any(),
+            "river": len(scales) > 1,
+        }
         self.keywords = [name for name, needed in needs.items() if needed]
         tables = {
             "days": days,
@@ -117,7 +126,8 @@ class _Program(nn.Module):
         return {
             "format": 1,
             "step": plan.step,
-            "steps": self.steps,
+            "steps": self.most_steps,
+            "fewest_steps": self.steps,
             "columns": columns,
             "keywords": self.keywords,
             "rivers": list(plan.rivers),
@@ -134,7 +144,10 @@ class _Program(nn.Module):
     ) -> dict[str, Tensor]:
         model, dtype = self.model, self.network.dtype
         river = values.new_zeros(values.shape[0], dtype=torch.int64) if river is None else river
-        values, unusable = self._bridged(values)
+        if self.pretrained:
+            values = latest(values, self.most_steps)
+            now, knots = self.pretrained(values[..., -self.pretrained.steps :], day_of_year, river)
+        values, unusable = self._bridged(values[..., -self.steps :])
         history: Any = Traced(values[:, 0])
         scale = self._scale(river, columnwise=True)
 
@@ -158,9 +171,16 @@ class _Program(nn.Module):
             shares: Any = Traced(self._rows("shares", river))
             forecast = model.blended(forecast, self._references(history, river, day_of_year), shares)
         forecast = model.possible(forecast, history[:, -1], self._bounds(river))
+        if self.pretrained:
+            mixed: Any = Traced(self.pretrained.mean(now, _tensor(forecast), river))
+            forecast = model.possible(mixed, history[:, -1], self._bounds(river))
         results = {"predicted": forecast}
         if len(self.levels):
-            quantiles = self._quantiles(forecast, history, river)
+            quantiles, bounds = self._own_quantiles(forecast, history, river), self._bounds(river)
+            if self.pretrained:
+                own = _tensor(forecast), _tensor(quantiles)
+                quantiles = Traced(self.pretrained.quantiles(now, knots, *own, self.levels, river))
+            quantiles = model.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, history[:, -1:]))
             results |= {quantile_name(level): quantiles[..., at] for at, level in enumerate(self.levels)}
         return {name: _tensor(result).masked_fill(unusable, torch.nan) for name, result in results.items()}
 
@@ -211,13 +231,12 @@ class _Program(nn.Module):
         assert cushion is not None
         return RiverScale.model_construct(scalers=scalers, low=sizes[0], change=sizes[1:], cushion=cushion)
 
-    def _quantiles(self, forecast: Any, history: Any, river: Tensor) -> Any:
+    def _own_quantiles(self, forecast: Any, history: Any, river: Tensor) -> Any:
         rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", *_CALIBRATION)]
         low, change, *calibration = rows
         recent = history[:, -min(RECENT_STEPS, max(self.layout.window, 2)) :]
         offsets = _RowCalibration(*calibration).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
-        quantiles, bounds = forecast[..., None] + offsets * change[..., None], self._bounds(river)
-        return self.model.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, history[:, -1:]))
+        return forecast[..., None] + offsets * change[..., None]
 
 
 def _tensor(traced: Any) -> Tensor:

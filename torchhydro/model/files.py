@@ -17,7 +17,7 @@ from torchhydro.evaluation.intervals import Calibration
 from torchhydro.folders import replacing
 from torchhydro.model.fitted import Model, Plan
 
-# Format 1 has no checksum of model.json.
+# Format 1 has no checksum of model.json and no pretrained part.
 FORMAT = 2
 _INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PACKAGES = ("torchhydro-forecast", "torch", "pytorch-lightning", "numpy", "pandas")
@@ -34,6 +34,8 @@ def _weights(model: Model) -> bytes:
         arrays[f"intervals.{name}"] = np.stack([getattr(calibration, name) for calibration in model.calibrations])
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     tensors |= {f"network.{name}": tensor for name, tensor in model.network.state_dict().items()}
+    if model.pretrained is not None:
+        tensors |= {f"pretrained.{name}": tensor for name, tensor in model.pretrained.network.state_dict().items()}
     return safetensors.torch.save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
 
 
@@ -112,4 +114,9 @@ def _restore(model: Model, tensors: dict[str, torch.Tensor]) -> None:
     model.calibrations = [Calibration(*arrays) for arrays in by_river]
     for name in [name for name in tensors if name.startswith("references.")]:
         model.references[name.removeprefix("references.")] = tensors.pop(name).numpy()
+    if model.pretrained is not None:
+        names = [name for name in tensors if name.startswith("pretrained.")]
+        model.pretrained.network.load_state_dict(
+            {name.removeprefix("pretrained."): tensors.pop(name) for name in names}
+        )
     model.network.load_state_dict({name.removeprefix("network."): tensor for name, tensor in tensors.items()})

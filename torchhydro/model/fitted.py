@@ -1,6 +1,6 @@
 """A model with all that it has learnt, and its forecasts in real units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,11 @@ from torchhydro.data.scaling import RiverScale
 from torchhydro.data.usual import Usual
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues
 from torchhydro.heads.base import Seasons, SeriesHead
-from torchhydro.model.defaults import AR_ORDER, layout_of
+from torchhydro.model.defaults import AR_ORDER, layout_of, model_name
 from torchhydro.model.features import Features, context_width
 from torchhydro.model.network import Network
+from torchhydro.model.pretrained import PretrainedPart, PretrainedPlan
+from torchhydro.pretrained.network import RiverNetwork
 
 _ROWS_PER_CHUNK = 4096
 REFERENCES = ("persistence", "ar", "climatology")
@@ -47,10 +49,26 @@ class Plan(BaseModel, frozen=True):
     """Each lead sees the inputs known ahead up to its own date. In format 1 every lead sees the whole horizon."""
     usual: dict[str, dict[str, Usual]] = {}
     """By river and column, what the rows learnt from were like. A morning's data are checked against it."""
+    pretrained: PretrainedPlan | None = None
+
+    @property
+    def is_fitted(self) -> bool:
+        """False for the pretrained model as shipped, which has learnt nothing from these rivers."""
+        return self.pretrained is None or self.pretrained.adapted
+
+    @property
+    def name(self) -> str:
+        return (
+            model_name(self.config)
+            if self.pretrained is None or self.is_fitted
+            else f"pretrained {self.pretrained.name}"
+        )
 
     @property
     def layout(self) -> Layout:
-        return layout_of(self.config, self.by_lead)
+        layout = layout_of(self.config, self.by_lead)
+        target, *inputs = layout.columns
+        return replace(layout, columns=[target, *(replace(one, optional=not self.is_fitted) for one in inputs)])
 
 
 @dataclass
@@ -62,13 +80,20 @@ class Model:
     calibrations: list[Calibration] = field(default_factory=list)
     references: dict[str, np.ndarray] = field(default_factory=dict)
     """`normals`, `(river, season)`: the climatology. `shares`, `(river, lead, reference)`: for `model.blend: auto`."""
+    pretrained: PretrainedPart | None = None
 
     @classmethod
-    def untrained(cls, plan: Plan) -> "Model":
+    def untrained(cls, plan: Plan, weights: RiverNetwork | None = None) -> "Model":
+        """`weights` are those of its pretrained part, if it has one."""
         config, rivers = plan.config, len(plan.rivers)
         context = context_width(config, plan.step)
         network = Network(config, plan.layout, context, rivers, plan.tells_rivers_apart, plan.chosen)
-        return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)))
+        part = plan.pretrained and PretrainedPart.of(plan.pretrained, config, rivers, weights)
+        return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)), pretrained=part)
+
+    def with_weather_ahead(self, is_forecast: bool) -> "Model":
+        """The same model, whose quantiles allow for errors in the weather ahead, or take it as measured."""
+        return replace(self, pretrained=self.pretrained and replace(self.pretrained, weather_is_forecast=is_forecast))
 
     @property
     def config(self) -> Config:
@@ -123,6 +148,15 @@ class Model:
 
     def forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)` for origins of one river."""
+        panel = features.panel
+        forecast = self.own_forecast(features, stretch, origins) if self.plan.is_fitted else np.zeros(())
+        if self.pretrained is None:
+            return forecast
+        forecast = self.pretrained.mean(panel, stretch, origins, forecast)
+        return self.possible(forecast, panel.last[origins], stretch.scale.bounds)
+
+    def own_forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+        """The same without the pretrained part."""
         forecast, panel = self.head_forecast(features, stretch, origins), features.panel
         if self.config.model.blend:
             references = self.reference_forecasts(panel, stretch, origins)
@@ -171,8 +205,12 @@ class Model:
         self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         """`(origin, lead, level)`"""
-        offsets = self.calibrations[stretch.river].offsets(self.cues(panel, stretch, origins, forecast), levels)
-        quantiles = forecast[..., None] + offsets * np.array(stretch.scale.change)[:, None]
+        quantiles = forecast[..., None]
+        if self.plan.is_fitted:
+            offsets = self.calibrations[stretch.river].offsets(self.cues(panel, stretch, origins, forecast), levels)
+            quantiles = quantiles + offsets * np.array(stretch.scale.change)[:, None]
+        if self.pretrained is not None:
+            quantiles = self.pretrained.quantiles(panel, stretch, origins, forecast, levels, quantiles)
         bounds = stretch.scale.bounds
         return self.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, panel.last[origins, None]))
 

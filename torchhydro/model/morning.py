@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.calendar import show_time, step_days
+from torchhydro.data.calendar import show_time, step_days, time_grid
 from torchhydro.data.faults import Fault, find_faults
 from torchhydro.data.panel import Layout
 from torchhydro.data.rivers import Rivers
@@ -75,12 +75,11 @@ def forecast_morning(model: Model, members: list[Rivers], request: Request, faul
     `faults` are those that reading found. A river that cannot be forecast is left out; if none can, that is an error.
     """
     plan, first = model.plan, members[0]
-    layout = model.panel(replace(first, frames={name: frame.head(1) for name, frame in first.frames.items()})).layout
     found, forecasts = list(faults), []
     for name in first.frames:
         own = [replace(member, frames={name: member.frames[name]}) for member in members if name in member.frames]
         try:
-            forecast, river_faults = _forecast_river(model, layout, own, request, len(first.frames) > 1)
+            forecast, river_faults = _forecast_river(model, plan.layout, own, request, len(first.frames) > 1)
         except origins.NoForecastError as problem:
             river_faults = [Fault("left_out", str(problem))]
         else:
@@ -125,11 +124,12 @@ def _forecast_river(
         faults.append(Fault("origin_moved", moved, frame.columns[0]))
 
     table = mix(tables, quantiles, levels) if len(tables) > 1 else tables[0]
-    record = frame.iloc[: row + leads + 1].copy()
+    times = time_grid(frame.index[0], periods=row + leads + 1, step=model.plan.step).as_unit(frame.index.unit)
+    record = frame.reindex(times)
     for column in layout.columns:
         if column.ahead:
             record.loc[record.index[row + 1 :], column.name] = np.mean(
-                [each[column.name].to_numpy()[row + 1 : row + leads + 1] for each in frames], axis=0
+                [each[column.name].reindex(times[row + 1 :]) for each in frames], axis=0
             )
     once = {(fault.kind, fault.column): fault for fault in reversed(faults)}
     return RiverForecast(name, record, table, levels, members[0].zone(name)), list(once.values())[::-1]
@@ -153,10 +153,11 @@ def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int])
 
 def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     when = show_time(frame.index[row])
+    instead = {False: "the value before the gap stands in", True: "the forecast does without it"}
     return [
-        Fault("gap", f"{column.name} is missing on {when}; the value before the gap stands in.", column.name)
+        Fault("gap", f"{column.name} is missing on {when}; {instead[column.optional]}.", column.name)
         for column in layout.columns
-        if np.isnan(frame[column.name].iloc[row])
+        if np.isnan(frame[column.name].iloc[row]) and frame[column.name].count()
     ]
 
 
@@ -165,8 +166,8 @@ def _check(plan: Plan, river: str, frame: pd.DataFrame, layout: Layout, row: int
     seen = frame.iloc[: row + layout.horizon + 1].copy()
     seen.loc[seen.index[row + 1 :], [column.name for column in layout.columns if not column.ahead]] = np.nan
     kinds = quantities(plan.config.data, plan.units)
-    scalers = dict(zip(kinds, plan.rivers[river].scalers, strict=True))
-    usual = getattr(plan, "usual", {}).get(river, {})
+    scalers = dict(zip(kinds, plan.rivers[river].scalers, strict=True)) if plan.is_fitted else {}
+    usual = plan.usual.get(river, {})
     return find_faults(seen, kinds, step_days(plan.step), layout.window, usual, plan.units, scalers)
 
 

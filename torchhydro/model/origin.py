@@ -27,7 +27,7 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
                 f"{_as_argument(nearest)}."
             )
         return int(frame.index.get_loc(asked))
-    if any(column.ahead for column in layout.columns):
+    if any(column.ahead or column.optional for column in layout.columns):
         return max(int(latest_observed(frame[layout.columns[0].name].to_numpy())[-1]), 0)
     return len(frame) - 1
 
@@ -80,7 +80,7 @@ def moved_back(frame: pd.DataFrame, layout: Layout, row: int, by_clock: bool, ut
 
 def leads_covered(frame: pd.DataFrame, layout: Layout, row: int) -> int:
     """For how many steps after `row` every input that is known ahead is there."""
-    names = [column.name for column in layout.columns if column.ahead]
+    names = [column.name for column in layout.columns if column.ahead and not column.optional]
     if not names:
         return layout.horizon
     return int(frame[names].iloc[row + 1 : row + 1 + layout.horizon].notna().all(axis=1).cumprod().sum())
@@ -135,7 +135,7 @@ def _length(time: pd.Timedelta) -> str:
 def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:
     times = pd.date_range(frame.index[0], periods=len(frame) + layout.horizon, freq=frame.index.freq)
     problem = f"No forecast from {show_time(times[origin])}"
-    for column in layout.columns:
+    for column in (column for column in layout.columns if not column.optional):
         values = frame[column.name].reindex(times).to_numpy()
         source = latest_observed(values)
         newest = origin + column.ahead

@@ -19,7 +19,7 @@ from torchhydro.model.defaults import layout_of, resolve, steadying_share
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, Plan
 from torchhydro.model.tables import forecast_table
-from torchhydro.training import checks, leaning, solving, transfer
+from torchhydro.training import checks, leaning, solving, starting, transfer, weighing
 from torchhydro.training.calibration import calibrate
 from torchhydro.training.examples import Examples
 
@@ -49,6 +49,8 @@ def fit(
         transfer.check_base(base, rivers, periods)
     plan, rivers = _make_plan(config, rivers, periods, base)
     config = plan.config
+    weights = starting.pretrained_weights(config, base)
+    pretrained = weights and starting.plan_for(config, rivers.before(periods.validation), *weights)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
@@ -75,7 +77,13 @@ def fit(
         if config.model.blend == "auto":
             start = 0.0 if plan.tells_rivers_apart else steadying_share(rivers.before(periods.validation))
             model.references["shares"] = leaning.choose_shares(model, features, validation, periods.test, start)
+        if weights and pretrained:
+            model.plan = model.plan.model_copy(update={"pretrained": pretrained})
+            model.pretrained = starting.adapted(model, features.panel, weights[0], periods.validation)
+            weighing.weigh_means(model, features, validation, periods.test)
         model.calibrations = calibrate(model, features, training, validation, periods)
+        if model.pretrained:
+            weighing.weigh_quantiles(model, features, validation, periods.test)
         table = forecast_table(model, features, validation.origins.numpy(), config.quantiles, scored_until=periods.test)
 
         if len(validation):
@@ -84,13 +92,15 @@ def fit(
             if config.training.refit:
                 model.network.load_state_dict(untrained)
                 learner.learn("refit", both, periods.test, epochs, validation[:0], None)
+                if weights:
+                    model.pretrained = starting.adapted(model, features.panel, weights[0], periods.test)
     return Fit(model, table)
 
 
 def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[Plan, Rivers]:
     rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
     training = rivers.before(periods.validation)
-    config = resolve(config, training)
+    config = resolve(config, training, base.config if base else None)
     by_lead = base.plan.layout == layout_of(base.config) if base else True
     layout = layout_of(config, by_lead)
     names = [column.name for column in layout.columns]

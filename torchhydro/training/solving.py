@@ -79,6 +79,17 @@ def fit_references(model: Model, features: Features, examples: Examples, end: pd
     model.references["normals"] = model.clip(np.stack(normals))
 
 
+def fit_references_before(model: Model, features: Features, start: pd.Timestamp) -> None:
+    """For a model that was never fitted. With few rows, AR is persistence and climatology is left out."""
+    examples, panel = Examples.between(model, features, None, start), features.panel
+    enough = (
+        np.bincount(panel.river[examples.origins.numpy()], minlength=len(model.plan.rivers)) >= 8 * model.config.horizon
+    )
+    model.autoregression[..., -2] = 1
+    fit = fit_references if enough.all() else _fit_autoregression
+    fit(model, features, examples[torch.from_numpy(enough[panel.river[examples.origins.numpy()]])], start)
+
+
 def _fit_autoregression(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
     panel, origins = features.panel, examples.origins.numpy()
     for stretch, rows in panel.by_river(origins):

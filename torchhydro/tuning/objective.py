@@ -41,7 +41,7 @@ class Objective:
         coverages = []
         for fold in self.folds:
             split = {"validation": fold.held_out.isoformat(), "test": 0}
-            pinned = config.updated(_SHORTCUTS | {"split": split})
+            pinned = config.updated(_SHORTCUTS | {"split": split, "pretrained": config.pretrained or False})
             on_epoch = pruner.after_epoch if pruner and not scores else None
             with without_notes():
                 forecasts = fit(pinned, fold.records.of(config), self.base, on_epoch=on_epoch).validation

@@ -1,22 +1,26 @@
 """How much of a decomposition's gain is look-ahead: one model under both protocols, and without its layers."""
 
+import logging
 from typing import Any
 
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
 from torchhydro.folders import refuse_to_replace, staged
+from torchhydro.model.defaults import model_name
 from torchhydro.report import text
 from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import WITHOUT_LAYERS, Records
 from torchhydro.workflows.compare import heading, interval_text, shared_rows, title, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import model_name, output_folder
+from torchhydro.workflows.train import output_folder
+
+log = logging.getLogger("torchhydro")
 
 _RUNS: dict[str, dict[str, Any]] = {
-    "whole_series": {"protocol": "whole_series"},
-    "causal": {"protocol": "causal"},
+    "whole_series": {"protocol": "whole_series", "pretrained": False},
+    "causal": {"protocol": "causal", "pretrained": False},
     "no_decomposition": {"protocol": "causal", **WITHOUT_LAYERS},
 }
 _LABELS = {"whole_series": "whole_series, as published", "causal": "causal", "no_decomposition": "no decomposition"}
@@ -33,13 +37,18 @@ def audit(config: Config) -> str:
     out = output_folder(config, "-audit")
     refuse_to_replace(out, config.overwrite)
     records = Records(config)
-    if not records.resolved({}).model.layers:
+    own = records.resolved({})
+    if not own.model.layers:
         raise TorchHydroError(
             f"This {config.model.head.type} model has no layers, so it has no look-ahead to audit. Give it one, as in "
             "model.layers=[vmd], or name a study: torchhydro audit wavelet_ets"
         )
     if config.training.start_from:
         raise TorchHydroError("An audit fits each of its three models afresh. Leave training.start_from out.")
+    if own.pretrained:
+        log.warning(
+            "The pretrained part only ever decomposes the past, so the audit is of the part trained from nothing."
+        )
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
     with staged(out, config.overwrite, identity="audit") as folder:
         done = {}

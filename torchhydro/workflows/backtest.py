@@ -16,13 +16,14 @@ from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import summarise
 from torchhydro.folders import refuse_to_replace, staged
+from torchhydro.model.defaults import model_name
 from torchhydro.report import text
 from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import Records
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import model_name, output_folder
+from torchhydro.workflows.train import output_folder
 
 _FOLDS = 5
 _MOST_FOLDS = 1000

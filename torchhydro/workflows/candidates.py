@@ -15,17 +15,21 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.defaults import resolve
+from torchhydro.model.defaults import model_name, resolve
 from torchhydro.training import checks, transfer
 from torchhydro.workflows.jobs import Job, held_notes
-from torchhydro.workflows.train import model_name
 
 log = logging.getLogger("torchhydro")
 
-WITHOUT_LAYERS: dict[str, Any] = {"model.layers": [], "model.window": None, "training.start_from": None}
+WITHOUT_LAYERS: dict[str, Any] = {
+    "model.layers": [],
+    "model.window": None,
+    "training.start_from": None,
+    "pretrained": False,
+}
 _REFERENCES = ("persistence", "climatology", "ar", "ets")
 _MOST_MODELS = 2000
-_OWN_SECTIONS = ("model", "training", "data", "protocol", "seed")
+_OWN_SECTIONS = ("model", "training", "data", "protocol", "seed", "pretrained")
 _SHARED_DATA = ("path", "example", "target", "resample", "aggregate", "min_coverage", *ReadOptions.model_fields)
 _LAYER_KEY = re.compile(r"model\.layers\.(\d+)\.(\w+)")
 _HEAD_SETTING = re.compile(r"model\.head\.(?!type$)(\w+)")
@@ -84,7 +88,7 @@ class Records:
             river = replace(job.rivers, frames={name: frame})
             if not checks.empty_or_constant(river, self.periods):
                 with held_notes():
-                    return resolve(job.config, river.before(self.periods.validation))
+                    return resolve(job.config, river.before(self.periods.validation), job.base and job.base.config)
         return job.config
 
     def like_with_like(self, jobs: list[Job]) -> list[Job]:
@@ -135,6 +139,10 @@ def _listed(records: Records) -> tuple[dict[str, dict[str, Any]], dict[str, dict
     else:
         own = records.resolved({})
         listed = {model_name(own): {}}
+        if own.pretrained:
+            alone = {model_name(own.updated({"pretrained": False})): {"pretrained": False}}
+            # A grid varies the model trained from nothing, unless the config asks for the pretrained one.
+            listed = listed | alone if not settings.grid else listed if records.config.pretrained else alone
         if own.model.layers:
             listed[own.model.head.type] = WITHOUT_LAYERS
         references = ["persistence"] if settings.grid else list(_REFERENCES)
@@ -143,7 +151,8 @@ def _listed(records: Records) -> tuple[dict[str, dict[str, Any]], dict[str, dict
 
 def _reference(head: str) -> dict[str, Any]:
     data: dict[str, Any] = {"data.inputs": [], "data.lags": None, "data.scaling": None}
-    return {"model": {"head": head}, **data, "training.start_from": None}
+    data |= {"data.rain": None, "data.temperature": None}
+    return {"model": {"head": head}, **data, "training.start_from": None, "pretrained": False}
 
 
 def _dotted(keys: dict[str, Any]) -> dict[str, Any]:

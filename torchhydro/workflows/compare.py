@@ -12,13 +12,14 @@ from torchhydro.data.calendar import show_time
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
 from torchhydro.folders import refuse_to_replace, staged
+from torchhydro.model.defaults import model_name
 from torchhydro.report import text
 from torchhydro.report.chart import with_unit
 from torchhydro.report.page import write_report
 from torchhydro.workflows.candidates import Candidate, Records, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import model_name, output_folder
+from torchhydro.workflows.train import output_folder
 
 log = logging.getLogger("torchhydro")
 

@@ -44,6 +44,7 @@ def _usage(description: dict[str, Any], path: Path) -> str:
     meanings = _KEYWORDS | {
         "river": numbered + "; the rest are in inputs.json, inside the file" * (len(rivers) > _MOST_RIVERS)
     }
+    fewest = description["fewest_steps"]
     lines = [
         f"forecast = torch.export.load({str(path)!r}).module()",
         f"forecast({', '.join(['values', *(f'{name}={name}' for name in keywords)])})",
@@ -53,6 +54,7 @@ def _usage(description: dict[str, Any], path: Path) -> str:
             f"  {column['name']}, up to " + (f"lead {column['ahead']}" if column["ahead"] else "the origin")
             for column in columns
         ),
+        *([f"  A shorter record will do, down to {fewest} steps."] if fewest < description["steps"] else []),
         *(f"{name}: int64 (batch,), {meanings[name]}" for name in keywords),
         f"Returns {', '.join(description['outputs'])}, each (batch, {description['horizon']}), in real units.",
     ]

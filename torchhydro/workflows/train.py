@@ -40,7 +40,7 @@ def train(config: Config) -> str:
     out = output_folder(config)
     refuse_to_replace(out, config.overwrite)
     config, rivers, base = prepare(config)
-    if _is_follower(config):
+    if is_follower(config):
         log.setLevel(logging.ERROR)
         with enough_memory(config):
             fit(config, rivers, base, partial_folder(out))
@@ -65,7 +65,7 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
     tables = {"validation": fitted.validation, "test": predictions}
     metrics = {
         "protocol": config.protocol,
-        "model": model_name(config),
+        "model": model.plan.name,
         "target": config.data.target,
         "unit": model.plan.units.get(str(config.data.target)),
         "scored": {
@@ -95,16 +95,12 @@ def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> N
 def _note_unseen_seasons(model: Model) -> None:
     periods = model.plan.periods
     days = (pd.Timestamp(periods["test"]) - pd.Timestamp(periods["start"])).days
-    if days < 365 and not model.config.training.start_from:
+    if days < 365 and not model.config.training.start_from and not model.config.pretrained:
         log.warning(
             "The model learnt from %d days, so in other seasons its forecasts and intervals may fail. Give a longer "
             "record, or fine-tune a model of other rivers with training.start_from.",
             days,
         )
-
-
-def model_name(config: Config) -> str:
-    return " + ".join(part.type for part in [*(config.model.layers or []), config.model.head])
 
 
 def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
@@ -127,7 +123,7 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     return f"{text.score_summary(metrics)}\n\n{outlook}"
 
 
-def _is_follower(config: Config) -> bool:
+def is_follower(config: Config) -> bool:
     """Under DDP every process runs this workflow, and only the first writes."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
     distributed = config.training.devices * config.training.nodes > 1

@@ -66,6 +66,8 @@ def tune(config: Config) -> str:
         results = Results(space, survey.parameters, Worker(database, study, space, proposer, objective).work(on_change))
 
     winner = results.winner()
+    # As in the trials, the pretrained model joins only if the config asks for it.
+    winner = winner.updated({"pretrained": winner.pretrained or False})
     with turn_at(out):
         if folder.is_written(out, sweep, len(results.trials)):
             return _summary(out, score_summary(json.loads((out / "metrics.json").read_bytes())))

@@ -1,0 +1,139 @@
+"""Tuning a copy of the pretrained network to the rivers at hand."""
+
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchhydro.data.panel import Panel, Stretch
+from torchhydro.model.pretrained import PretrainedPart
+from torchhydro.pretrained.adapted import Adapted, RiverInputs
+from torchhydro.pretrained.inputs import Ahead
+from torchhydro.training.pretraining.variations import as_forecast
+from torchhydro.training.river_loss import Targets, persistence_spread, river_loss, sampling_chance
+from torchhydro.training.trainer import run_trainer
+
+_PASSES = 8
+_BATCH_SIZE = 256
+_MOST_ROWS = 200_000
+_LEARNING_RATE = 5e-4
+# Weights that start from nothing have further to go.
+_NEW_WEIGHTS_RATE = 1e-2
+_WARM_UP_STEPS = 5
+# These keep the network able to tell a forecast of the weather from a measurement.
+_SHARE_FORECAST = 0.15
+
+
+class Rows(NamedTuple):
+    inputs: RiverInputs
+    targets: Targets
+
+
+class AdaptationModule(pl.LightningModule):
+    def __init__(self, network: Adapted, steps: int) -> None:
+        super().__init__()
+        self.network, self.steps = network.train(), steps
+
+    def configure_optimizers(self) -> Any:
+        network = self.network
+        new = [network.extras, *(network.extras_ahead.parameters() if network.extras_ahead else [])]
+        groups = [
+            {"params": list(network.tuned.parameters())},
+            {"params": [network.rivers, *new], "lr": _NEW_WEIGHTS_RATE},
+        ]
+        optimizer = torch.optim.Adam(groups, lr=_LEARNING_RATE, betas=(0.9, 0.99), fused=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / _WARM_UP_STEPS, 1 - step / self.steps)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def training_step(self, rows: Rows, _: int) -> Tensor:
+        inputs = rows.inputs.inputs
+        return river_loss(self.network.tuned_forecast(rows.inputs), inputs.last, inputs.scale, rows.targets).mean()
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
+
+
+def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
+    """Tune the part's network on what was observed before `end`."""
+    network, settings = part.network, part.config.training
+    assert isinstance(network, Adapted)
+    random = np.random.default_rng(part.config.seed)
+    passes, most = min(_PASSES, settings.epochs), ceil(_MOST_ROWS / len(panel.stretches))
+    with torch.no_grad():
+        rivers = [_river_rows(part, panel, stretch, end, passes, most, random) for stretch in panel.stretches]
+    rows = _joined([rows for rows, _ in rivers])
+    starts = np.cumsum([0, *(len(own.targets.flow) for own, _ in rivers)])
+    order = random.permutation(
+        np.concatenate([start + draws for start, (_, draws) in zip(starts, rivers, strict=False)])
+    )
+    batches = torch.from_numpy(order).tensor_split(ceil(len(order) / _BATCH_SIZE))
+    loader = torch.utils.data.DataLoader(
+        batches,  # type: ignore[arg-type]
+        batch_size=None,
+        collate_fn=lambda chosen: Rows(rows.inputs.at(chosen), rows.targets.at(chosen)),
+    )
+    # It takes seconds, so it has no use for other devices, and the same command simply does it again.
+    run_trainer(
+        AdaptationModule(network, len(batches)),
+        settings,
+        loader,
+        accelerator="cpu",
+        devices=1,
+        num_nodes=1,
+        max_epochs=1,
+    )
+    network.eval().zero_grad()
+
+
+def _river_rows(
+    part: PretrainedPart,
+    panel: Panel,
+    stretch: Stretch,
+    end: pd.Timestamp,
+    passes: int,
+    most: int,
+    random: np.random.Generator,
+) -> tuple[Rows, np.ndarray]:
+    """Learns the river's signature. Returns its rows, and their numbers as often as each is drawn."""
+    network, frame = part.network, panel.frames[stretch.name]
+    assert isinstance(network, Adapted)
+    frame = frame.iloc[: frame.index.searchsorted(end)]
+    frame = frame.loc[: frame.iloc[:, 0].last_valid_index()]
+    record, days = part.record(frame), torch.arange(len(frame))
+    network.learn_river(stretch.river, type(record)(*(series[..., : len(frame)] for series in record)))
+
+    flow, following = record.flow[days].float(), network.following(record.flow, days).float()
+    spread = torch.from_numpy(persistence_spread(flow.numpy(), part.config.horizon)).float()
+    change = flow.diff(prepend=flow[:1]).nan_to_num(0.0)
+    chance = sampling_chance(change / spread[0], (following - flow[:, None]) / spread)
+    chance = chance * (flow.isfinite() & following.isfinite().any(1))
+    # Evenly spaced draws give each row its due to within one.
+    edges = chance.numpy().cumsum(dtype=float)
+    count = min(ceil(passes * edges[-1]), most)
+    drawn, draws = np.unique(edges.searchsorted((np.arange(count) + 0.5) / count * edges[-1]), return_inverse=True)
+    origins = torch.from_numpy(drawn)
+
+    ahead = _with_errors(network.ahead_of(record, origins), random)
+    inputs = network.inputs(record, origins, torch.tensor(stretch.river), ahead)
+    return Rows(inputs, Targets(following[origins], spread.expand(len(origins), -1), 1 / chance[origins, None])), draws
+
+
+def _with_errors(ahead: Ahead, random: np.random.Generator) -> Ahead:
+    rain, temperature = ahead.rain.numpy(), ahead.temperature.numpy()
+    wrong = as_forecast(rain, temperature, random.permutation(rain), random)
+    chosen = random.random((len(rain), 1)) < _SHARE_FORECAST
+    values = [np.where(chosen, *pair) for pair in zip(wrong, (rain, temperature), strict=True)]
+    return Ahead(*map(torch.from_numpy, (*values, chosen)))
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Named tuples of tensors, however nested, end to end."""
+    if isinstance(parts[0], Tensor):
+        return torch.cat(parts)
+    return type(parts[0])(*(_joined(list(fields)) for fields in zip(*parts, strict=True)))

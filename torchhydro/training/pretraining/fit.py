@@ -1,0 +1,65 @@
+"""From a config and many rivers to a pretrained network."""
+
+import logging
+from math import ceil
+from pathlib import Path
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from torchhydro.config import Config
+from torchhydro.pretrained.network import RiverNetwork
+from torchhydro.training.callbacks import Bar
+from torchhydro.training.pretraining.corpus import held_out
+from torchhydro.training.pretraining.module import Corpus, PretrainingModule
+from torchhydro.training.trainer import can_resume, run_trainer
+
+log = logging.getLogger("torchhydro")
+
+_BATCH_SIZE = 2048
+_LEARNING_RATE = 2e-3
+_VALIDATIONS = 8
+
+
+def pretrain_network(
+    config: Config, records: dict[str, np.ndarray], folder: Path
+) -> tuple[RiverNetwork, dict[str, float]]:
+    """The network, and its mean scores on the rivers set aside. `folder` takes a checkpoint and TensorBoard events."""
+    settings, sizes = config.training, config.pretrain
+    aside = held_out(records, sizes.held_out)
+    size = min(settings.batch_size or _BATCH_SIZE, settings.epoch_rows)
+    batches = ceil(settings.epoch_rows / size)
+    training = [record for name, record in records.items() if name not in aside]
+    corpus = Corpus(training, [records[name] for name in aside], batches, size, sizes.decompose, config.seed)
+    checkpoint = folder / "pretrain.ckpt"
+    if can_resume(checkpoint):
+        log.warning("Resuming the interrupted pretraining from its checkpoint.")
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(config.seed)
+        network = RiverNetwork(sizes.width, sizes.blocks, sizes.memory, sizes.decompose)
+        network.standardize(corpus.sample().inputs)
+        rate = settings.learning_rate or _LEARNING_RATE
+        module = PretrainingModule(network, batches * settings.epochs, rate, settings.weight_decay)
+        callbacks: list[pl.Callback] = [Bar("pretrain")] if settings.progress else []
+        trainer = run_trainer(
+            module,
+            settings,
+            corpus,
+            callbacks=callbacks,
+            checkpoint=checkpoint,
+            work=size * sum(weight.numel() for weight in network.parameters()),
+            logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
+            use_distributed_sampler=False,
+            num_sanity_val_steps=0,
+            limit_val_batches=None if aside else 0,
+            check_val_every_n_epoch=_validation_interval(settings.epochs),
+        )
+    scores = {name: float(score) for name, score in trainer.callback_metrics.items() if not name.endswith("training")}
+    return network.cpu().eval(), scores
+
+
+def _validation_interval(epochs: int) -> int:
+    """It divides the epochs, so that the last is scored."""
+    return next(every for every in range(max(1, epochs // _VALIDATIONS), 0, -1) if epochs % every == 0)

@@ -1,0 +1,163 @@
+"""Pretraining as a LightningModule and its data module."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchhydro.errors import TorchHydroError
+from torchhydro.pretrained.inputs import LEADS
+from torchhydro.pretrained.network import Forecast, RiverNetwork, to_forecast
+from torchhydro.training.muon import Muon
+from torchhydro.training.pretraining.rows import Rows, training_rows, validation_rows
+from torchhydro.training.river_loss import river_loss
+
+_WARM_UP = 0.02
+_DECAY = 0.75
+_ROWS_FOR_STATISTICS = 50_000
+_MOST_VALIDATION_RIVERS = 64
+
+
+class PretrainingModule(pl.LightningModule):
+    def __init__(self, network: RiverNetwork, steps: int, learning_rate: float, weight_decay: float) -> None:
+        super().__init__()
+        self.network, self.steps = network, steps
+        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.scores: dict[str, list[float]] = {}
+
+    @property
+    def losses(self) -> dict[str, float]:
+        """For the progress bar."""
+        loss = self.trainer.callback_metrics.get("loss/training")
+        return {} if loss is None else {"training": float(loss)}
+
+    def configure_optimizers(self) -> Any:
+        inner = [
+            name
+            for name, weight in self.network.named_parameters()
+            if "weight" in name and not name.startswith(("outlook", "readout"))
+        ]
+        weights = dict(self.network.named_parameters())
+        groups = [
+            {"params": [weights.pop(name) for name in inner], "orthogonal": True, "weight_decay": self.weight_decay},
+            {"params": list(weights.values()), "weight_decay": 0.0},
+        ]
+        optimizer = Muon(groups, lr=self.learning_rate, betas=(0.9, 0.98))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._share_of_rate)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _share_of_rate(self, step: int) -> float:
+        return min(1.0, (step + 1) / (_WARM_UP * self.steps + 10), (1 - step / self.steps) / _DECAY)
+
+    def training_step(self, rows: Rows, batch: int) -> Tensor:
+        """A row with weather ahead teaches the forecast without it too, for the price of one pass over its past."""
+        # Most steps stop at a week, where nearly all of the loss lies, which spares the LSTM a fifth of its time.
+        leads = LEADS if batch % 3 == 0 else 7
+        rows = rows.first_leads(leads)
+        inputs, network = rows.inputs, self.network
+        state = network.encode(network.embed(inputs))
+        blind = network.without_weather_ahead(state)[:, :leads]
+        ahead = inputs.leads[..., 0].any(1).nonzero()[:, 0]
+        outputs = blind
+        if len(ahead):
+            outputs = torch.cat([blind, blind[ahead] + network.with_weather_ahead(state[ahead], inputs.leads[ahead])])
+        both = torch.cat([torch.arange(len(state), device=self.device), ahead])
+        last, scale = inputs.last[both], inputs.scale[both]
+        loss = river_loss(to_forecast(outputs, last, scale), last, scale, rows.targets.at(both)).mean()
+        if not loss.isfinite():
+            raise TorchHydroError("The training loss became NaN. Lower training.learning_rate.")
+        self.log("loss/training", loss / rows.targets.weight.mean(), on_epoch=True, on_step=False, batch_size=1)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
+
+    def on_validation_epoch_start(self) -> None:
+        self.scores = {}
+
+    def validation_step(self, rows: Rows, _: int) -> None:
+        """One river, with each kind of inputs that it has."""
+        inputs, network = rows.inputs, self.network
+        no_weather = inputs._replace(weather=torch.zeros_like(inputs.weather))
+        outputs = {"flow": network.without_weather_ahead(network.encode(network.embed(no_weather)))}
+        if inputs.weather.any():
+            state = network.encode(network.embed(inputs))
+            outputs["past_weather"] = network.without_weather_ahead(state)
+            outputs["weather_ahead"] = network.outputs(state, inputs.leads)
+        for kind, output in outputs.items():
+            for name, score in _scores(to_forecast(output, inputs.last, inputs.scale), rows).items():
+                if score.isfinite():
+                    self.scores.setdefault(f"{name}/{kind}", []).append(float(score))
+
+    def on_validation_epoch_end(self) -> None:
+        self.log_dict({name: float(np.mean(scores)) for name, scores in self.scores.items()})
+
+
+def _scores(forecast: Forecast, rows: Rows) -> dict[str, Tensor]:
+    inputs, targets = rows
+    errors = [((values - targets.flow).square() * targets.weight).nansum(0) for values in (forecast.mean, inputs.last)]
+    skill = 1 - errors[0] / errors[1]
+    loss = river_loss(forecast, inputs.last, inputs.scale, targets).sum() / targets.weight.sum()
+    return {"loss": loss, "skill_1": skill[0], "skill_7": skill[6]}
+
+
+@dataclass(frozen=True)
+class FreshBatches:
+    """Draws its rows when an epoch begins."""
+
+    draw: Callable[[], tuple[Rows, np.random.Generator]]
+    batches: int
+    size: int
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[Rows]:
+        rows, random = self.draw()
+        order = torch.from_numpy(random.permutation(rows.size)[: self.batches * self.size])
+        for chosen in order.split(self.size):
+            yield rows.at(chosen)
+
+
+class Corpus(pl.LightningDataModule):
+    """Records are `(flow, rain, temperature)` by day. An epoch's rows follow from the seed, the epoch and the rank."""
+
+    def __init__(
+        self,
+        training: list[np.ndarray],
+        validation: list[np.ndarray],
+        batches: int,
+        size: int,
+        decompose: bool,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.training, self.validation = training, validation[:_MOST_VALIDATION_RIVERS]
+        self.batches, self.size, self.decompose, self.seed = batches, size, decompose, seed
+
+    def sample(self) -> Rows:
+        count = min(_ROWS_FOR_STATISTICS, self.batches * self.size)
+        return training_rows(self.training, count, self.decompose, np.random.default_rng(self.seed))
+
+    def train_dataloader(self) -> FreshBatches:
+        trainer = self.trainer
+        assert trainer is not None
+        size = max(1, self.size // trainer.world_size)
+
+        def draw() -> tuple[Rows, np.random.Generator]:
+            random = np.random.default_rng([self.seed, trainer.current_epoch + 1, trainer.global_rank])
+            return training_rows(self.training, self.batches * size, self.decompose, random), random
+
+        return FreshBatches(draw, self.batches, size)
+
+    def val_dataloader(self) -> Any:
+        rivers = [validation_rows(record, self.decompose) for record in self.validation]
+        return torch.utils.data.DataLoader([rows for rows in rivers if rows.size], batch_size=None, collate_fn=_as_is)  # type: ignore[arg-type]
+
+
+def _as_is(rows: Rows) -> Rows:
+    return rows

@@ -1,0 +1,56 @@
+"""A fit's pretrained part: the weights that it starts from, the columns that it reads, and its adapted copy."""
+
+import logging
+
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.panel import Panel
+from torchhydro.data.rivers import Rivers
+from torchhydro.data.weather import UNIT_NAMES, Weather, find_weather, with_likely_units
+from torchhydro.errors import TorchHydroError
+from torchhydro.model.fitted import Model
+from torchhydro.model.pretrained import PretrainedPart, PretrainedPlan
+from torchhydro.pretrained.network import RiverNetwork
+from torchhydro.pretrained.weights import read_weights
+
+log = logging.getLogger("torchhydro")
+
+
+def pretrained_weights(config: Config, base: Model | None) -> tuple[RiverNetwork, str] | None:
+    """The network and its version name. A model to fine-tune brings its own copy."""
+    if not config.pretrained:
+        return None
+    if base is not None and base.pretrained is not None and base.config.pretrained == config.pretrained:
+        return base.pretrained.network.network, base.pretrained.plan.name
+    return read_weights(config.pretrained)
+
+
+def plan_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedPlan:
+    inputs = [entry.name for entry in config.data.inputs or []]
+    named = [_among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")]
+    # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.
+    labelled = Weather() if config.data.resample else find_weather(inputs, training.units, *named, ask=False)
+    weather = with_likely_units(labelled, pd.concat(frame[labelled.columns] for frame in training.frames.values()))
+    for column in weather.units.keys() - labelled.units.keys():
+        log.warning("'%s' has no unit, and by its values is in %s.", column, UNIT_NAMES[weather.units[column]])
+    return PretrainedPlan(name=name, sizes=network.settings, weather=weather, adapted=True)
+
+
+def adapted(model: Model, panel: Panel, network: RiverNetwork, end: pd.Timestamp) -> PretrainedPart:
+    """Tuned afresh on what was observed before `end`. It keeps the shares that validation gave the model's own."""
+    from torchhydro.training.adaptation import adapt
+
+    assert model.plan.pretrained is not None
+    part = PretrainedPart.of(model.plan.pretrained, model.config, len(model.plan.rivers), network)
+    adapt(part, panel, end)
+    for name in ("mean_shares", "tuned_share", "own_share") if model.pretrained else ():
+        part.network.get_buffer(name).copy_(model.pretrained.network.get_buffer(name))  # type: ignore[union-attr]
+    return part
+
+
+def _among(inputs: list[str], wanted: str | None, key: str) -> str | None:
+    found = next((name for name in inputs if wanted and name.casefold().startswith(wanted.casefold())), None)
+    if wanted and not found:
+        raise TorchHydroError(f"data.{key} names '{wanted}', which is not among data.inputs. Add it there.")
+    return wanted if wanted in inputs else found

@@ -1,0 +1,56 @@
+"""Learn one model from many rivers, and write its weights."""
+
+import hashlib
+import json
+import logging
+
+import numpy as np
+
+from torchhydro.config import Config
+from torchhydro.folders import partial_folder, refuse_to_replace, staged
+from torchhydro.pretrained.weights import FILE_NAME, write_weights
+from torchhydro.report import text
+from torchhydro.training.memory import enough_memory
+from torchhydro.training.pretraining.corpus import held_out, read_corpus
+from torchhydro.training.pretraining.fit import pretrain_network
+from torchhydro.workflows.jobs import write_config, write_json
+from torchhydro.workflows.train import is_follower, output_folder
+
+log = logging.getLogger("torchhydro")
+
+_SCORES = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "loss": "loss"}
+
+
+def pretrain(config: Config) -> str:
+    out = output_folder(config, "-pretrained")
+    refuse_to_replace(out, config.overwrite)
+    if is_follower(config):
+        log.setLevel(logging.ERROR)
+        with enough_memory(config):
+            pretrain_network(config, read_corpus(config.data), partial_folder(out))
+        return ""
+    records = read_corpus(config.data)
+    aside = held_out(records, config.pretrain.held_out)
+    with staged(out, config.overwrite, _identity(config, records)) as folder, enough_memory(config):
+        network, scores = pretrain_network(config, records, folder)
+        write_weights(network, config.pretrain.name, folder / FILE_NAME)
+        write_json(folder / "metrics.json", {"rivers": len(records), "held_out": aside, "validation": scores})
+        write_config(folder / "config.yaml", config)
+    summary = f"Pretrained on {len(records) - len(aside):,} of {len(records):,} rivers."
+    kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
+    rows = [
+        [kind.replace("_", " "), *(text.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
+        for kind in kinds
+    ]
+    if rows:
+        summary += f" Means over those set aside:\n{text.table(['inputs', *_SCORES.values()], rows)}"
+    return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."
+
+
+def _identity(config: Config, records: dict[str, np.ndarray]) -> str:
+    settings = config.model_dump(mode="json", include={"pretrain": True, "seed": True, "training": True})
+    del settings["training"]["progress"]
+    digest = hashlib.sha256(json.dumps(settings).encode())
+    for name, record in records.items():
+        digest.update(name.encode() + np.nan_to_num(record, nan=np.inf).tobytes())
+    return digest.hexdigest()
