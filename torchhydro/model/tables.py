@@ -11,6 +11,9 @@ from torchhydro.evaluation.intervals import LEVELS, chance_above, quantile_name
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
 
+# Each row's whole distribution takes some kilobytes while it is worked out.
+_ROWS_PER_PIECE = 20_000
+
 
 def forecast_table(
     model: Model,
@@ -38,8 +41,11 @@ def forecast_table(
         refuse_non_finite(forecast, panel.time[own], stretch.name)
         parts = [forecast[..., None], model.quantiles(panel, stretch, own, forecast, levels)]
         if above:
-            distribution = model.quantiles(panel, stretch, own, forecast, LEVELS).reshape(-1, len(LEVELS))
-            parts += [chance_above(threshold, distribution).reshape(-1, horizon, 1) for threshold in above]
+            chances = np.empty((*forecast.shape, len(above)))
+            for piece in np.array_split(np.arange(len(own)), min(1 + forecast.size // _ROWS_PER_PIECE, len(own))):
+                whole = model.quantiles(panel, stretch, own[piece], forecast[piece], LEVELS).reshape(-1, len(LEVELS))
+                chances[piece] = np.stack([chance_above(level, whole).reshape(-1, horizon) for level in above], axis=-1)
+            parts.append(chances)
         values[rows], series[rows] = np.concatenate(parts, axis=-1), stretch.name
         for name, reference in model.reference_forecasts(panel, stretch, own).items():
             references[name][rows] = reference

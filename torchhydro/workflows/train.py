@@ -24,6 +24,7 @@ from torchhydro.report.views import river_skills, spread_by_skill
 from torchhydro.training.fit import Fit, fit, prepare
 from torchhydro.training.memory import enough_memory
 from torchhydro.workflows.kept import fit_once, identity_of
+from torchhydro.workflows.verification import rain_details, verified_hindcast
 
 log = logging.getLogger("torchhydro")
 
@@ -59,7 +60,7 @@ def output_folder(config: Config, suffix: str = "") -> Path:
 
 def evaluate(fitted: Fit, rivers: Rivers) -> Result:
     model, config = fitted.model, fitted.model.config
-    predictions = Forecaster._of(model).hindcast(rivers)
+    predictions, verified = verified_hindcast(model, rivers)
     _note_unscored(model, rivers, predictions)
     _note_unseen_seasons(model)
     tables = {"validation": fitted.validation, "test": predictions}
@@ -73,6 +74,7 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
             for period, table in tables.items()
         },
         **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},
+        **verified,
     }
     return Result(model, metrics, predictions)
 
@@ -107,10 +109,11 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     """Fill a run folder in which `fit_once` has left the model, and return what the terminal should show."""
     model, metrics = result.model, result.metrics
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
-    predictions = result.predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore")
+    predictions = result.predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
-    details = model_details(model, rivers, spread_by_skill(river_skills(metrics, list(model.plan.rivers))))
+    shown = spread_by_skill(river_skills(metrics, list(model.plan.rivers)))
+    details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     try:
         forecast = Forecaster._of(model).predict(rivers)
     except TorchHydroError as error:
