@@ -13,6 +13,8 @@ FOLDER = Path(__file__).parents[1] / "tests" / "saved_runs" / f"format_{FORMAT}"
 COMMON = ["data.path=river.csv", "data.target=strasburg", "horizon=2", "training.epochs=3"]
 MLP = "model.head={type: mlp, hidden: 4, ensemble: 2}"
 WINDOW = "model.window=24"
+# Weights of a few kilobytes, where a copy of the shipped ones would take megabytes.
+SMALL_WEIGHTS = ["pretrain={width: 8, blocks: 1, memory: 4, held_out: 0}", "training={epochs: 2, epoch_rows: 512}"]
 RUNS = {
     "mlp": [MLP, "data.inputs=[cootes_store]"],
     "pooled": [MLP, "data.path=rivers"],
@@ -34,6 +36,7 @@ RUNS = {
     "arima": ["model.head=arima"],
     "climatology": ["model.head=climatology"],
     "persistence": ["model.head=persistence"],
+    "adapted": [MLP, "data.inputs=[cootes_store]", "pretrained=weights"],
     "sweep": ["model.head=linear", "tune.trials=3"],
 }
 
@@ -51,6 +54,8 @@ if __name__ == "__main__":
     os.chdir(FOLDER)
     if not Path("river.csv").exists():
         write_records()
+    if not Path("adapted").exists():
+        main(["pretrain", "data.example=shenandoah", "data.target=strasburg", *SMALL_WEIGHTS, "out=weights"])
     for name, words in RUNS.items():
         if Path(name).exists():
             continue
@@ -60,3 +65,4 @@ if __name__ == "__main__":
         shutil.rmtree(Path(name, "tensorboard"))
         for picture in [Path(name, "report.html"), *Path(name).glob("*.png")]:
             picture.unlink()
+    shutil.rmtree("weights", ignore_errors=True)

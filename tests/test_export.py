@@ -24,7 +24,7 @@ for path, calls in json.load(sys.stdin):
     for call in calls:
         values = torch.tensor(call.pop("values"), dtype=torch.float64)
         result = forecast(values, **{name: torch.tensor(numbers) for name, numbers in call.items()})
-        answers.append({name: tensor.numpy().tolist() for name, tensor in result.items()})
+        answers.append({name: tensor.tolist() for name, tensor in result.items()})
 json.dump(answers, sys.stdout)
 """
 QUICK = {"training.epochs": 1, "training.refit": False}

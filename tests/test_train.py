@@ -48,9 +48,10 @@ def test_the_example_beats_persistence_and_fills_the_run_folder(cli):
     assert events(run).PluginTagToContent("hparams")
 
 
-def test_predict_on_a_cut_record_repeats_predictions_csv_without_lightning(cli, river):
-    cli("train", *NEURAL, "horizon=2", "out=run")
-    river()[:"2001-04-01"].tail(100).to_csv("latest.csv")
+@pytest.mark.parametrize(("pretrained", "days"), [("false", 100), ("true", 800)])
+def test_predict_on_a_cut_record_repeats_predictions_csv_without_lightning(cli, river, pretrained, days):
+    cli("train", *NEURAL, "horizon=2", f"pretrained={pretrained}", "out=run")
+    river()[:"2001-04-01"].tail(days).to_csv("latest.csv")
     Path("creek.csv").unlink()
     script = (
         "import sys; from torchhydro.cli import main; main(['predict', 'run', '--data', 'latest.csv']);"
@@ -220,7 +221,7 @@ def test_a_short_record_stays_near_the_last_value_in_a_drought_it_has_not_met(ri
     record = river(365)
     record.iloc[-90:, 0] = record["flow"].min() * 0.99 ** np.arange(90)
     record.to_csv(tmp_path / "year.csv")
-    outcome = cli("train", "data.path=year.csv", "out=run")
+    outcome = cli("train", "data.path=year.csv", "pretrained=false", "out=run")
     assert "learnt from 274 days" in outcome.err
     drought = pd.read_csv(tmp_path / "run/predictions.csv").tail(60)
     assert (drought["predicted"] - drought["observed"]).abs().max() < 0.05 * record["flow"].diff().std()

@@ -24,7 +24,7 @@ from torchhydro.model.matching import read_for
 from torchhydro.model.morning import Request, forecast_morning, noting
 from torchhydro.model.origin import parse_age
 from torchhydro.model.tables import forecast_table
-from torchhydro.model.thresholds import Above, levels_by_river
+from torchhydro.model.thresholds import Above, levels_by_river, rivers_named
 from torchhydro.model.unadapted import Shipped, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
 
@@ -270,7 +270,8 @@ def _flood_levels(above: Above, plan: Plan) -> dict[str, list[float]]:
     asked = levels_by_river(above, plan.rivers)
     kept = plan.config.flood_levels
     if isinstance(kept, dict):
-        kept = {river: levels for river, levels in kept.items() if river in plan.rivers}
+        # The config may serve more rivers than this model has.
+        kept = {river: levels for river, levels in kept.items() if rivers_named(river, plan.rivers)}
     return asked if any(asked.values()) else levels_by_river(kept, plan.rivers)
 
 

@@ -18,6 +18,8 @@ from torchhydro.data.panel import Column, Layout
 from torchhydro.heads.base import SeriesHead, SolvedHead
 from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
+from torchhydro.pretrained.weights import read_weights
+from torchhydro.training.pretraining.rows import validation_rows
 
 SMALL = {
     "ssa": {"window": 12, "rank": 3},
@@ -46,12 +48,30 @@ def pooled_network():
     return network, [Batch([torch.randn(5, 1, 32)], torch.randn(5, 2), torch.arange(5) % 4)]
 
 
+class Shipped(torch.nn.Module):
+    """The shipped weights, with one tensor for an output."""
+
+    def __init__(self):
+        super().__init__()
+        self.network = read_weights()[0]
+
+    def forward(self, inputs):
+        mean, knots = self.network(inputs)
+        return torch.cat([mean[..., None], knots], -1)
+
+
+def pretrained():
+    record = np.random.default_rng(0).exponential(5, (3, 400))
+    return Shipped(), [validation_rows(record, decompose=True).inputs.at(slice(5))]
+
+
 # A statistical head such as ARIMA runs in NumPy, and is never given a device.
 HEADS = [name for name, path in catalog.HEADS.items() if not issubclass(catalog.load(path), SeriesHead)]
 CASES = {
     **{name: partial(layer, name) for name in catalog.LAYERS},
     **{name: partial(head, name) for name in HEADS},
     "pooled_network": pooled_network,
+    "pretrained": pretrained,
 }
 
 

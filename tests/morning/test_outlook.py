@@ -226,3 +226,20 @@ def test_version(cli, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli("--version")
     assert capsys.readouterr().out == f"torchhydro {version('torchhydro-forecast')}\n"
+
+
+def test_labelled_weather_is_converted_though_the_training_file_gave_no_units(weather_model, morning):
+    labelled = {
+        "flow": morning["flow"],
+        "precip (in)": morning["precip"] / 25.4,
+        "temp (F)": morning["temp"] * 1.8 + 32,
+    }
+    outlook = weather_model.outlook(pd.DataFrame(labelled))
+    assert not outlook.warnings
+    np.testing.assert_allclose(outlook.table["predicted"], weather_model.predict(morning)["predicted"], rtol=1e-5)
+
+
+def test_flood_levels_in_a_config_find_a_gauge_whose_leading_zero_yaml_dropped(basin):
+    rivers = {"0343": basin(300)[["flow"]]}
+    forecaster = Forecaster(None, {"model.head": "persistence", "flood_levels": {343: 50, 999: 70}}).fit(rivers)
+    assert list(forecaster.predict(rivers).filter(like="p_above")) == ["p_above_50"]

@@ -177,3 +177,22 @@ def test_ninety_days_are_enough_and_a_short_step_can_be_averaged(shipped, record
 def test_settings_that_do_not_fit_are_refused(record, settings, message):
     with pytest.raises(TorchHydroError, match=message):
         Forecaster.pretrained(overrides=settings).predict(record.assign(upstream=1.0), target="flow")
+
+
+@pytest.mark.parametrize(
+    ("rows", "column", "change", "kind"),
+    [
+        (slice(800, 801), "flow", lambda values: values * 0, "dropout"),
+        (slice(770, 801), "flow", lambda values: values / 35.315, "units"),
+        (slice(802, 803), "precip", lambda values: values * np.nan, "gap"),
+    ],
+)
+def test_a_bad_morning_is_told_from_the_records_own_past(cli, morning, rows, column, change, kind):
+    record = morning()
+    record.to_csv("good.csv")
+    record.loc[record.index[rows], column] = change(record[column].iloc[rows])
+    record.to_csv("bad.csv")
+    good, bad = (cli("forecast", file, "--strict", "--json") for file in ("good.csv", "bad.csv"))
+    assert (good.code, bad.code) == (0, 3)
+    assert [(fault["kind"], fault["column"]) for fault in json.loads(bad.out)["warnings"]] == [(kind, column)]
+    assert json.loads(good.out)["model"]["learnt_until"] is None

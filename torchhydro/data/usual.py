@@ -12,6 +12,7 @@ from torchhydro.config.schema import DataConfig
 from torchhydro.data.calendar import step_days
 from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.units import convert
+from torchhydro.data.weather import RAIN, TEMPERATURE
 from torchhydro.reading.words import FLOW_OR_STAGE, WEATHER, Vocabulary
 
 Quantity = Literal["flow", "stage", "rain", "temperature", "other"]
@@ -24,8 +25,7 @@ _SPAN_DAYS = (7, 21, 63, 189, 365)
 _FLOOR_STEPS = 7
 _PLATEAU_STEPS = 5
 _SAMPLES = 12
-_RAIN = Vocabulary(r"p|pr|pp|ppt|rr|tp", within=r"prcp|precip\w*|rain\w*|niederschlag|pluie|lluvia|chuva|00045")
-_TEMPERATURE = Vocabulary(r"t|t ?(max|min|mean|avg|air|2m)|tas", within=r"temp|\w*temperatur\w*|00010")
+_OTHER_TEMPERATURE = Vocabulary(within=r"\w*temperatur\w*|00010")
 
 
 class Usual(BaseModel, frozen=True):
@@ -105,9 +105,10 @@ def quantities(data: DataConfig, units: dict[str, str]) -> dict[str, Quantity]:
     kinds: dict[str, Quantity] = {str(data.target): data.kind or "flow"}
     for entry in data.inputs or []:
         name = entry.name
-        if name in _RAIN:
+        is_temperature = name == data.temperature or name in TEMPERATURE or name in _OTHER_TEMPERATURE
+        if name == data.rain or name in RAIN:
             kinds[name] = "rain"
-        elif name in _TEMPERATURE or convert(0.0, units.get(name), "C") is not None:
+        elif is_temperature or convert(0.0, units.get(name), "C") is not None:
             kinds[name] = "temperature"
         elif name in WEATHER or re.search(r"(?i)releas|gate|spill|pump", name):
             kinds[name] = "other"

@@ -11,12 +11,12 @@ from torchhydro.data.units import convert
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading.words import Vocabulary
 
-_RAIN = Vocabulary(
+RAIN = Vocabulary(
     "(p|pr|pp|ppt|rr|rsk|tp|pcp|prec|ptot)( (mm|in|cm|obs|sum|tot|total|mean|day|d))*",
-    within="prcp|precip\\w*|rain(fall)?|niederschlag\\w*|regen|pluie|pluviometrie|lluvia|chuva|pioggia|neerslag|"
+    within="prcp|precip\\w*|rain\\w*|niederschlag\\w*|regen|pluie|pluviometrie|lluvia|chuva|pioggia|neerslag|"
     "nedb[oø]r|nederbord|opad|осадки|降水量?|降雨量?|雨量|00045",
 )
-_TEMPERATURE = Vocabulary(
+TEMPERATURE = Vocabulary(
     "(t|ta|tas|tg|tm|tmk|t2m|tair|t ?(mean|avg|ave|moy|med)|(t|tas|temp) ?(max|min)|tn|tx)( (c|f|k|deg ?[cf]|air))*",
     within="(air|luft)?temp|(luft)?temperat\\w*|tmean|tavg|tmax|tmin|температура|气温|00020|00021",
 )
@@ -61,10 +61,10 @@ def find_weather(
 ) -> Weather:
     """`rain` and `temperature` settle it. Where several columns could be meant, `ask`, or else take the first."""
     names = [name for name in columns if name not in _SOMETHING_ELSE and name not in (rain, temperature)]
-    rains = [rain] if rain else [name for name in names if name in _RAIN]
+    rains = [rain] if rain else [name for name in names if name in RAIN]
     if not rains:
         return Weather()
-    every = [name for name in names if name in _TEMPERATURE]
+    every = [name for name in names if name in TEMPERATURE]
     lowest, highest = ([name for name in every if name in words] for words in (_LOWEST, _HIGHEST))
     means = [temperature] if temperature else [name for name in every if name not in lowest + highest]
     for key, found in (("rain", rains), ("temperature", means)):

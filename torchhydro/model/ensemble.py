@@ -39,7 +39,7 @@ def mix(tables: list[pd.DataFrame], quantiles: Sequence[float], above: Sequence[
     columns = {"predicted": np.mean([table["predicted"] for table in tables], axis=0)}
     columns |= {quantile_name(level): values[:, at] for at, level in enumerate(levels)}
     columns |= {chance_name(level): np.array([chance_above(level, lead).mean() for lead in members]) for level in above}
-    return tables[0].loc[:, :"observed"].assign(**columns)  # type: ignore[misc]
+    return tables[0].loc[:, :"observed"].assign(**columns)
 
 
 def chance_name(level: float) -> str:

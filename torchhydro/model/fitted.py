@@ -88,7 +88,7 @@ class Model:
         config, rivers = plan.config, len(plan.rivers)
         context = context_width(config, plan.step)
         network = Network(config, plan.layout, context, rivers, plan.tells_rivers_apart, plan.chosen)
-        part = plan.pretrained and PretrainedPart.of(plan.pretrained, config, rivers, weights)
+        part = PretrainedPart.of(plan.pretrained, config, rivers, weights) if plan.pretrained else None
         return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)), pretrained=part)
 
     def with_weather_ahead(self, is_forecast: bool) -> "Model":

@@ -14,6 +14,7 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.calendar import step_days
 from torchhydro.data.faults import Fault
+from torchhydro.data.levels import expected_unit
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
@@ -66,13 +67,14 @@ def read_for(
 
     labels = [str(trained.target), *(entry.name for entry in trained.inputs or [])]
     as_read = dict(zip(frames, rivers.frames, strict=True)) if len(rivers.frames) == 1 else {}
-    own, offsets = {}, {}
+    own = {}
+    offsets: dict[str, int] = {}
     for river in (river for river in plan.rivers if river in frames):
         source = as_read.get(river, river)
         given = rivers.units_by_river.get(source, rivers.units)
         units = {label: given.get(column) for label, column in zip(labels, rivers.columns, strict=False)}
         frame = frames[river].iloc[:, : len(labels)].set_axis(labels, axis=1)
-        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, plan)
+        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, plan, river)
         found += [replace(fault, series=river) for fault in mismatches]
         offsets |= {river: rivers.utc_offsets[source]} if source in rivers.utc_offsets else {}
     if faults is None:
@@ -93,10 +95,12 @@ def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
     return rivers > 1 or (isinstance(source, str | PathLike) and Path(source).expanduser().is_dir())
 
 
-def _in_model_units(frame: pd.DataFrame, units: dict[str, str | None], plan: Plan) -> tuple[pd.DataFrame, list[Fault]]:
+def _in_model_units(
+    frame: pd.DataFrame, units: dict[str, str | None], plan: Plan, river: str
+) -> tuple[pd.DataFrame, list[Fault]]:
     days, faults = step_days(plan.step), []
     for name, given in units.items():
-        learnt = plan.units.get(name)
+        learnt = expected_unit(plan.units.get(name), plan.usual.get(river, {}).get(name), days)
         if not (learnt and given) or same_unit(given, learnt, min(days, 1.0)):
             continue
         values = convert(frame[name], given, learnt, step_days=days)

@@ -108,7 +108,7 @@ def _forecast_river(
         )
     leads = min(origins.leads_covered(each, layout, row) for each in frames)
     levels, quantiles = request.levels[name], [*request.quantiles, *FAN]
-    tables, faults = [], _gaps(frame, layout, row)
+    tables, faults = [], []
     for member, each in zip(members, frames, strict=True):
         whole = origins.with_usual_weather(each, layout, row, model.plan.rivers[name])
         panel = model.panel(replace(member, frames={name: whole}))
@@ -116,7 +116,7 @@ def _forecast_river(
             raise origins.NoForecastError(origins.explain_unusable(whole, layout, row))
         features = model.features(panel, np.array([row]))
         tables.append(member_table(model, features, row, quantiles, levels, len(members) > 1).head(leads))
-        faults += _check(model.plan, name, each, layout, row)
+        faults += _gaps(each, layout, row) + _check(model.plan, name, each, layout, row)
     if leads < layout.horizon:
         log.warning("%s%s", f"{name}: " if named else "", origins.explain_short(frames, layout, row))
     by_clock = request.max_age is not None
@@ -154,11 +154,18 @@ def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int])
 def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     when = show_time(frame.index[row])
     instead = {False: "the value before the gap stands in", True: "the forecast does without it"}
-    return [
+    faults = [
         Fault("gap", f"{column.name} is missing on {when}; {instead[column.optional]}.", column.name)
         for column in layout.columns
         if np.isnan(frame[column.name].iloc[row]) and frame[column.name].count()
     ]
+    for column in (column for column in layout.columns if column.optional):
+        # Weather that stops early is usual; a hole in it is not, and may be the day of the storm.
+        later = frame[column.name].iloc[row + 1 : row + 1 + column.ahead]
+        if len(holes := later.index[later.isna() & later.bfill().notna()]):
+            message = f"{column.name} is missing on {show_time(holes[0])}, but not on later days; {instead[True]}."
+            faults.append(Fault("gap", message, column.name))
+    return faults
 
 
 def _check(plan: Plan, river: str, frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:

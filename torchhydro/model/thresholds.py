@@ -1,7 +1,7 @@
 """Flood levels, for all rivers or for some."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,8 +19,7 @@ def levels_by_river(above: Above | None, rivers: Iterable[str]) -> dict[str, lis
         pairs = [word.rpartition("=")[::2] if isinstance(word, str) else ("", word) for word in _listed(above)]
     found: dict[str, list[float]] = {river: [] for river in rivers}
     for given, level in pairs:
-        # A config file drops the zeros in front of a gauge's number.
-        named = [given] if given in found else [river for river in found if river.lstrip("0") == given.lstrip("0")]
+        named = rivers_named(given, found)
         if given and not named:
             raise TorchHydroError(
                 f"A flood level is for '{given}', which is no river here. {did_you_mean(given, found)}"
@@ -28,6 +27,11 @@ def levels_by_river(above: Above | None, rivers: Iterable[str]) -> dict[str, lis
         for river in named if given else found:
             found[river] = list(dict.fromkeys([*found[river], _finite(level)]))
     return found
+
+
+def rivers_named(given: str, rivers: Collection[str]) -> list[str]:
+    """A config file drops the zeros in front of a gauge's number."""
+    return [given] if given in rivers else [river for river in rivers if river.lstrip("0") == given.lstrip("0")]
 
 
 def _listed(levels: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """The pretrained network: perceptrons read the past, and an LSTM walks through the weather of the leads."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -65,9 +65,9 @@ class RiverNetwork(nn.Module):
         has_weather = inputs.weather[:, :1]
         return self.entry(torch.cat([values[:, :FLOW_INPUTS], values[:, FLOW_INPUTS:] * has_weather], -1))
 
-    def encode(self, state: Tensor, blocks: slice = slice(None)) -> Tensor:
-        for block in list(self.blocks)[blocks]:
-            state = state + block.members(layer_norm(state, state.shape[-1:])).squeeze(0)
+    def encode(self, state: Tensor) -> Tensor:
+        for block in self.blocks:
+            state = state + cast(MLP, block).members(layer_norm(state, state.shape[-1:])).squeeze(0)
         return state
 
     def without_weather_ahead(self, state: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.folders import replacing
 from torchhydro.model.morning import Morning, RiverForecast
 from torchhydro.report.html import to_html
-from torchhydro.report.outlook_page import model_name, outlook_document, worded
+from torchhydro.report.outlook_page import outlook_document, worded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,10 +50,11 @@ class Outlook:
         newest = max(rivers, key=lambda river: river.origin)
         described = {
             "model": {
-                "name": model_name(morning),
+                "name": plan.name,
+                "pretrained": plan.pretrained and plan.pretrained.name,
                 "horizon": plan.config.horizon,
                 "inputs": [entry.name for entry in plan.config.data.inputs or []],
-                "learnt_until": plan.periods["test"],
+                "learnt_until": plan.periods["test"] if plan.is_fitted else None,
                 "data_hash": plan.data_hash,
             },
             "version": version("torchhydro-forecast"),

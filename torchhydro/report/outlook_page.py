@@ -19,11 +19,6 @@ def worded(fault: Fault, morning: Morning) -> str:
     return f"{fault.series}: {fault.message}" if fault.series and len(morning.plan.rivers) > 1 else fault.message
 
 
-def model_name(morning: Morning) -> str:
-    model = morning.plan.config.model
-    return " + ".join([*(layer.type for layer in model.layers or []), model.head.type])
-
-
 def subtitle(morning: Morning) -> str:
     plan, newest = morning.plan, max(morning.rivers, key=lambda river: river.origin)
     target = str(plan.config.data.target)
@@ -46,7 +41,7 @@ def outlook_document(morning: Morning, notes: list[str]) -> Document:
             chart = replace(chart, title=f"{river.name} (warning)", caption=" ".join([chart.caption, *doubts]))
         blocks += [chart, _numbers(river, morning.plan.step, folded=many)]
     sections.append(Section("Forecasts" if many else "Forecast", blocks))
-    sections.append(Section("Notes", [f"The model is {model_name(morning)}.", *notes]))
+    sections.append(Section("Notes", [f"The model is {morning.plan.name}.", *notes]))
     title = place([river.name for river in rivers])
     return Document("Forecast", title, subtitle(morning), _cards(rivers, morning), sections)
 

@@ -41,7 +41,7 @@ class AdaptationModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         network = self.network
         new = [network.extras, *(network.extras_ahead.parameters() if network.extras_ahead else [])]
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": list(network.tuned.parameters())},
             {"params": [network.rivers, *new], "lr": _NEW_WEIGHTS_RATE},
         ]
@@ -73,7 +73,7 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
         np.concatenate([start + draws for start, (_, draws) in zip(starts, rivers, strict=False)])
     )
     batches = torch.from_numpy(order).tensor_split(ceil(len(order) / _BATCH_SIZE))
-    loader = torch.utils.data.DataLoader(
+    loader: torch.utils.data.DataLoader[Rows] = torch.utils.data.DataLoader(
         batches,  # type: ignore[arg-type]
         batch_size=None,
         collate_fn=lambda chosen: Rows(rows.inputs.at(chosen), rows.targets.at(chosen)),

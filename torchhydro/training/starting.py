@@ -28,9 +28,9 @@ def pretrained_weights(config: Config, base: Model | None) -> tuple[RiverNetwork
 
 def plan_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedPlan:
     inputs = [entry.name for entry in config.data.inputs or []]
-    named = [_among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")]
+    rain, temperature = _among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")
     # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.
-    labelled = Weather() if config.data.resample else find_weather(inputs, training.units, *named, ask=False)
+    labelled = Weather() if config.data.resample else find_weather(inputs, training.units, rain, temperature, ask=False)
     weather = with_likely_units(labelled, pd.concat(frame[labelled.columns] for frame in training.frames.values()))
     for column in weather.units.keys() - labelled.units.keys():
         log.warning("'%s' has no unit, and by its values is in %s.", column, UNIT_NAMES[weather.units[column]])

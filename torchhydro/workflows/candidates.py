@@ -88,7 +88,8 @@ class Records:
             river = replace(job.rivers, frames={name: frame})
             if not checks.empty_or_constant(river, self.periods):
                 with held_notes():
-                    return resolve(job.config, river.before(self.periods.validation), job.base and job.base.config)
+                    inherited = job.base.config if job.base else None
+                    return resolve(job.config, river.before(self.periods.validation), inherited)
         return job.config
 
     def like_with_like(self, jobs: list[Job]) -> list[Job]:

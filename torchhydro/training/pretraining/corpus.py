@@ -10,7 +10,7 @@ from torchhydro.config.schema import DataConfig
 from torchhydro.data.rivers import BUNDLE, kind_by_name
 from torchhydro.data.weather import find_weather, with_likely_units
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Reading, choose_target, find_column, read_rivers
+from torchhydro.reading import Reading, choose_target, read_rivers
 
 log = logging.getLogger("torchhydro")
 
@@ -48,10 +48,7 @@ def _record(reading: Reading, data: DataConfig) -> np.ndarray:
     frame = frame.loc[frame[target].first_valid_index() : frame[target].last_valid_index()]
     if (frame[target] > 0).sum() < _FEWEST_DAYS or frame[target].nunique() < 2:
         raise TorchHydroError(f"It has under {_FEWEST_DAYS} days of varying flow. Give longer records.")
-    named = [
-        find_column(frame, column, f"data.{key}") if column in frame else None
-        for key, column in (("rain", data.rain), ("temperature", data.temperature))
-    ]
-    weather = with_likely_units(find_weather(frame.columns.drop(target), reading.units, *named), frame)
+    rain, temperature = (column if column in frame else None for column in (data.rain, data.temperature))
+    weather = with_likely_units(find_weather(frame.columns.drop(target), reading.units, rain, temperature), frame)
     flow = frame[target].to_numpy()
     return np.stack([np.where(flow < 0, np.nan, flow), *weather.values(frame, flow * np.nan)]).astype(np.float32)

@@ -61,7 +61,7 @@ def validation_rows(record: np.ndarray, decompose: bool) -> Rows:
 
 def _training_piece(record: np.ndarray, decompose: bool, random: np.random.Generator) -> Rows:
     flow = varied_flow(record[0], random)
-    length = min(len(flow), random.integers(150, 900) if random.random() < 0.35 else random.integers(900, 7000))
+    length = min(len(flow), int(random.integers(150, 900) if random.random() < 0.35 else random.integers(900, 7000)))
     # A piece may hang over either end, or the first and last years would seldom be drawn.
     start = random.integers(-length // 2, len(flow) - length // 2)
     span = slice(max(start, 0), start + length)
