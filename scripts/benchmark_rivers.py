@@ -1,8 +1,7 @@
 """The default model on a folder of daily rivers with the columns flow, precip and temp. Prints Markdown.
 
 scores    skill and intervals on the test years
-ablation  what each choice adds, on the validation years alone
-short     records of one to four years, cut from before the test years
+ablation  what each choice adds to a model trained from nothing, on the validation years alone
 peer      training time and skill beside neuralhydrology's LSTM (pip install ".[peer]")
 memory    peak memory on 600 generated rivers of 30 years (takes no folder)
 """
@@ -29,8 +28,8 @@ VALIDATION, TEST = "2005-10-01", "2008-10-01"
 SPLIT = {"split.validation": VALIDATION, "split.test": TEST, "data.target": "flow"}
 INPUTS: dict[str, list[str]] = {"flow only": [], "with past weather": ["precip", "temp"]}
 ABLATIONS: dict[str, dict[str, Any]] = {
-    "the default": {},
-    "the default with another seed": {"seed": 1},
+    "its defaults": {},
+    "another seed": {"seed": 1},
     "three levels": {"model.layers": [{"type": "modwt", "wavelet": "haar", "levels": 3}]},
     "seven plain lags, no decomposition": {"model.layers": [], "data.lags": 7},
     "learnable d4 filters, four levels": {
@@ -105,6 +104,7 @@ def ablation(records: Records) -> None:
     """The test years are cut off, and the validation years are scored by models stopped on the three before."""
     records = {name: record[record.index < TEST] for name, record in records.items()}
     earlier = {"split.validation": pd.Timestamp(VALIDATION) - pd.DateOffset(years=3), "split.test": VALIDATION}
+    earlier["pretrained"] = False
     header("skill: median, mean (worst river)", *INPUTS)
     for name, settings in [*ABLATIONS.items(), ("a model per river", {})]:
         cells = []
@@ -112,22 +112,6 @@ def ablation(records: Records) -> None:
             values = skills(hindcast(records, earlier | settings | {"data.inputs": inputs}, name in ABLATIONS))
             cells.append(f"{np.median(values):.3f}, {np.mean(values):.3f} ({min(values):.3f})")
         row(name, *cells)
-
-
-def short(records: Records) -> None:
-    """Four pieces of each river, starting in different seasons, with the default split."""
-    header("years", "median skill", "worst tenth", "share that lose", "AR(7)'s median", "median coverage", "lowest")
-    for years in (1, 2, 3, 4):
-        pieces = [
-            record[record.index < TEST].iloc[start : start + 365 * years]
-            for record in records.values()
-            for start in (0, 1187, 2465, 3743)
-        ]
-        tables = [Forecaster(None, {"data.target": "flow"}).fit(piece).hindcast(piece) for piece in pieces]
-        ours, ar = (np.ravel([skills(table, forecast) for table in tables]) for forecast in ("model", "ar"))
-        held = [table["observed"].between(table["q05"], table["q95"]).mean() for table in tables]
-        cells = [f"{np.median(ours):.2f}", f"{np.quantile(ours, 0.1):.2f}", f"{np.mean(ours < 0):.0%}"]
-        row(years, *cells, f"{np.median(ar):.2f}", f"{np.median(held):.0%}", f"{min(held):.0%}")
 
 
 def peer_settings(records: Records, folder: Path) -> dict[str, Any]:
@@ -204,7 +188,7 @@ def memory(rivers: int = 600, years: int = 30) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("benchmark", choices=["scores", "ablation", "short", "peer", "memory"])
+    parser.add_argument("benchmark", choices=["scores", "ablation", "peer", "memory"])
     parser.add_argument("folder", nargs="?", type=Path)
     options = parser.parse_args()
     if options.benchmark == "memory":
@@ -212,5 +196,5 @@ if __name__ == "__main__":
     elif options.folder is None or not (files := sorted(options.folder.glob("*.csv"))):
         parser.error("give a folder that holds a CSV file per river")
     else:
-        run = {"scores": scores, "ablation": ablation, "short": short, "peer": peer}[options.benchmark]
+        run = {"scores": scores, "ablation": ablation, "peer": peer}[options.benchmark]
         run({file.stem: read_record(file) for file in files})

@@ -69,14 +69,19 @@ def model_name(config: Config) -> str:
     return " + ".join(["pretrained", *parts] if config.pretrained else parts)
 
 
-def _pretrained(config: Config, step: str, usual: bool | str) -> bool | str:
+def pretrained_obstacle(config: Config, step: str) -> str | None:
+    """Why the pretrained model cannot serve a resolved config, if it cannot."""
     obstacles = {
         f"forecasts days, and this record's step is {step}": step != "D",
         f"forecasts flow, and '{config.data.target}' is taken as a stage": config.data.kind != "flow",
         f"forecasts up to {LEADS} days ahead": config.horizon > LEADS,
         "is causal, and cannot join protocol=whole_series": config.protocol != "causal",
     }
-    obstacle = next((why for why, stands in obstacles.items() if stands), None)
+    return next((why for why, stands in obstacles.items() if stands), None)
+
+
+def _pretrained(config: Config, step: str, usual: bool | str) -> bool | str:
+    obstacle = pretrained_obstacle(config, step)
     if obstacle and config.pretrained:
         raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
     return config.pretrained if config.pretrained is not None else False if obstacle else usual

@@ -1,6 +1,7 @@
 """Search a space without the test period, then fit the winner, score it once, and write its run folder."""
 
 import json
+import shlex
 from pathlib import Path
 
 from optuna.trial import FrozenTrial
@@ -9,6 +10,7 @@ from torchhydro.config import Config
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.folders import staged
+from torchhydro.model.defaults import pretrained_obstacle
 from torchhydro.report.text import score_summary
 from torchhydro.training import transfer
 from torchhydro.training.fit import prepare
@@ -76,7 +78,11 @@ def tune(config: Config) -> str:
             Board(partial, config, survey.parameters).add(results.trials)
             rivers = records.of(winner)
             with enough_memory(winner):
-                scores = write_run(partial, evaluate(fit_once(winner, rivers, base, partial), rivers), rivers)
+                fitted = fit_once(winner, rivers, base, partial)
+                scores = write_run(partial, evaluate(fitted, rivers), rivers)
+        if config.pretrained is None and not pretrained_obstacle(fitted.model.config, rivers.step):
+            command = f"torchhydro train {shlex.quote(str(out / 'config.yaml'))} pretrained=true out=NEW"
+            scores += f"\n\nThis model learnt from nothing. The pretrained one usually adds to it: {command}"
         return _summary(out, scores)
 
 
