@@ -42,7 +42,10 @@ def fit_line(module, **options):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_any_module_is_stopped_by_a_signal_and_resumes(tmp_path, number):
+def test_any_module_is_stopped_by_a_signal_and_resumes(request, tmp_path, number):
+    # A shell's background jobs start with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     handler = signal.getsignal(number)
     with pytest.raises(KeyboardInterrupt):
         fit_line(Line(lambda line: line.current_epoch == 2 and signal.raise_signal(number)), checkpoint=tmp_path / "a")

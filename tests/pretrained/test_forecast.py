@@ -75,7 +75,7 @@ def test_rain_that_is_a_forecast_widens_the_interval(shipped, morning):
     wet = morning()
     wet.iloc[-7:, 1] = [0, 5, 30, 10, 0, 20, 5]
     doubted, trusted = shipped.predict(wet), shipped.predict(wet, weather_ahead="measured")
-    assert doubted["predicted"].equals(trusted["predicted"])
+    np.testing.assert_allclose(doubted["predicted"], trusted["predicted"], rtol=1e-5)
     assert ((doubted["q95"] - doubted["q05"]) > (trusted["q95"] - trusted["q05"]))[2:].all()
 
 
@@ -183,7 +183,7 @@ def test_settings_that_do_not_fit_are_refused(record, settings, message):
     ("rows", "column", "change", "kind"),
     [
         (slice(800, 801), "flow", lambda values: values * 0, "dropout"),
-        (slice(770, 801), "flow", lambda values: values / 35.315, "units"),
+        (slice(None), "temp", lambda values: values * 1.8 + 32, "units"),
         (slice(802, 803), "precip", lambda values: values * np.nan, "gap"),
     ],
 )

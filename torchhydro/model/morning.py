@@ -161,7 +161,7 @@ def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     ]
     for column in (column for column in layout.columns if column.optional):
         # Weather that stops early is usual; a hole in it is not, and may be the day of the storm.
-        later = frame[column.name].iloc[row + 1 : row + 1 + column.ahead]
+        later = frame[column.name].iloc[row + 1 : row + 1 + column.ahead + column.later]
         if len(holes := later.index[later.isna() & later.bfill().notna()]):
             message = f"{column.name} is missing on {show_time(holes[0])}, but not on later days; {instead[True]}."
             faults.append(Fault("gap", message, column.name))

@@ -1,12 +1,13 @@
 """How much of a decomposition's gain is look-ahead: one model under both protocols, and without its layers."""
 
 import logging
+import shutil
 from typing import Any
 
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
-from torchhydro.folders import refuse_to_replace, staged
+from torchhydro.folders import kept_folder, refuse_to_replace, staged
 from torchhydro.model.defaults import model_name
 from torchhydro.report import text
 from torchhydro.report.page import write_report
@@ -52,7 +53,11 @@ def audit(config: Config) -> str:
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
     with staged(out, config.overwrite, identity="audit") as folder:
         done = {}
-        for name, result in zip(_RUNS, run_jobs(jobs, config, folder), strict=True):
+        results = dict(zip(_RUNS, run_jobs(jobs, config, folder), strict=True))
+        if all(isinstance(results[name], Failure) for name in ("whole_series", "causal")):
+            # The quick fit without layers is not worth a leftover folder.
+            shutil.rmtree(kept_folder(folder), ignore_errors=True)
+        for name, result in results.items():
             if isinstance(result, Failure):
                 raise TorchHydroError(f"The audit's {name} run failed. {result.message}")
             done[name] = result
