@@ -4,8 +4,7 @@ Each gives a row per origin and lead, with `predicted`, `q05` and `q95`. A recor
 """
 
 from functools import cache
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,47 +13,63 @@ from torchhydro.extras import require
 
 LEADS = (1, 7)
 CHRONOS_CONTEXT = 512
-# The power of the flow that a change is divided by, and the trees' leaves and least rows per leaf.
-_GRID = list(product((0.5, 1.0), ((6, 10), (24, 25))))
+_AVERAGED = 3
+
+
+class Trees(NamedTuple):
+    power: float
+    """The change is divided by this power of the flow."""
+    leaves: int
+    objective: str
+    alpha: float = 3.0
+    """Huber's bend, in standard deviations; or the quantile."""
+
+
+_GRID = [Trees(power, *rest) for power in (0.5, 1.0) for rest in ((6, "l2"), (24, "l2"), (16, "huber"))]
 
 
 def lightgbm(record: pd.DataFrame, ahead: bool, validation: pd.Timestamp, test: pd.Timestamp) -> pd.DataFrame:
-    """A model per lead, tuned and stopped on the validation years, then fitted again with them."""
+    """Per lead, the mean of the models that do best on the validation years, each fitted again with those years."""
+    leads = [_one_lead(record, lead, ahead, validation, test) for lead in LEADS]
+    return pd.concat(leads, ignore_index=True)
+
+
+def _one_lead(
+    record: pd.DataFrame, lead: int, ahead: bool, validation: pd.Timestamp, test: pd.Timestamp
+) -> pd.DataFrame:
     lgb, flow = require("lightgbm", "peer", "This benchmark"), record["flow"]
-    mean, tables = flow[flow.index < validation].mean(), []
-    for lead in LEADS:
-        features, change = _features(record, mean, lead if ahead else 0), flow.shift(-lead) - flow
-        time = record.index + pd.Timedelta(days=lead)
-        rows = {"train": time < validation, "stop": (time >= validation) & (time < test), "both": time < test}
+    mean, change = flow[flow.index < validation].mean(), flow.shift(-lead) - flow
+    features, time = _features(record, mean, lead if ahead else 0), record.index + pd.Timedelta(days=lead)
+    training, both = (change.notna() & (time < end) for end in (validation, test))
+    stopping = both & ~training
 
-        def fit(power: float, shape: tuple[int, int], rounds: int = 0, **objective: Any) -> Any:
-            size = (flow / mean + 0.2) ** power * mean
-            # With these weights the loss is in real units.
-            weight = (size / mean) ** (1 if objective else 2)
-            sets = {
-                name: lgb.Dataset(features[kept], (change / size)[kept], weight=weight[kept])  # noqa: B023
-                for name, period in rows.items()  # noqa: B023
-                for kept in [period & change.notna()]  # noqa: B023
-            }
-            settings = {"num_leaves": shape[0], "min_data_in_leaf": shape[1], "learning_rate": 0.05, "max_bin": 63}
-            settings |= {"feature_fraction": 0.6, "bagging_fraction": 0.7, "bagging_freq": 1, "verbose": -1}
-            settings |= {"num_threads": 1, **objective}
-            if rounds:
-                return flow + size * lgb.train(settings, sets["both"], rounds).predict(features)  # noqa: B023
+    def fit(trees: Trees, rounds: int = 0) -> tuple[pd.Series, int]:
+        """The forecast change, and the rounds taken. Without `rounds` it stops on the validation years."""
+        size = (flow / mean + 0.2) ** trees.power
+        # With these weights the loss is in real units.
+        weight = size if trees.objective == "quantile" else size**2
+        size = size * (change / size)[training].std()
+
+        def rows(kept: pd.Series) -> Any:
+            return lgb.Dataset(features[kept], (change / size)[kept], weight=weight[kept])
+
+        settings = {"num_leaves": trees.leaves, "min_data_in_leaf": max(trees.leaves, 10), "learning_rate": 0.06}
+        settings |= {"feature_fraction": 0.6, "bagging_fraction": 0.7, "bagging_freq": 1, "max_bin": 63}
+        settings |= {"objective": trees.objective, "alpha": trees.alpha, "num_threads": 1, "verbose": -1}
+        if rounds:
+            model = lgb.train(settings, rows(both), rounds)
+        else:
             stop = [lgb.early_stopping(30, verbose=False)]
-            model = lgb.train(settings, sets["train"], 800, valid_sets=[sets["stop"]], callbacks=stop)
-            error = (size * model.predict(features) - change)[rows["stop"]]  # noqa: B023
-            return float(error.pow(2).mean()), model.best_iteration
+            model = lgb.train(settings, rows(training), 800, valid_sets=[rows(stopping)], callbacks=stop)
+        return size * model.predict(features), rounds or model.best_iteration
 
-        trials = {choice: fit(*choice) for choice in _GRID}
-        best = min(trials, key=trials.__getitem__)
-        columns = {"predicted": fit(*best, trials[best][1])}
-        for name, level in {"q05": 0.05, "q95": 0.95}.items() if lead == 1 else ():
-            objective: dict[str, Any] = {"objective": "quantile", "alpha": level}
-            columns[name] = fit(1.0, best[1], fit(1.0, best[1], **objective)[1], **objective)
-        table = pd.DataFrame(columns).clip(lower=0).rename_axis("origin").reset_index()
-        tables.append(table.assign(lead=lead)[time >= test])
-    return pd.concat(tables, ignore_index=True)
+    trials = {trees: fit(trees) for trees in _GRID}
+    best = sorted(trials, key=lambda trees: (trials[trees][0] - change)[stopping].pow(2).mean())[:_AVERAGED]
+    columns = {"predicted": flow + sum(fit(trees, trials[trees][1])[0] for trees in best) / _AVERAGED}
+    for name, level in {"q05": 0.05, "q95": 0.95}.items() if lead == 1 else ():
+        trees = Trees(1.0, best[0].leaves, "quantile", level)
+        columns[name] = flow + fit(trees, fit(trees)[1])[0]
+    return pd.DataFrame(columns).clip(lower=0).rename_axis("origin").reset_index().assign(lead=lead)[time >= test]
 
 
 def _features(record: pd.DataFrame, mean: float, ahead: int) -> pd.DataFrame:
