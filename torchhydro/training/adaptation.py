@@ -17,10 +17,10 @@ from torchhydro.training.pretraining.variations import as_forecast
 from torchhydro.training.river_loss import Targets, persistence_spread, river_loss, sampling_chance
 from torchhydro.training.trainer import run_trainer
 
-_PASSES = 8
+_PASSES = 6
 _BATCH_SIZE = 256
 _MOST_ROWS = 200_000
-_LEARNING_RATE = 5e-4
+_LEARNING_RATE = 3e-4
 # Weights that start from nothing have further to go.
 _NEW_WEIGHTS_RATE = 1e-2
 _WARM_UP_STEPS = 5
