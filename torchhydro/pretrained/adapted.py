@@ -15,8 +15,6 @@ from torchhydro.pretrained.network import Forecast, RiverNetwork, to_forecast
 from torchhydro.pretrained.signature import BLOCK, SIGNATURE_DAYS, SIGNATURE_WIDTHS, Signature, signatures
 from torchhydro.pretrained.stores import earlier
 
-USUAL_SHARES = (0.38, 0.42, 0.2)
-"""Of the untouched network, the tuned one and a model trained from nothing, until validation shows better."""
 _EXTRA_FEATURES = 10
 _ROWS_PER_CHUNK = 2048
 
@@ -39,6 +37,12 @@ class Setup(NamedTuple):
     rain_ahead: bool
     temperature_ahead: bool
     extras_ahead: list[bool]
+
+    @property
+    def usual_shares(self) -> tuple[float, float, float]:
+        """Of the untouched network, the tuned one and a model trained from nothing, until validation shows better."""
+        # The untouched network cannot read the extra inputs.
+        return (0.2, 0.4, 0.4) if self.extras_ahead else (0.38, 0.42, 0.2)
 
 
 class RiverInputs(NamedTuple):
@@ -189,7 +193,7 @@ class Adapted(Unadapted):
         self.register_buffer("extra_sizes", torch.ones(rivers, columns, 3))
         self.register_buffer("tuned_share", torch.full((rivers,), 0.5))
         self.register_buffer("own_share", torch.zeros(rivers))
-        self.register_buffer("mean_shares", torch.tensor(USUAL_SHARES[:2]).repeat(rivers, setup.horizon, 1))
+        self.register_buffer("mean_shares", torch.tensor(setup.usual_shares[:2]).repeat(rivers, setup.horizon, 1))
 
     def learn_river(self, river: int, record: Record) -> None:
         """From a record that ends with the last flow that may be learnt from."""

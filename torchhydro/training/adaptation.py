@@ -22,7 +22,8 @@ _BATCH_SIZE = 256
 _MOST_ROWS = 200_000
 _LEARNING_RATE = 3e-4
 # Weights that start from nothing have further to go.
-_NEW_WEIGHTS_RATE = 1e-2
+_RIVERS_RATE = 1e-2
+_EXTRAS_RATE = 3e-2
 _WARM_UP_STEPS = 5
 # These keep the network able to tell a forecast of the weather from a measurement.
 _SHARE_FORECAST = 0.15
@@ -40,10 +41,11 @@ class AdaptationModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         network = self.network
-        new = [network.extras, *(network.extras_ahead.parameters() if network.extras_ahead else [])]
+        extras = [network.extras, *(network.extras_ahead.parameters() if network.extras_ahead else [])]
         groups: list[dict[str, Any]] = [
             {"params": list(network.tuned.parameters())},
-            {"params": [network.rivers, *new], "lr": _NEW_WEIGHTS_RATE},
+            {"params": [network.rivers], "lr": _RIVERS_RATE},
+            {"params": extras, "lr": _EXTRAS_RATE},
         ]
         optimizer = torch.optim.Adam(groups, lr=_LEARNING_RATE, betas=(0.9, 0.99), fused=True)
         schedule = torch.optim.lr_scheduler.LambdaLR(

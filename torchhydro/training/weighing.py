@@ -8,7 +8,7 @@ import torch
 
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
-from torchhydro.pretrained.adapted import USUAL_SHARES, Adapted
+from torchhydro.pretrained.adapted import Adapted
 from torchhydro.training.examples import Examples
 from torchhydro.training.leaning import best_mix
 
@@ -32,7 +32,7 @@ def weigh_means(model: Model, features: Features, validation: Examples, end: pd.
         for lead in range(model.config.horizon):
             known = errors[~np.isnan(errors[:, lead, 0]), lead]
             if len(known) >= _FEWEST_ERRORS:
-                shares = best_mix(known, np.array(USUAL_SHARES), _PRIOR_DAYS / len(known))
+                shares = best_mix(known, np.array(part.network.setup.usual_shares), _PRIOR_DAYS / len(known))
                 part.network.mean_shares[stretch.river, lead] = torch.from_numpy(shares[:-1])
 
 
