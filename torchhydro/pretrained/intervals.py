@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from torchhydro.pretrained.network import KNOTS, compress, expand
 from torchhydro.pretrained.stores import earlier
@@ -15,6 +16,8 @@ _LOW, _MEDIAN, _HIGH = (KNOTS.index(level) for level in (_TAIL, 0.5, 1 - _TAIL))
 # The network's own word counts as this many days, so that one flood or one season cannot decide.
 _PRIOR_DAYS = 150
 _FACTORS = (0.8, 2.0)
+# A year's misses call for a stretch of this logarithm by chance alone, and following them makes intervals worse.
+_CHANCE_STRETCH = 0.1
 # A miss is counted by degrees within this distance of the bound, so that rounding cannot decide it.
 _SOFTNESS = 0.02
 
@@ -34,7 +37,8 @@ def widening(knots: Tensor, last: Tensor, scale: Tensor, observed: Tensor) -> Te
     missed, days = (known - earlier(known, ERROR_DAYS)).movedim(-1, -3).unbind(0)
     rate = (missed + _TAIL * _PRIOR_DAYS) / (days + _PRIOR_DAYS)
     # Tails are near exponential on the knots' scale, so this stretch would have given the right rate.
-    return (math.log(2 * _TAIL) / (2 * rate.clamp(max=0.4)).log()).clamp(*_FACTORS)
+    stretch = math.log(2 * _TAIL) / (2 * rate.clamp(max=0.4)).log()
+    return softshrink(stretch.log(), _CHANCE_STRETCH).exp().clamp(*_FACTORS)
 
 
 def widened(knots: Tensor, factors: Tensor) -> Tensor:

@@ -17,9 +17,10 @@ _FEWEST_ERRORS = 5
 _PRIOR_DAYS = 300
 _LEVELS = np.array([0.05, 0.5, 0.95])
 _TUNED_SHARES = (0.5, 0.25, 0.75, 1.0)
-_OWN_SHARES = (0.0, 0.25, 0.5, 0.75)
-# Other shares must win by this much per unit of share and year of validation.
-_HURDLE = 0.1
+_OWN_SHARES = (0.125, 0.25, 0.5, 0.75)
+# Shares other than the first must win by this much per unit of share and year of validation. It is high because the
+# model's own intervals were calibrated on these rows, which flatters them.
+_HURDLE = 0.5
 
 
 def weigh_means(model: Model, features: Features, validation: Examples, end: pd.Timestamp) -> None:
@@ -48,7 +49,7 @@ def weigh_quantiles(model: Model, features: Features, validation: Examples, end:
             part.network.tuned_share[stretch.river], part.network.own_share[stretch.river] = shares
             misses = observed - model.quantiles(panel, stretch, origins[rows], forecast, _LEVELS)
             pinball = np.nansum(misses * (_LEVELS - (misses < 0)), axis=(0, 2)) @ (1 / np.array(stretch.scale.change))
-            distance = abs(shares[0] - _TUNED_SHARES[0]) + shares[1]
+            distance = abs(shares[0] - _TUNED_SHARES[0]) + shares[1] - _OWN_SHARES[0]
             losses[shares] = pinball * (1 + _HURDLE * distance * 365 / len(observed))
         best = min(losses, key=losses.__getitem__)
         part.network.tuned_share[stretch.river], part.network.own_share[stretch.river] = best
