@@ -1,7 +1,6 @@
 # Makes the shipped weights, from a folder or a long table of daily rivers:
-#   torchhydro pretrain pretrain data.path=FOLDER
+#   torchhydro pretrain pretrain data.path=FOLDER pretrain.name=NAME
 pretrain:
-  name: rivers-1
   width: 256
   blocks: 4
   memory: 64

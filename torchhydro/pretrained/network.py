@@ -16,6 +16,8 @@ _OUTPUTS = 3 + len(KNOTS)
 _CONTEXT = 16
 # Quantiles are changes on an asinh scale, which is linear below this share of `Inputs.scale`.
 _LINEAR_SHARE = 0.1
+# A dry bed stands this far below the least flow on that scale, so that a quantile can be exactly zero.
+_DRY_STEP = 0.5
 
 
 class Forecast(NamedTuple):
@@ -100,11 +102,28 @@ def to_forecast(outputs: Tensor, last: Tensor, scale: Tensor) -> Forecast:
 
 
 def compress(flow: Tensor, last: Tensor, scale: Tensor) -> Tensor:
-    return ((flow - last) / (_LINEAR_SHARE * scale)).asinh()
+    """The knots' scale. A fall counts by its ratio: after a flood, baseflow and a dry bed are nearly the same change."""
+    change, height = flow.clamp(min=0) - last, _height(last, scale)
+    change = change.clamp(min=0) + height * (change.clamp(max=0) / height).log1p()
+    return (change / (_LINEAR_SHARE * scale)).asinh() - _DRY_STEP * (flow <= 0)
 
 
 def expand(compressed: Tensor, last: Tensor, scale: Tensor) -> Tensor:
-    return last + _LINEAR_SHARE * scale * compressed.clamp(-14, 14).sinh()
+    """The inverse of `compress`. It is below zero for a dry bed."""
+    change, height = _LINEAR_SHARE * scale * compressed.clamp(-14, 14).sinh(), _height(last, scale)
+    return last + change.clamp(min=0) + height * (change.clamp(max=0) / height).expm1()
+
+
+def expansion(compressed: Tensor, last: Tensor, scale: Tensor) -> Tensor:
+    """About the slope of `expand`."""
+    compressed = compressed.clamp(-9, 9)
+    fall = (_LINEAR_SHARE * scale * compressed.sinh()).clamp(max=0) / _height(last, scale)
+    return _LINEAR_SHARE * scale * (1 + compressed.abs().exp()) / 2 * fall.clamp(min=-3).exp()
+
+
+def _height(last: Tensor, scale: Tensor) -> Tensor:
+    """Of the last flow above the level that a fall tends to, which is a little below zero."""
+    return 1.005 * last + 0.01 * scale
 
 
 def _perceptron(features: int, outputs: int, hidden: int) -> MLP:

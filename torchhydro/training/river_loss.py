@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from torchhydro.pretrained.inputs import LEADS
-from torchhydro.pretrained.network import KNOTS, Forecast, compress
+from torchhydro.pretrained.network import KNOTS, Forecast, compress, expansion
 
 _LEAD_WEIGHTS = (4.0, 1.5, 1.0, 1.0, 0.8, 0.8, 0.8, 0.3, 0.3, 0.3)
 _HUBER = 6.0
@@ -50,7 +50,7 @@ def river_loss(forecast: Forecast, last: Tensor, scale: Tensor, targets: Targets
 
     # A quantile is the same on any rising scale, and a weight that ignores the outcome does not move it.
     miss = compress(observed, last, scale)[..., None] - forecast.knots
-    slope = (1 + forecast.knots.detach().abs().clamp(max=9).exp()) * (0.15 * scale / targets.spread)[..., None]
+    slope = 3 * expansion(forecast.knots.detach(), last[..., None], scale[..., None]) / targets.spread[..., None]
     weight = (slope.log() * _FLOOD_EMPHASIS).exp().clamp(max=12) * (miss.new_tensor(KNOTS) - (miss < 0).float())
     loss = loss + (weight * miss).mean(-1)
 
