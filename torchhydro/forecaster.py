@@ -190,7 +190,8 @@ class Forecaster:
 
         Args:
             data: The record. The other arguments but these two are as in `predict`.
-            start: The first time forecast; by default the start of the test period.
+            start: The first time forecast; by default the start of the test period. Without fitting, that is the last
+                quarter of `data`, and a forecast needs 90 days before it.
             end: The first time after the period; by default the end of `data`.
 
         Returns:

@@ -114,3 +114,9 @@ def test_its_export_gives_the_forecasts_of_predict(cli, record):
         expected = forecaster.predict(record, origin=record.index[row])
         for name in FORECAST:
             np.testing.assert_allclose(answer[name][0], expected[name], rtol=1e-4)
+
+
+def test_fitting_keeps_the_weather_ahead_that_the_record_has(morning):
+    fitted = Forecaster.pretrained(overrides=QUICK).fit(morning(300))
+    assert all(entry.known_ahead for entry in fitted.config.data.inputs)
+    assert len(fitted.predict(morning(300))) == 7

@@ -7,9 +7,11 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.data.rivers import BUNDLE
+from torchhydro.pretrained.network import compress, expand
 
 FORECAST = ["predicted", "q05", "q95"]
 
@@ -196,3 +198,43 @@ def test_a_bad_morning_is_told_from_the_records_own_past(cli, morning, rows, col
     assert (good.code, bad.code) == (0, 3)
     assert [(fault["kind"], fault["column"]) for fault in json.loads(bad.out)["warnings"]] == [(kind, column)]
     assert json.loads(good.out)["model"]["learnt_until"] is None
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1 / 25.4, "inches"), (1e-3, "metres"), (1 / 86400, "kg/m2/s")])
+def test_unlabelled_rain_is_read_in_the_only_unit_that_fits(shipped, morning, factor, unit):
+    outlook = shipped.outlook(morning().assign(precip=lambda record: record["precip"] * factor))
+    np.testing.assert_allclose(outlook.table[FORECAST], shipped.predict(morning())[FORECAST], rtol=1e-3)
+    [warning] = outlook.warnings
+    assert f"taken to be in {unit}" in warning.message
+
+
+def test_rain_in_tenths_is_doubted_unless_labelled_and_one_great_storm_is_not(shipped, morning):
+    wet = morning().assign(precip=lambda record: record["precip"] * 6)
+    assert "tenths" in shipped.outlook(wet).warnings[0].message
+    assert not shipped.outlook(wet.rename(columns={"precip": "precip (mm)"})).warnings
+    storm = morning().assign(precip=lambda record: record["precip"] / 2)
+    storm.iloc[803, 1] = 160
+    assert not [fault for fault in shipped.outlook(storm).warnings if fault.kind == "units"]
+
+
+@pytest.mark.parametrize("empty", [1, 30])
+def test_empty_rows_at_the_end_move_the_origin_back_with_a_warning(shipped, morning, empty):
+    outlook = shipped.outlook(morning(days=empty)[["flow"]])
+    np.testing.assert_allclose(outlook.table[FORECAST], shipped.predict(morning(days=0)[["flow"]])[FORECAST])
+    assert [fault.kind for fault in outlook.warnings] == ["origin_moved"]
+
+
+def test_after_a_flood_the_quantiles_recede_to_baseflow_and_not_to_a_dry_bed(shipped):
+    table = shipped.hindcast(BUNDLE / "johns_creek.csv", start="2000-01-01", quantiles=[0.05, 0.5])
+    floods = table[(table["persistence"] > table["persistence"].quantile(0.995)) & (table["lead"] > 3)]
+    assert (floods["q05"] > 0).all()
+    assert 0.7 < (floods["q50"] / floods["observed"]).median() < 1.4
+
+
+def test_the_knots_scale_rises_with_flow_and_has_an_inverse():
+    random = torch.Generator().manual_seed(0)
+    last, scale = (4 * torch.randn(2, 50, 1, generator=random, dtype=torch.float64)).exp()
+    flow = last * torch.tensor([0, 1e-3, 0.1, 0.9, 1, 1.5, 20], dtype=torch.float64)
+    compressed = compress(flow, last, scale.clamp(min=1e-3 * last))
+    assert (compressed.diff() > 0).all()
+    torch.testing.assert_close(expand(compressed, last, scale.clamp(min=1e-3 * last)).clamp(min=0), flow)

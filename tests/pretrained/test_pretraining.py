@@ -34,6 +34,7 @@ def test_pretraining_makes_weights_that_forecast_and_resumes_exactly(cli, networ
     outcome = cli(*network, "pretrain.name=ours", "out=whole")
     assert outcome.code == 0 and "Pretrained on 3 of 4 rivers" in outcome.out, outcome.err
     assert json.loads(Path("whole/metrics.json").read_bytes())["validation"]["loss/flow"] > 0
+    assert "no report" in cli("report", "whole").err
     assert list(Path("whole/tensorboard").glob("events*"))
     outlook = Forecaster.pretrained(overrides={"pretrained": "whole"}).outlook(record)
     assert "model ours read" in outlook.notes[0] and np.isfinite(outlook.table["predicted"]).all()
@@ -85,3 +86,9 @@ def test_muons_step_is_near_the_polar_factor(shape):
     matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
     assert torch.linalg.matrix_norm(orthogonalize(matrix) - left @ right, 2) < 0.35
+
+
+@pytest.mark.parametrize("word", ["pretrained=true", "training.start_from=run", "horizon=30", "model.head=linear"])
+def test_pretraining_refuses_keys_that_it_would_ignore(cli, network, word):
+    outcome = cli(*network, word)
+    assert outcome.code == 1 and "does not apply" in outcome.err

@@ -20,6 +20,8 @@ from torchhydro.reading import Reading, find_column
 FEWEST_DAYS = 90
 # Flow that is below zero more often than this reverses, or is a level.
 _STRAY_SHARE = 0.02
+# In mm a day. Few basins on earth have more, while a temperate one in tenths of a millimetre does.
+_WETTEST_CLIMATE = 13.0
 
 
 def load_daily(
@@ -59,6 +61,8 @@ def load_daily(
                 found.append(Fault("units", _guessed(column, own, reading.frame[column]), column, name))
             elif not same_unit(own, wanted):
                 notes.append(f"'{column}' was converted from {own} to {wanted}.")
+        if weather.rain and weather.rain not in weather.units and (doubt := _too_wet(reading.frame[weather.rain])):
+            found.append(Fault("units", doubt, weather.rain, name))
         readings[name] = _with_weather(reading, weather, labels)
     faults += [fault for fault in found if fault not in faults]
     rivers = choose_columns(readings, data, target, labels.columns, unit, several)
@@ -67,11 +71,14 @@ def load_daily(
     return replace(rivers, units=units), labels, list(dict.fromkeys(notes))
 
 
-def weather_columns(data: DataConfig, source: Any) -> list[str]:
-    """The first river's rain and temperature, under the file's own names."""
+def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:
+    """The first river's rain and temperature, under the file's own names, and whether they go on past its flow."""
     readings, target, _, _ = read_source(data, source)
     reading = next(iter(readings.values()))
-    return _weather_of(reading, target_of(reading, target, len(readings) > 1), data).columns
+    flow = target_of(reading, target, len(readings) > 1)
+    columns = _weather_of(reading, flow, data).columns
+    later = reading.frame.loc[reading.frame[flow].last_valid_index() :, columns].iloc[1:]
+    return columns, bool(columns and later.count().all())
 
 
 def _weather_of(reading: Reading, flow: str, data: DataConfig) -> Weather:
@@ -96,7 +103,13 @@ def _weather_of(reading: Reading, flow: str, data: DataConfig) -> Weather:
                 "with data.rain or data.temperature, or leave the weather out with data.inputs=[]."
             )
     # The highest reading of a day says little of its depth of rain.
-    return weather if not data.resample or data.aggregate == "mean" else Weather()
+    if not data.resample or data.aggregate == "mean":
+        return weather
+    if rain:
+        raise TorchHydroError(
+            f"data.aggregate={data.aggregate} does not give a day's depth of rain. Leave one key out."
+        )
+    return Weather()
 
 
 def _unsuitable(flow: pd.Series, data: DataConfig) -> str | None:
@@ -134,6 +147,16 @@ def _guessed(column: str, unit: str, values: pd.Series) -> str:
     return (
         f"'{column}' has no unit, and with a mean of {values.mean():.3g} and a highest value of {values.max():.3g} it "
         f"was taken to be in {UNIT_NAMES[unit]}. Put the unit in its header, as in '{column} ({unit})'."
+    )
+
+
+def _too_wet(rain: pd.Series) -> str | None:
+    known = rain[(rain >= 0) & (rain < 9999)]
+    if rain.index.freqstr != "D" or len(known) < 300 or known.mean() < _WETTEST_CLIMATE:
+        return None
+    return (
+        f"'{rain.name}' has no unit, and was read as {365.25 * known.mean():,.0f} mm a year. If it is in tenths of a "
+        f"millimetre, divide it by ten. If not, put the unit in its header, as in '{rain.name} (mm)'."
     )
 
 

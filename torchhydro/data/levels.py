@@ -130,6 +130,10 @@ def off_level(seen: Seen, usual: Usual, own_past: bool) -> str | None:
     for span in fitting:
         season = seasonal(usual.seasons, seen.times[present[-span:]]) if usual.seasons else 0.0
         now, (low, high) = float(level(known[-span:] - season, usual.quantity)), usual.levels[span]
+        if usual.quantity == "rain" and now > high:
+            # A great storm fills a day or two, and another unit all of them.
+            now = float(level(np.sort(known[-span:])[: -max(round(2 / seen.days), 1)], "rain"))
+            now = max(now, high)
         # A dry season may be new to a short record, and fill its longest span.
         longest = span == fitting[0] and (not own_past or span * seen.days > 300)
         if not _outside(now, low, high, usual, span * seen.days, longest):

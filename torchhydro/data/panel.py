@@ -33,6 +33,8 @@ class Layout:
     window: int
     horizon: int
     max_gap: int
+    from_last_observation: bool = False
+    """Empty rows at the end of a record are not bridged, even where nothing is known ahead."""
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ _SOMETHING_ELSE = Vocabulary(
 )
 _HIGHEST = Vocabulary("tx", within="(t|tas|temp)?max(imum)?")
 _LOWEST = Vocabulary("tn", within="(t|tas|temp)?min(imum)?")
-UNIT_NAMES = {"F": "degrees Fahrenheit", "K": "kelvin", "in": "inches"}
+UNIT_NAMES = {"F": "degrees Fahrenheit", "K": "kelvin", "in": "inches", "m": "metres", "kg/m2/s": "kg/m2/s"}
 
 
 class Weather(BaseModel, frozen=True):
@@ -79,7 +79,7 @@ def find_weather(
 
 
 def with_likely_units(weather: Weather, frame: pd.DataFrame) -> Weather:
-    """For columns without a unit: Fahrenheit, kelvin or inches, where no climate has such values in C or mm."""
+    """For columns without a unit: the likely one, where no climate has such values in C or mm."""
     likely = {}
     for name in weather.temperature:
         warm = frame[name].quantile(0.9)
@@ -88,5 +88,5 @@ def with_likely_units(weather: Weather, frame: pd.DataFrame) -> Weather:
     if weather.rain is not None:
         rain = frame[weather.rain].dropna()
         if len(rain) >= 300 and 0 < rain.mean() < 0.4 and rain.max() < 15:
-            likely[weather.rain] = "in"
+            likely[weather.rain] = "in" if rain.max() > 0.3 else "m" if rain.max() > 0.004 else "kg/m2/s"
     return weather.model_copy(update={"units": likely | weather.units})

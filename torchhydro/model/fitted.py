@@ -67,8 +67,11 @@ class Plan(BaseModel, frozen=True):
     @property
     def layout(self) -> Layout:
         layout = layout_of(self.config, self.by_lead)
+        if self.is_fitted:
+            return layout
         target, *inputs = layout.columns
-        return replace(layout, columns=[target, *(replace(one, optional=not self.is_fitted) for one in inputs)])
+        columns = [target, *(replace(one, optional=True) for one in inputs)]
+        return replace(layout, columns=columns, from_last_observation=True)
 
 
 @dataclass

@@ -27,7 +27,7 @@ def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None)
                 f"{_as_argument(nearest)}."
             )
         return int(frame.index.get_loc(asked))
-    if any(column.ahead or column.optional for column in layout.columns):
+    if layout.from_last_observation or any(column.ahead for column in layout.columns):
         return max(int(latest_observed(frame[layout.columns[0].name].to_numpy())[-1]), 0)
     return len(frame) - 1
 
@@ -67,6 +67,8 @@ def moved_back(frame: pd.DataFrame, layout: Layout, row: int, by_clock: bool, ut
             f"{start}, though '{seen[0]}' goes on to {show_time(later[seen[0]].last_valid_index())}. The likely cause "
             f"is that the latest values of '{target}' are missing."
         )
+    if not any(column.ahead for column in layout.columns):
+        return f"{start}: '{target}' is empty from then to the last row, {show_time(later.index[-1])}."
     if by_clock:
         overdue = _age(later.index[0], frame.index, utc_offset) > pd.Timedelta(0)
         return f"{start}: the value of '{target}' for {show_time(later.index[0])} is overdue." if overdue else None
@@ -152,11 +154,15 @@ def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:
         stale = [at for at in range(newest - column.lags + 1, newest + 1) if at - source[at] > layout.max_gap]
         if stale:
             gap = [at for at in range(source[stale[0]] + 1, origin + 1) if np.isnan(values[at])]
-            return (
+            words = (
                 f"{problem}: '{column.name}' lacks {_dates(times[gap])}, and at most {layout.max_gap} steps in a row "
-                f"are bridged. Add the values, or forecast from before the gap with torchhydro predict --origin "
+                f"are bridged. Add the values, or forecast from before the gap with --origin "
                 f"{_as_argument(times[source[stale[0]]])}."
             )
+            row = frame.iloc[origin]
+            if np.isnan(row.iloc[0]) and row.count() and not any(each.ahead for each in layout.columns):
+                words += " If those rows hold a weather forecast, train with data.known_ahead=true."
+            return words
     return f"{problem}."
 
 

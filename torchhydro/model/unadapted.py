@@ -88,9 +88,17 @@ class Shipped:
         """The keys with which `fit` adapts these weights, and keeps the weather that a forecast would have read."""
         settings = self.config.data
         keys: dict[str, Any] = {"pretrained": self.config.pretrained or True}
-        if settings.inputs is None and (columns := weather_columns(settings, data)):
-            keys["data.inputs"] = columns
-        return keys
+        if settings.inputs is not None:
+            return keys
+        columns, go_on = weather_columns(settings, data)
+        if columns and self.declared_ahead() is None:
+            keys["data.known_ahead"] = go_on
+            log.warning(
+                "The weather goes on past the last flow, so it is taken as known ahead, in the scores too."
+                if go_on
+                else "The adapted model will read past weather only. For weather ahead, set data.known_ahead=true."
+            )
+        return keys | ({"data.inputs": columns} if columns else {})
 
     def model_of(self, rivers: Rivers, weather: Weather, ahead: bool) -> Model:
         """`ahead` lets each forecast read the weather of its leads."""
@@ -143,6 +151,8 @@ def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
         used += f", with weather ahead for {span} of {config.horizon} days, taken as {kind}."
     else:
         used += ", with no weather ahead."
+    if weather.rain and (bare := [name for name, frame in rivers.frames.items() if not frame[weather.rain].count()]):
+        used += f" There was no weather for {_some(bare)}."
     skills = {river.name: _last_year(model, rivers, river.name, river.origin) for river in morning.rivers}
     return [used, *_skill_notes({name: found for name, found in skills.items() if found}, len(skills), ahead)]
 
@@ -179,7 +189,11 @@ def _skill_notes(skills: dict[str, tuple[int, np.ndarray]], rivers: int, ahead: 
             for name, (days, skill) in skills.items()
         ]
     if losing := [name for name, (_, skill) in skills.items() if skill[0] < 0]:
-        more = f" and {len(losing) - _MOST_NAMED} more" if len(losing) > _MOST_NAMED else ""
-        where = f" on {', '.join(losing[:_MOST_NAMED])}{more}" if rivers > 1 else ""
+        where = f" on {_some(losing)}" if rivers > 1 else ""
         notes.append(f"Persistence did better{where}. `torchhydro train` adapts the model to a river.")
     return notes
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -102,7 +102,7 @@ def to_forecast(outputs: Tensor, last: Tensor, scale: Tensor) -> Forecast:
 
 
 def compress(flow: Tensor, last: Tensor, scale: Tensor) -> Tensor:
-    """The knots' scale. A fall counts by its ratio: after a flood, baseflow and a dry bed are nearly the same change."""
+    """The knots' scale. A fall counts by its ratio: from a flood, baseflow and a dry bed are much the same change."""
     change, height = flow.clamp(min=0) - last, _height(last, scale)
     change = change.clamp(min=0) + height * (change.clamp(max=0) / height).log1p()
     return (change / (_LINEAR_SHARE * scale)).asinh() - _DRY_STEP * (flow <= 0)

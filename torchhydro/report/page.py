@@ -46,6 +46,11 @@ def write_page(document: Document, folder: Path) -> None:
 
 
 def read_document(folder: Path, wanted: Wanted) -> Document:
+    if (folder / "pretrained.safetensors").is_file():
+        raise TorchHydroError(
+            f"{folder} holds pretrained weights, which have no report. See its metrics.json, or run "
+            f"tensorboard --logdir {folder}."
+        )
     if not any((folder / name).is_file() for name in _KINDS.keys() - {"model.json"}):
         found = "holds no scores" if folder.is_dir() else "is not a folder"
         raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")

@@ -7,7 +7,9 @@ import logging
 import numpy as np
 
 from torchhydro.config import Config
+from torchhydro.errors import TorchHydroError
 from torchhydro.folders import partial_folder, refuse_to_replace, staged
+from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.weights import FILE_NAME, write_weights
 from torchhydro.report import text
 from torchhydro.training.memory import enough_memory
@@ -22,6 +24,7 @@ _SCORES = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "loss": "loss"}
 
 
 def pretrain(config: Config) -> str:
+    _refuse_unused(config)
     out = output_folder(config, "-pretrained")
     refuse_to_replace(out, config.overwrite)
     if is_follower(config):
@@ -45,6 +48,20 @@ def pretrain(config: Config) -> str:
     if rows:
         summary += f" Means over those set aside:\n{text.table(['inputs', *_SCORES.values()], rows)}"
     return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."
+
+
+def _refuse_unused(config: Config) -> None:
+    given = {
+        "pretrained": config.pretrained,
+        "training.start_from": config.training.start_from,
+        "model": config.model.model_fields_set,
+        "horizon": "horizon" in config.model_fields_set,
+    }
+    if key := next((key for key, is_set in given.items() if is_set), None):
+        raise TorchHydroError(
+            f"Pretraining makes a new network for leads 1 to {LEADS}, shaped by the keys under `pretrain`, so {key} "
+            "does not apply. Leave it out. To go on from existing weights, use `torchhydro train`."
+        )
 
 
 def _identity(config: Config, records: dict[str, np.ndarray]) -> str:
