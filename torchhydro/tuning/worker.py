@@ -65,8 +65,8 @@ class Worker:
                     time.sleep(_SECONDS_BETWEEN_LOOKS)
             except UpdateFinishedTrialError:
                 continue  # This worker was silent for so long that another took its trial over.
-            except BaseException:
-                # Whatever stops the sweep is not the trial's doing.
+            except (Exception, KeyboardInterrupt):
+                # Neither is the trial's doing. An exit may be, so it counts as a dead worker, whose retries are few.
                 if trial:
                     with suppress(UpdateFinishedTrialError, *DATABASE_ERRORS):
                         self.database.put_back(trial.number, redraw=not drawn)
