@@ -213,7 +213,7 @@ def test_rain_in_tenths_is_doubted_unless_labelled_and_one_great_storm_is_not(sh
     assert "tenths" in shipped.outlook(wet).warnings[0].message
     assert not shipped.outlook(wet.rename(columns={"precip": "precip (mm)"})).warnings
     storm = morning().assign(precip=lambda record: record["precip"] / 2)
-    storm.iloc[803, 1] = 160
+    storm.iloc[803, 1] = 300
     assert not [fault for fault in shipped.outlook(storm).warnings if fault.kind == "units"]
 
 
