@@ -12,6 +12,8 @@ from torchhydro.training.examples import Examples
 _FEWEST_ERRORS = 5
 # The starting shares count as this many days of validation, so that one flood or one season cannot decide.
 _PRIOR_DAYS = 30
+# A daily model of many rivers rarely gains by leaning, and one river's floods mislead it.
+_POOLED_DAILY_PRIOR_DAYS = 300
 
 
 def choose_shares(model: Model, features: Features, validation: Examples, end: pd.Timestamp, ar: float) -> np.ndarray:
@@ -21,6 +23,8 @@ def choose_shares(model: Model, features: Features, validation: Examples, end: p
     shares = np.tile(start, (len(model.plan.rivers), model.config.horizon, 1))
     # A model that is not told the time of year does not get it through climatology.
     count = len(start) if model.config.model.season is True else len(start) - 1
+    days = step_days(panel.step)
+    prior = _POOLED_DAILY_PRIOR_DAYS if model.plan.tells_rivers_apart and days == 1 else _PRIOR_DAYS
     for stretch, rows in panel.by_river(origins):
         own = model.head_forecast(features, stretch, origins[rows])
         refuse_non_finite(own, panel.time[origins[rows]], stretch.name)
@@ -29,7 +33,7 @@ def choose_shares(model: Model, features: Features, validation: Examples, end: p
         for lead in range(model.config.horizon):
             known = errors[~np.isnan(errors[:, lead, 0]), lead]
             if len(known) >= _FEWEST_ERRORS:
-                pull = _PRIOR_DAYS / (len(known) * step_days(panel.step))
+                pull = prior / (len(known) * days)
                 shares[stretch.river, lead, :count] = best_mix(known, start[:count], pull)
     return shares[..., 1:].copy()
 
