@@ -17,7 +17,7 @@ _FEWEST_ERRORS = 5
 _PRIOR_DAYS = 300
 _LEVELS = np.array([0.05, 0.5, 0.95])
 _TUNED_SHARES = (0.5, 0.25, 0.75, 1.0)
-_OWN_SHARES = (0.125, 0.25, 0.5, 0.75)
+_OWN_SHARES = (0.05, 0.25, 0.5, 0.75)
 # Shares other than the first must win by this much per unit of share and year of validation. It is high because the
 # model's own intervals were calibrated on these rows, which flatters them.
 _HURDLE = 0.5
