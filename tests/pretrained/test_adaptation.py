@@ -11,6 +11,7 @@ from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
 from torchhydro.data.rivers import load_rivers
 from torchhydro.model.defaults import resolve
+from torchhydro.model.fitted import Model
 from torchhydro.pretrained import weights
 
 FORECAST = ["predicted", "q05", "q95"]
@@ -120,3 +121,8 @@ def test_fitting_keeps_the_weather_ahead_that_the_record_has(morning):
     fitted = Forecaster.pretrained(overrides=QUICK).fit(morning(300))
     assert all(entry.known_ahead for entry in fitted.config.data.inputs)
     assert len(fitted.predict(morning(300))) == 7
+
+
+def test_the_model_trained_from_nothing_cannot_run_away_with_the_forecast(adapted, record, morning, monkeypatch):
+    monkeypatch.setattr(Model, "own_forecast", lambda self, features, stretch, origins: np.full((len(origins), 3), 1e9))
+    assert adapted.predict(morning())["predicted"].max() < record["flow"].max()

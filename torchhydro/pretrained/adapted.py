@@ -208,7 +208,7 @@ class Adapted(Unadapted):
     def inputs(self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead) -> RiverInputs:
         """`river` has the record's leading axes."""
         days = Days.of(record.flow, record.rain, record.temperature)
-        signature = Signature(*self.signature[river][..., None, :].split(list(SIGNATURE_WIDTHS), -1))
+        signature = self._signature(river)
         day = record.day_of_year[..., origins] + self.first_day[river][..., None]
         inputs = inputs_at(days, origins, signature, ahead, day, self.network.decompose)
         features, gain = self._extra_features(record.extras.float(), river), signature.change / inputs.scale
@@ -237,6 +237,9 @@ class Adapted(Unadapted):
 
     def mean(self, distribution: Distribution, own: Tensor, river: Tensor) -> Tensor:
         shares = self.mean_shares[river][..., None, :, :].double()
+        # Only the members that have met other rivers' floods may forecast one beyond this river's own.
+        highest = distribution.means.amax(-1).maximum(distribution.last).maximum(self._signature(river).highest)
+        own = own.minimum(highest.double())
         return own + ((distribution.means - own[..., None]) * shares).sum(-1)
 
     def quantiles(self, pretrained: Tensor, own: Tensor, river: Tensor) -> Tensor:
@@ -246,6 +249,9 @@ class Adapted(Unadapted):
     def knots(self, distribution: Distribution, river: Tensor) -> Tensor:
         untouched, tuned = distribution.knots.unbind(-2)
         return untouched.lerp(tuned, self.tuned_share[river][..., None, None, None])
+
+    def _signature(self, river: Tensor) -> Signature:
+        return Signature(*self.signature[river][..., None, :].split(list(SIGNATURE_WIDTHS), -1))
 
     def _extra_features(self, extras: Tensor, river: Tensor) -> Tensor:
         """`(..., column, feature, day)`: the level, and the last three changes in typical and in relative terms."""
