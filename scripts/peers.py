@@ -53,9 +53,9 @@ def _one_lead(
         def rows(kept: pd.Series) -> Any:
             return lgb.Dataset(features[kept], (change / size)[kept], weight=weight[kept])
 
-        settings = {"num_leaves": trees.leaves, "min_data_in_leaf": max(trees.leaves, 10), "learning_rate": 0.06}
-        settings |= {"feature_fraction": 0.6, "bagging_fraction": 0.7, "bagging_freq": 1, "max_bin": 63}
-        settings |= {"objective": trees.objective, "alpha": trees.alpha, "num_threads": 1, "verbose": -1}
+        settings: dict[str, Any] = {"num_leaves": trees.leaves, "min_data_in_leaf": max(trees.leaves, 10)}
+        settings |= {"learning_rate": 0.06, "feature_fraction": 0.6, "bagging_fraction": 0.7, "bagging_freq": 1}
+        settings |= {"objective": trees.objective, "alpha": trees.alpha, "max_bin": 63, "num_threads": 1, "verbose": -1}
         if rounds:
             model = lgb.train(settings, rows(both), rounds)
         else:
