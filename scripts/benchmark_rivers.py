@@ -22,7 +22,7 @@ import torch
 
 from torchhydro import Forecaster, read_record
 from torchhydro.evaluation.summary import summarise
-from torchhydro.extras import require
+from torchhydro.utils.extras import require
 
 VALIDATION, TEST = "2005-10-01", "2008-10-01"
 SPLIT = {"split.validation": VALIDATION, "split.test": TEST, "data.target": "flow"}

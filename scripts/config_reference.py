@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 
 from pydantic import BaseModel
 
-from torchhydro import catalog
+from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.parts import LayerConfig
 from torchhydro.config.schema import InputConfig
@@ -75,9 +75,9 @@ def reference() -> Iterator[str]:
         if name == "data":
             yield from ["An entry of `data.inputs`:\n", *table(InputConfig)]
     yield from ["## Layers\n", "Every entry of `model.layers` takes these keys, then its own.\n", *table(LayerConfig)]
-    yield from parts(catalog.LAYERS)
+    yield from parts(registry.LAYERS)
     yield "## Heads and reference models\n"
-    yield from parts(catalog.HEADS)
+    yield from parts(registry.HEADS)
 
 
 def parts(paths: dict[str, str]) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchhydro.extras import require
+from torchhydro.utils.extras import require
 
 LEADS = (1, 7)
 CHRONOS_CONTEXT = 512

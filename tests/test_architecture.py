@@ -22,10 +22,9 @@ FLOORS = [
     {"data"},
     {"evaluation", "reading"},
     {"config"},
-    {"catalog", "extras", "folders", "settings"},
-    {"wavelet_names"},
-    {"errors"},
-    {"passwords"},
+    {"registry"},
+    {"settings"},
+    {"utils"},
 ]
 FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
 FILES = {
@@ -47,7 +46,7 @@ def imports(module):
 
 
 def room(module):
-    return module.split(".")[1]
+    return "utils" if module == "torchhydro.errors" else module.split(".")[1]
 
 
 IMPORTS = {module: set(imports(module)) for module in FILES}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchhydro import Forecaster, catalog
+from torchhydro import Forecaster, registry
 
 QUICK = {"training.epochs": 2, "split.validation": "2000-07-01", "split.test": "2000-09-01", "horizon": 2}
 SMALL = {
@@ -16,9 +16,9 @@ SMALL = {
 MODELS = {
     **{
         name: {"model.layers": [{"type": name, **SMALL.get(name, {})}], "model.head": "linear", "model.window": 32}
-        for name in catalog.LAYERS
+        for name in registry.LAYERS
     },
-    **{name: {"model.head": name} for name in catalog.HEADS},
+    **{name: {"model.head": name} for name in registry.HEADS},
     "pretrained": {},
     "each": {"model.layers": [{"type": "dwt", "levels": 2}], "model.combine": "each", "model.head": "linear"},
     "each-mlp": {"model.layers": [{"type": "modwt", "wavelet": "d4", "levels": 2}], "model.combine": "each"},

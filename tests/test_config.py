@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from torchhydro import TorchHydroError, catalog
+from torchhydro import TorchHydroError, registry
 from torchhydro.config import load_config
 from torchhydro.config.signatures import settings_model
 from torchhydro.config.text import parse_yaml, to_yaml
@@ -82,11 +82,11 @@ def test_an_oversized_config_is_refused(tmp_path):
         load_config(tmp_path / "big.yaml")
 
 
-@pytest.mark.parametrize("path", [*catalog.LAYERS.values(), *catalog.HEADS.values()])
+@pytest.mark.parametrize("path", [*registry.LAYERS.values(), *registry.HEADS.values()])
 def test_the_schema_read_from_source_is_the_real_signature(path):
     import inspect
 
-    parameters = inspect.signature(catalog.load(path)).parameters.values()
+    parameters = inspect.signature(registry.load(path)).parameters.values()
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
     fields = settings_model(path).model_fields
     assert {name: field.default for name, field in fields.items()} == defaults

@@ -1,19 +1,19 @@
 import pytest
 import torch
 
-from torchhydro import TorchHydroError, catalog
+from torchhydro import TorchHydroError, registry
 from torchhydro.config import load_config
 from torchhydro.data.panel import Column, Layout
 from torchhydro.heads import MLP
 from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
 
-DIFFERENTIABLE = [name for name, path in catalog.HEADS.items() if catalog.load(path).differentiable]
+DIFFERENTIABLE = [name for name, path in registry.HEADS.items() if registry.load(path).differentiable]
 
 
 def head_and_input(name):
     torch.manual_seed(0)
-    head = catalog.load(catalog.HEADS[name])(4, 3).eval()
+    head = registry.load(registry.HEADS[name])(4, 3).eval()
     x = torch.randn((40, 5, 4) if head.reads_sequence else (40, 4), dtype=head.precision)
     if hasattr(head, "solve"):
         head.solve(x, x[:, :3].sin(), torch.ones_like(x[:, :3]))

@@ -8,7 +8,7 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 from torchhydro import TorchHydroError
-from torchhydro.extras import require
+from torchhydro.utils.extras import require
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchhydro import Forecaster, catalog
+from torchhydro import Forecaster, registry
 from torchhydro.model.files import FORMAT
 
 SAVED = Path(__file__).parent / "saved_runs"
@@ -52,5 +52,5 @@ def test_a_saved_study_goes_on(run, copy, cli):
 def test_every_layer_and_head_has_a_run_in_the_current_format():
     descriptions = [json.loads((run / "model.json").read_text(encoding="utf-8")) for run in RUNS]
     models = [description["config"]["model"] for description in descriptions if description["format"] == FORMAT]
-    assert {model["head"]["type"] for model in models} == set(catalog.HEADS)
-    assert {layer["type"] for model in models for layer in model["layers"]} == set(catalog.LAYERS)
+    assert {model["head"]["type"] for model in models} == set(registry.HEADS)
+    assert {layer["type"] for model in models for layer in model["layers"]} == set(registry.LAYERS)

@@ -5,7 +5,7 @@ from safetensors.torch import load, save
 from sklearn import svm
 from sklearn.linear_model import Ridge
 
-from torchhydro import catalog
+from torchhydro import registry
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.linear import Linear
 from torchhydro.heads.svr import SVR
@@ -14,7 +14,7 @@ every_head = pytest.mark.parametrize("name", ["linear", "svr", "ar", "exact_svr"
 
 
 def build(name):
-    return catalog.load(catalog.HEADS[name])(3, 2)
+    return registry.load(registry.HEADS[name])(3, 2)
 
 
 def problem(rows=150):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import bundled_configs, parse_overrides
 from torchhydro.errors import TorchHydroError, exhausted_memory
-from torchhydro.passwords import hide_passwords
+from torchhydro.utils.passwords import hide_passwords
 
 if TYPE_CHECKING:
     from torchhydro.forecaster import Forecaster
@@ -218,7 +218,7 @@ def _predict(options: argparse.Namespace) -> str:
 
 def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, read_options: dict[str, Any]) -> str:
     """Forecast as the flags of `_add_forecast_flags` ask."""
-    from torchhydro.report.text import to_csv
+    from torchhydro.report.text.plain import to_csv
 
     flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
     choices = {name: getattr(options, name) for name in flags}

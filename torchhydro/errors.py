@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from torchhydro.passwords import hide_passwords
+from torchhydro.utils.passwords import hide_passwords
 
 # torch raises a plain RuntimeError for most of these.
 _NO_GPU_MEMORY = ("cuda out of memory", "cuda error: out of memory", "mps backend out of memory", "_alloc_failed")

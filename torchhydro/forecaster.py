@@ -16,7 +16,6 @@ from torchhydro.data.faults import Fault
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import staged
 from torchhydro.model.ensemble import read_members
 from torchhydro.model.files import read_model, write_model
 from torchhydro.model.fitted import Model, Plan
@@ -27,6 +26,7 @@ from torchhydro.model.tables import forecast_table
 from torchhydro.model.thresholds import Above, levels_by_river, rivers_named
 from torchhydro.model.unadapted import Shipped, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
+from torchhydro.utils.folders import staged
 
 log = logging.getLogger("torchhydro")
 
@@ -204,7 +204,7 @@ class Forecaster:
         origins = panel.origins(start, end)
         features, wanted = model.features(panel, origins), _quantiles(quantiles, model)
         if not model.plan.is_fitted:
-            from torchhydro.training.solving import fit_references_before
+            from torchhydro.training.closed_form import fit_references_before
 
             fit_references_before(model, features, start)
         parts = [(origins, next(iter(levels.values())))]

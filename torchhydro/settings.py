@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, ParamSpec
 from pydantic import AfterValidator, ConfigDict, Field, ValidationError, validate_call
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.wavelet_names import pywavelets_name
+from torchhydro.utils.wavelet_names import pywavelets_name
 
 __all__ = [
     "Annotated", "Count", "Field", "Levels", "Literal", "NonNegative", "Positive", "SearchSpace", "Share", "Wavelet",

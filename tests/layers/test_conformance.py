@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchhydro import catalog, layers
+from torchhydro import layers, registry
 from torchhydro.errors import TorchHydroError
 from torchhydro.layers import _batch
 
@@ -25,13 +25,13 @@ SETTINGS = {
     "denoise": [{}, {"rule": "hard", "noise": "each"}, {"rule": "learnable", "factor": 0.3}],
     "ebayes": [{}, {"rule": "hard"}],
 }
-CASES = [(name, settings) for name in catalog.LAYERS for settings in SETTINGS.get(name, [{}])]
+CASES = [(name, settings) for name in registry.LAYERS for settings in SETTINGS.get(name, [{}])]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: "-".join(map(str, [case[0], *case[1].values()])))
 def build(request):
     name, settings = request.param
-    return lambda: catalog.load(catalog.LAYERS[name])(**settings)
+    return lambda: registry.load(registry.LAYERS[name])(**settings)
 
 
 @pytest.fixture
@@ -172,9 +172,9 @@ def test_bad_input_is_explained(layer, x, message):
         layer(x)
 
 
-@pytest.mark.parametrize("path", catalog.LAYERS.values())
+@pytest.mark.parametrize("path", registry.LAYERS.values())
 def test_settings_are_documented_and_searchable(path):
-    kind = catalog.load(path)
+    kind = registry.load(path)
     assert getattr(layers, kind.__name__) is kind
     for name in inspect.signature(kind).parameters:
         assert f"{name}: " in kind.__doc__
@@ -187,7 +187,7 @@ def test_settings_are_documented_and_searchable(path):
 
 @pytest.mark.parametrize("name", ["modwt", "modwt_mra", "atrous", "learnable_wavelet", "dwt", "denoise"])
 def test_wavelets_export_with_any_batch_size(name):
-    layer = catalog.load(catalog.LAYERS[name])(wavelet="d4", levels=2)
+    layer = registry.load(registry.LAYERS[name])(wavelet="d4", levels=2)
     exported = torch.export.export(layer, (signals(3, 21),), dynamic_shapes=[{0: torch.export.Dim("batch")}])
     assert_close(exported.module()(signals(7, 21)), layer(signals(7, 21)))
 

@@ -12,7 +12,7 @@ import pytest
 import torch
 from lightning_utilities import apply_to_collection
 
-from torchhydro import Forecaster, catalog
+from torchhydro import Forecaster, registry
 from torchhydro.config import load_config
 from torchhydro.data.panel import Column, Layout
 from torchhydro.heads.base import SeriesHead, SolvedHead
@@ -31,11 +31,11 @@ SMALL = {
 
 
 def layer(name):
-    return catalog.load(catalog.LAYERS[name])(**SMALL.get(name, {})), [torch.randn(3, 40).sinh()]
+    return registry.load(registry.LAYERS[name])(**SMALL.get(name, {})), [torch.randn(3, 40).sinh()]
 
 
 def head(name):
-    module = catalog.load(catalog.HEADS[name])(4, 3)
+    module = registry.load(registry.HEADS[name])(4, 3)
     x = torch.randn((40, 5, 4) if module.reads_sequence else (40, 4), dtype=module.precision)
     if isinstance(module, SolvedHead):
         module.solve(x, x[:, :3].sin(), torch.ones_like(x[:, :3]))
@@ -66,9 +66,9 @@ def pretrained():
 
 
 # A statistical head such as ARIMA runs in NumPy, and is never given a device.
-HEADS = [name for name, path in catalog.HEADS.items() if not issubclass(catalog.load(path), SeriesHead)]
+HEADS = [name for name, path in registry.HEADS.items() if not issubclass(registry.load(path), SeriesHead)]
 CASES = {
-    **{name: partial(layer, name) for name in catalog.LAYERS},
+    **{name: partial(layer, name) for name in registry.LAYERS},
     **{name: partial(head, name) for name in HEADS},
     "pooled_network": pooled_network,
     "pretrained": pretrained,

@@ -8,7 +8,7 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.rivers import load_rivers
 from torchhydro.reading import read_record, read_rivers
-from torchhydro.reading.jumps import unit_change_notes
+from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.workflows.inspect import inspect
 
 

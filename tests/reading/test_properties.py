@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import read_record, uniform
+from torchhydro.reading import read_record
+from torchhydro.reading.sources import uniform
 
 DAYS = ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%Y%m%d",
         "%d.%m.%y", "%m/%d/%y", "%d-%b-%y", "serial", "parts"]  # fmt: skip

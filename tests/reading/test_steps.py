@@ -11,7 +11,7 @@ from torchhydro.data.calendar import season_positions, step_days, time_grid
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import read_record, read_rivers
-from torchhydro.reading.steps import Dekad
+from torchhydro.reading.times.steps import Dekad
 
 DAYS = pd.date_range("2003-01-01", "2004-12-31")
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchhydro.report.chart import thinned
-from torchhydro.report.fit_charts import scatter
-from torchhydro.report.hydrograph import with_gaps
+from torchhydro.report.charts.chart import thinned
+from torchhydro.report.charts.fit_charts import scatter
+from torchhydro.report.charts.hydrograph import with_gaps
+from torchhydro.report.text.wording import duration
 from torchhydro.report.views import Views, Wanted
-from torchhydro.report.wording import duration
 
 
 @pytest.mark.parametrize("seed", range(8))

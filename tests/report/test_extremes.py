@@ -8,7 +8,7 @@ from sklearn.metrics import confusion_matrix
 
 from torchhydro.evaluation.extremes import Level, choose_levels, reliability, separate_peaks, verify_extremes
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps, flow_classes
-from torchhydro.report.extreme_blocks import given_levels
+from torchhydro.report.pages.extreme_blocks import given_levels
 
 
 def test_crps_is_the_energy_form_and_near_the_exact_value_for_a_normal_forecast():

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from torchhydro.report.chart import with_unit
-from torchhydro.report.text import number
+from torchhydro.report.charts.chart import with_unit
+from torchhydro.report.text.plain import number
 
 
 def read(folder, name):
@@ -226,7 +226,7 @@ def test_negative_stage_in_quarter_hours_that_ends_in_a_gap(train, river):
 def test_figures_go_with_the_result_that_they_show(results, train, river, cli, tmp_path, monkeypatch):
     folder = shutil.copytree(results("run"), tmp_path / "run")
     (folder / "notes.txt").write_text("mine")
-    monkeypatch.setattr("torchhydro.report.drawing.save", lambda chart, path, warning: path.touch())
+    monkeypatch.setattr("torchhydro.report.charts.drawing.save", lambda chart, path, warning: path.touch())
     assert cli("report", "run", "--figures", "svg").code == 0
     assert (folder / "figures" / "scatter_creek_lead1.svg").exists()
     train(river(), "overwrite=true")

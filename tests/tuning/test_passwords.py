@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import make_url
 
 from torchhydro.config import load_config
-from torchhydro.passwords import hide_passwords, split_passwords
+from torchhydro.utils.passwords import hide_passwords, split_passwords
 
 SECRET = "Zq7swordfish"
 URLS = [

@@ -3,7 +3,7 @@ from functools import partial
 import optuna
 import pytest
 
-from torchhydro import catalog
+from torchhydro import registry
 from torchhydro.config import load_config
 from torchhydro.config.loading import bundled_configs
 from torchhydro.errors import TorchHydroError
@@ -28,8 +28,8 @@ def grid(space):
 
 @pytest.mark.parametrize(
     ("key", "kind"),
-    [("model.layers.0", kind) for kind in catalog.LAYERS]
-    + [("model.head", kind) for kind in catalog.HEADS if kind != "persistence"],
+    [("model.layers.0", kind) for kind in registry.LAYERS]
+    + [("model.head", kind) for kind in registry.HEADS if kind != "persistence"],
 )
 def test_every_part_brings_a_space_of_valid_settings(key, kind, caplog):
     space = space_of({key: "default"}, **{key: kind})

@@ -14,7 +14,6 @@ from torchhydro import Forecaster
 from torchhydro.model import features
 from torchhydro.model.cache import DECOMPOSITIONS
 from torchhydro.tuning import objective
-from torchhydro.workflows import kept
 
 LAGS = "tune.space.data.lags=[1, 2, 3]"
 GRID = ["tune.sampler=grid", "tune.trials=20"]
@@ -96,7 +95,7 @@ def test_an_interrupted_sweep_resumes_and_extends_as_if_it_had_never_stopped(tun
 
 
 def test_the_winner_is_fitted_once_and_an_old_result_outlives_an_interruption(tune, trials, monkeypatch):
-    calls = interrupt_call(monkeypatch, kept, 2)
+    calls = interrupt_call(monkeypatch, resuming, 2)
     first = tune("tune.trials=2", "out=run")
     assert tune("tune.trials=2", "out=run").out.split("\n\n")[:3] == first.out.split("\n\n")[:3]
     assert len(calls) == 1

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from torchhydro.config.section import UnknownKeyError
 from torchhydro.errors import did_you_mean
-from torchhydro.passwords import hide_passwords
+from torchhydro.utils.passwords import hide_passwords
 
 _UNION_BRANCHES = ("str", "int", "float", "bool", "constrained-int", "constrained-float", "constrained-str")
 

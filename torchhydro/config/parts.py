@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict, model_validator
 
-from torchhydro import catalog
+from torchhydro import registry
 from torchhydro.config.section import Section, UnknownKeyError
 from torchhydro.config.signatures import settings_model
 from torchhydro.errors import did_you_mean
@@ -43,14 +43,14 @@ class Part(Section):
         return dict(self.model_extra or {})
 
     def load_class(self) -> Any:
-        return catalog.load(self.choices[self.type])
+        return registry.load(self.choices[self.type])
 
 
 class LayerConfig(Part):
     """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length, as the
     studies do, and `default` takes 1 to 6, growing with the training rows of all rivers."""
 
-    choices: ClassVar[dict[str, str]] = catalog.LAYERS
+    choices: ClassVar[dict[str, str]] = registry.LAYERS
 
     components: list[int | str] | None = None
     """The components so far that this layer acts on, by name or position; the others pass through. By default a
@@ -60,7 +60,7 @@ class LayerConfig(Part):
 
 
 class HeadConfig(Part):
-    choices: ClassVar[dict[str, str]] = catalog.HEADS
+    choices: ClassVar[dict[str, str]] = registry.HEADS
 
     type: str = "mlp"
     """Which head or reference model. The other keys are its settings."""

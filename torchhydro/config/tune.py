@@ -7,8 +7,8 @@ from pydantic import Field, SerializationInfo, field_serializer, field_validator
 
 from torchhydro.config.section import Section
 from torchhydro.config.space import parse_space
-from torchhydro.passwords import split_passwords
 from torchhydro.settings import Count, Share
+from torchhydro.utils.passwords import split_passwords
 
 WITH_PASSWORDS = {"passwords": True}
 """The context for a dump that only ever becomes another config. Every other dump leaves passwords out."""

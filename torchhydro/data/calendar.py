@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.reading.steps import parse_step, step_offset
+from torchhydro.reading.times.steps import parse_step, step_offset
 
 _DAYS_PER_YEAR = 365.25
 

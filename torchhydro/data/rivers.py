@@ -15,8 +15,8 @@ from torchhydro.data.calendar import step_days
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, choose_target, find_column, read_rivers
-from torchhydro.reading.clocks import offset_name
-from torchhydro.reading.jumps import unit_change_notes
+from torchhydro.reading.stations.jumps import unit_change_notes
+from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.words import FLOW_OR_STAGE, STAGE
 
 log = logging.getLogger("torchhydro")

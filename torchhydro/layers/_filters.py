@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhydro.layers._batch import by_rows, kernel_can_read, tracked
-from torchhydro.wavelet_names import pywavelets_name
+from torchhydro.utils.wavelet_names import pywavelets_name
 
 COMMON_WAVELETS = ["haar", "d4", "d6", "d8", "la8", "c6", "c12"]
 # Below this many values torch is done before numba has loaded.

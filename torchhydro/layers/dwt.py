@@ -9,7 +9,7 @@ from torchhydro.layers._batch import by_rows, check_signal
 from torchhydro.layers._filters import COMMON_WAVELETS, band_names
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
-from torchhydro.wavelet_names import pywavelets_name
+from torchhydro.utils.wavelet_names import pywavelets_name
 
 
 def analyse(

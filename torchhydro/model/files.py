@@ -14,8 +14,8 @@ import torch
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
-from torchhydro.folders import replacing
 from torchhydro.model.fitted import Model, Plan
+from torchhydro.utils.folders import replacing
 
 # Format 1 has no checksum of model.json and no pretrained part.
 FORMAT = 2

@@ -12,14 +12,14 @@ from pydantic import ValidationError
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.reading.clocks import offset_name
-from torchhydro.reading.columns import likely_targets
-from torchhydro.reading.files import from_frame, read_file
-from torchhydro.reading.joining import join
-from torchhydro.reading.layout import NoTableError
 from torchhydro.reading.record import Reading
-from torchhydro.reading.stations import NoValuesError, read_stations, same_station
-from torchhydro.reading.table import Table, quoted, tidy
+from torchhydro.reading.sources.files import from_frame, read_file
+from torchhydro.reading.stations.joining import join
+from torchhydro.reading.stations.records import NoValuesError, read_stations, same_station
+from torchhydro.reading.tables.layout import NoTableError
+from torchhydro.reading.tables.table import Table, quoted, tidy
+from torchhydro.reading.times.clocks import offset_name
+from torchhydro.reading.values.columns import likely_targets
 
 Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Source: TypeAlias = Single | Sequence[Single] | Mapping[str, Single]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from torchhydro.report.chart import Chart
+from torchhydro.report.charts.chart import Chart
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.faults import Fault
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import replacing
 from torchhydro.model.morning import Morning, RiverForecast
-from torchhydro.report.html import to_html
-from torchhydro.report.outlook_page import outlook_document, worded
+from torchhydro.report.pages.html import to_html
+from torchhydro.report.pages.outlook_page import outlook_document, worded
+from torchhydro.utils.folders import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +72,7 @@ class Outlook:
 
     def plot(self) -> "Figure":
         """Returns a matplotlib figure of the forecast, or of the twelve most threatened rivers."""
-        from torchhydro.report.outlook_figure import outlook_figure
+        from torchhydro.report.charts.outlook_figure import outlook_figure
 
         return outlook_figure(self._morning)
 
@@ -89,7 +89,7 @@ class Outlook:
             if suffix == ".html":
                 draft.write_bytes(to_html(outlook_document(self._morning, self.notes)))
             else:
-                from torchhydro.report.outlook_figure import save_figure
+                from torchhydro.report.charts.outlook_figure import save_figure
 
                 save_figure(self._morning, draft)
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.report.chart import floats, shortened
-from torchhydro.report.wording import duration
+from torchhydro.report.charts.chart import floats, shortened
+from torchhydro.report.text.wording import duration
 
 _MOST_RIVERS = 12
 _MOST_LEADS = 7

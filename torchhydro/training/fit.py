@@ -19,7 +19,7 @@ from torchhydro.model.defaults import layout_of, resolve, steadying_share
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, Plan
 from torchhydro.model.tables import forecast_table
-from torchhydro.training import checks, leaning, solving, starting, transfer, weighing
+from torchhydro.training import blending, checks, closed_form, fine_tuning, member_shares, pretrained_part
 from torchhydro.training.calibration import calibrate
 from torchhydro.training.examples import Examples
 
@@ -35,8 +35,8 @@ class Fit:
 
 def prepare(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
     """The first arguments of `fit`: the config, its records, and the model to fine-tune if there is one."""
-    base = transfer.read_base(config)
-    config = transfer.inherit(config, base)
+    base = fine_tuning.read_base(config)
+    config = fine_tuning.inherit(config, base)
     return config, load_rivers(config.data, source), base
 
 
@@ -46,11 +46,11 @@ def fit(
     """`folder` takes checkpoints and TensorBoard events; `on_epoch` is told each epoch and its validation loss."""
     periods = split_periods(rivers, config.split)
     if base is not None:
-        transfer.check_base(base, rivers, periods)
+        fine_tuning.check_base(base, rivers, periods)
     plan, rivers = _make_plan(config, rivers, periods, base)
     config = plan.config
-    weights = starting.pretrained_weights(config, base)
-    pretrained = weights and starting.plan_for(config, rivers.before(periods.validation), *weights)
+    weights = pretrained_part.pretrained_weights(config, base)
+    pretrained = weights and pretrained_part.plan_for(config, rivers.before(periods.validation), *weights)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
@@ -60,40 +60,40 @@ def fit(
         training = Examples.between(model, features, None, periods.validation)
         validation = Examples.between(model, features, periods.validation, periods.test)
         if base is not None:
-            transfer.start_from(base, model)
+            fine_tuning.start_from(base, model)
         else:
             if config.model.select:
-                chosen = solving.select_components(model, features, training)
+                chosen = closed_form.select_components(model, features, training)
                 model = Model.untrained(plan.model_copy(update={"chosen": chosen}))
             if config.model.standardize:
-                solving.standardize(model, features, training)
+                closed_form.standardize(model, features, training)
             if model.network.pooled:
-                solving.learn_memory(model, features, training)
+                closed_form.learn_memory(model, features, training)
         untrained = deepcopy(model.network.state_dict())
 
         learner = _Learner(model, features, folder)
         epochs = learner.learn("fit", training, periods.validation, config.training.epochs, validation, on_epoch)
-        solving.fit_references(model, features, training, periods.validation)
+        closed_form.fit_references(model, features, training, periods.validation)
         if config.model.blend == "auto":
             start = 0.0 if plan.tells_rivers_apart else steadying_share(rivers.before(periods.validation))
-            model.references["shares"] = leaning.choose_shares(model, features, validation, periods.test, start)
+            model.references["shares"] = blending.choose_shares(model, features, validation, periods.test, start)
         if weights and pretrained:
             model.plan = model.plan.model_copy(update={"pretrained": pretrained})
-            model.pretrained = starting.adapted(model, features.panel, weights[0], periods.validation)
-            weighing.weigh_means(model, features, validation, periods.test)
+            model.pretrained = pretrained_part.adapted(model, features.panel, weights[0], periods.validation)
+            member_shares.weigh_means(model, features, validation, periods.test)
         model.calibrations = calibrate(model, features, training, validation, periods)
         if model.pretrained:
-            weighing.weigh_quantiles(model, features, validation, periods.test)
+            member_shares.weigh_quantiles(model, features, validation, periods.test)
         table = forecast_table(model, features, validation.origins.numpy(), config.quantiles, scored_until=periods.test)
 
         if len(validation):
             both = Examples.between(model, features, None, periods.test)
-            solving.fit_references(model, features, both, periods.test)
+            closed_form.fit_references(model, features, both, periods.test)
             if config.training.refit:
                 model.network.load_state_dict(untrained)
                 learner.learn("refit", both, periods.test, epochs, validation[:0], None)
                 if weights:
-                    model.pretrained = starting.adapted(model, features.panel, weights[0], periods.test)
+                    model.pretrained = pretrained_part.adapted(model, features.panel, weights[0], periods.test)
     return Fit(model, table)
 
 
@@ -114,7 +114,7 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
         periods={name: time.isoformat() for name, time in asdict(periods).items()},
         data_hash=rivers.fingerprint(),
         rivers={name: scales[name] for name in rivers.frames},
-        inherited=transfer.learnt_until(base) if base else {},
+        inherited=fine_tuning.learnt_until(base) if base else {},
         chosen=base.plan.chosen if base else None,
         tells_rivers_apart=base.plan.tells_rivers_apart if base else len(rivers.frames) > 1,
         by_lead=by_lead,
@@ -152,7 +152,7 @@ class _Learner:
         """Fit on rows before `end`, and return the epochs that were best."""
         model, features = self.model, self.features
         if not model.network.pooled:
-            solving.solve_heads(model, features, training, end)
+            closed_form.solve_heads(model, features, training, end)
         if not model.network.descends or not epochs:
             return 0
         from torchhydro.training.descent import descend
@@ -161,5 +161,5 @@ class _Learner:
             model, features, training, validation, stage=stage, epochs=epochs, folder=self.folder, on_epoch=on_epoch
         )
         if not model.network.pooled:
-            solving.solve_heads(model, features, training, end)
+            closed_form.solve_heads(model, features, training, end)
         return epochs

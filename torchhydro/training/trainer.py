@@ -16,10 +16,10 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.errors import MachineError, OutOfMemoryError, exhausted_memory, first_line
-from torchhydro.folders import replacing
 from torchhydro.training.callbacks import Resumable
 from torchhydro.training.devices import Rehearsal, choose_accelerator
 from torchhydro.training.processes import processes
+from torchhydro.utils.folders import replacing
 
 _GPU_FAULTS = ("CUDA error", "CUDA driver", "cuDNN error", "CUBLAS_STATUS", "MPS")
 

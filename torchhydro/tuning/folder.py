@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from torchhydro.config import Config
-from torchhydro.folders import numbered_folders, refuse_to_replace, reserve, reserved_for
 from torchhydro.tuning.results import SWEEP_FILE
 from torchhydro.tuning.storage import STUDY_FILE, turn_at
+from torchhydro.utils.folders import numbered_folders, refuse_to_replace, reserve, reserved_for
 
 
 def choose(config: Config, sweep: str) -> Path:

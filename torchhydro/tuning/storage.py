@@ -17,11 +17,11 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from torchhydro.config.tune import TuneConfig
 from torchhydro.errors import MachineError, TorchHydroError
-from torchhydro.extras import require
-from torchhydro.folders import exclusive
-from torchhydro.passwords import split_passwords
 from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import direction_of
+from torchhydro.utils.extras import require
+from torchhydro.utils.folders import exclusive
+from torchhydro.utils.passwords import split_passwords
 
 STUDY_FILE = "study.db"
 DATABASE_ERRORS = (SQLAlchemyError, StorageInternalError)

@@ -15,10 +15,10 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import summarise
-from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.model.defaults import model_name
-from torchhydro.report import text
-from torchhydro.report.page import write_report
+from torchhydro.report.pages.page import write_report
+from torchhydro.report.text import plain
+from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.candidates import Records
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
@@ -67,11 +67,11 @@ def backtest(config: Config) -> str:
             "folds": folds,
         }
         write_json(folder / "metrics.json", metrics)
-        rows = text.to_csv(predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore"))
+        rows = plain.to_csv(predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore"))
         (folder / "predictions.csv").write_text(rows, encoding="utf-8")
         write_config(folder / "config.yaml", config)
         write_report(folder)
-    return f"{text.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
+    return f"{plain.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
 
 
 def _fold_jobs(records: Records) -> tuple[list[Job], list[pd.Timestamp]]:
@@ -123,17 +123,17 @@ def _fold_summary(folds: list[dict[str, Any]]) -> str:
     rows = [
         [
             f"{fold['fold']:>2} from {show_time(fold['start'])}",
-            *text.score_cells(fold["test"]["model"]),
-            text.number(fold["test"]["persistence"]["nse"], ratio=True),
-            text.number(fold["test"]["ar"]["skill"], ratio=True),
+            *plain.score_cells(fold["test"]["model"]),
+            plain.number(fold["test"]["persistence"]["nse"], ratio=True),
+            plain.number(fold["test"]["ar"]["skill"], ratio=True),
         ]
         for fold in scored[:_MOST_ROWS]
     ]
-    lines = [text.table(["fold", *text.HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows)]
+    lines = [plain.table(["fold", *plain.HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows)]
     if len(scored) > _MOST_ROWS:
         lines.append(f"  and {len(scored) - _MOST_ROWS} more in metrics.json")
     lines += [
-        text.printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}")
+        plain.printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}")
         for fold in folds
         if fold["error"]
     ]

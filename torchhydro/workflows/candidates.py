@@ -9,14 +9,14 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from torchhydro import catalog
+from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.defaults import model_name, resolve
-from torchhydro.training import checks, transfer
+from torchhydro.training import checks, fine_tuning
 from torchhydro.workflows.jobs import Job, held_notes
 
 log = logging.getLogger("torchhydro")
@@ -69,8 +69,8 @@ class Records:
 
     def job(self, name: str, changes: dict[str, Any]) -> Job:
         config = self.config.updated(changes)
-        base = transfer.read_base(config)
-        config = transfer.inherit(config, base)
+        base = fine_tuning.read_base(config)
+        config = fine_tuning.inherit(config, base)
         inputs = None if config.data.inputs is None else tuple(entry.name for entry in config.data.inputs)
         if inputs not in self._read:
             with held_notes() as notes:
@@ -110,10 +110,10 @@ def candidates(records: Records) -> list[Candidate]:
             f"compare.grid makes more than {_MOST_MODELS:,} models. Give fewer values, or use `torchhydro tune`."
         )
     if settings.reference not in listed | references:
-        if settings.reference not in catalog.HEADS:
+        if settings.reference not in registry.HEADS:
             raise TorchHydroError(
                 f"compare.reference: there is no model '{settings.reference}'. "
-                + did_you_mean(settings.reference, [*listed, *catalog.HEADS])
+                + did_you_mean(settings.reference, [*listed, *registry.HEADS])
             )
         references[settings.reference] = _reference(settings.reference)
     _refuse_shared_keys(settings.grid, "compare.grid")

@@ -13,16 +13,16 @@ from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import Scaler
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import refuse_to_replace, staged
 from torchhydro.model.chain import Chain, through, total_reach
 from torchhydro.model.defaults import with_levels
-from torchhydro.report import text
-from torchhydro.report.chart import with_unit
+from torchhydro.report.charts.chart import with_unit
+from torchhydro.report.charts.drawing import save
+from torchhydro.report.charts.layer_charts import components_chart, scale_note
 from torchhydro.report.document import Document, Section
-from torchhydro.report.drawing import save
-from torchhydro.report.html import to_html
-from torchhydro.report.layer_charts import components_chart, scale_note
-from torchhydro.report.wording import counted, place, span
+from torchhydro.report.pages.html import to_html
+from torchhydro.report.text import plain
+from torchhydro.report.text.wording import counted, place, span
+from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.train import output_folder
 
 _MOST_PLOTS = 12
@@ -117,7 +117,7 @@ def _notes(records: dict[str, pd.Series], config: Config) -> list[str]:
 def _write(folder: Path, found: _Found) -> None:
     table = pd.concat(found.tables, names=["series"]).reset_index()
     marked = table.assign(protocol="whole_series") if found.warning else table
-    (folder / "components.csv").write_text(text.to_csv(marked), encoding="utf-8")
+    (folder / "components.csv").write_text(plain.to_csv(marked), encoding="utf-8")
 
     shown = {name: table.rename(columns={"observed": found.quantity}) for name, table in found.tables.items()}
     shown = dict(list(shown.items())[:_MOST_PLOTS])
@@ -140,8 +140,8 @@ def _summary(found: _Found) -> str:
     name, table = next(iter(found.tables.items()))
     title = f"{name}: {found.quantity} by {found.layers}, {span(table.index[[0, -1]])}"
     title += f" (the first of {len(found.tables)} rivers)" * (len(found.tables) > 1)
-    rows = [[str(key), text.number(column.mean()), text.number(column.std(ddof=0))] for key, column in table.items()]
+    rows = [[str(key), plain.number(column.mean()), plain.number(column.std(ddof=0))] for key, column in table.items()]
     more = f"\n  and {len(rows) - _MOST_ROWS} more in components.csv" * (len(rows) > _MOST_ROWS)
     verdict = found.warning or "Each component's value comes from that step and earlier ones."
-    spreads = text.table(["", "mean", "standard deviation"], rows[:_MOST_ROWS]) + more
-    return f"{text.printable(title)}\n{spreads}\n\n" + "\n".join([*found.notes, verdict])
+    spreads = plain.table(["", "mean", "standard deviation"], rows[:_MOST_ROWS]) + more
+    return f"{plain.printable(title)}\n{spreads}\n\n" + "\n".join([*found.notes, verdict])

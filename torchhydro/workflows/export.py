@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import adopt, replacing
 from torchhydro.model.export import export_program
 from torchhydro.model.files import read_model
-from torchhydro.report.text import printable
+from torchhydro.report.text.plain import printable
+from torchhydro.utils.folders import adopt, replacing
 
 _MOST_RIVERS = 12
 _KEYWORDS = {

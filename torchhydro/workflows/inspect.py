@@ -16,12 +16,12 @@ from torchhydro.config.text import parse_value
 from torchhydro.data.selection import adf, choose_lags
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, Source, choose_target, read_rivers
-from torchhydro.reading.clocks import offset_name
-from torchhydro.reading.columns import likely_targets
-from torchhydro.reading.grid import shown
-from torchhydro.reading.jumps import unit_change_notes
-from torchhydro.reading.steps import parse_step
-from torchhydro.reading.table import counted
+from torchhydro.reading.stations.jumps import unit_change_notes
+from torchhydro.reading.tables.table import counted
+from torchhydro.reading.times.clocks import offset_name
+from torchhydro.reading.times.grid import shown
+from torchhydro.reading.times.steps import parse_step
+from torchhydro.reading.values.columns import likely_targets
 
 _MOST_LISTED = 40
 _LONGEST_LAG = 30

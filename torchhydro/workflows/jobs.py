@@ -24,13 +24,13 @@ from torchhydro.config import Config
 from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import MachineError, TorchHydroError
-from torchhydro.folders import kept_folder, replacing
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
 from torchhydro.training.fit import fit
 from torchhydro.training.memory import enough_memory
-from torchhydro.workflows.kept import identity_of
+from torchhydro.utils.folders import kept_folder, replacing
 from torchhydro.workflows.parallel import Failure, each_result
+from torchhydro.workflows.resuming import identity_of
 
 log = logging.getLogger("torchhydro")
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from torchhydro.config.compare import ParallelConfig
 from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError
-from torchhydro.extras import require
+from torchhydro.utils.extras import require
 
 log = logging.getLogger("torchhydro")
 

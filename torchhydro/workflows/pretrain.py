@@ -8,13 +8,13 @@ import numpy as np
 
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import partial_folder, refuse_to_replace, staged
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.weights import FILE_NAME, write_weights
-from torchhydro.report import text
+from torchhydro.report.text import plain
 from torchhydro.training.memory import enough_memory
 from torchhydro.training.pretraining.corpus import held_out, read_corpus
 from torchhydro.training.pretraining.fit import pretrain_network
+from torchhydro.utils.folders import partial_folder, refuse_to_replace, staged
 from torchhydro.workflows.jobs import write_config, write_json
 from torchhydro.workflows.train import is_follower, output_folder
 
@@ -42,11 +42,11 @@ def pretrain(config: Config) -> str:
     summary = f"Pretrained on {len(records) - len(aside):,} of {len(records):,} rivers."
     kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
     rows = [
-        [kind.replace("_", " "), *(text.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
+        [kind.replace("_", " "), *(plain.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
         for kind in kinds
     ]
     if rows:
-        summary += f" Means over those set aside:\n{text.table(['inputs', *_SCORES.values()], rows)}"
+        summary += f" Means over those set aside:\n{plain.table(['inputs', *_SCORES.values()], rows)}"
     return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."
 
 

@@ -4,11 +4,11 @@ import re
 import zlib
 from pathlib import Path
 
-from torchhydro.folders import adopt, replacing
-from torchhydro.report.chart import Chart
-from torchhydro.report.page import read_document, write_page
+from torchhydro.report.charts.chart import Chart
+from torchhydro.report.pages.page import read_document, write_page
+from torchhydro.report.text.wording import counted
 from torchhydro.report.views import Wanted
-from torchhydro.report.wording import counted
+from torchhydro.utils.folders import adopt, replacing
 
 
 def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> str:
@@ -16,7 +16,7 @@ def report(folder: Path, figures: str | None, series: list[str] | None, leads: l
     write_page(document, folder)
     lines = [f"Saved {folder / 'report.html'}"]
     if figures:
-        from torchhydro.report.drawing import save
+        from torchhydro.report.charts.drawing import save
 
         # Unless rivers or leads were named, the figures are those that the page opens with.
         named = {"river": series, "lead": leads}

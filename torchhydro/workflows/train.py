@@ -13,17 +13,17 @@ from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import summarise
-from torchhydro.folders import fresh_folder, partial_folder, refuse_to_replace, staged
 from torchhydro.forecaster import Forecaster
-from torchhydro.model.details import model_details
 from torchhydro.model.fitted import Model
-from torchhydro.report import text
-from torchhydro.report.page import write_report
+from torchhydro.report.details import model_details
+from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
+from torchhydro.report.text import plain
 from torchhydro.report.views import river_skills, spread_by_skill
 from torchhydro.training.fit import Fit, fit, prepare
 from torchhydro.training.memory import enough_memory
-from torchhydro.workflows.kept import fit_once, identity_of
+from torchhydro.utils.folders import fresh_folder, partial_folder, refuse_to_replace, staged
+from torchhydro.workflows.resuming import fit_once, identity_of
 from torchhydro.workflows.verification import rain_details, verified_hindcast
 
 log = logging.getLogger("torchhydro")
@@ -110,7 +110,7 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     model, metrics = result.model, result.metrics
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
     predictions = result.predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
-    (folder / "predictions.csv").write_text(text.to_csv(predictions), encoding="utf-8")
+    (folder / "predictions.csv").write_text(plain.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
     shown = spread_by_skill(river_skills(metrics, list(model.plan.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
@@ -119,11 +119,11 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     except TorchHydroError as error:
         outlook = details["no_forecast"] = str(error)
     else:
-        (folder / "forecast.csv").write_text(text.to_csv(forecast), encoding="utf-8")
-        outlook = text.forecast_summary(forecast)
+        (folder / "forecast.csv").write_text(plain.to_csv(forecast), encoding="utf-8")
+        outlook = plain.forecast_summary(forecast)
     (folder / "details.json").write_text(json.dumps(details, allow_nan=False), encoding="utf-8")
     write_report(folder)
-    return f"{text.score_summary(metrics)}\n\n{outlook}"
+    return f"{plain.score_summary(metrics)}\n\n{outlook}"
 
 
 def is_follower(config: Config) -> bool:

@@ -9,14 +9,12 @@ from optuna.trial import FrozenTrial
 from torchhydro.config import Config
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.folders import staged
 from torchhydro.model.defaults import pretrained_obstacle
-from torchhydro.report.text import score_summary
-from torchhydro.training import transfer
+from torchhydro.report.text.plain import score_summary
+from torchhydro.training import fine_tuning
 from torchhydro.training.fit import prepare
 from torchhydro.training.memory import enough_memory
 from torchhydro.tuning import folder
-from torchhydro.tuning.board import Board
 from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.progress import progress
@@ -26,8 +24,10 @@ from torchhydro.tuning.results import Results, describe
 from torchhydro.tuning.samplers import Proposer
 from torchhydro.tuning.space import SearchSpace
 from torchhydro.tuning.storage import Database, turn_at
+from torchhydro.tuning.tensorboard import Board
 from torchhydro.tuning.worker import Worker
-from torchhydro.workflows.kept import fit_once
+from torchhydro.utils.folders import staged
+from torchhydro.workflows.resuming import fit_once
 from torchhydro.workflows.train import evaluate, write_run
 
 
@@ -44,7 +44,7 @@ def tune(config: Config) -> str:
     records = Records.load(config, rivers, survey.inputs)
     periods = split_periods(rivers, config.split)
     if base is not None:
-        transfer.check_base(base, rivers, periods)
+        fine_tuning.check_base(base, rivers, periods)
     objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
     proposer = Proposer(space, records.of(config).before(periods.validation))
 

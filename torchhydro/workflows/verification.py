@@ -15,7 +15,7 @@ from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
-from torchhydro.report.extreme_blocks import given_levels
+from torchhydro.report.pages.extreme_blocks import given_levels
 
 log = logging.getLogger("torchhydro")
 

@@ -1,0 +1,1 @@
+"""Step 1: files, workbooks and DataFrames into rows of cells."""

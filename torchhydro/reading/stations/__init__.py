@@ -1,0 +1,1 @@
+"""Step 5: a record for each station, joined across files."""

@@ -1,0 +1,1 @@
+"""Step 3: a table's times, on a regular grid."""

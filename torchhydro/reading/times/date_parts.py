@@ -1,0 +1,255 @@
+"""Dates spread over columns: the year in one, the month in another, and so on."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchhydro.config.reading import ReadOptions
+from torchhydro.errors import TorchHydroError
+from torchhydro.reading import words
+from torchhydro.reading.tables.parts import month_groups, month_label, number_label
+from torchhydro.reading.tables.table import Table, as_text, spread, whole_numbers
+from torchhydro.reading.times.dates import (
+    Times,
+    calendar,
+    day_of_year,
+    full_years,
+    note_century,
+    parse_dates,
+    split_years,
+)
+from torchhydro.reading.times.padding import rows_with_values
+from torchhydro.reading.times.steps import DEKAD_DAYS, HALF_MONTH_DAYS
+from torchhydro.reading.times.water_years import YearKind, calendar_years, first_month
+
+_ANY_NAME = words.Vocabulary(".*")
+_PERIOD = words.Vocabulary("period[eo]?|part|third")
+_DAY_AND_MONTH = re.compile(r"\d\d?[-. ]*[^\W\d]{3,}\.?").fullmatch
+
+
+def whole_part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray | None:
+    """A column's whole numbers or month names, if nearly all are in range; a faulty one is reported later."""
+    text = as_text(table.columns[name])
+    values = whole_numbers(text)
+    if highest == 12 and (values < 0).any():
+        coded = text.dictionary_encode()
+        labels = [month_label(cell) for cell in coded.dictionary[:100].to_pylist()]
+        numbers = np.array([*(label[1] if label and not label[0] else -1 for label in labels), -1])
+        values = np.maximum(values, numbers[coded.indices.to_numpy().clip(max=len(labels))])
+    return values if np.mean((values >= lowest) & (values <= highest)) >= 0.8 else None
+
+
+def named_part(
+    table: Table, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
+) -> np.ndarray | None:
+    for name in table.columns:
+        if name in vocabulary and name not in used and (values := whole_part(table, name, lowest, highest)) is not None:
+            used.append(name)
+            return values
+    return None
+
+
+def _cycling_part(table: Table, highest: int, used: list[str]) -> np.ndarray | None:
+    """Months or days under a name that is not known: a column that counts from 1 to `highest`, over and over."""
+    for name in list(table.columns)[:8]:
+        if name in used or name in words.STATION or name in words.CODE or name in words.FLOW_OR_STAGE:
+            continue
+        if not mostly(table, name, re.compile(r"\d\d?").fullmatch):
+            continue
+        values = whole_numbers(as_text(table.columns[name]))
+        if np.array_equal(np.unique(values), np.arange(highest) + 1) and np.mean(np.abs(np.diff(values)) <= 1) > 0.8:
+            used.append(name)
+            return values
+    return None
+
+
+def from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+    """Dates spread over columns."""
+    if not table.has_header:
+        return _from_unnamed_parts(table, options)
+    used: list[str] = []
+    year, kind = _named_year(table, used)
+    if year is None and _cycling_part(table, 12, []) is not None:
+        year = named_part(table, _ANY_NAME, 1700, 2200, used)
+    if year is None:
+        return None, []
+    month = named_part(table, words.MONTH, 1, 12, used)
+    if month is None and kind != "plain" and (month := named_part(table, words.WATER_MONTH, 1, 12, used)) is not None:
+        month = _from_water_months(table, used[-1], year, month, options)
+    month, part_day = _parts_of_months(table, year, month, used)
+    if month is None:
+        month, part_day = _days_without_year(table, used)
+    if month is None and repeated(year) and not has_month_columns(table):
+        month = _cycling_part(table, 12, used)
+    day = part_day if month is None or part_day is not None else named_part(table, words.DAY, 1, 31, used)
+    if day is None and month is not None and repeated(year * 12 + month):
+        day = _cycling_part(table, 31, used)
+        day = named_part(table, _PERIOD, 1, 3, used) if day is None else day
+    if month is not None and day is not None:
+        day = _first_days(table, month, day)
+    ordinal = None if day is not None else named_part(table, words.DAY_OF_YEAR, 1, 366, used)
+    if month is None and ordinal is None and not has_month_columns(table):
+        ordinal = named_part(table, words.DAY, 1, 366, used) if len(np.unique(year)) < len(year) else None
+    if day is None and ordinal is None:
+        for name in table.columns:  # a full date in digits, beside its year
+            if name not in used and name in words.DATE and mostly(table, name, re.compile(r"\d{5,}.*").fullmatch):
+                return parse_dates(table, name, options), [name]
+        if month is None and np.median(year) < 600 and words.plain(used[0]) != "yy":
+            return None, []  # a count of years
+    short = np.median(year) < 100
+    year = full_years(year, options) if short else year
+    if kind != "plain" and ordinal is not None:
+        raise TorchHydroError(
+            f"{table.label} counts days within water years, so their dates are in doubt. Add a column of dates, or "
+            "give the month and the day of the month."
+        )
+    if month is not None and ordinal is None:
+        year = _calendar_years(table, year, month, day, kind, used, options)
+    elif kind == "split" and len(table.columns) < 12:
+        table.notes.append(f"Years such as {table.cell(used[0], 0)} are dated by the first of the two.")
+    if ordinal is not None:
+        wall = day_of_year(year, ordinal)
+    else:
+        wall = calendar(year, 1 if month is None else month, 1 if day is None else day)
+    if short:
+        note_century(table, wall)
+    return Times(wall, years=kind), used
+
+
+def _named_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, YearKind]:
+    """The calendar year, or failing that the water year."""
+    kinds: dict[YearKind, words.Vocabulary] = {"plain": words.YEAR, "water": words.WATER_YEAR}
+    for kind, vocabulary in kinds.items():
+        if (year := named_part(table, vocabulary, 0, 2300, used)) is not None:
+            return year, kind
+    for name in table.columns:
+        if name in words.YEAR or name in words.WATER_YEAR:
+            text = as_text(table.columns[name])
+            if (year := split_years(text)) is not None:
+                used.append(name)
+                return year, "split"
+    return None, "plain"
+
+
+def _from_water_months(
+    table: Table, name: str, year: np.ndarray, month: np.ndarray, options: ReadOptions
+) -> np.ndarray:
+    """Months counted from the first of the water year, unless they are names or the year turns among them."""
+    in_order = (np.diff(month)[np.diff(year) == 1] <= 0).all() and month[0] == 1
+    if not (in_order or options.water_year_start) or not mostly(table, name, str.isdecimal):
+        return month
+    return np.where(month > 0, (month + first_month(table, year, month, "water", options) - 2) % 12 + 1, month)
+
+
+def _parts_of_months(
+    table: Table, year: np.ndarray, month: np.ndarray | None, used: list[str]
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The month and first day, where a column counts the thirds or halves of each month or year."""
+    periods = year if month is None else year * 12 + month
+    if not repeated(periods) or any(name in words.DAY or name in words.DAY_OF_YEAR for name in table.columns):
+        return month, None
+    for vocabulary, days in ((words.DEKAD, DEKAD_DAYS), (words.HALF_MONTH, HALF_MONTH_DAYS)):
+        for name in [name for name in table.columns if name in vocabulary and name not in used]:
+            coded = as_text(table.columns[name]).dictionary_encode()
+            labels = [number_label(cell) or ("", -1) for cell in coded.dictionary.to_pylist()]
+            number = np.array([label[1] for label in labels])[coded.indices.to_numpy()]
+            if number.max() <= 12 * len(days) and number.max() > (1 if month is not None else len(days)):
+                used.append(name)
+                months, part = np.divmod(number - 1, len(days))
+                return months + 1 if month is None else month, np.where(number > 0, np.take(days, part), -1)
+    return month, None
+
+
+def _first_days(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """`day`, unless it only ever counts to two or three: then it numbers the halves or thirds of each month."""
+    if day.max() not in (2, 3) or day.min() != 1 or len(np.unique(month)) < 4:
+        return day
+    first_days, parts = (DEKAD_DAYS, "ten-day periods") if day.max() == 3 else (HALF_MONTH_DAYS, "halves")
+    table.notes.append(f"Each month's rows are numbered 1 to {day.max()}, and were read as its {parts}.")
+    return np.take(first_days, day - 1)
+
+
+def _days_without_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The month and day, from cells such as 01-Oct."""
+    for name in table.columns:
+        if name not in used and name in words.DATE and mostly(table, name, _DAY_AND_MONTH):
+            coded = as_text(table.columns[name]).dictionary_encode()
+            labels = [month_label(cell) or ("", -1) for cell in coded.dictionary.to_pylist()]
+            pairs = np.array([(month, int(day) if day.isdecimal() else -1) for day, month in labels])
+            used.append(name)
+            return pairs[coded.indices.to_numpy(), 0], pairs[coded.indices.to_numpy(), 1]
+    return None, None
+
+
+def _calendar_years(
+    table: Table,
+    year: np.ndarray,
+    month: np.ndarray,
+    day: np.ndarray | None,
+    kind: YearKind,
+    used: list[str],
+    options: ReadOptions,
+) -> np.ndarray:
+    if kind == "plain" and any(name in words.WATER_YEAR for name in table.columns):
+        return year
+    start = first_month(table, year, month, kind, options)
+    if start > 1 and day is not None:
+        day = day * rows_with_values(table, used, options)
+    return calendar_years(table, year, month, day, start, kind, options)
+
+
+def _from_unnamed_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+    """Without a header: a year, then as many of month, day, hour and minute as it takes to tell rows apart."""
+    names = list(table.columns)
+    for position, name in enumerate(names[:-1][:5]):
+        if (year := whole_part(table, name, 1700, 2200)) is None:
+            continue
+        before = names[max(position - 2, 0) : position]
+        if len(before) == 2 and all(whole_part(table, part, 1, 31) is not None for part in before):
+            fields = [as_text(table.columns[part]) for part in (*before, name)]
+            table.columns[name] = pc.binary_join_element_wise(*fields, pa.scalar("/", pa.large_string()))
+            del table.columns[before[0]], table.columns[before[1]]
+            return parse_dates(table, name, options), [name]
+        following, used = names[position + 1 : -1], [name]
+        month = whole_part(table, following[0], 1, 12) if following else None
+        if month is None:
+            ordinal = (
+                whole_part(table, following[0], 1, 366) if following and len(np.unique(year)) < len(year) else None
+            )
+            if ordinal is not None:
+                return Times(day_of_year(year, ordinal)), [name, following[0]]
+            if len(np.unique(year)) == 1 < len(year):
+                continue  # a station's number
+            return Times(calendar(year, 1, 1)), used
+        day = whole_part(table, following[1], 1, 31) if len(following) > 1 else None
+        if day is not None and len(np.unique(year * 12 + month)) == len(year) and np.ptp(day) > 3:
+            day = None
+        used += following[: 1 if day is None else 2]
+        day = None if day is None else _first_days(table, month, day)
+        year = _calendar_years(table, year, month, day, "plain", used, options)
+        wall = calendar(year, month, 1 if day is None else day)
+        for part, highest, unit in zip(following[2:] if day is not None else [], (24, 59), "hm", strict=False):
+            values = whole_part(table, part, 0, highest)
+            if values is None or not (repeated(wall) or (np.ptp(values) == 0 and (unit == "m" or values[0] == 12))):
+                break
+            wall = wall + values.astype(f"timedelta64[{unit}]")
+            used.append(part)
+        return Times(wall), used
+    return None, []
+
+
+def repeated(wall: np.ndarray) -> bool:
+    return len(np.unique(wall)) < 0.75 * len(wall)
+
+
+def has_month_columns(table: Table) -> bool:
+    numbered = [found[1] for name in table.columns if (found := number_label(name)) and not found[0]]
+    return bool(month_groups(table.columns)) or sorted(numbered) == list(range(1, 13))
+
+
+def mostly(table: Table, name: str, test: Callable[[str], object]) -> bool:
+    sample = spread(table.columns[name], 15)
+    return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)

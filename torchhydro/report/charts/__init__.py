@@ -1,0 +1,1 @@
+"""Results as charts, for a page or for matplotlib."""

@@ -1,0 +1,109 @@
+"""Observed and forecast values over time."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.evaluation.summary import quantile_levels
+from torchhydro.report.charts.chart import BLUE, INK, SKY, VERMILION, Axis, Chart, Mark, Panel, thinned, with_unit
+from torchhydro.report.text.plain import WHOLE_SERIES_WARNING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Rain:
+    label: str
+    depths: pd.Series
+    step_days: float
+
+    def panel(self, times: pd.Index, most: int, height: int) -> Panel:
+        """Hanging from the top, over the span of `times`."""
+        depths = thinned(self.depths.loc[times[0] : times[-1]].to_frame(), most).iloc[:, 0]
+        wet = depths[depths > 0]
+        bars = Mark("bars", wet.index.to_numpy(), wet.to_numpy(), "rain", SKY, size=0.8 * self.step_days)
+        return Panel(Axis(self.label, limits=(1.05 * wet.max() if len(wet) else 1.0, 0.0)), [bars], height)
+
+
+def hydrograph(predictions: pd.DataFrame, metrics: dict[str, Any]) -> "Figure":
+    """The first river at its first lead, for TensorBoard."""
+    from torchhydro.report.charts.drawing import draw
+
+    rows = predictions[predictions["series"] == predictions["series"].iloc[0]]
+    lead = rows["lead"].min()
+    title = f"{rows['series'].iloc[0]}: {metrics['model']}, lead {lead}"
+    chart = hydrograph_chart(rows[rows["lead"] == lead], title, metrics["target"], metrics["unit"], 4000)
+    return draw(chart, "" if metrics["protocol"] == "causal" else WHOLE_SERIES_WARNING)
+
+
+def interval_of(table: pd.DataFrame) -> tuple[str, str, str] | None:
+    """The columns of the outermost quantiles, and the name of the interval between them."""
+    levels = quantile_levels(table)
+    if len(levels) < 2:
+        return None
+    low, *_, high = sorted(levels, key=levels.__getitem__)
+    return low, high, f"{100 * (levels[high] - levels[low]):g}% interval"
+
+
+def hydrograph_chart(
+    rows: pd.DataFrame, title: str, target: str, unit: str | None, most: int, rain: Rain | None = None
+) -> Chart:
+    """`rows` are one river's forecasts at one lead."""
+    interval = interval_of(rows)
+    whole = with_gaps(rows.set_index("time")[["observed", "predicted", *(interval or ())[:2]]])
+    whole["error"] = whole["predicted"] - whole["observed"]
+    shown = whole.loc[thinned(whole[["observed", "predicted", "error"]], most).index]
+    time = shown.index.to_numpy()
+    marks = (
+        [Mark("band", time, shown[interval[0]], interval[2], top=shown[interval[1]], opacity=0.2)] if interval else []
+    )
+    marks += [
+        Mark("line", time, shown["observed"], "observed", INK, size=1.1),
+        Mark("line", time, shown["predicted"], "forecast", BLUE, size=1.1),
+    ]
+    errors = [Mark("line", time, shown["error"], "error (forecast less observed)", VERMILION, size=1)]
+    panels = [
+        *([rain.panel(whole.index, most, 80)] if rain else []),
+        Panel(Axis(with_unit(target, unit), may_be_log=spans_decades(shown["observed"])), marks, 300),
+        Panel(Axis(with_unit("error", unit)), errors, 110),
+    ]
+    return Chart("hydrograph", title, Axis(scale="time"), panels, zoom_caption(len(shown), len(whole)), wide=True)
+
+
+def zoom_caption(shown: int, steps: int) -> str:
+    caption = "Drag across the chart to zoom in, and double-click to see it all. Gaps are steps that were not scored."
+    return caption + f" Of {steps:,} steps, the {shown:,} that hold the peaks and troughs are drawn." * (shown < steps)
+
+
+def outlook_chart(forecast: pd.DataFrame, recent: pd.Series, title: str, quantity: str) -> Chart:
+    """One river's next forecast, after its latest observations."""
+    origin = forecast["origin"].iloc[0]
+    time = np.append(origin.to_datetime64(), forecast["time"])
+    last = recent.get(origin, np.nan)
+    marks = []
+    if interval := interval_of(forecast):
+        low, high = (np.append(last, forecast[name]) for name in interval[:2])
+        marks.append(Mark("band", time, low, interval[2], top=high, opacity=0.2))
+    marks += [
+        Mark("line", recent.index.to_numpy(), recent, "observed", INK, size=1.6),
+        Mark("line", time, np.append(last, forecast["predicted"]), size=1.8),
+        Mark("dots", time[1:], forecast["predicted"], "forecast", size=3.5 if len(forecast) <= 30 else 1.2),
+    ]
+    return Chart("forecast", title, Axis(scale="time"), [Panel(Axis(quantity), marks, 220)], wide=True)
+
+
+def with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
+    """With an empty row wherever steps are missing, so that no line bridges them."""
+    steps = np.diff(frame.index.to_numpy())
+    if not len(steps):
+        return frame
+    # Months and years differ a little in length.
+    before = np.flatnonzero(steps > 1.5 * steps.min())
+    return frame.reindex(frame.index.union(frame.index[before] + steps.min()))
+
+
+def spans_decades(values: pd.Series) -> bool:
+    return bool(values.min() >= 0 and values.max() > 10 * values[values > 0].min())

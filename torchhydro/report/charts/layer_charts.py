@@ -1,0 +1,59 @@
+"""What the layers do: components, the SSA spectrum, and what was learnt."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.report.charts.chart import GREY, INK, PALETTE, Axis, Chart, Mark, Panel, floats, thinned
+
+MOST_COMPONENTS = 16
+
+
+def components_chart(frame: pd.DataFrame, title: str, caption: str = "", most: int = 200_000) -> Chart:
+    """The first column is the record, and the others are its components."""
+    if frame.shape[1] > MOST_COMPONENTS + 1:
+        title += f" (the first {MOST_COMPONENTS - 1} and the last of {frame.shape[1] - 1})"
+        frame = frame.iloc[:, [*range(MOST_COMPONENTS), -1]]
+    panels = []
+    for at, (name, column) in enumerate(frame.items()):
+        values = thinned(column.to_frame(), most).iloc[:, 0]
+        line = Mark("line", values.index.to_numpy(), values, colour=PALETTE[0] if at else INK, size=1)
+        panels.append(Panel(Axis(str(name)), [line], 72 if at else 130))
+    return Chart("components", title, Axis(scale="time"), panels, caption, wide=True)
+
+
+def scale_note(scaling: str) -> str:
+    if scaling == "none":
+        return "Components are in the record's units."
+    return f"Components are of the record after {scaling} scaling, so they have no unit."
+
+
+def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
+    share = 100 * floats(spectrum["shares"])
+    numbers = np.arange(1, len(share) + 1)
+    kept = np.isin(numbers, spectrum["kept"])
+    marks = [
+        Mark("dots", numbers[rows], share[rows], label, colour, size=2.6)
+        for rows, label, colour in [(kept, "kept", PALETTE[0]), (~kept, "left in the rest" * bool(kept.any()), GREY)]
+        if rows.any()
+    ]
+    caption = (
+        "Eigenvalues of the latest training rows. Noise is the flat tail; a pair of equal values is an oscillation."
+    )
+    panel = Panel(Axis("share of the sum of squares (%)", "log"), marks)
+    return Chart("ssa_spectrum", f"SSA spectrum{about}", Axis("component", "count"), [panel], caption)
+
+
+def learnt_chart(learnt: dict[str, Any], number: int) -> Chart:
+    """One layer's quantities, such as a filter per level, beside their starting values."""
+    filters = all("filter" in name for name in learnt["values"])
+    marks: list[Mark] = []
+    for at, (name, values) in enumerate(learnt["values"].items()):
+        positions, colour = np.arange(1, len(values) + 1), PALETTE[at % len(PALETTE)]
+        marks.insert(0, Mark("line", positions, learnt["start"][name], "before training", GREY, dashed=True))
+        marks.append(Mark("line", positions, values, name.replace("_", " "), colour, size=1.6))
+        marks.append(Mark("dots", positions, values, colour=colour, size=2.6))
+    x, y = ("tap", "weight") if filters else ("level", "value")
+    title = f"What {learnt['layer']} learnt on {learnt['column']}"
+    return Chart(f"learnt_{number}", title, Axis(x, "count"), [Panel(Axis(y), marks)])

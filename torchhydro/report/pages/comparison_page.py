@@ -1,0 +1,123 @@
+"""The report of a comparison."""
+
+from pathlib import Path
+from typing import Any
+
+from torchhydro.report.charts import model_charts
+from torchhydro.report.charts.chart import PALETTE, with_unit
+from torchhydro.report.document import Block, Card, Document, Section, Table
+from torchhydro.report.files import read_config, read_json
+from torchhydro.report.pages import score_blocks
+from torchhydro.report.pages.provenance import provenance
+from torchhydro.report.text.plain import WHOLE_SERIES_WARNING, number, score_cells
+from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
+from torchhydro.report.text.wording import between, counted, place, scored_rows, step_unit
+from torchhydro.report.views import Views, Wanted
+
+Entry = dict[str, Any]
+
+_MOST_AT_ONCE = 25
+_MIXED_WARNING = (
+    "The models marked whole_series were decomposed together with their future, so their scores include look-ahead "
+    "and will not hold in operation."
+)
+
+
+def comparison_document(folder: Path, wanted: Wanted) -> Document:
+    found = read_json(folder, "comparison.json")
+    models = {entry["name"]: entry | {"label": _label(entry, found["protocol"])} for entry in found["models"]}
+    leader = models[found["chosen"] or next(iter(models))]
+    views = views_of(found, leader["test"], wanted)
+    failures = [[entry["name"], entry["error"]] for entry in found["failures"]]
+    ranking: list[Block] = [found["verdict"], *_ranking(found, list(models.values()))]
+    ranking += [Table("Models that failed", ["model", "why"], failures, words=2)] * bool(failures)
+    # One order for every chart, so that a model keeps its colour.
+    foremost = [models[name] for name in dict.fromkeys([leader["name"], found["reference"], *models])]
+    differences = {
+        f"{entry['rank']} {entry['label']}": entry["difference"]
+        for entry in sorted(foremost[:_MOST_AT_ONCE], key=lambda entry: entry["rank"])
+        if entry["name"] != found["reference"] and entry["difference"]["nse"] is not None
+    }
+    charts: list[Block] = []
+    if differences:
+        caption = "A model is clearly different from the reference only if its whole interval is clear of zero."
+        label = f"test NSE less that of {found['reference']}"
+        charts.append(model_charts.difference_chart("Gain over the reference", differences, label, caption))
+    coloured = foremost[: len(PALETTE)]
+    points = [(entry["rank"], entry["label"], entry["test"]) for entry in foremost]
+    if taylor := model_charts.taylor_diagram(points, views.river_count > 1):
+        charts.append(taylor)
+    lines = {entry["label"]: entry["test"]["by_lead"] for entry in coloured}
+    charts.append(score_blocks.skill_by_lead(lines, ", median river" * (views.river_count > 1), step_unit(views.step)))
+    labels = {entry["name"]: entry["label"] for entry in coloured}
+    forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"])
+    return Document(
+        "Comparison report",
+        title_of(found, leader["test"]),
+        f"{counted(len(models), 'model')} on the same {scored_rows(found)}.",
+        _cards(found, leader, models[found["reference"]]),
+        [
+            Section("Ranking", [*ranking, *charts]),
+            Section("Test period", [*views.notes(), *forecasts]),
+            provenance(folder, "compare", found),
+        ],
+        banner={"causal": "", "mixed": _MIXED_WARNING}.get(found["protocol"], WHOLE_SERIES_WARNING),
+        views=views.options,
+        caveat=perfect_inputs(known_ahead_in(read_config(folder))),
+    )
+
+
+def views_of(found: dict[str, Any], scores: dict[str, Any], wanted: Wanted) -> Views:
+    skills = {name: river["skill"] for name, river in scores["by_series"].items()}
+    return Views.choose(skills, found["horizon"], found.get("step"), wanted)
+
+
+def title_of(found: dict[str, Any], scores: dict[str, Any]) -> str:
+    return f"{place(list(scores['by_series']))}: {with_unit(found['target'], found['unit'])}"
+
+
+def _label(entry: Entry, protocol: str) -> str:
+    marked = protocol == "mixed" and entry["protocol"] != "causal" and "whole_series" not in entry["name"]
+    return entry["name"] + " (whole_series)" * marked
+
+
+def _cards(found: dict[str, Any], leader: Entry, reference: Entry) -> list[Card]:
+    rank = f"It ranks {leader['rank']} of {len(found['models'])} on the test period."
+    if found["chosen"] is None:
+        cards = [Card("Best on the test period", leader["label"], "With no validation period, its score flatters it.")]
+    else:
+        cards = [Card("Best on validation", leader["label"], rank)]
+    median = "median " * (found["rivers"] > 1)
+    skill = f"Skill against persistence: {number(leader['test']['skill'], True)}."
+    cards.append(Card(f"Its {median}test NSE", number(leader["test"]["nse"], True), skill))
+    gain = leader["difference"]
+    if leader["name"] != reference["name"] and gain["nse"] is not None:
+        detail = f"NSE differs by {gain['nse']:+.3f}.\n95% interval: {between(gain)}."
+        label = f"Beats {reference['label']}?"
+        if leader["protocol"] != "causal":
+            cards.append(Card(label, "Not known", "Its score includes look-ahead.", "bad"))
+        elif gain["low"] is None or gain["low"] <= 0 <= gain["high"]:
+            cards.append(Card(label, "Not clearly", detail))
+        else:
+            cards.append(Card(label, "Yes", detail, "good") if gain["low"] > 0 else Card(label, "No", detail, "bad"))
+    return cards
+
+
+def _ranking(found: dict[str, Any], models: list[Entry]) -> list[Table]:
+    rows = [
+        [
+            f"{entry['rank']} {entry['label']}",
+            number(entry["validation"]["nse"], True) if entry["validation"] else "",
+            *score_cells(entry["test"]),
+            *(
+                ["reference", ""]
+                if entry["name"] == found["reference"]
+                else [number(entry["difference"]["nse"], True), between(entry["difference"])]
+            ),
+        ]
+        for entry in models
+    ]
+    header = ["model", "validation NSE", *score_blocks.score_header(found["unit"]), "NSE gain", "95% interval"]
+    note = "Scores are on the test period unless they say validation. Skill is 1 - MSE / MSE of persistence."
+    rest = [Table(f"The other {len(rows) - _MOST_AT_ONCE:,}", header, rows[_MOST_AT_ONCE:], folded=True)]
+    return [Table("", header, rows[:_MOST_AT_ONCE], note), *rest * (len(rows) > _MOST_AT_ONCE)]

@@ -1,0 +1,96 @@
+"""The next forecast as a page: the warnings, then the rivers with the most threatened first."""
+
+from dataclasses import replace
+
+from torchhydro.data.faults import Fault
+from torchhydro.model.morning import Morning, RiverForecast
+from torchhydro.report.charts.chart import with_unit
+from torchhydro.report.charts.outlook_chart import LIKELY_ENOUGH, by_threat, greatest_chance, percent, river_chart
+from torchhydro.report.document import Block, Card, Document, Section, Table
+from torchhydro.report.text.plain import number
+from torchhydro.report.text.wording import ahead, amount, counted, moment, place
+
+_CHANCES = (
+    "A chance is that of the one step at which it is greatest; that of passing the level at some time is no less."
+)
+
+
+def worded(fault: Fault, morning: Morning) -> str:
+    return f"{fault.series}: {fault.message}" if fault.series and len(morning.plan.rivers) > 1 else fault.message
+
+
+def subtitle(morning: Morning) -> str:
+    plan, newest = morning.plan, max(morning.rivers, key=lambda river: river.origin)
+    target = str(plan.config.data.target)
+    words = f"{with_unit(target, plan.units.get(target))} from {moment(newest.origin, plan.step)}"
+    words += f" {newest.zone}" if newest.zone else ""
+    words += f", {ahead(max(len(river.table) for river in morning.rivers), plan.step)}"
+    return words + (f", with {morning.members} weather members" if morning.members > 1 else "")
+
+
+def outlook_document(morning: Morning, notes: list[str]) -> Document:
+    rivers = by_threat(morning)
+    many = len(rivers) > 1
+    sections = [Section("Warnings", [worded(fault, morning) for fault in morning.faults])]
+    if many:
+        sections.append(Section("Most threatened first", [_ranking(rivers, morning)]))
+    blocks: list[Block] = []
+    for at, river in enumerate(rivers):
+        chart = river_chart(river, morning, at)
+        if many and (doubts := [fault.message for fault in morning.faults if fault.series == river.name]):
+            chart = replace(chart, title=f"{river.name} (warning)", caption=" ".join([chart.caption, *doubts]))
+        blocks += [chart, _numbers(river, morning.plan.step, folded=many)]
+    sections.append(Section("Forecasts" if many else "Forecast", blocks))
+    sections.append(Section("Notes", [f"The model is {morning.plan.name}.", *notes]))
+    title = place([river.name for river in rivers])
+    return Document("Forecast", title, subtitle(morning), _cards(rivers, morning), sections)
+
+
+def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
+    first, plan = rivers[0], morning.plan
+    unit, peak = plan.units.get(str(plan.config.data.target)), first.table.iloc[first.table["predicted"].argmax()]
+    of = f", {first.name}" if len(rivers) > 1 else ""
+    cards = []
+    if morning.faults:
+        advice = f"Read {'them' if len(morning.faults) > 1 else 'it'} before you rely on this."
+        cards.append(Card("Data", counted(len(morning.faults), "warning"), advice, "bad"))
+    if first.levels:
+        threatened = [level for level in first.levels if first.chances(level).max() >= LIKELY_ENOUGH]
+        level = max(threatened) if threatened else min(first.levels)
+        chance, _, when = greatest_chance(first, level, plan.step).partition(", ")
+        label = f"Chance above {level:,.10g} {unit or ''}".rstrip()
+        cards.append(Card(label + of, chance, when, "bad" if threatened else "good"))
+    detail = f"{moment(peak['time'], plan.step)}; 90% range {number(peak['q05'])} to {number(peak['q95'])}"
+    cards.append(Card(f"Highest forecast{of}", amount(peak["predicted"], unit), detail))
+    return cards if morning.faults else [*cards, Card("Data", "No warnings", tone="good")]
+
+
+def _ranking(rivers: list[RiverForecast], morning: Morning) -> Table:
+    with_levels, doubted = any(river.levels for river in rivers), {fault.series for fault in morning.faults}
+    rows = []
+    for river in rivers:
+        chances = "; ".join(f"{level:,.10g}: {percent(river.chances(level).max())}" for level in sorted(river.levels))
+        now = river.record.iloc[:, 0][: river.origin].ffill().iloc[-1]
+        name = f"{river.name} (warning)" if river.name in doubted else river.name
+        rows.append([name, *([chances] if with_levels else []), number(now), number(river.table["predicted"].max())])
+    left_out = [fault.series for fault in morning.faults if fault.kind == "left_out" and fault.series]
+    rows += [[f"{name} (no forecast)", *[""] * (len(rows[0]) - 1)] for name in left_out]
+    header = ["river", *(["chance above"] if with_levels else []), "now", "peak"]
+    order = "by how high the forecast reaches within each river's own range."
+    note = f"By the chances of passing flood levels, then {order} {_CHANCES}" if with_levels else f"Ordered {order}"
+    return Table("", header, rows, note, words=2 if with_levels else 1)
+
+
+def _numbers(river: RiverForecast, step: str, folded: bool) -> Table:
+    levels = sorted(river.levels)
+    rows = [
+        [
+            moment(row["time"], step),
+            number(row["predicted"]),
+            *(percent(river.chances(level)[at]) for level in levels),
+            f"{number(row['q05'])} to {number(row['q95'])}",
+        ]
+        for at, row in enumerate(river.table.to_dict("records"))
+    ]
+    header = ["time", "forecast", *(f"above {level:,.10g}" for level in levels), "90% range"]
+    return Table("Numbers", header, rows, folded=folded or len(rows) > 15)

@@ -1,0 +1,1 @@
+"""Results in words: for the terminal, for CSV files, and the phrases that pages share."""

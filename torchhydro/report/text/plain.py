@@ -1,0 +1,136 @@
+"""Results as plain text, for the terminal and for CSV files."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.data.calendar import show_time
+from torchhydro.evaluation.references import standing, typical_standing
+from torchhydro.reading import spreadsheet_safe
+from torchhydro.report.charts.chart import with_unit
+from torchhydro.report.text.verdict import REFERENCE_NAMES, perfect_inputs, verdict
+
+WHOLE_SERIES_WARNING = (
+    "whole_series protocol: the record was decomposed together with its future, so these scores include look-ahead "
+    "and will not hold in operation."
+)
+HEADLINE_SCORES = {"nse": "NSE", "kge": "KGE", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
+BEST_HEADER = ("best reference", "skill over it")
+_MOST_ROWS = 24
+
+
+def number(value: float | None, ratio: bool = False) -> str:
+    """Ratios such as NSE get three decimals, amounts four significant digits."""
+    if value is None or np.isnan(value):
+        return "undefined"
+    if ratio and abs(value) < 1e4:
+        return f"{round(value, 3) + 0.0:.3f}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def score_cells(scores: dict[str, Any]) -> list[str]:
+    return [number(scores[key], ratio=key not in ("rmse", "mae")) for key in HEADLINE_SCORES]
+
+
+def forecast_names(scores: dict[str, Any], model: str) -> dict[str, str]:
+    """By their keys in `scores`. Format 1 has no climatology."""
+    return {"model": model} | {key: name for key, name in REFERENCE_NAMES.items() if key in scores}
+
+
+def best_by_lead(scores: dict[str, Any]) -> dict[str, list[str]]:
+    """The cells under `BEST_HEADER`."""
+    found = typical_standing([standing(river) for river in scores["by_series"].values()])
+    return {str(at): [REFERENCE_NAMES[key], number(found.skills[at], True)] for at, key in found.references.items()}
+
+
+def best_by_river(scores: dict[str, Any]) -> dict[str, list[str]]:
+    rivers = {name: standing(river) for name, river in scores["by_series"].items()}
+    return {
+        name: [
+            ", ".join(REFERENCE_NAMES[key] for key in dict.fromkeys(own.references.values())),
+            number(own.skill, True),
+        ]
+        for name, own in rivers.items()
+    }
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set left and the others right."""
+    lines = [[printable(cell) for cell in line] for line in [header, *rows]]
+    widths = [max(len(line[at]) for line in lines) for at in range(len(header))]
+    return "\n".join(
+        "  "
+        + "  ".join(
+            cell.rjust(width) if at else cell.ljust(width)
+            for at, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """Names from a user's file stay text when a spreadsheet opens this."""
+    safe = frame.rename(columns=lambda name: spreadsheet_safe(str(name)))
+    for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
+        texts = safe[name].dropna().unique()
+        safe[name] = safe[name].map({text: spreadsheet_safe(str(text)) for text in texts})
+    times = safe.select_dtypes("datetime")
+    daily = all((times[name] == times[name].dt.normalize()).all() for name in times)
+    for name in times:
+        safe[name] = np.datetime_as_string(times[name].to_numpy(), unit="D" if daily else "s")
+    return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n")
+
+
+def score_summary(metrics: dict[str, Any]) -> str:
+    period = "test" if metrics["test"] else "validation"
+    scores, warning = metrics[period], [WHOLE_SERIES_WARNING] if metrics["protocol"] != "causal" else []
+    if not scores:
+        return "\n".join([*warning, "No rows were held out, so there are no scores."])
+    rivers, leads = scores["by_series"], scores["by_lead"]
+    first, last = (show_time(time) for time in metrics["scored"][period])
+    quantity = printable(with_unit(metrics["target"], metrics["unit"]))
+    title = f"{quantity}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
+    title += f", leads 1 to {len(leads)}" * (len(leads) > 1) + f", median of {len(rivers)} rivers" * (len(rivers) > 1)
+    names = forecast_names(scores, metrics["model"])
+    parts = [
+        *warning,
+        title
+        + "\n"
+        + table(["", *HEADLINE_SCORES.values()], [[names[key], *score_cells(scores[key])] for key in names]),
+    ]
+    if len(rivers) > 1:
+        parts.append(_breakdown("river", rivers, best_by_river(scores)))
+    if len(leads) > 1:
+        parts.append(_breakdown("lead", leads, best_by_lead(scores)))
+    card = verdict(metrics)
+    lines = [f"{card.label} {card.value}. {card.detail}"]
+    # The intervals were calibrated on the validation rows, so their coverage there says nothing.
+    if period == "test" and (interval := scores.get("interval")) and interval["coverage"] is not None:
+        held = f"The {100 * interval['nominal']:g}% interval held {interval['coverage']:.1%} of the observations"
+        highest = interval.get("coverage_highest")
+        lines.append(held + ("." if highest is None else f", and {highest:.1%} for the highest tenth of forecasts."))
+    lines.append(printable(perfect_inputs(metrics.get("known_ahead", []))))
+    return "\n\n".join([*parts, "\n".join(filter(None, lines))])
+
+
+def _breakdown(label: str, groups: dict[str, Any], best: dict[str, list[str]]) -> str:
+    rows = [[name, *score_cells(group["model"]), *best[name]] for name, group in groups.items()]
+    more = f"\n  and {len(rows) - _MOST_ROWS} more in metrics.json" if len(rows) > _MOST_ROWS else ""
+    return table([label, *HEADLINE_SCORES.values(), *BEST_HEADER], rows[:_MOST_ROWS]) + more
+
+
+def forecast_summary(forecast: pd.DataFrame) -> str:
+    values = list(forecast.columns[forecast.columns.get_loc("predicted") :])
+    many = forecast["series"].nunique() > 1
+    rows = [
+        [row["series"]] * many + [show_time(row["time"]), *(number(row[name]) for name in values)]
+        for _, row in forecast.head(_MOST_ROWS).iterrows()
+    ]
+    more = f"\n  and {len(forecast) - _MOST_ROWS} more in forecast.csv" if len(forecast) > _MOST_ROWS else ""
+    return "Next forecast\n" + table(["river"] * many + ["time", *values], rows) + more

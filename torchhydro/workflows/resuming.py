@@ -1,0 +1,43 @@
+"""Finished fits, kept in an unfinished result's folder so that the same command need not make them again."""
+
+import hashlib
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.data.rivers import Rivers
+from torchhydro.model.files import read_model, weights_digest, write_model
+from torchhydro.model.fitted import Model
+from torchhydro.training.fit import Fit, fit
+from torchhydro.utils.folders import kept_folder, replacing
+
+log = logging.getLogger("torchhydro")
+
+
+def identity_of(config: Config, rivers: Rivers, base: Model | None) -> str:
+    """A hash of all that decides a fit."""
+    free: dict[str, Any] = {"overwrite": True, "out": True, "parallel": True, "training": {"progress"}}
+    parts = [config.model_dump_json(exclude=free), rivers.fingerprint(), weights_digest(base) if base else ""]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
+
+
+def fit_once(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> Fit:
+    """`fit` in a staged folder, unless an earlier attempt there got as far as a finished model."""
+    # Written last, so it shows that the model beside it is whole.
+    validation = kept_folder(folder) / "validation.parquet"
+    # Under DDP the other processes count on this one, so all resume from the last checkpoint.
+    if validation.exists() and config.training.devices * config.training.nodes == 1:
+        with suppress(ValueError, OSError):
+            fitted = Fit(read_model(folder), pd.read_parquet(validation))
+            log.warning("Resuming with the model that was already trained.")
+            return fitted
+    fitted = fit(config, rivers, base, folder)
+    write_model(fitted.model, folder)
+    validation.parent.mkdir(exist_ok=True)
+    with replacing(validation) as draft:
+        draft.write_bytes(fitted.validation.to_parquet())
+    return fitted
