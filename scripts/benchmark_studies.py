@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 
 STUDIES = ["modwt_svm", "wavelet_lssvm", "spa_denoising", "ssa_vmd_ebt_svm", "wavelet_ets", "wavelet_ets_monthly"]
 PROTOCOLS = ["whole_series", "causal"]

@@ -25,7 +25,7 @@ from torchhydro.training.examples import Examples
 from torchhydro.training.fit import fit, prepare
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.quiet import quiet_optuna
-from torchhydro.tuning.records import Records, make_folds
+from torchhydro.tuning.records import TuningData, make_folds
 from torchhydro.tuning.samplers import make_sampler, suggest
 from torchhydro.tuning.space import SearchSpace
 
@@ -48,7 +48,7 @@ def validation_error(config: Config) -> tuple[Error, Objective]:
     """Validation RMSE from the head's settings, on features computed once; and the full objective, to check it by."""
     config, rivers, _ = prepare(config)
     periods = split_periods(rivers, config.split)
-    (fold,) = make_folds(config, Records.load(config, rivers, []), periods)
+    (fold,) = make_folds(config, TuningData.load(config, rivers, []), periods)
     model = fit(config, rivers, None).model
     panel = model.panel(fold.records.rivers)
     features = model.features(panel)
@@ -61,7 +61,7 @@ def validation_error(config: Config) -> tuple[Error, Objective]:
     def error(settings: tuple[tuple[str, float], ...]) -> float:
         head = head_class(known.shape[1], 1, **{key.removeprefix("model.head."): value for key, value in settings})
         head.solve(known, training.target, training.weight)
-        forecast = model.decode(panel.stretches[0].scale, panel.last[origins], head(held_out).numpy())
+        forecast = model.decode(panel.spans[0].scale, panel.last[origins], head(held_out).numpy())
         return float(np.sqrt(np.mean((model.clip(forecast) - observed) ** 2)))
 
     return error, Objective("rmse", [fold])

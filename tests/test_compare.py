@@ -13,7 +13,7 @@ from torchhydro import Forecaster
 from torchhydro.config import load_config
 from torchhydro.config.compare import ParallelConfig
 from torchhydro.evaluation.bootstrap import difference_interval
-from torchhydro.workflows.candidates import Records, candidates
+from torchhydro.workflows.candidates import RecordCache, candidates
 from torchhydro.workflows.parallel import Failure, each_result
 
 SETTINGS = ["data.path=river.csv", "data.target=flow", "model.head=linear"]
@@ -50,7 +50,7 @@ def cluster(tmp_path_factory, monkeypatch):
 
 
 def names(*settings):
-    return [model.name for model in candidates(Records(load_config(None, ["model.head=linear", *settings])))]
+    return [model.name for model in candidates(RecordCache(load_config(None, ["model.head=linear", *settings])))]
 
 
 def test_with_nothing_listed_the_model_stands_beside_the_usual_references(compare, tmp_path):

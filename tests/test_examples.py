@@ -22,16 +22,16 @@ def epoch(examples, seed=0, **options):
 
 
 def test_an_even_epoch_holds_every_row_once(examples):
-    origins, *_, stands_for = epoch(examples)
+    origins, *_, importance = epoch(examples)
     assert sorted(origins.tolist()) == list(range(2000)) != origins.tolist()
-    assert (stands_for == 1).all()
+    assert (importance == 1).all()
 
 
 def test_large_changes_are_drawn_more_often_and_the_loss_stays_unbiased(examples):
-    drawn = [epoch(examples, seed, odds=examples.odds()) for seed in range(20)]
+    drawn = [epoch(examples, seed, sampling_weights=examples.sampling_weights()) for seed in range(20)]
     squares = examples.target.square()
     assert drawn[0][1].square().mean() > 2 * squares.mean()
-    losses = [(stands_for * target.square()).mean() for _, target, _, stands_for in drawn]
+    losses = [(importance * target.square()).mean() for _, target, _, importance in drawn]
     assert torch.stack(losses).mean().item() == pytest.approx(squares.mean().item(), rel=0.02)
 
 

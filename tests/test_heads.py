@@ -59,7 +59,7 @@ def test_a_bad_setting_is_named():
 
 def test_descriptors_can_scale_how_strongly_a_river_answers():
     head = MLP(3, 1, depth=1, ensemble=1).eval()
-    head.tell_apart(1)
+    head.use_river_embedding(1)
     with torch.no_grad():
         head.weights[0][:, -1] = 0
         head.gains.fill_(1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchhydro.config import load_config
-from torchhydro.workflows.candidates import Records, candidates
+from torchhydro.workflows.candidates import RecordCache, candidates
 
 PAPERS = {
     "modwt_svm": "MODWT-SVM DWT-SVM SVM MODWT-MLP DWT-MLP MLP",
@@ -67,7 +67,7 @@ def test_a_study_is_causal_as_it_stands_and_its_first_model_is_the_one_that_trai
     config = load_config(study)
     proposed = PAPERS[study].split()[0]
     assert (config.protocol, config.compare.models[proposed]) == ("causal", {})
-    assert proposed in {model.family for model in candidates(Records(config))}
+    assert proposed in {model.family for model in candidates(RecordCache(config))}
 
 
 @pytest.mark.parametrize(("gauges", "sets"), [("", 1), ("a", 1), ("a,b,c", 3)])
@@ -75,7 +75,7 @@ def test_the_first_study_has_an_input_set_per_upstream_gauge(river, tmp_path, ga
     frame = river().assign(**{name: river(seed=at + 1)["flow"] for at, name in enumerate("abc")})
     frame.to_csv(tmp_path / "river.csv")
     settings = [f"data.path={tmp_path / 'river.csv'}", f"data.inputs=[{gauges}]"]
-    records = Records(load_config("modwt_svm", [*settings, "compare.grid.model.layers.0.wavelet=[c12]"]))
+    records = RecordCache(load_config("modwt_svm", [*settings, "compare.grid.model.layers.0.wavelet=[c12]"]))
     used = [records.resolved(model.changes).data.inputs for model in candidates(records) if model.family == "SVM"]
     names = gauges.split(",") if gauges else []
     assert [[entry.name for entry in inputs] for inputs in used] == [names[: at + 1] for at in range(sets)]

@@ -107,7 +107,7 @@ def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     layers = "[{type: denoise, levels: 2, rule: learnable}, {type: learnable_wavelet, wavelet: d4, levels: 2}]"
     assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "out=run").code == 0
     loaded = Forecaster.load("run")
-    learnt, untrained = loaded._model.network.learnt(), loaded._model.untrained(loaded._model.plan).network.learnt()
+    learnt, untrained = loaded._model.network.learnt(), loaded._model.untrained(loaded._model.spec).network.learnt()
     assert len(learnt) >= 4
     for name, value in learnt.items():
         assert not torch.allclose(value, untrained[name], atol=1e-4)

@@ -218,7 +218,7 @@ def _predict(options: argparse.Namespace) -> str:
 
 def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, read_options: dict[str, Any]) -> str:
     """Forecast as the flags of `_add_forecast_flags` ask."""
-    from torchhydro.report.text.plain import to_csv
+    from torchhydro.report.text.plain_text import to_csv
 
     flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
     choices = {name: getattr(options, name) for name in flags}

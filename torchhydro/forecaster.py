@@ -18,13 +18,13 @@ from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.ensemble import read_members
 from torchhydro.model.files import read_model, write_model
-from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.model.matching import read_for
 from torchhydro.model.morning import Request, forecast_morning, noting
 from torchhydro.model.origin import parse_age
 from torchhydro.model.tables import forecast_table
 from torchhydro.model.thresholds import Above, levels_by_river, rivers_named
-from torchhydro.model.unadapted import Shipped, describe, has_weather_ahead
+from torchhydro.model.unadapted import ShippedModel, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
 from torchhydro.utils.folders import staged
 
@@ -46,7 +46,7 @@ class Forecaster:
     def __init__(self, config: ConfigSource = None, overrides: Overrides = ()) -> None:
         self._config = load_config(config, overrides)
         self._model: Model | None = None
-        self._shipped: Shipped | None = None
+        self._shipped: ShippedModel | None = None
 
     @classmethod
     def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
@@ -60,7 +60,7 @@ class Forecaster:
         Returns:
             A forecaster that is ready to `predict` and `hindcast`.
         """
-        shipped = Shipped.of(load_config(config, overrides))
+        shipped = ShippedModel.of(load_config(config, overrides))
         forecaster = cls(shipped.config)
         forecaster._shipped = shipped
         return forecaster
@@ -162,9 +162,9 @@ class Forecaster:
                     "This run used protocol=whole_series: its inputs were decomposed together with their future, which "
                     "a real forecast does not have. Train again with protocol=causal."
                 )
-            request = Request(start, _quantiles(quantiles, model), _flood_levels(above, model.plan), age)
+            request = Request(start, _quantiles(quantiles, model), _flood_levels(above, model.spec), age)
             morning = forecast_morning(model, members, request, faults)
-            for note in [] if model.plan.is_fitted else describe(model, members[0], morning):
+            for note in [] if model.spec.is_fitted else describe(model, members[0], morning):
                 log.warning("%s", note)
         if isinstance(data, Rivers):
             # The records that a model is trained on need not end together.
@@ -199,17 +199,17 @@ class Forecaster:
         """
         end = self._timestamp(end, "end") or pd.Timestamp("9999-01-01")
         model, rivers, start = self._read_past(data, series, read_options, self._timestamp(start, "start"))
-        model, levels = model.with_weather_ahead(_is_forecast(weather_ahead)), levels_by_river(above, model.plan.rivers)
+        model, levels = model.with_weather_ahead(_is_forecast(weather_ahead)), levels_by_river(above, model.spec.rivers)
         panel = model.panel(rivers)
         origins = panel.origins(start, end)
         features, wanted = model.features(panel, origins), _quantiles(quantiles, model)
-        if not model.plan.is_fitted:
+        if not model.spec.is_fitted:
             from torchhydro.training.closed_form import fit_references_before
 
             fit_references_before(model, features, start)
         parts = [(origins, next(iter(levels.values())))]
         if len(origins) and len({tuple(own) for own in levels.values()}) > 1:
-            parts = [(origins[rows], levels[stretch.name]) for stretch, rows in panel.by_river(origins)]
+            parts = [(origins[rows], levels[span.name]) for span, rows in panel.by_river(origins)]
         tables = [forecast_table(model, features, rows, wanted, scored_until=end, above=own) for rows, own in parts]
         table = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
         table.attrs["time_zone"] = {river: zone for river in rivers.frames if (zone := rivers.zone(river))}
@@ -221,7 +221,7 @@ class Forecaster:
         """The model that forecasts `data`, and its rivers for each member of an ensemble."""
         if self._model is not None or self._shipped is None:
             model = self._fitted()
-            return model, read_members(lambda each: read_for(model.plan, data, series, each, faults), options)
+            return model, read_members(lambda each: read_for(model.spec, data, series, each, faults), options)
         shipped = self._shipped.with_options(options)
         members = read_members(lambda each: shipped.with_options(each).read(data, series, origin, faults), {})
         (rivers, weather), ahead = members[0], shipped.declared_ahead()
@@ -233,11 +233,11 @@ class Forecaster:
     ) -> tuple[Model, Rivers, pd.Timestamp]:
         """The same for a hindcast, and where that starts."""
         if self._model is not None or self._shipped is None:
-            plan = self._fitted().plan
-            unseen = pd.Timestamp(plan.periods["test"])
+            spec = self._fitted().spec
+            unseen = pd.Timestamp(spec.periods["test"])
             if start is not None and start < unseen:
                 log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
-            return self._fitted(), read_for(plan, data, series, options), start or unseen
+            return self._fitted(), read_for(spec, data, series, options), start or unseen
         faults: list[Fault] = []
         shipped = self._shipped.with_options(options)
         rivers, weather = shipped.read(data, series, start, faults)
@@ -247,7 +247,7 @@ class Forecaster:
         return shipped.model_of(rivers, weather, bool(shipped.declared_ahead())), rivers, start
 
     def _timestamp(self, given: Any, name: str) -> pd.Timestamp | None:
-        return _parse_time(given, name, self._model.plan if self._model else None)
+        return _parse_time(given, name, self._model.spec if self._model else None)
 
     def _fitted(self) -> Model:
         if self._model is None and self._shipped is not None:
@@ -267,16 +267,16 @@ def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
     return model.config.quantiles if given is None else load_config({"quantiles": given}).quantiles
 
 
-def _flood_levels(above: Above, plan: Plan) -> dict[str, list[float]]:
-    asked = levels_by_river(above, plan.rivers)
-    kept = plan.config.flood_levels
+def _flood_levels(above: Above, spec: ModelSpec) -> dict[str, list[float]]:
+    asked = levels_by_river(above, spec.rivers)
+    kept = spec.config.flood_levels
     if isinstance(kept, dict):
         # The config may serve more rivers than this model has.
-        kept = {river: levels for river, levels in kept.items() if rivers_named(river, plan.rivers)}
-    return asked if any(asked.values()) else levels_by_river(kept, plan.rivers)
+        kept = {river: levels for river, levels in kept.items() if rivers_named(river, spec.rivers)}
+    return asked if any(asked.values()) else levels_by_river(kept, spec.rivers)
 
 
-def _parse_time(given: Any, name: str, plan: Plan | None) -> pd.Timestamp | None:
+def _parse_time(given: Any, name: str, spec: ModelSpec | None) -> pd.Timestamp | None:
     if given is None:
         return None
     try:
@@ -285,9 +285,9 @@ def _parse_time(given: Any, name: str, plan: Plan | None) -> pd.Timestamp | None
         time = pd.NaT
     if time is pd.NaT:
         raise TorchHydroError(f"The {name} '{given}' is not a date. Write it as 2020-03-31 or 2020-03-31T12:00.")
-    if time.tz is None or plan is None or step_days(plan.step) >= 1:
+    if time.tz is None or spec is None or step_days(spec.step) >= 1:
         return time.tz_localize(None)
-    if len(offsets := set(plan.utc_offsets.values())) != 1:
+    if len(offsets := set(spec.utc_offsets.values())) != 1:
         raise TorchHydroError(
             f"The {name} '{given}' has a time zone, and the model knows no single one for its records. Give the time "
             "on the record's own clock, without an offset."

@@ -78,7 +78,7 @@ def test_ar_matches_statsmodels():
     head = AR(5, 1, order=5)
     head.solve(windows[:, :5], windows[:, 5:], torch.ones(95, 1))
     np.testing.assert_allclose(head(windows[:, :5]).detach()[:, 0], AutoReg(flow, 5).fit().fittedvalues)
-    assert head.prefers()["data.lags"] == 5
+    assert head.config_defaults()["data.lags"] == 5
 
 
 def test_spa_reproduces_table_3():

@@ -134,13 +134,13 @@ def test_float32_agrees_with_float64_and_rounds_no_constant(layer):
 
 
 def test_stream_holds_no_trace_of_later_values(layer):
-    if layer.reach is None:
+    if layer.lookback is None:
         return
-    x = signals(layer.reach + 80)
+    x = signals(layer.lookback + 80)
     whole = layer.stream(x)
-    for cut in (1, 7, layer.reach + 33):
+    for cut in (1, 7, layer.lookback + 33):
         assert torch.equal(layer.stream(x[:cut]), whole[..., :cut])
-    assert_close(layer(x[-layer.reach - 1 :])[..., -1], whole[..., -1], rtol=0, atol=1e-12)
+    assert_close(layer(x[-layer.lookback - 1 :])[..., -1], whole[..., -1], rtol=0, atol=1e-12)
 
 
 def test_state_dict_holds_what_was_learnt_and_nothing_else(build):

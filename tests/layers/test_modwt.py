@@ -36,8 +36,8 @@ def test_periodic_transform_keeps_energy_and_inverts(noise, wavelet, steps):
 @pytest.mark.parametrize("steps", [3, 50])
 def test_causal_boundary_holds_the_first_value(noise, steps):
     layer, x = MODWT("d6", 3, "causal"), noise(steps)
-    extended = torch.cat([x[:1].expand(layer.reach), x])
-    assert_close(layer(x), MODWT("d6", 3)(extended)[:, layer.reach :], rtol=0, atol=1e-12)
+    extended = torch.cat([x[:1].expand(layer.lookback), x])
+    assert_close(layer(x), MODWT("d6", 3)(extended)[:, layer.lookback :], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("wavelet", "known"), [("haar", 50), ("d4", 29)])

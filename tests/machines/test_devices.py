@@ -48,7 +48,7 @@ def pooled_network():
     return network, [Batch([torch.randn(5, 1, 32)], torch.randn(5, 2), torch.arange(5) % 4)]
 
 
-class Shipped(torch.nn.Module):
+class ShippedModel(torch.nn.Module):
     """The shipped weights, with one tensor for an output."""
 
     def __init__(self):
@@ -62,7 +62,7 @@ class Shipped(torch.nn.Module):
 
 def pretrained():
     record = np.random.default_rng(0).exponential(5, (3, 400))
-    return Shipped(), [validation_rows(record, decompose=True).inputs.at(slice(5))]
+    return ShippedModel(), [validation_rows(record, decompose=True).inputs.at(slice(5))]
 
 
 # A statistical head such as ARIMA runs in NumPy, and is never given a device.

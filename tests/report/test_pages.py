@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from torchhydro.report.charts.chart import with_unit
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 
 
 def read(folder, name):

@@ -6,7 +6,7 @@ import pytest
 
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import summarise
-from torchhydro.report.text.plain import score_summary
+from torchhydro.report.text.plain_text import score_summary
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs, verdict
 
 REFERENCES = {"persistence": [2, 5, 6, 7], "ar": [3, 4, 5, 6], "climatology": [9, 9, 4, 4]}

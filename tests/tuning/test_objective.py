@@ -11,12 +11,12 @@ from torchhydro.evaluation.summary import summarise
 from torchhydro.training.fit import fit, prepare
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
-from torchhydro.tuning.records import Records, make_folds
+from torchhydro.tuning.records import TuningData, make_folds
 
 
 def setting(data, **changes):
     config, rivers, _ = prepare(load_config({"data.target": "flow", "model.head": "linear"}, changes), data)
-    folds = make_folds(config, Records.load(config, rivers, []), split_periods(rivers, config.split))
+    folds = make_folds(config, TuningData.load(config, rivers, []), split_periods(rivers, config.split))
     return config, rivers, Objective(config.tune.objective, folds)
 
 

@@ -14,6 +14,7 @@ from torchhydro import Forecaster
 from torchhydro.model import features
 from torchhydro.model.cache import DECOMPOSITIONS
 from torchhydro.tuning import objective
+from torchhydro.workflows import resuming
 
 LAGS = "tune.space.data.lags=[1, 2, 3]"
 GRID = ["tune.sampler=grid", "tune.trials=20"]

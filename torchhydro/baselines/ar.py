@@ -22,5 +22,5 @@ class AR(Linear):
         super().__init__(features, outputs, penalty=0.0)
         self.order = order
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         return {**plain("standard"), "data.lags": self.order}

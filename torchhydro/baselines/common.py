@@ -43,7 +43,7 @@ class SeriesModel(SeriesHead):
         super().__init__(features, outputs)
         self._declare(mean=0.0)
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         return plain("none")
 
     def _declare(self, **buffers: Any) -> None:

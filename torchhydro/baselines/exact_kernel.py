@@ -34,7 +34,7 @@ class _KernelMachine(SolvedHead):
         self.register_buffer("bias", torch.zeros(outputs, dtype=self.precision))
         self.register_buffer("fitted_gamma", torch.ones((), dtype=self.precision))
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         return plain("standard")
 
     def forward(self, x: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class SPA(SolvedHead):
         self.register_buffer("successors", torch.zeros(1, outputs, dtype=self.precision))
         self.register_buffer("known", torch.ones(1, outputs, dtype=torch.bool))
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         return {**plain("none"), "model.standardize": False, "data.lags": 5}
 
     @torch.no_grad()

@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 from torchhydro.settings import Count
 
 
-class CompareConfig(Section):
+class CompareConfig(ConfigSection):
     models: dict[str, dict[str, Any] | Literal[False]] | None = None
     """Each model's name, and the dotted keys in which it differs from this config; `false` leaves a model out. A list
     of heads will also do. By default the config's model, the same without layers, and the usual references."""
@@ -34,7 +34,7 @@ class CompareConfig(Section):
         return given
 
 
-class BacktestConfig(Section):
+class BacktestConfig(ConfigSection):
     folds: Annotated[int, Field(ge=1, le=1000)] | None = None
     """Cut the test period into this many equal folds, and fit afresh before each. By default 5."""
     every: Count | None = None
@@ -49,7 +49,7 @@ class BacktestConfig(Section):
         return self
 
 
-class ParallelConfig(Section):
+class ParallelConfig(ConfigSection):
     workers: Annotated[int, Field(ge=1, le=256)] | Literal["auto"] = 1
     """Local processes that share the fits of `compare`, `audit` and `backtest`. `auto` is one per core, up to 8."""
     dask: str | None = None

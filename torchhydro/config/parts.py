@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 from pydantic import ConfigDict, model_validator
 
 from torchhydro import registry
-from torchhydro.config.section import Section, UnknownKeyError
+from torchhydro.config.section import ConfigSection, UnknownKeyError
 from torchhydro.config.signatures import settings_model
 from torchhydro.errors import did_you_mean
 
 
-class Part(Section):
+class Part(ConfigSection):
     model_config = ConfigDict(extra="allow")
     choices: ClassVar[dict[str, str]]
 

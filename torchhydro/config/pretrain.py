@@ -4,10 +4,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 
 
-class PretrainConfig(Section):
+class PretrainConfig(ConfigSection):
     name: str = "custom"
     """The version name that the weights carry."""
     width: Annotated[int, Field(ge=8, le=2048)] = 256

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 
 
-class ReadOptions(Section):
+class ReadOptions(ConfigSection):
     date_column: str | None = None
     """The column that holds the dates, where there are several or it is not recognised."""
 

@@ -13,7 +13,7 @@ from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
 from torchhydro.config.pretrain import PretrainConfig
 from torchhydro.config.reading import ReadOptions
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 from torchhydro.config.tune import WITH_PASSWORDS, TuneConfig
 from torchhydro.errors import TorchHydroError
 from torchhydro.settings import Count, NonNegative, Positive, Share, Whole
@@ -43,7 +43,7 @@ ShareOrDate = Annotated[float | str, BeforeValidator(_share_or_date)]
 FloodLevels = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(max_length=8)]
 
 
-class InputConfig(Section):
+class InputConfig(ConfigSection):
     name: str
     """The column."""
     lags: Lags | Literal["ccf", "mi"] | None = None
@@ -97,14 +97,14 @@ class DataConfig(ReadOptions):
         return given
 
 
-class SplitConfig(Section):
+class SplitConfig(ConfigSection):
     validation: ShareOrDate = 0.15
     """First date or share of the period that stops training and calibrates intervals."""
     test: ShareOrDate = 0.25
     """First date or share of the last period, which is only scored. With 0 the model learns up to the last row."""
 
 
-class ModelConfig(Section):
+class ModelConfig(ConfigSection):
     layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
     """Applied in order to the target and each input. By default a Haar MODWT with `levels: default`, and none for
     reference models."""
@@ -139,7 +139,7 @@ class ModelConfig(Section):
     climatology at each lead where validation shows that to be better. By default `auto` for an MLP or LSTM, else 0."""
 
 
-class TrainingConfig(Section):
+class TrainingConfig(ConfigSection):
     epochs: Count = 60
     """The most passes over the training rows."""
     patience: Count = 5
@@ -168,7 +168,7 @@ class TrainingConfig(Section):
     """Show a progress bar on a terminal."""
 
 
-class Config(Section):
+class Config(ConfigSection):
     data: DataConfig = DataConfig()
     split: SplitConfig = SplitConfig()
     horizon: Annotated[int, Field(ge=1, le=1000)] = 1

@@ -13,7 +13,7 @@ class UnknownKeyError(ValueError):
         self.known = list(known)
 
 
-class Section(BaseModel):
+class ConfigSection(BaseModel):
     """Refuses unknown keys. The docstring under a field is its entry in the config reference."""
 
     model_config = ConfigDict(

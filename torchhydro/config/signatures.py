@@ -13,11 +13,11 @@ from typing import Any
 from pydantic import Field, create_model
 
 from torchhydro import settings
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 
 
 @cache
-def settings_model(class_path: str) -> type[Section]:
+def settings_model(class_path: str) -> type[ConfigSection]:
     """A schema with a field for each constructor argument that has a default."""
     module, _, name = class_path.rpartition(".")
     definition = _child(ast.parse(_source_file(module).read_text(encoding="utf-8")), name)
@@ -38,7 +38,7 @@ def settings_model(class_path: str) -> type[Section]:
                 field = Field(ast.literal_eval(default), description=meaning)
                 fields[argument.arg] = (ast.unparse(argument.annotation), field)
     # Annotations stay text, which pydantic resolves among the names of the settings module.
-    return create_model(name, __base__=Section, __module__=settings.__name__, __doc__=summary.strip(), **fields)
+    return create_model(name, __base__=ConfigSection, __module__=settings.__name__, __doc__=summary.strip(), **fields)
 
 
 def _child(node: Any, name: str) -> Any:

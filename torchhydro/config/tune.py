@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, SerializationInfo, field_serializer, field_validator
 
-from torchhydro.config.section import Section
+from torchhydro.config.section import ConfigSection
 from torchhydro.config.space import parse_space
 from torchhydro.settings import Count, Share
 from torchhydro.utils.passwords import split_passwords
@@ -18,7 +18,7 @@ _DATABASE = re.compile(
 )
 
 
-class TuneConfig(Section):
+class TuneConfig(ConfigSection):
     trials: Count = 50
     """The trials of the whole study, over all workers and restarts. Raise it to extend a finished sweep."""
     space: dict[str, Any] | None = None

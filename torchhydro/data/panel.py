@@ -38,7 +38,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class RiverSpan:
     """One river's part of a panel, from where every column has begun to its last row."""
 
     name: str
@@ -54,7 +54,7 @@ class Panel:
 
     layout: Layout
     step: str
-    stretches: list[Stretch]
+    spans: list[RiverSpan]
     time: np.ndarray
     river: np.ndarray
     observed: np.ndarray
@@ -94,35 +94,35 @@ class Panel:
         """`(origin, lead)`: whether the inputs known ahead reach that lead."""
         return np.arange(self.layout.horizon) < self.leads[origins, None]
 
-    def by_river(self, origins: np.ndarray) -> Iterator[tuple[Stretch, slice]]:
+    def by_river(self, origins: np.ndarray) -> Iterator[tuple[RiverSpan, slice]]:
         """Each river that has some of the sorted `origins`, and where in `origins` they lie."""
-        for stretch in self.stretches:
-            first, last = np.searchsorted(origins, [stretch.start, stretch.stop])
+        for span in self.spans:
+            first, last = np.searchsorted(origins, [span.start, span.stop])
             if last > first:
-                yield stretch, slice(first, last)
+                yield span, slice(first, last)
 
-    def rows(self, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+    def rows(self, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """Where positions lie in their river's frame."""
-        return origins - stretch.stop + len(self.frames[stretch.name])
+        return origins - span.stop + len(self.frames[span.name])
 
-    def history(self, stretch: Stretch, origins: np.ndarray, steps: int) -> np.ndarray:
+    def history(self, span: RiverSpan, origins: np.ndarray, steps: int) -> np.ndarray:
         """`(origin, steps)`: the latest raw values, oldest first."""
-        return self.last[np.maximum(origins[:, None] + np.arange(1 - steps, 1), stretch.start)]
+        return self.last[np.maximum(origins[:, None] + np.arange(1 - steps, 1), span.start)]
 
 
 def build_panel(rivers: Rivers, layout: Layout, scales: dict[str, RiverScale]) -> Panel:
     """`scales` holds every river of the model, in the model's order."""
     numbers = {name: number for number, name in enumerate(scales)}
-    stretches, pieces, offset = [], [], 0
+    spans, pieces, offset = [], [], 0
     for name, frame in rivers.frames.items():
         piece, begun = _river_arrays(frame, rivers.step, layout, scales[name])
         piece["river"] = np.full(len(piece["time"]), numbers[name], dtype=np.int32)
-        stretches.append(Stretch(name, numbers[name], scales[name], offset + begun, offset + len(frame)))
+        spans.append(RiverSpan(name, numbers[name], scales[name], offset + begun, offset + len(frame)))
         pieces.append(piece)
         offset += len(piece["time"])
     arrays = {key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])}
     arrays["values"] = arrays["values"].T
-    return Panel(layout, rivers.step, stretches, frames=rivers.frames, latest={}, **arrays)
+    return Panel(layout, rivers.step, spans, frames=rivers.frames, latest={}, **arrays)
 
 
 def latest_observed(values: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Locally adaptive conformal intervals.
 
-The expected size of an error, above and below the forecast, is a power law in a few cues known at the origin. Errors on
-held-out rows, divided by that size, give the distribution from which every quantile is read: one each for low, middling
-and high water, so that the interval holds in floods and not only on average.
+The expected size of an error, above and below the forecast, is a power law in a few predictors known at the origin.
+Errors on held-out rows, divided by that size, give the distribution from which every quantile is read: one each for
+low, middling and high water, so that the interval holds in floods and not only on average.
 """
 
 from dataclasses import dataclass
@@ -11,18 +11,18 @@ import numpy as np
 
 LEVELS = np.concatenate([[0.001, 0.002], np.linspace(0.005, 0.995, 199), [0.998, 0.999]])
 RECENT_STEPS = 8
-CUES = 3
+PREDICTORS = 3
 # Sizes are in units of the river's typical change; smaller ones are not told apart.
 _FLOOR = 0.02
 _CLASS_EDGES = (0.6, 0.85)
 _FEWEST_ROWS_APART = 40
 
 
-def error_cues(forecast: np.ndarray, history: np.ndarray, low: float, change: np.ndarray) -> np.ndarray:
-    """`(origin, lead, cue)`: logs of the forecast's height, of its move from the last value, and of recent moves."""
+def error_predictors(forecast: np.ndarray, history: np.ndarray, low: float, change: np.ndarray) -> np.ndarray:
+    """`(origin, lead, predictor)`: logs of the forecast's height, its move from the last value, and recent moves."""
     recent = np.abs(np.diff(history, axis=1)).mean(axis=1, keepdims=True)
-    cues = np.broadcast_arrays(np.maximum(forecast - low, 0), np.abs(forecast - history[:, -1:]), recent)
-    return np.log(np.stack(cues, axis=-1) / change[..., None] + _FLOOR)
+    predictors = np.broadcast_arrays(np.maximum(forecast - low, 0), np.abs(forecast - history[:, -1:]), recent)
+    return np.log(np.stack(predictors, axis=-1) / change[..., None] + _FLOOR)
 
 
 @dataclass(frozen=True)
@@ -30,33 +30,33 @@ class Calibration:
     """One river's error distribution, in units of its typical change. Every array's first axis is the lead."""
 
     floors: np.ndarray
-    """`(lead, cue)`: smaller cues count as these, so a drought deeper than any calibrated does not narrow intervals."""
+    """`(lead, predictor)`: smaller values count as these, so that a record drought does not narrow the intervals."""
     laws: np.ndarray
-    """`(lead, side, 1 + cue)`: the log of the error's size, below and above the forecast."""
+    """`(lead, side, 1 + predictor)`: the log of the error's size, below and above the forecast."""
     edges: np.ndarray
     """`(lead, class - 1)`: the forecast heights that part low, middling and high water."""
     ratios: np.ndarray
     """`(lead, class, level)`: quantiles at `LEVELS` of the errors over their expected size."""
 
     @classmethod
-    def learn(cls, errors: np.ndarray, cues: np.ndarray) -> "Calibration":
+    def learn(cls, errors: np.ndarray, predictors: np.ndarray) -> "Calibration":
         """`errors` is observed less forecast, `(origin, lead)`, NaN where nothing was observed."""
         known = ~np.isnan(errors)
-        leads = [_learn_lead(errors[rows, lead], cues[rows, lead]) for lead, rows in enumerate(known.T)]
+        leads = [_learn_lead(errors[rows, lead], predictors[rows, lead]) for lead, rows in enumerate(known.T)]
         return cls(*map(np.stack, zip(*leads, strict=True)))
 
     def ratios_at(self, levels: np.ndarray) -> np.ndarray:
         return np.array([[np.interp(levels, LEVELS, row) for row in lead] for lead in self.ratios])
 
-    def offsets(self, cues: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def offsets(self, predictors: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """`(origin, lead, level)`: what to add to the forecast. They never cross, nor shrink with lead."""
         # Export runs this on tensors, with a first axis of rows on every array.
-        cues = np.maximum(cues, self.floors)
-        sizes = np.exp(self.laws[..., 0] + (cues[:, :, None] * self.laws[..., 1:]).sum(-1))
+        predictors = np.maximum(predictors, self.floors)
+        sizes = np.exp(self.laws[..., 0] + (predictors[:, :, None] * self.laws[..., 1:]).sum(-1))
         wanted = self.ratios_at(levels)
         ratios = wanted[..., 0, :]
         for edge in range(len(_CLASS_EDGES)):
-            ratios = np.where(cues[..., :1] > self.edges[..., edge, None], wanted[..., edge + 1, :], ratios)
+            ratios = np.where(predictors[..., :1] > self.edges[..., edge, None], wanted[..., edge + 1, :], ratios)
         # A dry spell repeats one error exactly; the margin keeps rounding from deciding whether it is covered.
         offsets = 1.0001 * ratios * np.where(ratios > 0, sizes[..., 1:], sizes[..., :1])
         # The central 80% always holds the forecast, even where errors nearly all fall on one side.
@@ -66,29 +66,31 @@ class Calibration:
 
 
 def optimism(fitted: tuple[np.ndarray, np.ndarray], held_out: tuple[np.ndarray, np.ndarray]) -> float:
-    """How many times larger held-out errors are than fitted ones at the same cues; at least 1.
+    """How many times larger held-out errors are than fitted ones at the same predictors; at least 1.
 
-    Each argument is errors and their cues.
+    Each argument is errors and their predictors.
     """
-    samples = [(np.abs(errors[~np.isnan(errors)]), cues[~np.isnan(errors)]) for errors, cues in (fitted, held_out)]
+    samples = [
+        (np.abs(errors[~np.isnan(errors)]), predictors[~np.isnan(errors)]) for errors, predictors in (fitted, held_out)
+    ]
     powers = _power_law(np.log(samples[0][0] + _FLOOR), samples[0][1])[1:]
-    seen, unseen = (np.quantile(sizes / np.exp(cues @ powers), 0.8) for sizes, cues in samples)
+    seen, unseen = (np.quantile(sizes / np.exp(predictors @ powers), 0.8) for sizes, predictors in samples)
     return max(1.0, float(unseen / seen)) if seen > 0 else 1.0
 
 
-def _learn_lead(errors: np.ndarray, cues: np.ndarray) -> tuple[np.ndarray, ...]:
-    floors = np.quantile(cues, 0.2, axis=0)
-    cues = np.maximum(cues, floors)
+def _learn_lead(errors: np.ndarray, predictors: np.ndarray) -> tuple[np.ndarray, ...]:
+    floors = np.quantile(predictors, 0.2, axis=0)
+    predictors = np.maximum(predictors, floors)
     laws = np.stack(
         [
-            _power_law(np.log(np.abs(errors[rows]) + _FLOOR), cues[rows])
+            _power_law(np.log(np.abs(errors[rows]) + _FLOOR), predictors[rows])
             for rows in map(_or_all, (errors < 0, errors > 0))
         ]
     )
     law = laws[(errors > 0).astype(int)]
-    ratios = errors / np.exp(law[:, 0] + (law[:, 1:] * cues).sum(-1))
-    edges = np.quantile(cues[:, 0], _CLASS_EDGES)
-    classes = (cues[:, :1] > edges).sum(-1)
+    ratios = errors / np.exp(law[:, 0] + (law[:, 1:] * predictors).sum(-1))
+    edges = np.quantile(predictors[:, 0], _CLASS_EDGES)
+    classes = (predictors[:, :1] > edges).sum(-1)
     # Plotting positions k / (n + 1) are the conformal correction for a finite sample.
     by_class = [np.quantile(ratios[_or_all(classes == at)], LEVELS, method="weibull") for at in range(len(edges) + 1)]
     return floors, laws, edges, np.stack(by_class)
@@ -111,11 +113,11 @@ def quantile_name(level: float) -> str:
     return f"q{whole:0>2}" + (f".{fraction}" if fraction else "")
 
 
-def _power_law(log_size: np.ndarray, cues: np.ndarray) -> np.ndarray:
+def _power_law(log_size: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     # Powers are not negative, so intervals widen in floods; the ridge keeps a handful of rows near a constant width.
-    centre = cues.mean(axis=0)
-    design = np.vstack([cues - centre, 2.0 * np.eye(CUES)])
-    powers = nnls(design, np.concatenate([log_size - log_size.mean(), np.zeros(CUES)]))[0]
+    centre = predictors.mean(axis=0)
+    design = np.vstack([predictors - centre, 2.0 * np.eye(PREDICTORS)])
+    powers = nnls(design, np.concatenate([log_size - log_size.mean(), np.zeros(PREDICTORS)]))[0]
     return np.concatenate([[log_size.mean() - centre @ powers], powers])

@@ -29,12 +29,20 @@ class Head(nn.Module):
         self.features = features
         self.outputs = outputs
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         """Values for config keys that the user left out, by dotted key."""
         return {}
 
-    def tell_apart(self, descriptors: int) -> None:
+    def use_river_embedding(self, descriptors: int) -> None:
         """Called before training if the last `descriptors` features say which river a row comes from."""
+
+    def prefers(self) -> dict[str, Any]:
+        """Another name for `config_defaults`."""
+        return self.config_defaults()
+
+    def tell_apart(self, descriptors: int) -> None:
+        """Another name for `use_river_embedding`."""
+        self.use_river_embedding(descriptors)
 
     def members(self, x: Tensor) -> Tensor:
         """`(member, rows, outputs)`: each member of an ensemble is trained on its own error."""

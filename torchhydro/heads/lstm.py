@@ -40,7 +40,7 @@ class LSTM(Head):
         self.readouts = nn.ModuleList(nn.Linear(hidden, outputs) for _ in range(ensemble))
         self.dropout = nn.Dropout(dropout)
 
-    def prefers(self) -> dict[str, Any]:
+    def config_defaults(self) -> dict[str, Any]:
         return {"data.lags": 10}
 
     def members(self, x: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ class MLP(Head):
         self.dropout = nn.Dropout(dropout)
         self.gains: nn.Parameter | None = None
 
-    def tell_apart(self, descriptors: int) -> None:
+    def use_river_embedding(self, descriptors: int) -> None:
         # As inputs, descriptors can only shift the first layer's units. Rivers also differ in how strongly they answer.
         members, _, hidden = self.weights[0].shape
         self.gains = nn.Parameter(self.weights[0].new_zeros(members, descriptors, hidden))

@@ -110,8 +110,8 @@ def _nystrom(kernel: Kernel, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
     while len(chosen) < most and unexplained.max() > 10 * _EXPLAINED:
         rank = len(chosen)
         known = basis[1 : 1 + rank]
-        odds = torch.where(unexplained > 10 * _EXPLAINED, unexplained, 0)
-        drawn = torch.multinomial(odds, min(_CANDIDATES, most - rank), replacement=True).unique()
+        chances = torch.where(unexplained > 10 * _EXPLAINED, unexplained, 0)
+        drawn = torch.multinomial(chances, min(_CANDIDATES, most - rank), replacement=True).unique()
         overlap = known[:, drawn]
         kept, factor = _independent(kernel(x[drawn], x[drawn]) - overlap.T @ overlap)
         unexplained[drawn] *= 0.5  # Ends the loop even if rounding rejects every candidate.

@@ -33,7 +33,7 @@ class ATrous(Layer):
         return band_names(self.levels, "W", "V")
 
     @property
-    def reach(self) -> int:
+    def lookback(self) -> int:
         return pyramid_reach(len(self._taps), self.levels)
 
     @property

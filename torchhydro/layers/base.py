@@ -24,9 +24,14 @@ class Layer(nn.Module):
         return True
 
     @property
-    def reach(self) -> int | None:
+    def lookback(self) -> int | None:
         """How many earlier steps an output depends on, away from the start. None if it depends on the whole window."""
         return None
+
+    @property
+    def reach(self) -> int | None:
+        """Another name for `lookback`."""
+        return self.lookback
 
     @property
     def shortest(self) -> int:
@@ -34,7 +39,7 @@ class Layer(nn.Module):
         return 1
 
     def stream(self, x: Tensor) -> Tensor:
-        """For a layer with a `reach`: the output over a record, with no trace of later values, even in rounding."""
+        """For a layer with a `lookback`: the output over a record, with no trace of later values, even in rounding."""
         return self(x)
 
     def learnt(self) -> dict[str, Tensor]:

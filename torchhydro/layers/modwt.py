@@ -49,7 +49,7 @@ class MODWT(Layer):
         return len(self._taps) == 2
 
     @property
-    def reach(self) -> int:
+    def lookback(self) -> int:
         return pyramid_reach(len(self._taps), self.levels)
 
     @property
@@ -65,7 +65,7 @@ class MODWT(Layer):
     def inverse(self, coefficients: Tensor) -> Tensor:
         """`(..., component, time)` back to `(..., time)`.
 
-        Under the causal boundary the last `reach` steps are NaN, except for Haar: they need coefficients yet to come.
+        Under the causal boundary the last `lookback` steps are NaN, except for Haar: they need later coefficients.
         """
         check_signal(coefficients)
         if coefficients.dim() < 2 or coefficients.shape[-2] != self.levels + 1:
@@ -77,7 +77,7 @@ class MODWT(Layer):
             return coefficients.sum(-2)
         x = inverse_pyramid(coefficients, self._scaling(coefficients))
         if self.boundary == "causal":
-            x = x.masked_fill(torch.arange(x.shape[-1], device=x.device) >= x.shape[-1] - self.reach, torch.nan)
+            x = x.masked_fill(torch.arange(x.shape[-1], device=x.device) >= x.shape[-1] - self.lookback, torch.nan)
         return x
 
     def _scaling(self, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.layers.base import Layer
 
 
-class Link(nn.Module):
+class ChainStep(nn.Module):
     """One layer in a chain: `(..., component, time)` in and out."""
 
     def __init__(self, config: LayerConfig, incoming: list[str], must_add_up: bool) -> None:
@@ -59,7 +59,7 @@ class Chain(nn.Module):
         self.names = ["signal"]
         links = []
         for layer in config.layers or []:
-            links.append(Link(layer, self.names, must_add_up=config.combine != "joint"))
+            links.append(ChainStep(layer, self.names, must_add_up=config.combine != "joint"))
             self.names = links[-1].names
         self.links = nn.ModuleList(links).requires_grad_(trainable)
         first_learning = next(
@@ -75,15 +75,15 @@ class Chain(nn.Module):
         return through([*self.frozen, *self.learning], signal.unsqueeze(-2))
 
 
-def through(links: Sequence[Link], stack: Tensor, stream: bool = False) -> Tensor:
+def through(links: Sequence[ChainStep], stack: Tensor, stream: bool = False) -> Tensor:
     for link in links:
         stack = link(stack, stream)
     return stack
 
 
-def total_reach(layers: Sequence[Layer]) -> int | None:
-    reaches = [layer.reach for layer in layers]
-    return None if None in reaches else sum(reach or 0 for reach in reaches)
+def total_lookback(layers: Sequence[Layer]) -> int | None:
+    lookbacks = [layer.lookback for layer in layers]
+    return None if None in lookbacks else sum(lookback or 0 for lookback in lookbacks)
 
 
 def _positions(chosen: list[int | str] | None, names: list[str], key: str) -> list[int]:

@@ -16,7 +16,7 @@ from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head, SeriesHead, SolvedHead
-from torchhydro.model.chain import Chain, total_reach
+from torchhydro.model.chain import Chain, total_lookback
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.reading.words import FLOW_OR_STAGE
 
@@ -31,7 +31,7 @@ _BLEND = 0.15
 _CUSHION = 2.0
 _TRUSTED_DAYS = 850
 _STRAY_SHARE = 0.02
-_STEPS_PER_REACH = 350
+_STEPS_PER_LOOKBACK = 350
 
 
 def resolve(config: Config, training: Rivers, base: Config | None = None) -> Config:
@@ -44,19 +44,19 @@ def resolve(config: Config, training: Rivers, base: Config | None = None) -> Con
         head: Head = config.model.head.load_class()(1, config.horizon, **config.model.head.settings)
     counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
     steps = int(np.median(counts))
-    descends = not isinstance(head, SolvedHead | SeriesHead)
+    has_neural_head = not isinstance(head, SolvedHead | SeriesHead)
     fallbacks = {
         "model.layers": [DEFAULT_LAYER],
-        "model.output": "level" if config.model.combine == "each" and not descends else "change",
+        "model.output": "level" if config.model.combine == "each" and not has_neural_head else "change",
         "model.season": _season(training),
         "model.standardize": True,
-        "model.blend": "auto" if descends and config.model.output != "level" else 0.0,
-        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if descends else _CUSHION,
+        "model.blend": "auto" if has_neural_head and config.model.output != "level" else 0.0,
+        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if has_neural_head else _CUSHION,
         "training.refit": config.protocol == "causal",
         "data.lags": _LAGS,
     }
     config = config.updated(
-        {key: value for key, value in (fallbacks | head.prefers()).items() if _left_out(config, key)}
+        {key: value for key, value in (fallbacks | head.config_defaults()).items() if _left_out(config, key)}
     )
     config = config.updated(_data_choices(config, training, head))
     config = with_levels(config, steps, sum(counts))
@@ -107,7 +107,7 @@ def _trust(training: Rivers) -> float:
 
 
 def layout_of(config: Config, by_lead: bool = True) -> Layout:
-    """What a resolved config needs of a record. A fitted model's is `Plan.layout`."""
+    """What a resolved config needs of a record. A fitted model's is `ModelSpec.layout`."""
     data = config.data
     columns = [Column(str(data.target), int(data.lags or 1))]
     for entry in data.inputs or []:
@@ -120,8 +120,8 @@ def layout_of(config: Config, by_lead: bool = True) -> Layout:
 def with_levels(config: Config, steps: int, all_steps: float = np.inf) -> Config:
     """A number for each `levels` that names a rule. `steps` are one river's, and `all_steps` all rivers'."""
     # A head learns slow components by heart unless it sees many swings of each; and short records keep their rows.
-    longest_reach = np.clip(min(all_steps / _STEPS_PER_REACH, steps / 8), 2, 64)
-    rules = {"auto": levels_for(steps), "default": int(np.log2(longest_reach))}
+    longest_lookback = np.clip(min(all_steps / _STEPS_PER_LOOKBACK, steps / 8), 2, 64)
+    rules = {"auto": levels_for(steps), "default": int(np.log2(longest_lookback))}
     asked = {
         f"model.layers.{at}.levels": layer.settings.get("levels", "")
         for at, layer in enumerate(config.model.layers or [])
@@ -216,15 +216,17 @@ def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
         log.warning("The learnable layers keep their starting values, because %s.", why)
 
     lags = max(column.lags for column in layout_of(config).columns)
-    reach = total_reach(chain.layers)
+    lookback = total_lookback(chain.layers)
     shortest = max([lags, *(layer.shortest for layer in chain.layers)])
     moves = model.moves if model.moves is not None else _MOVES if model.output == "change" else 0
     shortest = max(shortest, moves + 1, AR_ORDER if model.blend else 1)
-    window = model.window or max(shortest, min(_WINDOW, steps // 2) if reach is None else reach + lags)
+    window = model.window or max(shortest, min(_WINDOW, steps // 2) if lookback is None else lookback + lags)
     if window < shortest:
         raise TorchHydroError(
             f"model.window = {window} is too short for these layers and lags. Make it {shortest} or more."
         )
-    if reach is not None and window < reach + lags and config.protocol == "causal":
-        log.warning("The filters and lags span %d steps, so model.window = %d cuts them short.", reach + lags, window)
+    if lookback is not None and window < lookback + lags and config.protocol == "causal":
+        log.warning(
+            "The filters and lags span %d steps, so model.window = %d cuts them short.", lookback + lags, window
+        )
     return {"model.combine": combine, "model.window": window, "model.moves": moves}

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchhydro.data.bounds import Bounds
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues, quantile_name
+from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_predictors, quantile_name
 from torchhydro.model.chain import through
 from torchhydro.model.defaults import AR_ORDER
 from torchhydro.model.export_pretrained import PretrainedProgram, latest
@@ -60,7 +60,7 @@ def _refuse_unfit(model: Model) -> None:
     elif head not in _HEADS:
         how = "runs through the whole record from its start" if model.rolls else "is not a neural network"
         why = f"{head} {how}. The heads that export are {', '.join(_HEADS)}"
-    elif not model.network.pooled and len(model.plan.rivers) > 1:
+    elif not model.network.has_neural_head and len(model.spec.rivers) > 1:
         why = f"{head} is a separate model for each river. One river exports, as do many with mlp or lstm"
     else:
         return
@@ -78,19 +78,19 @@ class _RowCalibration(Calibration):
 class _Program(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.model, self.network, self.layout = model, model.network, model.plan.layout
+        self.model, self.network, self.layout = model, model.network, model.spec.layout
         self.moves = model.config.model.moves or 0
         self.steps = max(self.layout.window + max(one.later for one in self.layout.columns), self.moves + 1, AR_ORDER)
         self.pretrained = PretrainedProgram(model.pretrained, self.layout) if model.pretrained else None
         self.most_steps = max(self.steps, self.pretrained.steps if self.pretrained else 0)
         self.levels = np.array(sorted(set(model.config.quantiles)), dtype=float)
-        scales = list(model.plan.rivers.values())
+        scales = list(model.spec.rivers.values())
         self.kinds = [scaler.kind for scaler in scales[0].scalers]
 
         # Each seasonal feature depends on the day or on the minute alone, so two tables add up to all of them.
-        days = season_features(model.config, pd.date_range("2000-01-01", periods=366, freq="D"), model.plan.step)
+        days = season_features(model.config, pd.date_range("2000-01-01", periods=366, freq="D"), model.spec.step)
         clock = pd.date_range("2000-01-01", periods=1440, freq="min")
-        minutes = season_features(model.config, clock, model.plan.step) - days[0]
+        minutes = season_features(model.config, clock, model.spec.step) - days[0]
         seasonal = days.size > 0
         needs = {
             "day_of_year": seasonal or self.pretrained,
@@ -118,19 +118,19 @@ class _Program(nn.Module):
             self.register_buffer(name, torch.tensor(np.array(table, dtype=float)).contiguous())
 
     def description(self) -> dict[str, Any]:
-        plan = self.model.plan
+        spec = self.model.spec
         columns = [
-            {"name": one.name, "unit": plan.units.get(one.name), "ahead": one.ahead + one.later}
+            {"name": one.name, "unit": spec.units.get(one.name), "ahead": one.ahead + one.later}
             for one in self.layout.columns
         ]
         return {
             "format": 1,
-            "step": plan.step,
+            "step": spec.step,
             "steps": self.most_steps,
             "fewest_steps": self.steps,
             "columns": columns,
             "keywords": self.keywords,
-            "rivers": list(plan.rivers),
+            "rivers": list(spec.rivers),
             "horizon": self.layout.horizon,
             "outputs": ["predicted", *map(quantile_name, self.levels)],
         }
@@ -170,10 +170,10 @@ class _Program(nn.Module):
         if model.config.model.blend:
             shares: Any = Traced(self._rows("shares", river))
             forecast = model.blended(forecast, self._references(history, river, day_of_year), shares)
-        forecast = model.possible(forecast, history[:, -1], self._bounds(river))
+        forecast = model.within_bounds(forecast, history[:, -1], self._bounds(river))
         if self.pretrained:
             mixed: Any = Traced(self.pretrained.mean(now, _tensor(forecast), river))
-            forecast = model.possible(mixed, history[:, -1], self._bounds(river))
+            forecast = model.within_bounds(mixed, history[:, -1], self._bounds(river))
         results = {"predicted": forecast}
         if len(self.levels):
             quantiles, bounds = self._own_quantiles(forecast, history, river), self._bounds(river)
@@ -235,7 +235,9 @@ class _Program(nn.Module):
         rows: list[Any] = [Traced(self._rows(table, river)) for table in ("lows", "changes", *_CALIBRATION)]
         low, change, *calibration = rows
         recent = history[:, -min(RECENT_STEPS, max(self.layout.window, 2)) :]
-        offsets = _RowCalibration(*calibration).offsets(error_cues(forecast, recent, low[:, None], change), self.levels)
+        offsets = _RowCalibration(*calibration).offsets(
+            error_predictors(forecast, recent, low[:, None], change), self.levels
+        )
         return forecast[..., None] + offsets * change[..., None]
 
 

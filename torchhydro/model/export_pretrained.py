@@ -36,7 +36,7 @@ class PretrainedProgram(nn.Module):
             columns[column.name] = pad(series, (0, unknown), value=torch.nan)[:, unknown:]
         origin = self.steps - horizon - 1
         day = day_of_year[:, None] + torch.arange(self.steps) - origin
-        record = self.part.plan.record(self.part.config, columns, day.where(day > 0, (day - 1) % 365 + 1))
+        record = self.part.spec.record(self.part.config, columns, day.where(day > 0, (day - 1) % 365 + 1))
         days, newest = torch.arange(origin + 1 - self.origins, origin + 1), torch.tensor([self.origins - 1])
         found = network(record, days, newest, river, True)
         return found.now, network.widened_knots(found, river)

@@ -14,7 +14,7 @@ from torchhydro.data.calendar import cycles
 from torchhydro.data.panel import Panel
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.cache import DECOMPOSITIONS
-from torchhydro.model.chain import Chain, Link, through, total_reach
+from torchhydro.model.chain import Chain, ChainStep, through, total_lookback
 
 _STEPS_PER_CHUNK = 2**18
 _MAX_TABLE_BYTES = 4 * 2**30
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _ComponentStore:
     stacks: Tensor
     """`(slot, component, time)`"""
     slots: Tensor | None = None
@@ -56,24 +56,24 @@ class Features:
             for column, values in zip(layout.columns, panel.values, strict=True)
             if column.later
         ]
-        reach = total_reach([link.layer for link in links])
+        lookback = total_lookback([link.layer for link in links])
         whole_series = config.protocol == "whole_series"
         recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype)
         for column, values in zip(layout.columns, panel.values, strict=True):
             steps = layout.window if chain.learning else column.lags
             # Filters that fit inside the window give the same values in one pass over the record.
-            if whole_series or (reach is not None and reach + steps <= layout.window):
-                spans = np.array([(stretch.start, stretch.stop) for stretch in panel.stretches])
+            if whole_series or (lookback is not None and lookback + steps <= layout.window):
+                spans = np.array([(stretch.start, stretch.stop) for stretch in panel.spans])
                 compute = partial(_over_records, links, values, spans, not whole_series, dtype)
                 streams = DECOMPOSITIONS.get((recipe, whole_series), [values, spans], compute)
-                self._tables.append(_Table(streams.unfold(0, steps, 1)))
+                self._tables.append(_ComponentStore(streams.unfold(0, steps, 1)))
             else:
                 kept = min(max(steps, _SHARED_STEPS), layout.window)
                 compute = partial(_over_windows, links, values, origins, layout.window, kept, dtype)
                 stacks = DECOMPOSITIONS.get((recipe, layout.window, kept), [values, origins], compute)
                 slots = torch.full((len(values),), len(origins))
                 slots[origins] = torch.arange(len(origins))
-                self._tables.append(_Table(stacks[..., -steps:], slots))
+                self._tables.append(_ComponentStore(stacks[..., -steps:], slots))
 
     def batch(self, origins: Tensor | np.ndarray) -> Batch:
         origins = torch.as_tensor(origins)
@@ -94,7 +94,7 @@ def context_width(config: Config, step: str) -> int:
 
 def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:
     context = torch.zeros(len(panel.time), context_width(config, panel.step), dtype=dtype)
-    for stretch in panel.stretches:
+    for stretch in panel.spans:
         positions = np.arange(stretch.start, stretch.stop)
         parts = [season_features(config, pd.DatetimeIndex(panel.time[positions]), panel.step)]
         if config.model.moves:
@@ -104,7 +104,9 @@ def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:
 
 
 @torch.no_grad()
-def _over_records(links: list[Link], values: np.ndarray, spans: np.ndarray, stream: bool, dtype: torch.dtype) -> Tensor:
+def _over_records(
+    links: list[ChainStep], values: np.ndarray, spans: np.ndarray, stream: bool, dtype: torch.dtype
+) -> Tensor:
     streams = torch.zeros(len(values), len(links[-1].names) if links else 1, dtype=dtype)
     for start, stop in spans:
         if stop > start:
@@ -114,7 +116,7 @@ def _over_records(links: list[Link], values: np.ndarray, spans: np.ndarray, stre
 
 @torch.no_grad()
 def _over_windows(
-    links: list[Link], values: np.ndarray, origins: np.ndarray, window: int, kept: int, dtype: torch.dtype
+    links: list[ChainStep], values: np.ndarray, origins: np.ndarray, window: int, kept: int, dtype: torch.dtype
 ) -> Tensor:
     shape = (len(origins), len(links[-1].names), kept)
     if (size := np.prod(shape) * dtype.itemsize) > _MAX_TABLE_BYTES:

@@ -14,7 +14,7 @@ import torch
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
-from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.utils.folders import replacing
 
 # Format 1 has no checksum of model.json and no pretrained part.
@@ -51,17 +51,17 @@ def _checksum(description: dict[str, Any]) -> str:
 
 def write_model(model: Model, folder: Path) -> None:
     weights = _weights(model)
-    plan = model.plan.model_dump(mode="json")
+    spec = model.spec.model_dump(mode="json", by_alias=True)
     description = {
         "format": FORMAT,
         "versions": versions(),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
-        **plan,
+        **spec,
     }
     files = {
         "model.safetensors": weights,
         "model.json": json.dumps(description | {"checksum": _checksum(description)}, indent=1).encode(),
-        "config.yaml": to_yaml(plan["config"]).encode(),
+        "config.yaml": to_yaml(spec["config"]).encode(),
     }
     for name, content in files.items():
         with replacing(folder / name) as draft:
@@ -84,7 +84,7 @@ def read_model(folder: Path) -> Model:
         if checked and description["checksum"] != _checksum(description):
             raise ValueError("checksum")
         with torch.random.fork_rng(devices=[]):
-            model = Model.untrained(Plan.model_validate(description))
+            model = Model.untrained(ModelSpec.model_validate(description))
         part = "model.safetensors"
         weights = (folder / part).read_bytes()
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:

@@ -6,28 +6,28 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from pydantic import BaseModel
+from pydantic import AliasChoices, BaseModel, Field
 
 from torchhydro.config import Config
 from torchhydro.data.bounds import Bounds
 from torchhydro.data.calendar import season_positions, step_days, time_grid
-from torchhydro.data.panel import Layout, Panel, Stretch, build_panel
+from torchhydro.data.panel import Layout, Panel, RiverSpan, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.usual import Usual
-from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_cues
+from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_predictors
 from torchhydro.heads.base import Seasons, SeriesHead
 from torchhydro.model.defaults import AR_ORDER, layout_of, model_name
 from torchhydro.model.features import Features, context_width
 from torchhydro.model.network import Network
-from torchhydro.model.pretrained import PretrainedPart, PretrainedPlan
+from torchhydro.model.pretrained import PretrainedPart, PretrainedSpec
 from torchhydro.pretrained.network import RiverNetwork
 
 _ROWS_PER_CHUNK = 4096
 REFERENCES = ("persistence", "ar", "climatology")
 
 
-class Plan(BaseModel, frozen=True):
+class ModelSpec(BaseModel, frozen=True):
     """Everything about a model that is not an array."""
 
     config: Config
@@ -39,7 +39,9 @@ class Plan(BaseModel, frozen=True):
     """The first times of training, validation and test, and the first after the record."""
     data_hash: str
     rivers: dict[str, RiverScale]
-    tells_rivers_apart: bool
+    embeds_rivers: bool = Field(
+        validation_alias=AliasChoices("embeds_rivers", "tells_rivers_apart"), serialization_alias="tells_rivers_apart"
+    )
     """The head has inputs that say which river it sees. They stay when a pooled model is fine-tuned on one."""
     inherited: dict[str, str] = {}
     """For a fine-tuned model: the time up to which the models before it had learnt each river."""
@@ -49,7 +51,7 @@ class Plan(BaseModel, frozen=True):
     """Each lead sees the inputs known ahead up to its own date. In format 1 every lead sees the whole horizon."""
     usual: dict[str, dict[str, Usual]] = {}
     """By river and column, what the rows learnt from were like. A morning's data are checked against it."""
-    pretrained: PretrainedPlan | None = None
+    pretrained: PretrainedSpec | None = None
 
     @property
     def is_fitted(self) -> bool:
@@ -76,7 +78,7 @@ class Plan(BaseModel, frozen=True):
 
 @dataclass
 class Model:
-    plan: Plan
+    spec: ModelSpec
     network: Network
     autoregression: np.ndarray
     """`(river, lead, AR_ORDER + 1)`: the AR reference on raw values, oldest lag first and the intercept last."""
@@ -86,13 +88,13 @@ class Model:
     pretrained: PretrainedPart | None = None
 
     @classmethod
-    def untrained(cls, plan: Plan, weights: RiverNetwork | None = None) -> "Model":
+    def untrained(cls, spec: ModelSpec, weights: RiverNetwork | None = None) -> "Model":
         """`weights` are those of its pretrained part, if it has one."""
-        config, rivers = plan.config, len(plan.rivers)
-        context = context_width(config, plan.step)
-        network = Network(config, plan.layout, context, rivers, plan.tells_rivers_apart, plan.chosen)
-        part = PretrainedPart.of(plan.pretrained, config, rivers, weights) if plan.pretrained else None
-        return cls(plan, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)), pretrained=part)
+        config, rivers = spec.config, len(spec.rivers)
+        context = context_width(config, spec.step)
+        network = Network(config, spec.layout, context, rivers, spec.embeds_rivers, spec.chosen)
+        part = PretrainedPart.of(spec.pretrained, config, rivers, weights) if spec.pretrained else None
+        return cls(spec, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)), pretrained=part)
 
     def with_weather_ahead(self, is_forecast: bool) -> "Model":
         """The same model, whose quantiles allow for errors in the weather ahead, or take it as measured."""
@@ -100,7 +102,7 @@ class Model:
 
     @property
     def config(self) -> Config:
-        return self.plan.config
+        return self.spec.config
 
     @property
     def rolls(self) -> bool:
@@ -115,7 +117,7 @@ class Model:
     @cached_property
     def seasons_ahead(self) -> np.ndarray:
         """`(day of the year, lead)`: the season forecast from an origin. An export knows no more of it than the day."""
-        step, seasons = self.plan.step, np.zeros(366, dtype=int)
+        step, seasons = self.spec.step, np.zeros(366, dtype=int)
         # A month's first or last day must fall in that month in leap years and in others.
         for grid in ["D", step] if step_days(step) > 1 else ["D"]:
             times = time_grid("2000-01-01", "2001-12-31", step=grid)
@@ -124,7 +126,7 @@ class Model:
         return (seasons[:, None] + passed.round().astype(int)) % period
 
     def panel(self, rivers: Rivers) -> Panel:
-        return build_panel(rivers, self.plan.layout, self.plan.rivers)
+        return build_panel(rivers, self.spec.layout, self.spec.rivers)
 
     def features(self, panel: Panel, origins: np.ndarray | None = None) -> Features:
         """For the given origins, or for every whole window."""
@@ -149,27 +151,27 @@ class Model:
     def clip(self, values: np.ndarray) -> np.ndarray:
         return np.maximum(values, 0.0) if self.config.data.kind == "flow" else values
 
-    def forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+    def forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)` for origins of one river."""
         panel = features.panel
-        forecast = self.own_forecast(features, stretch, origins) if self.plan.is_fitted else np.zeros(())
+        forecast = self.own_forecast(features, span, origins) if self.spec.is_fitted else np.zeros(())
         if self.pretrained is None:
             return forecast
-        forecast = self.pretrained.mean(panel, stretch, origins, forecast)
-        return self.possible(forecast, panel.last[origins], stretch.scale.bounds)
+        forecast = self.pretrained.mean(panel, span, origins, forecast)
+        return self.within_bounds(forecast, panel.last[origins], span.scale.bounds)
 
-    def own_forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+    def own_forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """The same without the pretrained part."""
-        forecast, panel = self.head_forecast(features, stretch, origins), features.panel
+        forecast, panel = self.head_forecast(features, span, origins), features.panel
         if self.config.model.blend:
-            references = self.reference_forecasts(panel, stretch, origins)
-            forecast = self.blended(forecast, references, self.shares(stretch.river))
-        return self.possible(forecast, panel.last[origins], stretch.scale.bounds)
+            references = self.reference_forecasts(panel, span, origins)
+            forecast = self.blended(forecast, references, self.shares(span.river))
+        return self.within_bounds(forecast, panel.last[origins], span.scale.bounds)
 
-    def head_forecast(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
+    def head_forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """The same before any blend or bound."""
-        output = self._rolled(features, stretch, origins) if self.rolls else self._mapped(features, origins)
-        return self.decode(stretch.scale, features.panel.last[origins], output)
+        output = self._rolled(features, span, origins) if self.rolls else self._mapped(features, origins)
+        return self.decode(span.scale, features.panel.last[origins], output)
 
     def shares(self, river: int) -> np.ndarray:
         """`(lead, reference)`: how much of the forecast comes from each of `REFERENCES`."""
@@ -182,39 +184,39 @@ class Model:
         leaning = (shares[..., REFERENCES.index(name)] * values for name, values in references.items())
         return sum(leaning, start=(1 - shares.sum(-1)) * forecast)
 
-    def possible(self, forecast: np.ndarray, last: np.ndarray, bounds: Bounds | None) -> np.ndarray:
+    def within_bounds(self, forecast: np.ndarray, last: np.ndarray, bounds: Bounds | None) -> np.ndarray:
         return self.clip(forecast if bounds is None else bounds.hold(forecast, last[:, None]))
 
-    def reference_forecasts(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> dict[str, np.ndarray]:
+    def reference_forecasts(self, panel: Panel, span: RiverSpan, origins: np.ndarray) -> dict[str, np.ndarray]:
         """`(origin, lead)` for each of `reference_names`."""
         persistence = panel.last[origins, None].repeat(self.config.horizon, axis=1)
-        forecasts = {"persistence": persistence, "ar": self.ar_forecast(panel, stretch, origins)}
+        forecasts = {"persistence": persistence, "ar": self.ar_forecast(panel, span, origins)}
         if "normals" in self.references:
             days = pd.DatetimeIndex(panel.time[origins]).day_of_year - 1
-            forecasts["climatology"] = self.references["normals"][stretch.river, self.seasons_ahead[days]]
+            forecasts["climatology"] = self.references["normals"][span.river, self.seasons_ahead[days]]
         return forecasts
 
-    def ar_forecast(self, panel: Panel, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
-        return self.autoregress(self.autoregression[stretch.river], panel.history(stretch, origins, AR_ORDER))
+    def ar_forecast(self, panel: Panel, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
+        return self.autoregress(self.autoregression[span.river], panel.history(span, origins, AR_ORDER))
 
     def autoregress(self, weights: np.ndarray, history: np.ndarray) -> np.ndarray:
         return self.clip((history[:, None] * weights[..., :-1]).sum(-1) + weights[..., -1])
 
-    def cues(self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray) -> np.ndarray:
-        history = panel.history(stretch, origins, min(RECENT_STEPS, max(panel.layout.window, 2)))
-        return error_cues(forecast, history, stretch.scale.low, np.array(stretch.scale.change))
+    def predictors(self, panel: Panel, span: RiverSpan, origins: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        history = panel.history(span, origins, min(RECENT_STEPS, max(panel.layout.window, 2)))
+        return error_predictors(forecast, history, span.scale.low, np.array(span.scale.change))
 
     def quantiles(
-        self, panel: Panel, stretch: Stretch, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
+        self, panel: Panel, span: RiverSpan, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         """`(origin, lead, level)`"""
         quantiles = forecast[..., None]
-        if self.plan.is_fitted:
-            offsets = self.calibrations[stretch.river].offsets(self.cues(panel, stretch, origins, forecast), levels)
-            quantiles = quantiles + offsets * np.array(stretch.scale.change)[:, None]
+        if self.spec.is_fitted:
+            offsets = self.calibrations[span.river].offsets(self.predictors(panel, span, origins, forecast), levels)
+            quantiles = quantiles + offsets * np.array(span.scale.change)[:, None]
         if self.pretrained is not None:
-            quantiles = self.pretrained.quantiles(panel, stretch, origins, forecast, levels, quantiles)
-        bounds = stretch.scale.bounds
+            quantiles = self.pretrained.quantiles(panel, span, origins, forecast, levels, quantiles)
+        bounds = span.scale.bounds
         return self.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, panel.last[origins, None]))
 
     @torch.no_grad()
@@ -224,18 +226,18 @@ class Model:
         chunks = torch.from_numpy(positions).split(_ROWS_PER_CHUNK)
         return torch.cat([encoder.components(features.batch(chunk).stacks[0])[..., -1] for chunk in chunks])
 
-    def series(self, features: Features, stretch: Stretch, stop: int) -> tuple[int, np.ndarray, Seasons]:
+    def series(self, features: Features, span: RiverSpan, stop: int) -> tuple[int, np.ndarray, Seasons]:
         """For statistical heads: the first position, `(component, time)` up to `stop` with NaN in gaps, and seasons."""
         panel = features.panel
-        start = stretch.start + panel.layout.window - 1
+        start = span.start + panel.layout.window - 1
         values = self.newest_components(features, np.arange(start, stop)).numpy().T
         times = pd.DatetimeIndex(panel.time[start : stop + panel.layout.horizon])
         seasons = Seasons(*season_positions(times, panel.step))
         return start, np.where(np.isnan(panel.observed[start:stop]), np.nan, values), seasons
 
-    def _rolled(self, features: Features, stretch: Stretch, origins: np.ndarray) -> np.ndarray:
-        start, values, seasons = self.series(features, stretch, origins[-1] + 1)
-        pairs = zip(self.network.heads_of(stretch.river), values, strict=True)
+    def _rolled(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
+        start, values, seasons = self.series(features, span, origins[-1] + 1)
+        pairs = zip(self.network.heads_of(span.river), values, strict=True)
         return np.sum([head.roll(series, seasons)[origins - start] for head, series in pairs], axis=0)
 
     @torch.no_grad()

@@ -18,7 +18,7 @@ from torchhydro.data.levels import expected_unit
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.fitted import Plan
+from torchhydro.model.fitted import ModelSpec
 from torchhydro.reading import EnsembleError
 
 log = logging.getLogger("torchhydro")
@@ -28,21 +28,21 @@ _FAILURES_THAT_MEAN_ALL = 8
 
 
 def read_for(
-    plan: Plan, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault] | None = None
+    spec: ModelSpec, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault] | None = None
 ) -> Rivers:
     """The model's own rivers out of `data`: in its order and units, and under its names.
 
     What is amiss is added to `faults`, or else logged.
     """
-    trained = plan.config.data
-    if data is None and trained.path is None and trained.example not in plan.rivers:
+    trained = spec.config.data
+    if data is None and trained.path is None and trained.example not in spec.rivers:
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
-    name = series or (next(iter(plan.rivers)) if len(plan.rivers) == 1 else None)
-    settings = _file_settings(plan, options)
-    rivers, unread = _load_readable(plan, settings, data, name)
-    if rivers.step != plan.step:
+    name = series or (next(iter(spec.rivers)) if len(spec.rivers) == 1 else None)
+    settings = _file_settings(spec, options)
+    rivers, unread = _load_readable(spec, settings, data, name)
+    if rivers.step != spec.step:
         raise TorchHydroError(
-            f"The model was trained at the step {plan.step}, and this record's is {rivers.step}. "
+            f"The model was trained at the step {spec.step}, and this record's is {rivers.step}. "
             "Give one at the same step."
         )
     frames = rivers.frames
@@ -52,10 +52,10 @@ def read_for(
         if name not in frames:
             raise TorchHydroError(f"The data holds no river '{name}'. Give one river's record, or data.station=NAME.")
         frames = {name: frames[name]}
-    strangers = [name for name in frames if name not in plan.rivers]
+    strangers = [name for name in frames if name not in spec.rivers]
     if len(strangers) == len(frames):
         raise TorchHydroError(
-            f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], plan.rivers)} Say which it is with "
+            f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], spec.rivers)} Say which it is with "
             "--series NAME, or fine-tune on a new river with training.start_from."
         )
     found = [Fault("left_out", f"No forecast: {why}", series=river) for river, why in unread.items()]
@@ -63,18 +63,18 @@ def read_for(
         found.append(Fault("left_out", f"Not forecast, as the model has not learnt them: {', '.join(strangers)}."))
     if name is None and not settings.station and _is_collection(data, trained, len(frames)):
         absent = "No forecast: it is not in the data, or has no values there."
-        found += [Fault("left_out", absent, series=river) for river in plan.rivers if river not in {*frames, *unread}]
+        found += [Fault("left_out", absent, series=river) for river in spec.rivers if river not in {*frames, *unread}]
 
     labels = [str(trained.target), *(entry.name for entry in trained.inputs or [])]
     as_read = dict(zip(frames, rivers.frames, strict=True)) if len(rivers.frames) == 1 else {}
     own = {}
     offsets: dict[str, int] = {}
-    for river in (river for river in plan.rivers if river in frames):
+    for river in (river for river in spec.rivers if river in frames):
         source = as_read.get(river, river)
         given = rivers.units_by_river.get(source, rivers.units)
         units = {label: given.get(column) for label, column in zip(labels, rivers.columns, strict=False)}
         frame = frames[river].iloc[:, : len(labels)].set_axis(labels, axis=1)
-        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, plan, river)
+        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, spec, river)
         found += [replace(fault, series=river) for fault in mismatches]
         offsets |= {river: rivers.utc_offsets[source]} if source in rivers.utc_offsets else {}
     if faults is None:
@@ -84,7 +84,7 @@ def read_for(
             log.warning("%s", message)
     else:
         faults += [fault for fault in found if fault not in faults]
-    return replace(rivers, frames=own, units=plan.units, utc_offsets=offsets)
+    return replace(rivers, frames=own, units=spec.units, utc_offsets=offsets)
 
 
 def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
@@ -96,16 +96,16 @@ def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
 
 
 def _in_model_units(
-    frame: pd.DataFrame, units: dict[str, str | None], plan: Plan, river: str
+    frame: pd.DataFrame, units: dict[str, str | None], spec: ModelSpec, river: str
 ) -> tuple[pd.DataFrame, list[Fault]]:
-    days, faults = step_days(plan.step), []
+    days, faults = step_days(spec.step), []
     for name, given in units.items():
-        learnt = expected_unit(plan.units.get(name), plan.usual.get(river, {}).get(name), days)
+        learnt = expected_unit(spec.units.get(name), spec.usual.get(river, {}).get(name), days)
         if not (learnt and given) or same_unit(given, learnt, min(days, 1.0)):
             continue
         values = convert(frame[name], given, learnt, step_days=days)
         # Between an amount and a rate lies the step of the readings, which a mean over a longer one has lost.
-        averaged = plan.config.data.resample or days > 1
+        averaged = spec.config.data.resample or days > 1
         if values is None or (averaged and convert(1.0, given, learnt) != convert(1.0, given, learnt, step_days=2)):
             message = f"'{name}' is in {given}, but the model learnt it in {learnt}, and one cannot be worked out"
             faults.append(Fault("units", f"{message} from the other. Convert it first.", name))
@@ -115,66 +115,66 @@ def _in_model_units(
     return frame, faults
 
 
-def _load_by_any_unit(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rivers:
+def _load_by_any_unit(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> Rivers:
     """A column that was learnt as 'flow (m3/s)' may come as 'flow (ft3/s)'."""
 
     def bare(name: str) -> str:
-        return re.sub(rf"\s*[(\[]{re.escape(plan.units[name])}[)\]]$", "", name) if name in plan.units else name
+        return re.sub(rf"\s*[(\[]{re.escape(spec.units[name])}[)\]]$", "", name) if name in spec.units else name
 
     try:
-        return _load(plan, settings, data, only)
+        return _load(spec, settings, data, only)
     except TorchHydroError as error:
         inputs = [entry.model_copy(update={"name": bare(entry.name)}) for entry in settings.inputs or []]
         without = settings.model_copy(update={"target": bare(str(settings.target)), "inputs": inputs})
         if without == settings or isinstance(error, EnsembleError):
             raise
-        return _load(plan, without, data, only)
+        return _load(spec, without, data, only)
 
 
-def _file_settings(plan: Plan, options: dict[str, Any]) -> DataConfig:
+def _file_settings(spec: ModelSpec, options: dict[str, Any]) -> DataConfig:
     if unknown := sorted(set(options) - set(_FILE_KEYS)):
         raise TorchHydroError(f"'{unknown[0]}' is not about reading a file. {did_you_mean(unknown[0], _FILE_KEYS)}")
-    settings = plan.config.updated({f"data.{key}": value for key, value in options.items()}).data
-    inputs = [entry.name for entry in plan.config.data.inputs or []]
+    settings = spec.config.updated({f"data.{key}": value for key, value in options.items()}).data
+    inputs = [entry.name for entry in spec.config.data.inputs or []]
     if len(settings.inputs or []) != len(inputs):
         raise TorchHydroError(f"data.inputs must name this file's columns for: {', '.join(inputs) or 'no inputs'}.")
     return settings
 
 
-def _load(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> Rivers:
-    pooled = len(plan.rivers) > 1
+def _load(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> Rivers:
+    pooled = len(spec.rivers) > 1
 
     def load(source: Any) -> Rivers:
-        return load_rivers(settings, source, plan.step, pooled, lambda river: plan.utc_offsets.get(only or river))
+        return load_rivers(settings, source, spec.step, pooled, lambda river: spec.utc_offsets.get(only or river))
 
     # Files named after a pooled model's rivers are rivers, not columns to join.
-    return _together([load(file) for file in data], plan.step) if _named_files(plan, data) else load(data)
+    return _together([load(file) for file in data], spec.step) if _named_files(spec, data) else load(data)
 
 
-def _named_files(plan: Plan, data: Any) -> bool:
+def _named_files(spec: ModelSpec, data: Any) -> bool:
     files = data if isinstance(data, list | tuple) and all(isinstance(file, str | PathLike) for file in data) else []
-    return len(plan.rivers) > 1 and bool(files) and all(Path(file).stem in plan.rivers for file in files)
+    return len(spec.rivers) > 1 and bool(files) and all(Path(file).stem in spec.rivers for file in files)
 
 
-def _load_readable(plan: Plan, settings: DataConfig, data: Any, only: str | None) -> tuple[Rivers, dict[str, str]]:
+def _load_readable(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> tuple[Rivers, dict[str, str]]:
     """The rivers that can be read, and why each other one cannot, so that one failed download spares the rest."""
     try:
-        return _load_by_any_unit(plan, settings, data, only), {}
+        return _load_by_any_unit(spec, settings, data, only), {}
     except TorchHydroError as error:
         if only or settings.station or isinstance(error, EnsembleError):
             raise
         failure = error
     if isinstance(data, Mapping):
-        sources = {river: ({river: data[river]}, settings) for river in plan.rivers if river in data}
-    elif _named_files(plan, data):
+        sources = {river: ({river: data[river]}, settings) for river in spec.rivers if river in data}
+    elif _named_files(spec, data):
         sources = {Path(file).stem: (file, settings) for file in data}
     else:
-        sources = {river: (data, settings.model_copy(update={"station": river})) for river in plan.rivers}
+        sources = {river: (data, settings.model_copy(update={"station": river})) for river in spec.rivers}
     each: list[Rivers] = []
     unread: dict[str, str] = {}
     for river, (source, own) in sources.items():
         try:
-            each.append(_load_by_any_unit(plan, own, source, None))
+            each.append(_load_by_any_unit(spec, own, source, None))
         except EnsembleError:
             raise
         except TorchHydroError as error:
@@ -183,7 +183,7 @@ def _load_readable(plan: Plan, settings: DataConfig, data: Any, only: str | None
             break
     if not each:
         raise failure
-    return _together(each, plan.step), unread
+    return _together(each, spec.step), unread
 
 
 def _together(each: list[Rivers], step: str) -> Rivers:

@@ -18,7 +18,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.model import origin as origins
 from torchhydro.model.ensemble import chance_name, member_table, mix
-from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.fitted import Model, ModelSpec
 
 log = logging.getLogger("torchhydro")
 
@@ -54,7 +54,7 @@ class RiverForecast:
 
 @dataclass(frozen=True)
 class Morning:
-    plan: Plan
+    spec: ModelSpec
     rivers: list[RiverForecast]
     quantiles: list[str]
     """The names of the columns asked for."""
@@ -74,12 +74,12 @@ def forecast_morning(model: Model, members: list[Rivers], request: Request, faul
 
     `faults` are those that reading found. A river that cannot be forecast is left out; if none can, that is an error.
     """
-    plan, first = model.plan, members[0]
+    spec, first = model.spec, members[0]
     found, forecasts = list(faults), []
     for name in first.frames:
         own = [replace(member, frames={name: member.frames[name]}) for member in members if name in member.frames]
         try:
-            forecast, river_faults = _forecast_river(model, plan.layout, own, request, len(first.frames) > 1)
+            forecast, river_faults = _forecast_river(model, spec.layout, own, request, len(first.frames) > 1)
         except origins.NoForecastError as problem:
             river_faults = [Fault("left_out", str(problem))]
         else:
@@ -89,7 +89,7 @@ def forecast_morning(model: Model, members: list[Rivers], request: Request, faul
         refusal = found[len(faults)]
         raise TorchHydroError(f"{refusal.series}: {refusal.message}" if len(first.frames) > 1 else refusal.message)
     found += _stopping_early(forecasts, first.utc_offsets)
-    return Morning(plan, forecasts, [quantile_name(level) for level in request.quantiles], len(members), found)
+    return Morning(spec, forecasts, [quantile_name(level) for level in request.quantiles], len(members), found)
 
 
 def _forecast_river(
@@ -110,13 +110,13 @@ def _forecast_river(
     levels, quantiles = request.levels[name], [*request.quantiles, *FAN]
     tables, faults = [], []
     for member, each in zip(members, frames, strict=True):
-        whole = origins.with_usual_weather(each, layout, row, model.plan.rivers[name])
+        whole = origins.with_usual_weather(each, layout, row, model.spec.rivers[name])
         panel = model.panel(replace(member, frames={name: whole}))
         if not panel.usable[row]:
             raise origins.NoForecastError(origins.explain_unusable(whole, layout, row))
         features = model.features(panel, np.array([row]))
         tables.append(member_table(model, features, row, quantiles, levels, len(members) > 1).head(leads))
-        faults += _gaps(each, layout, row) + _check(model.plan, name, each, layout, row)
+        faults += _gaps(each, layout, row) + _check(model.spec, name, each, layout, row)
     if leads < layout.horizon:
         log.warning("%s%s", f"{name}: " if named else "", origins.explain_short(frames, layout, row))
     by_clock = request.max_age is not None
@@ -124,7 +124,7 @@ def _forecast_river(
         faults.append(Fault("origin_moved", moved, frame.columns[0]))
 
     table = mix(tables, quantiles, levels) if len(tables) > 1 else tables[0]
-    times = time_grid(frame.index[0], periods=row + leads + 1, step=model.plan.step).as_unit(frame.index.unit)
+    times = time_grid(frame.index[0], periods=row + leads + 1, step=model.spec.step).as_unit(frame.index.unit)
     record = frame.reindex(times)
     for column in layout.columns:
         if column.ahead:
@@ -168,14 +168,14 @@ def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     return faults
 
 
-def _check(plan: Plan, river: str, frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
+def _check(spec: ModelSpec, river: str, frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     """Of what the forecast can see, and nothing later."""
     seen = frame.iloc[: row + layout.horizon + 1].copy()
     seen.loc[seen.index[row + 1 :], [column.name for column in layout.columns if not column.ahead]] = np.nan
-    kinds = quantities(plan.config.data, plan.units)
-    scalers = dict(zip(kinds, plan.rivers[river].scalers, strict=True)) if plan.is_fitted else {}
-    usual = plan.usual.get(river, {})
-    return find_faults(seen, kinds, step_days(plan.step), layout.window, usual, plan.units, scalers)
+    kinds = quantities(spec.config.data, spec.units)
+    scalers = dict(zip(kinds, spec.rivers[river].scalers, strict=True)) if spec.is_fitted else {}
+    usual = spec.usual.get(river, {})
+    return find_faults(seen, kinds, step_days(spec.step), layout.window, usual, spec.units, scalers)
 
 
 @contextmanager

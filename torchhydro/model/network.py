@@ -72,7 +72,7 @@ class Network(nn.Module):
         layout: Layout,
         context: int,
         rivers: int,
-        tell_apart: bool,
+        embed_rivers: bool,
         chosen: list[list[int]] | None,
     ) -> None:
         super().__init__()
@@ -81,18 +81,18 @@ class Network(nn.Module):
             Encoder(config, column.lags, chosen[at] if chosen else None) for at, column in enumerate(layout.columns)
         ]
         self.encoders = nn.ModuleList(encoders)
-        self.pooled = not issubclass(head_class, SolvedHead | SeriesHead)
+        self.has_neural_head = not issubclass(head_class, SolvedHead | SeriesHead)
         self.groups: int = encoders[0].width if config.model.combine == "each" else 1
         self.dtype: torch.dtype = head_class.precision
         self.sequence: bool = head_class.reads_sequence
         later = [lead for column in layout.columns if column.later for lead in range(layout.horizon)]
         context += len(later)
         self.views = layout.horizon if later else 1
-        self.solved_views = 1 if self.pooled else self.views
+        self.solved_views = 1 if self.has_neural_head else self.views
         self.register_buffer("centre", torch.zeros(context))
         self.register_buffer("spread", torch.ones(context))
         self.rivers = None
-        if self.pooled and tell_apart:
+        if self.has_neural_head and embed_rivers:
             self.rivers = nn.Parameter(0.3 * torch.randn(rivers, _RIVER_FEATURES))
 
         descriptors = 0 if self.rivers is None else _RIVER_FEATURES
@@ -104,19 +104,19 @@ class Network(nn.Module):
         self.register_buffer("memory", torch.zeros(features), persistent=bool(later))
         self.heads = nn.ModuleList(
             head_class(features, layout.horizon // self.solved_views, **config.model.head.settings)
-            for _ in range(self.groups * (1 if self.pooled else rivers * self.views))
+            for _ in range(self.groups * (1 if self.has_neural_head else rivers * self.views))
         )
         if self.rivers is not None:
             for head in self.heads:
-                head.tell_apart(_RIVER_FEATURES)
+                head.use_river_embedding(_RIVER_FEATURES)
         self.to(self.dtype)
 
     @property
-    def descends(self) -> bool:
-        return self.pooled or bool(self.encoders[0].chain.learning)
+    def needs_gradients(self) -> bool:
+        return self.has_neural_head or bool(self.encoders[0].chain.learning)
 
     def heads_of(self, river: int, view: int = 0) -> list[Any]:
-        first = 0 if self.pooled else (river * self.views + view) * self.groups
+        first = 0 if self.has_neural_head else (river * self.views + view) * self.groups
         return [self.heads[first + group] for group in range(self.groups)]
 
     def head_inputs(self, batch: Batch) -> list[Tensor]:
@@ -139,12 +139,12 @@ class Network(nn.Module):
     def members(self, batch: Batch) -> Tensor:
         """`(member, rows, lead)`"""
         inputs = self.head_inputs(batch)
-        if self.views == 1 or (self.pooled and self.training):
+        if self.views == 1 or (self.has_neural_head and self.training):
             return self._by_river(batch.river, 0, inputs)
         outputs = []
         for lead in range(self.views):
             output = self._by_river(batch.river, lead, [self.seen_by(lead, x) for x in inputs])
-            outputs.append(output[..., lead if self.pooled else 0])
+            outputs.append(output[..., lead if self.has_neural_head else 0])
         return torch.stack(outputs, dim=-1)
 
     def seen_by(self, lead: int, x: Tensor) -> Tensor:

@@ -35,19 +35,19 @@ def forecast_table(
     values = np.empty((len(origins), horizon, len(names)))
     references = {name: np.empty((len(origins), horizon)) for name in model.reference_names}
     series = np.empty(len(origins), dtype=object)
-    for stretch, rows in panel.by_river(origins):
+    for span, rows in panel.by_river(origins):
         own = origins[rows]
-        forecast = model.forecast(features, stretch, own)
-        refuse_non_finite(forecast, panel.time[own], stretch.name)
-        parts = [forecast[..., None], model.quantiles(panel, stretch, own, forecast, levels)]
+        forecast = model.forecast(features, span, own)
+        refuse_non_finite(forecast, panel.time[own], span.name)
+        parts = [forecast[..., None], model.quantiles(panel, span, own, forecast, levels)]
         if above:
             chances = np.empty((*forecast.shape, len(above)))
             for piece in np.array_split(np.arange(len(own)), min(1 + forecast.size // _ROWS_PER_PIECE, len(own))):
-                whole = model.quantiles(panel, stretch, own[piece], forecast[piece], LEVELS).reshape(-1, len(LEVELS))
+                whole = model.quantiles(panel, span, own[piece], forecast[piece], LEVELS).reshape(-1, len(LEVELS))
                 chances[piece] = np.stack([chance_above(level, whole).reshape(-1, horizon) for level in above], axis=-1)
             parts.append(chances)
-        values[rows], series[rows] = np.concatenate(parts, axis=-1), stretch.name
-        for name, reference in model.reference_forecasts(panel, stretch, own).items():
+        values[rows], series[rows] = np.concatenate(parts, axis=-1), span.name
+        for name, reference in model.reference_forecasts(panel, span, own).items():
             references[name][rows] = reference
 
     ahead = panel.ahead_of(origins).ravel()

@@ -16,9 +16,9 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.weather import Weather
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.model.morning import Morning
-from torchhydro.model.pretrained import PretrainedPlan
+from torchhydro.model.pretrained import PretrainedSpec
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.network import RiverNetwork
 from torchhydro.pretrained.weights import read_weights
@@ -34,7 +34,7 @@ _NO_MODEL = {"layers": [], "head": "linear", "window": FEWEST_DAYS, "output": "c
 
 
 @dataclass(frozen=True)
-class Shipped:
+class ShippedModel:
     config: Config
     network: RiverNetwork
     name: str
@@ -108,7 +108,7 @@ class Shipped:
         config = self.config.updated({"model": _NO_MODEL} | {f"data.{key}": value for key, value in data.items()})
         start = min(frame.index[0] for frame in rivers.frames.values()).isoformat()
         end = (max(frame.index[-1] for frame in rivers.frames.values()) + pd.Timedelta(days=1)).isoformat()
-        plan = Plan(
+        spec = ModelSpec(
             config=config,
             step=rivers.step,
             units=rivers.units,
@@ -118,12 +118,12 @@ class Shipped:
                 name: RiverScale.learn(frame, ["none"] * frame.shape[1], config.horizon, 1.0)
                 for name, frame in rivers.frames.items()
             },
-            tells_rivers_apart=False,
+            embeds_rivers=False,
             by_lead=True,
-            pretrained=PretrainedPlan(name=self.name, sizes=self.network.settings, weather=weather, adapted=False),
+            pretrained=PretrainedSpec(name=self.name, sizes=self.network.settings, weather=weather, adapted=False),
         )
         with torch.random.fork_rng(devices=[]):
-            return Model.untrained(plan, self.network)
+            return Model.untrained(spec, self.network)
 
 
 def has_weather_ahead(rivers: Rivers, weather: Weather, origin: pd.Timestamp | None) -> bool:
@@ -138,10 +138,10 @@ def has_weather_ahead(rivers: Rivers, weather: Weather, origin: pd.Timestamp | N
 def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
     """What the forecasts were made from, and how the model did in the year before them."""
     assert model.pretrained is not None
-    plan, config = model.pretrained.plan, model.config
-    ahead, weather = model.pretrained.network.setup.rain_ahead, plan.weather
+    spec, config = model.pretrained.spec, model.config
+    ahead, weather = model.pretrained.network.setup.rain_ahead, spec.weather
     roles = zip(("flow", "rain", "temperature"), [str(config.data.target), *weather.columns], strict=False)
-    used = f"The pretrained model {plan.name} read " + ", ".join(f"'{name}' as {role}" for role, name in roles)
+    used = f"The pretrained model {spec.name} read " + ", ".join(f"'{name}' as {role}" for role, name in roles)
     if weather.rain is None:
         used += ", and no weather. Rain helps: a column of it is found by name, or given as data.rain=COLUMN."
     elif ahead:
@@ -164,7 +164,7 @@ def _last_year(model: Model, rivers: Rivers, name: str, origin: pd.Timestamp) ->
     observed = panel.targets(origins, end)
     if (days := int(np.isfinite(observed[:, 0]).sum())) < _FEWEST_SCORED:
         return None
-    forecast = model.forecast(model.features(panel, origins), panel.stretches[0], origins)
+    forecast = model.forecast(model.features(panel, origins), panel.spans[0], origins)
     errors = [np.nansum((values - observed) ** 2, axis=0) for values in (forecast, panel.last[origins, None])]
     return (days, 1 - errors[0] / errors[1]) if errors[1].all() else None
 

@@ -17,7 +17,7 @@ from torchhydro.reading.sources.files import from_frame, read_file
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.records import NoValuesError, read_stations, same_station
 from torchhydro.reading.tables.layout import NoTableError
-from torchhydro.reading.tables.table import Table, quoted, tidy
+from torchhydro.reading.tables.table import RawTable, quoted, tidy
 from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.values.columns import likely_targets
 
@@ -114,7 +114,7 @@ def _stem(path: Path) -> str:
     return tidy(Path(path.name.removesuffix(".gz")).stem) or "river"
 
 
-def _read_tables(tables: list[Table], name: str, options: ReadOptions, step: str | None) -> dict[str, Reading]:
+def _read_tables(tables: list[RawTable], name: str, options: ReadOptions, step: str | None) -> dict[str, Reading]:
     """The stations of one file. A single station goes by the file's name."""
     found: dict[str, list[tuple[str, Reading]]] = {}
     empty: dict[str, NoValuesError] = {}

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchhydro.data.panel import Panel, Stretch
+from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.data.rivers import Rivers
 from torchhydro.layers.ssa import SSA
-from torchhydro.model.chain import Link, through
+from torchhydro.model.chain import ChainStep, through
 from torchhydro.model.fitted import Model
 from torchhydro.model.network import make_chain
 
@@ -24,13 +24,13 @@ def model_details(model: Model, rivers: Rivers, shown: list[str]) -> dict[str, A
     """The latest values of every river, and the components of those in `shown`."""
     steps = min(30 + 4 * model.config.horizon, 400)
     details: dict[str, Any] = {
-        "recent": {name: _recent(rivers.frames[name].iloc[:, 0], steps) for name in model.plan.rivers},
+        "recent": {name: _recent(rivers.frames[name].iloc[:, 0], steps) for name in model.spec.rivers},
         "learnt": _learnt(model)[:_MOST_LEARNT],
     }
     if model.config.model.layers:
         panel = model.panel(replace(rivers, frames={name: rivers.frames[name] for name in shown}))
         details["components"] = _components(model, panel)
-        details["spectra"] = {stretch.name: _spectrum(model, panel, stretch) for stretch in panel.stretches}
+        details["spectra"] = {span.name: _spectrum(model, panel, span) for span in panel.spans}
     return details
 
 
@@ -46,8 +46,8 @@ def _recent(target: pd.Series, steps: int) -> dict[str, Any]:
 def _components(model: Model, panel: Panel) -> dict[str, Any]:
     known = np.flatnonzero(panel.complete & ~np.isnan(panel.observed))
     latest = {}
-    for stretch, rows in panel.by_river(known):
-        latest[stretch.name] = known[rows][known[rows] > known[rows][-1] - _COMPONENT_STEPS]
+    for span, rows in panel.by_river(known):
+        latest[span.name] = known[rows][known[rows] > known[rows][-1] - _COMPONENT_STEPS]
     if not latest:
         return {}
     features, chain = model.features(panel, np.concatenate(list(latest.values()))), model.network.encoders[0].chain
@@ -64,13 +64,13 @@ def _components(model: Model, panel: Panel) -> dict[str, Any]:
     return found
 
 
-def _spectrum(model: Model, panel: Panel, stretch: Stretch) -> dict[str, Any] | None:
+def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | None:
     """Of what the first SSA layer is given, over the latest training rows."""
-    links: list[Link] = list(model.network.encoders[0].chain.links)
+    links: list[ChainStep] = list(model.network.encoders[0].chain.links)
     for at, link in enumerate(links):
         if isinstance(layer := link.layer, SSA):
-            rows = slice(stretch.start, stretch.stop)
-            training = panel.values[0, rows][panel.time[rows] < np.datetime64(model.plan.periods["validation"])]
+            rows = slice(span.start, span.stop)
+            training = panel.values[0, rows][panel.time[rows] < np.datetime64(model.spec.periods["validation"])]
             if len(training) <= layer.window:
                 return None
             signal = through(links[:at], torch.tensor(training[None, -max(_SPECTRUM_STEPS, 2 * layer.window) :]))

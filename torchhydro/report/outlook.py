@@ -44,23 +44,23 @@ class Outlook:
 
     def to_json(self) -> str:
         """Returns one JSON object: the forecasts, their units, origin and time zone, the model and the warnings."""
-        morning, plan = self._morning, self._morning.plan
-        target, rivers = str(plan.config.data.target), morning.rivers
+        morning, spec = self._morning, self._morning.spec
+        target, rivers = str(spec.config.data.target), morning.rivers
         zones = {river.zone for river in rivers}
         newest = max(rivers, key=lambda river: river.origin)
         described = {
             "model": {
-                "name": plan.name,
-                "pretrained": plan.pretrained and plan.pretrained.name,
-                "horizon": plan.config.horizon,
-                "inputs": [entry.name for entry in plan.config.data.inputs or []],
-                "learnt_until": plan.periods["test"] if plan.is_fitted else None,
-                "data_hash": plan.data_hash,
+                "name": spec.name,
+                "pretrained": spec.pretrained and spec.pretrained.name,
+                "horizon": spec.config.horizon,
+                "inputs": [entry.name for entry in spec.config.data.inputs or []],
+                "learnt_until": spec.periods["test"] if spec.is_fitted else None,
+                "data_hash": spec.data_hash,
             },
             "version": version("torchhydro-forecast"),
             "target": target,
-            "units": {name: plan.units.get(name) for name in newest.record.columns},
-            "step": plan.step,
+            "units": {name: spec.units.get(name) for name in newest.record.columns},
+            "step": spec.step,
             "origin": self._time(newest.origin, newest),
             "time_zone": zones.pop() if len(zones) == 1 else None,
             "members": morning.members,
@@ -100,6 +100,6 @@ class Outlook:
         return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
 
     def _time(self, time: pd.Timestamp, river: RiverForecast) -> str:
-        if step_days(self._morning.plan.step) >= 1 and time == time.normalize():
+        if step_days(self._morning.spec.step) >= 1 and time == time.normalize():
             return time.date().isoformat()
         return time.isoformat() + ((river.zone.removeprefix("UTC") or "+00:00") if river.zone else "")

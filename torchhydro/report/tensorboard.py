@@ -12,7 +12,7 @@ from torch.utils.tensorboard.summary import hparams, image
 from torchhydro.config import Config
 from torchhydro.report.charts.hydrograph import hydrograph
 from torchhydro.report.events import add_events, new_event_file, scalar_summaries
-from torchhydro.report.text.plain import HEADLINE_SCORES
+from torchhydro.report.text.plain_text import HEADLINE_SCORES
 
 
 def log_run(folder: Path, config: Config, metrics: dict[str, Any], predictions: pd.DataFrame) -> None:

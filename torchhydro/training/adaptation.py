@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchhydro.data.panel import Panel, Stretch
+from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.model.pretrained import PretrainedPart
 from torchhydro.pretrained.adapted import Adapted, RiverInputs
 from torchhydro.pretrained.inputs import Ahead
@@ -29,7 +29,7 @@ _WARM_UP_STEPS = 5
 _SHARE_FORECAST = 0.15
 
 
-class Rows(NamedTuple):
+class AdaptationBatch(NamedTuple):
     inputs: RiverInputs
     targets: Targets
 
@@ -53,7 +53,7 @@ class AdaptationModule(pl.LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def training_step(self, rows: Rows, _: int) -> Tensor:
+    def training_step(self, rows: AdaptationBatch, _: int) -> Tensor:
         inputs = rows.inputs.inputs
         return river_loss(self.network.tuned_forecast(rows.inputs), inputs.last, inputs.scale, rows.targets).mean()
 
@@ -66,19 +66,19 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
     network, settings = part.network, part.config.training
     assert isinstance(network, Adapted)
     random = np.random.default_rng(part.config.seed)
-    passes, most = min(_PASSES, settings.epochs), ceil(_MOST_ROWS / len(panel.stretches))
+    passes, most = min(_PASSES, settings.epochs), ceil(_MOST_ROWS / len(panel.spans))
     with torch.no_grad():
-        rivers = [_river_rows(part, panel, stretch, end, passes, most, random) for stretch in panel.stretches]
+        rivers = [_river_rows(part, panel, span, end, passes, most, random) for span in panel.spans]
     rows = _joined([rows for rows, _ in rivers])
     starts = np.cumsum([0, *(len(own.targets.flow) for own, _ in rivers)])
     order = random.permutation(
         np.concatenate([start + draws for start, (_, draws) in zip(starts, rivers, strict=False)])
     )
     batches = torch.from_numpy(order).tensor_split(ceil(len(order) / _BATCH_SIZE))
-    loader: torch.utils.data.DataLoader[Rows] = torch.utils.data.DataLoader(
+    loader: torch.utils.data.DataLoader[AdaptationBatch] = torch.utils.data.DataLoader(
         batches,  # type: ignore[arg-type]
         batch_size=None,
-        collate_fn=lambda chosen: Rows(rows.inputs.at(chosen), rows.targets.at(chosen)),
+        collate_fn=lambda chosen: AdaptationBatch(rows.inputs.at(chosen), rows.targets.at(chosen)),
     )
     # It takes seconds, so it has no use for other devices, and the same command simply does it again.
     run_trainer(
@@ -96,19 +96,19 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
 def _river_rows(
     part: PretrainedPart,
     panel: Panel,
-    stretch: Stretch,
+    span: RiverSpan,
     end: pd.Timestamp,
     passes: int,
     most: int,
     random: np.random.Generator,
-) -> tuple[Rows, np.ndarray]:
+) -> tuple[AdaptationBatch, np.ndarray]:
     """Learns the river's signature. Returns its rows, and their numbers as often as each is drawn."""
-    network, frame = part.network, panel.frames[stretch.name]
+    network, frame = part.network, panel.frames[span.name]
     assert isinstance(network, Adapted)
     frame = frame.iloc[: frame.index.searchsorted(end)]
     frame = frame.loc[: frame.iloc[:, 0].last_valid_index()]
     record, days = part.record(frame), torch.arange(len(frame))
-    network.learn_river(stretch.river, type(record)(*(series[..., : len(frame)] for series in record)))
+    network.learn_river(span.river, type(record)(*(series[..., : len(frame)] for series in record)))
 
     flow, following = record.flow[days].float(), network.following(record.flow, days).float()
     spread = torch.from_numpy(persistence_spread(flow.numpy(), part.config.horizon)).float()
@@ -122,8 +122,10 @@ def _river_rows(
     origins = torch.from_numpy(drawn)
 
     ahead = _with_errors(network.ahead_of(record, origins), random)
-    inputs = network.inputs(record, origins, torch.tensor(stretch.river), ahead)
-    return Rows(inputs, Targets(following[origins], spread.expand(len(origins), -1), 1 / chance[origins, None])), draws
+    inputs = network.inputs(record, origins, torch.tensor(span.river), ahead)
+    return AdaptationBatch(
+        inputs, Targets(following[origins], spread.expand(len(origins), -1), 1 / chance[origins, None])
+    ), draws
 
 
 def _with_errors(ahead: Ahead, random: np.random.Generator) -> Ahead:

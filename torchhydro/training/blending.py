@@ -20,21 +20,21 @@ def choose_shares(model: Model, features: Features, validation: Examples, end: p
     """`(river, lead, reference)`. Without evidence, AR has the share `ar` and the model the rest."""
     panel, origins = features.panel, validation.origins.numpy()
     start = np.array([1 - ar, *(ar if name == "ar" else 0 for name in REFERENCES)])
-    shares = np.tile(start, (len(model.plan.rivers), model.config.horizon, 1))
+    shares = np.tile(start, (len(model.spec.rivers), model.config.horizon, 1))
     # A model that is not told the time of year does not get it through climatology.
     count = len(start) if model.config.model.season is True else len(start) - 1
     days = step_days(panel.step)
-    prior = _POOLED_DAILY_PRIOR_DAYS if model.plan.tells_rivers_apart and days == 1 else _PRIOR_DAYS
-    for stretch, rows in panel.by_river(origins):
-        own = model.head_forecast(features, stretch, origins[rows])
-        refuse_non_finite(own, panel.time[origins[rows]], stretch.name)
-        forecasts = [own, *model.reference_forecasts(panel, stretch, origins[rows]).values()][:count]
+    prior = _POOLED_DAILY_PRIOR_DAYS if model.spec.embeds_rivers and days == 1 else _PRIOR_DAYS
+    for span, rows in panel.by_river(origins):
+        own = model.head_forecast(features, span, origins[rows])
+        refuse_non_finite(own, panel.time[origins[rows]], span.name)
+        forecasts = [own, *model.reference_forecasts(panel, span, origins[rows]).values()][:count]
         errors = np.stack(forecasts, axis=-1) - panel.targets(origins[rows], end)[..., None]
         for lead in range(model.config.horizon):
             known = errors[~np.isnan(errors[:, lead, 0]), lead]
             if len(known) >= _FEWEST_ERRORS:
                 pull = prior / (len(known) * days)
-                shares[stretch.river, lead, :count] = best_mix(known, start[:count], pull)
+                shares[span.river, lead, :count] = best_mix(known, start[:count], pull)
     return shares[..., 1:].copy()
 
 

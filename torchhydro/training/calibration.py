@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import step_days
-from torchhydro.data.panel import Stretch
+from torchhydro.data.panel import RiverSpan
 from torchhydro.data.splits import Periods
 from torchhydro.evaluation.intervals import Calibration, optimism
 from torchhydro.model.features import Features
@@ -26,27 +26,27 @@ def calibrate(
 ) -> list[Calibration]:
     panel = features.panel
 
-    def errors_and_cues(stretch: Stretch, origins: np.ndarray, end: pd.Timestamp) -> tuple[np.ndarray, np.ndarray]:
-        forecast = model.forecast(features, stretch, origins)
-        refuse_non_finite(forecast, panel.time[origins], stretch.name)
-        errors = (panel.targets(origins, end) - forecast) / np.array(stretch.scale.change)
-        return errors, model.cues(panel, stretch, origins, forecast)
+    def errors_and_predictors(span: RiverSpan, origins: np.ndarray, end: pd.Timestamp) -> tuple[np.ndarray, np.ndarray]:
+        forecast = model.forecast(features, span, origins)
+        refuse_non_finite(forecast, panel.time[origins], span.name)
+        errors = (panel.targets(origins, end) - forecast) / np.array(span.scale.change)
+        return errors, model.predictors(panel, span, origins, forecast)
 
-    validation_rows = {stretch.name: rows for stretch, rows in panel.by_river(validation.origins.numpy())}
+    validation_rows = {span.name: rows for span, rows in panel.by_river(validation.origins.numpy())}
     calibrations, in_sample = [], []
-    for stretch, rows in panel.by_river(training.origins.numpy()):
-        unseen = validation[validation_rows.get(stretch.name, slice(0))]
+    for span, rows in panel.by_river(training.origins.numpy()):
+        unseen = validation[validation_rows.get(span.name, slice(0))]
         count = int(unseen.weight.count_nonzero(0).min())
         if count < _FEWEST_ERRORS:
-            errors, cues = errors_and_cues(stretch, training[rows].origins.numpy(), periods.validation)
-            in_sample.append(stretch.name)
+            errors, predictors = errors_and_predictors(span, training[rows].origins.numpy(), periods.validation)
+            in_sample.append(span.name)
         else:
-            errors, cues = errors_and_cues(stretch, unseen.origins.numpy(), periods.test)
+            errors, predictors = errors_and_predictors(span, unseen.origins.numpy(), periods.test)
             if count * step_days(panel.step) < _DAYS_THAT_SUFFICE:
-                fitted = errors_and_cues(stretch, training[rows].origins.numpy(), periods.validation)
-                errors = np.concatenate([fitted[0] * optimism(fitted, (errors, cues)), errors])
-                cues = np.concatenate([fitted[1], cues])
-        calibrations.append(Calibration.learn(errors, cues))
+                fitted = errors_and_predictors(span, training[rows].origins.numpy(), periods.validation)
+                errors = np.concatenate([fitted[0] * optimism(fitted, (errors, predictors)), errors])
+                predictors = np.concatenate([fitted[1], predictors])
+        calibrations.append(Calibration.learn(errors, predictors))
     if in_sample and model.config.quantiles:
         log.warning(
             "Too few validation rows for %s: intervals come from training errors and may be too narrow.",

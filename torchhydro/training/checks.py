@@ -53,7 +53,7 @@ def too_short(rivers: Rivers, periods: Periods, layout: Layout, scales: dict[str
         targets = panel.targets(panel.origins(None, periods.validation), periods.validation)
         if (~np.isnan(targets)).sum(0).min() >= FEWEST_ROWS:
             continue
-        stretch = panel.stretches[0]
+        stretch = panel.spans[0]
         if (have := stretch.stop - stretch.start) < needed:
             problems[name] = (
                 f"The record is too short: a window of {layout.window} steps and a horizon of {layout.horizon} need "

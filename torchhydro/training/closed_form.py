@@ -28,8 +28,8 @@ def select_components(model: Model, features: Features, training: Examples) -> l
     assert settings.select is not None
     origins = training[training.weight[:, 0] > 0].thinned(_ROWS_FOR_STATISTICS).origins
     next_value = np.empty(len(origins))
-    for stretch, rows in panel.by_river(origins.numpy()):
-        next_value[rows] = stretch.scale.scalers[0].scale(panel.observed[origins.numpy()[rows] + 1])
+    for span, rows in panel.by_river(origins.numpy()):
+        next_value[rows] = span.scale.scalers[0].scale(panel.observed[origins.numpy()[rows] + 1])
     chosen = []
     for at, encoder in enumerate(model.network.encoders):
         lagged = torch.cat([encoder.candidates(features.batch(chunk).stacks[at]) for chunk in _chunks(origins)])
@@ -58,7 +58,7 @@ def standardize(model: Model, features: Features, training: Examples) -> None:
 
 
 @torch.no_grad()
-def learn_memory(model: Model, features: Features, training: Examples) -> None:
+def learn_input_persistence(model: Model, features: Features, training: Examples) -> None:
     """How much of each input known ahead lasts from one step to the next: little of rain, most of a river's level."""
     network = model.network
     x = network.head_inputs(features.batch(training.thinned(_ROWS_PER_CHUNK).origins))[0].flatten(0, -2)
@@ -70,9 +70,9 @@ def learn_memory(model: Model, features: Features, training: Examples) -> None:
 def fit_references(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
     _fit_autoregression(model, features, examples, end)
     panel, normals = features.panel, []
-    for stretch in panel.stretches:
-        times = pd.DatetimeIndex(panel.time[stretch.start : stretch.stop])
-        observed = panel.observed[stretch.start : stretch.stop][times < end]
+    for span in panel.spans:
+        times = pd.DatetimeIndex(panel.time[span.start : span.stop])
+        observed = panel.observed[span.start : span.stop][times < end]
         climatology = Climatology(1, 1)
         climatology.fit(observed, Seasons(*season_positions(times, panel.step)))
         normals.append(climatology.normals.numpy())
@@ -83,7 +83,7 @@ def fit_references_before(model: Model, features: Features, start: pd.Timestamp)
     """For a model that was never fitted. With few rows, AR is persistence and climatology is left out."""
     examples, panel = Examples.between(model, features, None, start), features.panel
     enough = (
-        np.bincount(panel.river[examples.origins.numpy()], minlength=len(model.plan.rivers)) >= 8 * model.config.horizon
+        np.bincount(panel.river[examples.origins.numpy()], minlength=len(model.spec.rivers)) >= 8 * model.config.horizon
     )
     model.autoregression[..., -2] = 1
     fit = fit_references if enough.all() else _fit_autoregression
@@ -92,26 +92,26 @@ def fit_references_before(model: Model, features: Features, start: pd.Timestamp)
 
 def _fit_autoregression(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
     panel, origins = features.panel, examples.origins.numpy()
-    for stretch, rows in panel.by_river(origins):
+    for span, rows in panel.by_river(origins):
         order = int(np.clip((rows.stop - rows.start) // 8, 1, AR_ORDER))
-        history = panel.history(stretch, origins[rows], order)
+        history = panel.history(span, origins[rows], order)
         centre = history.mean()
         design = np.column_stack([history - centre, np.ones(len(history))])
         for lead, observed in enumerate(panel.targets(origins[rows], end).T):
             known = ~np.isnan(observed)
             weights = np.linalg.lstsq(design[known], observed[known] - centre)[0]
             weights[-1] += centre * (1 - weights[:-1].sum())
-            model.autoregression[stretch.river, lead] = np.pad(weights, (AR_ORDER - order, 0))
+            model.autoregression[span.river, lead] = np.pad(weights, (AR_ORDER - order, 0))
 
 
 @torch.no_grad()
 def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
     network, panel = model.network, features.panel
-    for stretch, rows in panel.by_river(examples.origins.numpy()):
-        heads, own = network.heads_of(stretch.river), examples[rows]
+    for span, rows in panel.by_river(examples.origins.numpy()):
+        heads, own = network.heads_of(span.river), examples[rows]
         if model.rolls:
-            stop = stretch.start + int(panel.time[stretch.start : stretch.stop].searchsorted(end.to_datetime64()))
-            _, components, seasons = model.series(features, stretch, stop)
+            stop = span.start + int(panel.time[span.start : span.stop].searchsorted(end.to_datetime64()))
+            _, components, seasons = model.series(features, span, stop)
             for head, series in zip(heads, components, strict=True):
                 head.fit(series, seasons)
             continue
@@ -127,5 +127,5 @@ def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Ti
         weight = weight * weight.count_nonzero(0) / weight.sum(0)
         for group, (x, target) in enumerate(zip(map(torch.cat, inputs), targets, strict=True)):
             for view, leads in enumerate(torch.arange(target.shape[1]).chunk(network.views)):
-                head = network.heads_of(stretch.river, view)[group]
+                head = network.heads_of(span.river, view)[group]
                 head.solve(network.seen_by(view, x), target[:, leads], weight[:, leads])

@@ -45,13 +45,13 @@ class RiverData(pl.LightningDataModule):
 
     def train_dataloader(self) -> Batches:
         assert self.trainer is not None
-        weighs_changes = self.module.network.pooled and self.module.config.model.output == "change"
+        weighs_changes = self.module.network.has_neural_head and self.module.config.model.output == "change"
         return Batches(
             self.features,
             self.training,
             self.batch_size,
             self.module.epoch_seed,
-            self.training.odds() if weighs_changes else None,
+            self.training.sampling_weights() if weighs_changes else None,
             self.settings.epoch_rows,
             self.trainer.global_rank,
             self.trainer.world_size,
@@ -62,7 +62,7 @@ class RiverData(pl.LightningDataModule):
         return Batches(self.features, self.validation.thinned(self.settings.epoch_rows // 2 + 1), 2048)
 
 
-def descend(
+def train_with_lightning(
     model: Model,
     features: Features,
     training: Examples,

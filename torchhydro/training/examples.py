@@ -13,7 +13,7 @@ from torch import Tensor
 from torchhydro.model.features import Batch, Features
 from torchhydro.model.fitted import Model
 
-_ODDS_PER_CHANGE = 3.0
+_WEIGHT_PER_CHANGE = 3.0
 _LARGEST_CHANGE = 3.0
 
 
@@ -30,8 +30,8 @@ class Examples:
         panel = features.panel
         origins = panel.origins(start, end)
         target, weight = torch.zeros(2, len(origins), model.config.horizon, dtype=model.network.dtype)
-        for stretch, rows in panel.by_river(origins):
-            encoded = model.encode(stretch.scale, panel.last[origins[rows]], panel.targets(origins[rows], end))
+        for span, rows in panel.by_river(origins):
+            encoded = model.encode(span.scale, panel.last[origins[rows]], panel.targets(origins[rows], end))
             target[rows], weight[rows] = map(torch.from_numpy, encoded)
         return cls(torch.from_numpy(origins), target, weight)[weight.any(dim=1)]
 
@@ -44,18 +44,18 @@ class Examples:
     def thinned(self, most: int) -> "Examples":
         return self[:: max(1, ceil(len(self) / most))]
 
-    def odds(self) -> Tensor:
+    def sampling_weights(self) -> Tensor:
         """How often to draw each row, with a mean of 1. A few large changes hold most of the error."""
         change = (self.target.square() * self.weight).mean(1).sqrt()
-        odds = 1 + _ODDS_PER_CHANGE * change.clamp(max=_LARGEST_CHANGE)
-        return odds / odds.mean()
+        sampling_weights = 1 + _WEIGHT_PER_CHANGE * change.clamp(max=_LARGEST_CHANGE)
+        return sampling_weights / sampling_weights.mean()
 
 
-class Rows(NamedTuple):
+class TrainingBatch(NamedTuple):
     batch: Batch
     target: Tensor
     weight: Tensor
-    stands_for: Tensor
+    importance: Tensor
     """`(row, 1)`: how many rows each stands for, so that drawing some more often does not bias the loss."""
 
 
@@ -68,7 +68,7 @@ class Batches:
     size: int
     epoch_seed: Callable[[], int] | None = None
     """Shuffles if given. The order follows from the seed alone, so a resumed run sees the same batches."""
-    odds: Tensor | None = None
+    sampling_weights: Tensor | None = None
     """Shuffled rows are drawn in this proportion, or else evenly."""
     most_rows: int | None = None
     rank: int = 0
@@ -81,14 +81,20 @@ class Batches:
     def __len__(self) -> int:
         return ceil(self._rows() / self.size)
 
-    def __iter__(self) -> Iterator[Rows]:
-        odds = self.examples.target.new_ones(len(self.examples)) if self.odds is None else self.odds
-        order = np.arange(len(odds))
+    def __iter__(self) -> Iterator[TrainingBatch]:
+        sampling_weights = (
+            self.examples.target.new_ones(len(self.examples))
+            if self.sampling_weights is None
+            else self.sampling_weights
+        )
+        order = np.arange(len(sampling_weights))
         if self.epoch_seed is not None:
             random, draws = np.random.default_rng(self.epoch_seed()), self._rows() * self.processes
             # Evenly spaced draws give each row its due to within one, where independent draws would miss a third.
-            edges = odds.numpy().cumsum(dtype=float)
+            edges = sampling_weights.numpy().cumsum(dtype=float)
             order = random.permutation(edges.searchsorted((np.arange(draws) + random.random()) / draws * edges[-1]))
         for rows in torch.from_numpy(order[self.rank :: self.processes]).tensor_split(len(self)):
             chosen = self.examples[rows]
-            yield Rows(self.features.batch(chosen.origins), chosen.target, chosen.weight, 1 / odds[rows, None])
+            yield TrainingBatch(
+                self.features.batch(chosen.origins), chosen.target, chosen.weight, 1 / sampling_weights[rows, None]
+            )

@@ -23,7 +23,7 @@ def read_base(config: Config) -> Model | None:
     if config.training.start_from is None:
         return None
     base = read_model(Path(config.training.start_from).expanduser())
-    if not base.network.pooled or base.config.protocol != "causal" or config.protocol != "causal":
+    if not base.network.has_neural_head or base.config.protocol != "causal" or config.protocol != "causal":
         raise TorchHydroError(
             f"Only a causal MLP or LSTM run can be fine-tuned, under the causal protocol; {config.training.start_from} "
             f"is {base.config.protocol} {base.config.model.head.type}. Leave training.start_from out."
@@ -69,16 +69,16 @@ def _first_difference(asked: Any, taken: Any, key: str) -> str | None:
 
 def learnt_until(base: Model) -> dict[str, str]:
     """Per river, the first time that neither `base` nor any model before it has learnt from."""
-    own, earlier = base.plan.periods["test"], base.plan.inherited
-    return earlier | {name: max(own, earlier.get(name, own)) for name in base.plan.rivers}
+    own, earlier = base.spec.periods["test"], base.spec.inherited
+    return earlier | {name: max(own, earlier.get(name, own)) for name in base.spec.rivers}
 
 
 def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
-    if base.plan.step != rivers.step:
+    if base.spec.step != rivers.step:
         raise TorchHydroError(
-            f"The model to fine-tune has the step {base.plan.step} and this record {rivers.step}. Set data.resample."
+            f"The model to fine-tune has the step {base.spec.step} and this record {rivers.step}. Set data.resample."
         )
-    if base.plan.layout != layout_of(base.config):
+    if base.spec.layout != layout_of(base.config):
         log.warning(
             "The model to fine-tune shows every lead the inputs of the whole horizon, and so will this one. Train it "
             "again for leads that ignore inputs dated after them."
@@ -103,6 +103,6 @@ def start_from(base: Model, model: Model) -> None:
     """A river that `base` has not met starts as the average of those it has."""
     state = base.network.state_dict()
     if base.network.rivers is not None:
-        known = dict(zip(base.plan.rivers, state["rivers"], strict=True))
-        state["rivers"] = torch.stack([known.get(name, state["rivers"].mean(0)) for name in model.plan.rivers])
+        known = dict(zip(base.spec.rivers, state["rivers"], strict=True))
+        state["rivers"] = torch.stack([known.get(name, state["rivers"].mean(0)) for name in model.spec.rivers])
     model.network.load_state_dict(state)

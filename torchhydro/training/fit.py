@@ -17,7 +17,7 @@ from torchhydro.data.splits import Periods, split_periods
 from torchhydro.data.usual import learn_usual
 from torchhydro.model.defaults import layout_of, resolve, steadying_share
 from torchhydro.model.features import Features
-from torchhydro.model.fitted import Model, Plan
+from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.model.tables import forecast_table
 from torchhydro.training import blending, checks, closed_form, fine_tuning, member_shares, pretrained_part
 from torchhydro.training.calibration import calibrate
@@ -47,14 +47,14 @@ def fit(
     periods = split_periods(rivers, config.split)
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
-    plan, rivers = _make_plan(config, rivers, periods, base)
-    config = plan.config
+    spec, rivers = _make_spec(config, rivers, periods, base)
+    config = spec.config
     weights = pretrained_part.pretrained_weights(config, base)
-    pretrained = weights and pretrained_part.plan_for(config, rivers.before(periods.validation), *weights)
+    pretrained = weights and pretrained_part.spec_for(config, rivers.before(periods.validation), *weights)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
-        model = Model.untrained(plan)
+        model = Model.untrained(spec)
         visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
         features = model.features(model.panel(visible))
         training = Examples.between(model, features, None, periods.validation)
@@ -64,21 +64,21 @@ def fit(
         else:
             if config.model.select:
                 chosen = closed_form.select_components(model, features, training)
-                model = Model.untrained(plan.model_copy(update={"chosen": chosen}))
+                model = Model.untrained(spec.model_copy(update={"chosen": chosen}))
             if config.model.standardize:
                 closed_form.standardize(model, features, training)
-            if model.network.pooled:
-                closed_form.learn_memory(model, features, training)
+            if model.network.has_neural_head:
+                closed_form.learn_input_persistence(model, features, training)
         untrained = deepcopy(model.network.state_dict())
 
         learner = _Learner(model, features, folder)
         epochs = learner.learn("fit", training, periods.validation, config.training.epochs, validation, on_epoch)
         closed_form.fit_references(model, features, training, periods.validation)
         if config.model.blend == "auto":
-            start = 0.0 if plan.tells_rivers_apart else steadying_share(rivers.before(periods.validation))
+            start = 0.0 if spec.embeds_rivers else steadying_share(rivers.before(periods.validation))
             model.references["shares"] = blending.choose_shares(model, features, validation, periods.test, start)
         if weights and pretrained:
-            model.plan = model.plan.model_copy(update={"pretrained": pretrained})
+            model.spec = model.spec.model_copy(update={"pretrained": pretrained})
             model.pretrained = pretrained_part.adapted(model, features.panel, weights[0], periods.validation)
             member_shares.weigh_means(model, features, validation, periods.test)
         model.calibrations = calibrate(model, features, training, validation, periods)
@@ -97,16 +97,16 @@ def fit(
     return Fit(model, table)
 
 
-def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[Plan, Rivers]:
+def _make_spec(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[ModelSpec, Rivers]:
     rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
     training = rivers.before(periods.validation)
     config = resolve(config, training, base.config if base else None)
-    by_lead = base.plan.layout == layout_of(base.config) if base else True
+    by_lead = base.spec.layout == layout_of(base.config) if base else True
     layout = layout_of(config, by_lead)
     names = [column.name for column in layout.columns]
     scales = {name: _learn_scale(config, frame[names]) for name, frame in training.frames.items()}
     rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
-    plan = Plan(
+    spec = ModelSpec(
         config=config,
         step=rivers.step,
         units=rivers.units,
@@ -115,12 +115,12 @@ def _make_plan(config: Config, rivers: Rivers, periods: Periods, base: Model | N
         data_hash=rivers.fingerprint(),
         rivers={name: scales[name] for name in rivers.frames},
         inherited=fine_tuning.learnt_until(base) if base else {},
-        chosen=base.plan.chosen if base else None,
-        tells_rivers_apart=base.plan.tells_rivers_apart if base else len(rivers.frames) > 1,
+        chosen=base.spec.chosen if base else None,
+        embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1,
         by_lead=by_lead,
         usual=learn_usual(rivers.before(periods.test), config.data),
     )
-    return plan, rivers
+    return spec, rivers
 
 
 def _learn_scale(config: Config, training: pd.DataFrame) -> RiverScale:
@@ -151,15 +151,15 @@ class _Learner:
     ) -> int:
         """Fit on rows before `end`, and return the epochs that were best."""
         model, features = self.model, self.features
-        if not model.network.pooled:
+        if not model.network.has_neural_head:
             closed_form.solve_heads(model, features, training, end)
-        if not model.network.descends or not epochs:
+        if not model.network.needs_gradients or not epochs:
             return 0
-        from torchhydro.training.descent import descend
+        from torchhydro.training.descent import train_with_lightning
 
-        epochs = descend(
+        epochs = train_with_lightning(
             model, features, training, validation, stage=stage, epochs=epochs, folder=self.folder, on_epoch=on_epoch
         )
-        if not model.network.pooled:
+        if not model.network.has_neural_head:
             closed_form.solve_heads(model, features, training, end)
         return epochs

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.network import Network
-from torchhydro.training.examples import Rows
+from torchhydro.training.examples import TrainingBatch
 
 # Floods make single steps noisy, so forecasts come from weights averaged over about this many steps.
 _AVERAGED_STEPS = 100
@@ -38,16 +38,16 @@ class ForecastModule(pl.LightningModule):
     def epoch_seed(self) -> int:
         return self.config.seed * 100_003 + self.current_epoch
 
-    def loss(self, output: Tensor, rows: Rows) -> Tensor:
+    def loss(self, output: Tensor, rows: TrainingBatch) -> Tensor:
         error = output - rows.target
         heads = self.network.heads
-        own = heads[0].loss(error[0], rows.stands_for * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
+        own = heads[0].loss(error[0], rows.importance * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
         if own is not None:
             return own
         losses = nn.functional.huber_loss(
             error * rows.weight.sqrt(), torch.zeros_like(error), reduction="none", delta=self.config.training.huber
         )
-        return (rows.stands_for * losses).mean()
+        return (rows.importance * losses).mean()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
@@ -66,7 +66,7 @@ class ForecastModule(pl.LightningModule):
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(self.epoch_seed() + 7919 * self.global_rank)
 
-    def training_step(self, rows: Rows, _: int) -> Tensor:
+    def training_step(self, rows: TrainingBatch, _: int) -> Tensor:
         loss = self.loss(self.network.members(rows.batch), rows)
         self._count("training", loss, len(rows.target))
         return loss
@@ -80,7 +80,7 @@ class ForecastModule(pl.LightningModule):
         for average, value in zip(self._averages, self._learning, strict=True):
             average.lerp_(value, share)
 
-    def validation_step(self, rows: Rows, _: int) -> None:
+    def validation_step(self, rows: TrainingBatch, _: int) -> None:
         self._count("validation", self.loss(self.averaged(rows.batch).unsqueeze(0), rows), len(rows.target))
 
     def on_validation_epoch_end(self) -> None:

@@ -10,7 +10,7 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.weather import UNIT_NAMES, Weather, find_weather, with_likely_units
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.fitted import Model
-from torchhydro.model.pretrained import PretrainedPart, PretrainedPlan
+from torchhydro.model.pretrained import PretrainedPart, PretrainedSpec
 from torchhydro.pretrained.network import RiverNetwork
 from torchhydro.pretrained.weights import read_weights
 
@@ -22,11 +22,11 @@ def pretrained_weights(config: Config, base: Model | None) -> tuple[RiverNetwork
     if not config.pretrained:
         return None
     if base is not None and base.pretrained is not None and base.config.pretrained == config.pretrained:
-        return base.pretrained.network.network, base.pretrained.plan.name
+        return base.pretrained.network.network, base.pretrained.spec.name
     return read_weights(config.pretrained)
 
 
-def plan_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedPlan:
+def spec_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedSpec:
     inputs = [entry.name for entry in config.data.inputs or []]
     rain, temperature = _among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")
     # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.
@@ -34,15 +34,15 @@ def plan_for(config: Config, training: Rivers, network: RiverNetwork, name: str)
     weather = with_likely_units(labelled, pd.concat(frame[labelled.columns] for frame in training.frames.values()))
     for column in weather.units.keys() - labelled.units.keys():
         log.warning("'%s' has no unit, and by its values is in %s.", column, UNIT_NAMES[weather.units[column]])
-    return PretrainedPlan(name=name, sizes=network.settings, weather=weather, adapted=True)
+    return PretrainedSpec(name=name, sizes=network.settings, weather=weather, adapted=True)
 
 
 def adapted(model: Model, panel: Panel, network: RiverNetwork, end: pd.Timestamp) -> PretrainedPart:
     """Tuned afresh on what was observed before `end`. It keeps the shares that validation gave the model's own."""
     from torchhydro.training.adaptation import adapt
 
-    assert model.plan.pretrained is not None
-    part = PretrainedPart.of(model.plan.pretrained, model.config, len(model.plan.rivers), network)
+    assert model.spec.pretrained is not None
+    part = PretrainedPart.of(model.spec.pretrained, model.config, len(model.spec.rivers), network)
     adapt(part, panel, end)
     for name in ("mean_shares", "tuned_share", "own_share") if model.pretrained else ():
         part.network.get_buffer(name).copy_(model.pretrained.network.get_buffer(name))  # type: ignore[union-attr]

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchhydro.config import Config
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 from torchhydro.tuning.objective import is_maximized
 from torchhydro.tuning.results import best_of, state_of
 from torchhydro.tuning.worker import counted

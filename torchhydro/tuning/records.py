@@ -17,7 +17,7 @@ ROW = ["series", "origin", "lead"]
 
 
 @dataclass(frozen=True)
-class Records:
+class TuningData:
     rivers: Rivers
     """With every column that some trial reads."""
     columns: dict[str, str]
@@ -26,7 +26,7 @@ class Records:
     """The inputs of a config that lists none."""
 
     @classmethod
-    def load(cls, config: Config, rivers: Rivers, searched: Iterable[str]) -> "Records":
+    def load(cls, config: Config, rivers: Rivers, searched: Iterable[str]) -> "TuningData":
         """`rivers` holds the columns that `config` asks for, and `searched` names those of the search space."""
         own = rivers.columns[1:]
         names = own if config.data.inputs is None else [entry.name for entry in config.data.inputs]
@@ -36,7 +36,7 @@ class Records:
                 rivers = load_rivers(config.updated({"data.inputs": names}).data)
         return cls(rivers, dict(zip(names, rivers.columns[1:], strict=True)), own if config.data.inputs is None else [])
 
-    def before(self, time: pd.Timestamp) -> "Records":
+    def before(self, time: pd.Timestamp) -> "TuningData":
         return replace(self, rivers=self.rivers.before(time))
 
     def of(self, config: Config) -> Rivers:
@@ -51,7 +51,7 @@ class Records:
 
 @dataclass(frozen=True)
 class Fold:
-    records: Records
+    records: TuningData
     """They end where the fold does."""
     held_out: pd.Timestamp
     """Training ends before this."""
@@ -59,7 +59,7 @@ class Fold:
     """What every trial is scored on: `observed` and `persistence`, by series, origin and lead."""
 
 
-def make_folds(config: Config, records: Records, periods: Periods) -> list[Fold]:
+def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
     count = config.tune.folds
     gap = config.tune.gap if config.tune.gap is not None else config.horizon * (count > 1)
     times = time_grid(periods.start, periods.test, step=records.rivers.step)

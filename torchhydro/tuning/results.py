@@ -16,7 +16,7 @@ from torchhydro.config import Config
 from torchhydro.config.space import label
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.tuning.identity import FORMAT
 from torchhydro.tuning.objective import direction_of, is_maximized
 from torchhydro.tuning.space import Parameter, SearchSpace
@@ -82,7 +82,7 @@ class Results:
             "importances": self._importances(),
         }
         (folder / SWEEP_FILE).write_text(json.dumps(summary, indent=1), encoding="utf-8")
-        (folder / "trials.csv").write_text(plain.to_csv(self._table()), encoding="utf-8")
+        (folder / "trials.csv").write_text(plain_text.to_csv(self._table()), encoding="utf-8")
         best = winner.model_dump(mode="json", exclude_unset=True, exclude={"tune", "out", "overwrite"})
         (folder / "best.yaml").write_text(to_yaml(best), encoding="utf-8")
 
@@ -120,14 +120,14 @@ def describe(folder: Path) -> str:
     sweep = json.loads((folder / SWEEP_FILE).read_bytes())
     states = ", ".join(f"{count} {state}" for state, count in sorted(sweep["states"].items()))
     where = "validation" if sweep["folds"] == 1 else f"{sweep['folds']}-fold"
-    value = plain.number(sweep["best_value"], ratio=sweep["direction"] == "maximize")
+    value = plain_text.number(sweep["best_value"], ratio=sweep["direction"] == "maximize")
     rows = [
-        [key, plain.number(value) if isinstance(value, float) else str(label(value))]
+        [key, plain_text.number(value) if isinstance(value, float) else str(label(value))]
         for key, value in sweep["best_params"].items()
     ]
     return (
         f"{sweep['trials']} trials: {states}. The best is trial {sweep['best_trial']}, with a {where} "
-        f"{sweep['objective']} of {value}.\n{plain.table(['setting', 'best'], rows)}"
+        f"{sweep['objective']} of {value}.\n{plain_text.table(['setting', 'best'], rows)}"
     )
 
 

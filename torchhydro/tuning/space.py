@@ -211,7 +211,7 @@ def _parts(config: Config, key: str) -> list[tuple[str, Part]]:
     if key == "model.head":
         return [(key, head)]
     if layers is None:
-        preferred = head.load_class()(1, config.horizon, **head.settings).prefers()
+        preferred = head.load_class()(1, config.horizon, **head.settings).config_defaults()
         layers = [LayerConfig.model_validate(layer) for layer in preferred.get("model.layers", [DEFAULT_LAYER])]
     return [
         (f"model.layers.{at}", layer)

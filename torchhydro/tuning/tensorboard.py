@@ -16,7 +16,7 @@ from torchhydro.tuning.space import Parameter
 _FILE = "events.out.tfevents.0.sweep"
 
 
-class Board:
+class TrialWriter:
     def __init__(self, folder: Path, config: Config, parameters: dict[str, Parameter]) -> None:
         self._folder, self._parameters = folder / "tensorboard", parameters
         marker = "" if config.protocol == "causal" else f"_{config.protocol}"

@@ -9,9 +9,9 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
 from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.utils.folders import kept_folder, refuse_to_replace, staged
-from torchhydro.workflows.candidates import WITHOUT_LAYERS, Records
+from torchhydro.workflows.candidates import WITHOUT_LAYERS, RecordCache
 from torchhydro.workflows.compare import heading, interval_text, shared_rows, title, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
@@ -37,7 +37,7 @@ _NEGLIGIBLE = 0.0005  # rounds to 0.000
 def audit(config: Config) -> str:
     out = output_folder(config, "-audit")
     refuse_to_replace(out, config.overwrite)
-    records = Records(config)
+    records = RecordCache(config)
     own = records.resolved({})
     if not own.model.layers:
         raise TorchHydroError(
@@ -86,7 +86,7 @@ def look_ahead_share(found: dict[str, Any]) -> float | None:
 def verdict(found: dict[str, Any]) -> str:
     if any(found[name]["nse"] is None for name in _DIFFERENCES):
         return "The river never changed in the test period, so NSE is undefined. Choose another split.test."
-    whole, causal, plain = (plain.number(found[name]["nse"], ratio=True) for name in _RUNS)
+    whole, causal, plain = (plain_text.number(found[name]["nse"], ratio=True) for name in _RUNS)
     share, ahead, real = found["look_ahead_share"], found["look_ahead"], found["real_gain"]
     if abs(ahead["nse"]) < _NEGLIGIBLE:
         first = f"There is no look-ahead in this score: both protocols give an NSE of {causal}."
@@ -111,19 +111,19 @@ def _is_clear(difference: dict[str, Any]) -> bool:
 
 
 def _summary(found: dict[str, Any]) -> str:
-    scores = [[label, *plain.score_cells(found[name])] for name, label in _LABELS.items()]
+    scores = [[label, *plain_text.score_cells(found[name])] for name, label in _LABELS.items()]
     differences = [
         [
             name.replace("_gain", " gain").replace("_", "-"),
-            plain.number(found[name]["nse"], True),
+            plain_text.number(found[name]["nse"], True),
             interval_text(found[name]),
         ]
         for name in _DIFFERENCES
     ]
     return "\n\n".join(
         [
-            f"{title(found)}\n{plain.table([found['model'], *plain.HEADLINE_SCORES.values()], scores)}",
-            plain.table(["", "NSE", "95% interval"], differences),
+            f"{title(found)}\n{plain_text.table([found['model'], *plain_text.HEADLINE_SCORES.values()], scores)}",
+            plain_text.table(["", "NSE", "95% interval"], differences),
             found["verdict"],
         ]
     )

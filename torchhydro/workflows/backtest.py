@@ -17,9 +17,9 @@ from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import summarise
 from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.utils.folders import refuse_to_replace, staged
-from torchhydro.workflows.candidates import Records
+from torchhydro.workflows.candidates import RecordCache
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
@@ -38,7 +38,7 @@ def backtest(config: Config) -> str:
         )
     out = output_folder(config, "-backtest")
     refuse_to_replace(out, config.overwrite)
-    records = Records(config)
+    records = RecordCache(config)
     name = model_name(records.resolved({}))
     jobs, last_origins = _fold_jobs(records)
     with staged(out, config.overwrite, identity="backtest") as folder:
@@ -67,14 +67,14 @@ def backtest(config: Config) -> str:
             "folds": folds,
         }
         write_json(folder / "metrics.json", metrics)
-        rows = plain.to_csv(predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore"))
+        rows = plain_text.to_csv(predictions.drop(columns=["persistence", "ar", "climatology"], errors="ignore"))
         (folder / "predictions.csv").write_text(rows, encoding="utf-8")
         write_config(folder / "config.yaml", config)
         write_report(folder)
-    return f"{plain.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
+    return f"{plain_text.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
 
 
-def _fold_jobs(records: Records) -> tuple[list[Job], list[pd.Timestamp]]:
+def _fold_jobs(records: RecordCache) -> tuple[list[Job], list[pd.Timestamp]]:
     """A job per fold, and the last origin that belongs to each. Validation keeps its length and moves along."""
     config, periods, whole = records.config, records.periods, records.job("", {})
     steps = len(time_grid(periods.start, periods.end, step=records.rivers.step)) - 1
@@ -123,17 +123,17 @@ def _fold_summary(folds: list[dict[str, Any]]) -> str:
     rows = [
         [
             f"{fold['fold']:>2} from {show_time(fold['start'])}",
-            *plain.score_cells(fold["test"]["model"]),
-            plain.number(fold["test"]["persistence"]["nse"], ratio=True),
-            plain.number(fold["test"]["ar"]["skill"], ratio=True),
+            *plain_text.score_cells(fold["test"]["model"]),
+            plain_text.number(fold["test"]["persistence"]["nse"], ratio=True),
+            plain_text.number(fold["test"]["ar"]["skill"], ratio=True),
         ]
         for fold in scored[:_MOST_ROWS]
     ]
-    lines = [plain.table(["fold", *plain.HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows)]
+    lines = [plain_text.table(["fold", *plain_text.HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows)]
     if len(scored) > _MOST_ROWS:
         lines.append(f"  and {len(scored) - _MOST_ROWS} more in metrics.json")
     lines += [
-        plain.printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}")
+        plain_text.printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}")
         for fold in folds
         if fold["error"]
     ]

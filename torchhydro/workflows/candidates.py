@@ -44,7 +44,7 @@ class Candidate:
     """The keys in which it differs from the config."""
 
 
-class Records:
+class RecordCache:
     """A config's records, read once for each set of inputs that a model asks for."""
 
     def __init__(self, config: Config) -> None:
@@ -102,7 +102,7 @@ class Records:
         ]
 
 
-def candidates(records: Records) -> list[Candidate]:
+def candidates(records: RecordCache) -> list[Candidate]:
     settings = records.config.compare
     listed, references = _listed(records)
     if len(listed) * prod(map(len, settings.grid.values())) > _MOST_MODELS:
@@ -126,7 +126,7 @@ def candidates(records: Records) -> list[Candidate]:
     return list({candidate.name: candidate for candidate in found}.values())
 
 
-def _listed(records: Records) -> tuple[dict[str, dict[str, Any]], dict[str, dict[str, Any]]]:
+def _listed(records: RecordCache) -> tuple[dict[str, dict[str, Any]], dict[str, dict[str, Any]]]:
     """The models that the grid crosses, and the references that it leaves alone."""
     settings, references = records.config.compare, ["persistence"]
     if settings.models is not None:
@@ -175,7 +175,7 @@ def _refuse_shared_keys(changes: dict[str, Any], where: str) -> None:
             )
 
 
-def _crossed(records: Records, listed: dict[str, dict[str, Any]], everywhere: set[str]) -> Iterator[Candidate]:
+def _crossed(records: RecordCache, listed: dict[str, dict[str, Any]], everywhere: set[str]) -> Iterator[Candidate]:
     grid = records.config.compare.grid
     labels = _labels(list(grid))
     # Types go before settings, as they decide which settings a model has.
@@ -199,7 +199,7 @@ def _replaces(key: str, old: str) -> bool:
     return old.startswith(f"{key.removesuffix('.type')}.")
 
 
-def _has(records: Records, changes: dict[str, Any], key: str) -> bool:
+def _has(records: RecordCache, changes: dict[str, Any], key: str) -> bool:
     if match := _HEAD_SETTING.fullmatch(key):
         return match[1] in records.config.updated(changes).model.head.settings
     if match := _LAYER_KEY.fullmatch(key):
@@ -218,7 +218,7 @@ def _name(family: str, chosen: dict[str, Any], labels: dict[str, str]) -> str:
     return " ".join([family, *(f"{labels[key]}={value}".replace('"', "") for key, value in shown.items())])
 
 
-def _input_sets(records: Records, candidate: Candidate) -> list[Candidate]:
+def _input_sets(records: RecordCache, candidate: Candidate) -> list[Candidate]:
     if not records.config.compare.nested_inputs:
         return [candidate]
     job = records.job(candidate.name, candidate.changes)

@@ -14,9 +14,9 @@ from torchhydro.evaluation.comparison import model_scores, nse_difference, on_co
 from torchhydro.model.defaults import model_name
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.pages.page import write_report
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.utils.folders import refuse_to_replace, staged
-from torchhydro.workflows.candidates import Candidate, Records, candidates
+from torchhydro.workflows.candidates import Candidate, RecordCache, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
 from torchhydro.workflows.train import output_folder
@@ -31,7 +31,7 @@ NO_TEST_ROWS = Failure("Gaps leave it no forecast in the test period. Raise data
 def compare(config: Config) -> str:
     out = output_folder(config, "-compare")
     refuse_to_replace(out, config.overwrite)
-    records = Records(config)
+    records = RecordCache(config)
     models = {candidate.name: candidate for candidate in candidates(records)}
     jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
     with staged(out, config.overwrite, identity="compare") as folder:
@@ -43,7 +43,7 @@ def compare(config: Config) -> str:
         comparison["failures"] = [{"name": name, "error": failure.message} for name, failure in failures.items()]
 
         write_json(folder / "comparison.json", comparison)
-        (folder / "comparison.csv").write_text(plain.to_csv(_flat(comparison)), encoding="utf-8")
+        (folder / "comparison.csv").write_text(plain_text.to_csv(_flat(comparison)), encoding="utf-8")
         write_predictions(folder, done, tests)
         write_config(folder / "config.yaml", config)
         write_report(folder)
@@ -86,7 +86,10 @@ def shared_rows(done: dict[str, Forecasts]) -> tuple[dict[str, pd.DataFrame], di
 
 
 def heading(
-    records: Records, done: dict[str, Forecasts], tests: dict[str, pd.DataFrame], validations: dict[str, pd.DataFrame]
+    records: RecordCache,
+    done: dict[str, Forecasts],
+    tests: dict[str, pd.DataFrame],
+    validations: dict[str, pd.DataFrame],
 ) -> dict[str, Any]:
     """What was scored."""
     protocols = {result.config.protocol for result in done.values()}
@@ -103,7 +106,7 @@ def heading(
 
 def title(head: dict[str, Any]) -> str:
     first, last = (show_time(time) for time in head["scored"]["test"])
-    quantity = plain.printable(with_unit(head["target"], head["unit"]))
+    quantity = plain_text.printable(with_unit(head["target"], head["unit"]))
     words = f"{quantity}, test period {first} to {last}, {head['rows']:,} forecasts"
     words += f", leads 1 to {head['horizon']}" * (head["horizon"] > 1)
     return words + f", median of {head['rivers']} rivers" * (head["rivers"] > 1)
@@ -113,9 +116,9 @@ def write_predictions(folder: Path, done: dict[str, Forecasts], tests: dict[str,
     with (folder / "predictions.csv").open("w", encoding="utf-8", newline="") as file:
         for at, (name, table) in enumerate(tests.items()):
             table = table.drop(columns=["persistence", "ar", "climatology", "protocol"], errors="ignore")
-            header, _, rows = plain.to_csv(table.assign(model=name, protocol=done[name].config.protocol)).partition(
-                "\n"
-            )
+            header, _, rows = plain_text.to_csv(
+                table.assign(model=name, protocol=done[name].config.protocol)
+            ).partition("\n")
             file.write(rows if at else f"{header}\n{rows}")
 
 
@@ -187,7 +190,7 @@ def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
 def interval_text(difference: dict[str, Any]) -> str:
     if difference["low"] is None:
         return "undefined"
-    return f"{plain.number(difference['low'], ratio=True)} to {plain.number(difference['high'], ratio=True)}"
+    return f"{plain_text.number(difference['low'], ratio=True)} to {plain_text.number(difference['high'], ratio=True)}"
 
 
 def _summary(comparison: dict[str, Any]) -> str:
@@ -197,21 +200,25 @@ def _summary(comparison: dict[str, Any]) -> str:
     for entry in shown:
         marked = comparison["protocol"] == "mixed" and entry["protocol"] != "causal"
         name = entry["name"] + " (whole_series)" * (marked and "whole_series" not in entry["name"])
-        difference = [plain.number(entry["difference"]["nse"], ratio=True), interval_text(entry["difference"])]
+        difference = [plain_text.number(entry["difference"]["nse"], ratio=True), interval_text(entry["difference"])]
         rows.append(
             [
                 f"{entry['rank']:>2} {name}",
-                plain.number(entry["validation"]["nse"], ratio=True) if entry["validation"] else "",
-                *plain.score_cells(entry["test"]),
+                plain_text.number(entry["validation"]["nse"], ratio=True) if entry["validation"] else "",
+                *plain_text.score_cells(entry["test"]),
                 *(["reference", ""] if entry["name"] == comparison["reference"] else difference),
             ]
         )
-    table = plain.table(["", "validation NSE", *plain.HEADLINE_SCORES.values(), "NSE gain", "95% interval"], rows)
+    table = plain_text.table(
+        ["", "validation NSE", *plain_text.HEADLINE_SCORES.values(), "NSE gain", "95% interval"], rows
+    )
     hidden = len(comparison["models"]) - len(shown)
     parts = [
-        *([plain.WHOLE_SERIES_WARNING] if comparison["protocol"] != "causal" else []),
+        *([plain_text.WHOLE_SERIES_WARNING] if comparison["protocol"] != "causal" else []),
         f"{title(comparison)}\n{table}" + f"\n  and {hidden} more in comparison.csv" * (hidden > 0),
-        "\n".join(plain.printable(f"{entry['name']} failed: {entry['error']}") for entry in comparison["failures"]),
-        plain.printable(comparison["verdict"]),
+        "\n".join(
+            plain_text.printable(f"{entry['name']} failed: {entry['error']}") for entry in comparison["failures"]
+        ),
+        plain_text.printable(comparison["verdict"]),
     ]
     return "\n\n".join(part for part in parts if part)

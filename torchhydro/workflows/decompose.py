@@ -13,14 +13,14 @@ from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import Scaler
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.chain import Chain, through, total_reach
+from torchhydro.model.chain import Chain, through, total_lookback
 from torchhydro.model.defaults import with_levels
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.drawing import save
 from torchhydro.report.charts.layer_charts import components_chart, scale_note
 from torchhydro.report.document import Document, Section
 from torchhydro.report.pages.html import to_html
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.report.text.wording import counted, place, span
 from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.train import output_folder
@@ -92,12 +92,11 @@ def _components(river: str, record: pd.Series, chain: Chain, config: Config) -> 
 def _look_ahead(chain: Chain, config: Config) -> str:
     """A warning, or nothing where each value comes from the past alone."""
     mend = "Do not score forecasts made from them: torchhydro train decomposes only the past."
-    if (reach := total_reach(chain.layers)) is None:
+    if (lookback := total_lookback(chain.layers)) is None:
         return f"These components look ahead: each value depends on later ones, as the whole record is split. {mend}"
     if config.protocol != "causal" and any(getattr(layer, "boundary", "") == "periodic" for layer in chain.layers):
-        return (
-            f"These components look ahead in their first {counted(reach, 'step')}, which wrap round the record. {mend}"
-        )
+        steps = counted(lookback, "step")
+        return f"These components look ahead in their first {steps}, which wrap round the record. {mend}"
     return ""
 
 
@@ -117,7 +116,7 @@ def _notes(records: dict[str, pd.Series], config: Config) -> list[str]:
 def _write(folder: Path, found: _Found) -> None:
     table = pd.concat(found.tables, names=["series"]).reset_index()
     marked = table.assign(protocol="whole_series") if found.warning else table
-    (folder / "components.csv").write_text(plain.to_csv(marked), encoding="utf-8")
+    (folder / "components.csv").write_text(plain_text.to_csv(marked), encoding="utf-8")
 
     shown = {name: table.rename(columns={"observed": found.quantity}) for name, table in found.tables.items()}
     shown = dict(list(shown.items())[:_MOST_PLOTS])
@@ -140,8 +139,11 @@ def _summary(found: _Found) -> str:
     name, table = next(iter(found.tables.items()))
     title = f"{name}: {found.quantity} by {found.layers}, {span(table.index[[0, -1]])}"
     title += f" (the first of {len(found.tables)} rivers)" * (len(found.tables) > 1)
-    rows = [[str(key), plain.number(column.mean()), plain.number(column.std(ddof=0))] for key, column in table.items()]
+    rows = [
+        [str(key), plain_text.number(column.mean()), plain_text.number(column.std(ddof=0))]
+        for key, column in table.items()
+    ]
     more = f"\n  and {len(rows) - _MOST_ROWS} more in components.csv" * (len(rows) > _MOST_ROWS)
     verdict = found.warning or "Each component's value comes from that step and earlier ones."
-    spreads = plain.table(["", "mean", "standard deviation"], rows[:_MOST_ROWS]) + more
-    return f"{plain.printable(title)}\n{spreads}\n\n" + "\n".join([*found.notes, verdict])
+    spreads = plain_text.table(["", "mean", "standard deviation"], rows[:_MOST_ROWS]) + more
+    return f"{plain_text.printable(title)}\n{spreads}\n\n" + "\n".join([*found.notes, verdict])

@@ -10,7 +10,7 @@ import torch
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.export import export_program
 from torchhydro.model.files import read_model
-from torchhydro.report.text.plain import printable
+from torchhydro.report.text.plain_text import printable
 from torchhydro.utils.folders import adopt, replacing
 
 _MOST_RIVERS = 12

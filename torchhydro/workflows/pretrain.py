@@ -10,7 +10,7 @@ from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.weights import FILE_NAME, write_weights
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.training.memory import enough_memory
 from torchhydro.training.pretraining.corpus import held_out, read_corpus
 from torchhydro.training.pretraining.fit import pretrain_network
@@ -42,11 +42,11 @@ def pretrain(config: Config) -> str:
     summary = f"Pretrained on {len(records) - len(aside):,} of {len(records):,} rivers."
     kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
     rows = [
-        [kind.replace("_", " "), *(plain.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
+        [kind.replace("_", " "), *(plain_text.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
         for kind in kinds
     ]
     if rows:
-        summary += f" Means over those set aside:\n{plain.table(['inputs', *_SCORES.values()], rows)}"
+        summary += f" Means over those set aside:\n{plain_text.table(['inputs', *_SCORES.values()], rows)}"
     return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."
 
 

@@ -18,7 +18,7 @@ from torchhydro.model.fitted import Model
 from torchhydro.report.details import model_details
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
-from torchhydro.report.text import plain
+from torchhydro.report.text import plain_text
 from torchhydro.report.views import river_skills, spread_by_skill
 from torchhydro.training.fit import Fit, fit, prepare
 from torchhydro.training.memory import enough_memory
@@ -66,9 +66,9 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
     tables = {"validation": fitted.validation, "test": predictions}
     metrics = {
         "protocol": config.protocol,
-        "model": model.plan.name,
+        "model": model.spec.name,
         "target": config.data.target,
-        "unit": model.plan.units.get(str(config.data.target)),
+        "unit": model.spec.units.get(str(config.data.target)),
         "scored": {
             period: [table["time"].min().isoformat(), table["time"].max().isoformat()] if len(table) else None
             for period, table in tables.items()
@@ -82,8 +82,8 @@ def evaluate(fitted: Fit, rivers: Rivers) -> Result:
 def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> None:
     scored = predictions.loc[predictions["lead"] == 1, "series"].value_counts()
     shortfalls = []
-    for name in model.plan.rivers:
-        test = rivers.frames[name].loc[pd.Timestamp(model.plan.periods["test"]) :]
+    for name in model.spec.rivers:
+        test = rivers.frames[name].loc[pd.Timestamp(model.spec.periods["test"]) :]
         observed = test.iloc[:, 0].count()
         if scored.get(name, 0) < 0.9 * observed:
             shortfalls.append(f"{scored.get(name, 0):,} of {observed:,} in {name} (gaps in '{test.count().idxmin()}')")
@@ -95,7 +95,7 @@ def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> N
 
 
 def _note_unseen_seasons(model: Model) -> None:
-    periods = model.plan.periods
+    periods = model.spec.periods
     days = (pd.Timestamp(periods["test"]) - pd.Timestamp(periods["start"])).days
     if days < 365 and not model.config.training.start_from and not model.config.pretrained:
         log.warning(
@@ -110,20 +110,20 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     model, metrics = result.model, result.metrics
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
     predictions = result.predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
-    (folder / "predictions.csv").write_text(plain.to_csv(predictions), encoding="utf-8")
+    (folder / "predictions.csv").write_text(plain_text.to_csv(predictions), encoding="utf-8")
     log_run(folder / "tensorboard", model.config, metrics, result.predictions)
-    shown = spread_by_skill(river_skills(metrics, list(model.plan.rivers)))
+    shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     try:
         forecast = Forecaster._of(model).predict(rivers)
     except TorchHydroError as error:
         outlook = details["no_forecast"] = str(error)
     else:
-        (folder / "forecast.csv").write_text(plain.to_csv(forecast), encoding="utf-8")
-        outlook = plain.forecast_summary(forecast)
+        (folder / "forecast.csv").write_text(plain_text.to_csv(forecast), encoding="utf-8")
+        outlook = plain_text.forecast_summary(forecast)
     (folder / "details.json").write_text(json.dumps(details, allow_nan=False), encoding="utf-8")
     write_report(folder)
-    return f"{plain.score_summary(metrics)}\n\n{outlook}"
+    return f"{plain_text.score_summary(metrics)}\n\n{outlook}"
 
 
 def is_follower(config: Config) -> bool:

@@ -10,7 +10,7 @@ from torchhydro.config import Config
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import pretrained_obstacle
-from torchhydro.report.text.plain import score_summary
+from torchhydro.report.text.plain_text import score_summary
 from torchhydro.training import fine_tuning
 from torchhydro.training.fit import prepare
 from torchhydro.training.memory import enough_memory
@@ -19,12 +19,12 @@ from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.progress import progress
 from torchhydro.tuning.quiet import quiet_optuna
-from torchhydro.tuning.records import Records, make_folds
+from torchhydro.tuning.records import TuningData, make_folds
 from torchhydro.tuning.results import Results, describe
 from torchhydro.tuning.samplers import Proposer
 from torchhydro.tuning.space import SearchSpace
 from torchhydro.tuning.storage import Database, turn_at
-from torchhydro.tuning.tensorboard import Board
+from torchhydro.tuning.tensorboard import TrialWriter
 from torchhydro.tuning.worker import Worker
 from torchhydro.utils.folders import staged
 from torchhydro.workflows.resuming import fit_once
@@ -41,7 +41,7 @@ def tune(config: Config) -> str:
     config, rivers, base = prepare(config)
     space = SearchSpace(config)
     survey = space.survey()
-    records = Records.load(config, rivers, survey.inputs)
+    records = TuningData.load(config, rivers, survey.inputs)
     periods = split_periods(rivers, config.split)
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
@@ -59,7 +59,7 @@ def tune(config: Config) -> str:
         database.discard_if_all_failed()
 
     with database.open(identity) as study, progress(config, proposer.budget) as show:
-        board = Board(out, config, survey.parameters)
+        board = TrialWriter(out, config, survey.parameters)
 
         def on_change(trials: list[FrozenTrial]) -> None:
             show(trials)
@@ -75,7 +75,7 @@ def tune(config: Config) -> str:
             return _summary(out, score_summary(json.loads((out / "metrics.json").read_bytes())))
         with staged(out, folder.sweep_in(out) == sweep, identity=f"{sweep} {results.best.number}") as partial:
             results.write(partial, sweep)
-            Board(partial, config, survey.parameters).add(results.trials)
+            TrialWriter(partial, config, survey.parameters).add(results.trials)
             rivers = records.of(winner)
             with enough_memory(winner):
                 fitted = fit_once(winner, rivers, base, partial)

@@ -24,8 +24,8 @@ _MOST_QUANTILES = 99
 
 def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The test period's hindcast with each row's `crps`, and the entries that it adds to `metrics.json`."""
-    config, test = model.config, pd.Timestamp(model.plan.periods["test"])
-    forecaster, floods = Forecaster._of(model), given_levels(config.flood_levels, list(model.plan.rivers))
+    config, test = model.config, pd.Timestamp(model.spec.periods["test"])
+    forecaster, floods = Forecaster._of(model), given_levels(config.flood_levels, list(model.spec.rivers))
     if isinstance(config.flood_levels, dict) and sum(map(bool, floods.values())) < len(config.flood_levels):
         log.warning("Some of flood_levels are for no river of this run, whose rivers include %s.", next(iter(floods)))
     tables, extremes = [], {}
@@ -47,17 +47,17 @@ def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[
 
 def rain_details(model: Model, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any] | None:
     """For `details.json`: the rain of the test period on the `shown` rivers, if it is an input."""
-    kinds = quantities(model.config.data, model.plan.units)
+    kinds = quantities(model.config.data, model.spec.units)
     if (column := next((name for name, kind in kinds.items() if kind == "rain"), None)) is None:
         return None
-    test = pd.Timestamp(model.plan.periods["test"])
+    test = pd.Timestamp(model.spec.periods["test"])
     depths = {name: rivers.frames[name].loc[test:, column].fillna(0) for name in shown}
     by_series = {
         name: {"start": rain.index[0].isoformat(), "values": [float(f"{depth:.5g}") for depth in rain]}
         for name, rain in depths.items()
         if len(rain)
     }
-    return {"name": column, "unit": model.plan.units.get(column), "by_series": by_series}
+    return {"name": column, "unit": model.spec.units.get(column), "by_series": by_series}
 
 
 def _hindcast(forecaster: Forecaster, river: Rivers, levels: list[Level]) -> pd.DataFrame:

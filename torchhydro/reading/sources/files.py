@@ -15,11 +15,11 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits, words
 from torchhydro.reading.sources.text import read_text
 from torchhydro.reading.sources.workbooks import cell_text, opened_as, read_workbook
-from torchhydro.reading.tables.table import Table, distinct_names, tidy
+from torchhydro.reading.tables.table import RawTable, distinct_names, tidy
 from torchhydro.utils.extras import require
 
 
-def read_file(path: Path, options: ReadOptions) -> list[Table]:
+def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
     label = tidy(str(path))
     try:
         limits.check_bytes(path.stat().st_size, label)
@@ -42,7 +42,7 @@ def read_file(path: Path, options: ReadOptions) -> list[Table]:
     return read_text(data, label, options)
 
 
-def from_frame(frame: pd.DataFrame, label: str) -> Table:
+def from_frame(frame: pd.DataFrame, label: str) -> RawTable:
     if frame.empty:
         raise TorchHydroError(f"{label} is empty: it needs rows with a date and a value.")
     limits.check_shape(len(frame), frame.shape[1], label)
@@ -63,7 +63,7 @@ def from_frame(frame: pd.DataFrame, label: str) -> Table:
     columns = dict(zip(distinct_names(names, notes), map(_to_arrow, values), strict=True))
     stated = frame.attrs.get("units")
     units = {tidy(str(name)): tidy(str(unit)) for name, unit in stated.items()} if isinstance(stated, dict) else {}
-    return Table(label, columns, np.arange(1, len(frame) + 1), "row", units=units, notes=notes)
+    return RawTable(label, columns, np.arange(1, len(frame) + 1), "row", units=units, notes=notes)
 
 
 def _to_arrow(values: pd.Series) -> pa.Array:
@@ -82,7 +82,7 @@ def _to_arrow(values: pd.Series) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _read_parquet(data: bytes, label: str) -> Table:
+def _read_parquet(data: bytes, label: str) -> RawTable:
     from pyarrow import parquet
 
     with opened_as("Parquet", label):
@@ -93,7 +93,7 @@ def _read_parquet(data: bytes, label: str) -> Table:
     return table
 
 
-def _read_netcdf(path: Path, label: str, options: ReadOptions) -> list[Table]:
+def _read_netcdf(path: Path, label: str, options: ReadOptions) -> list[RawTable]:
     xarray = require("xarray", "netcdf", "Reading NetCDF")
     with opened_as("NetCDF", label):
         require("netCDF4", "netcdf", "Reading NetCDF")
@@ -101,7 +101,7 @@ def _read_netcdf(path: Path, label: str, options: ReadOptions) -> list[Table]:
             return _dataset_tables(dataset, label, options)
 
 
-def _dataset_tables(dataset: Any, label: str, options: ReadOptions) -> list[Table]:
+def _dataset_tables(dataset: Any, label: str, options: ReadOptions) -> list[RawTable]:
     axes = {str(name): axis for name, axis in dataset.variables.items() if axis.ndim == 1}
     times = [name for name, axis in axes.items() if axis.dtype.kind == "M" and name in dataset.dims]
     times = times or [name for name in axes if words.names_time(name)]

@@ -18,7 +18,7 @@ from torchhydro.reading.sources.decoding import decode
 from torchhydro.reading.sources.yearbook import HEADER_REACH, MOST_ROWS, find_axis, yearbook_tables
 from torchhydro.reading.tables.cells import Anchor, Cells, find_anchor, is_clock, is_date, is_number, sample_rows
 from torchhydro.reading.tables.layout import find_tables, rows_with_dates
-from torchhydro.reading.tables.table import Table, matches
+from torchhydro.reading.tables.table import RawTable, matches
 
 SPACES = " "
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
@@ -29,7 +29,7 @@ _ONE_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([ ,.]\d{3})+)([.,]\d+)?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 
 
-def read_text(data: bytes, label: str, options: ReadOptions) -> list[Table]:
+def read_text(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
     notes: list[str] = []
     text, encoding = decode(data, options.encoding, label, notes)
     if not text or text.isspace():
@@ -43,7 +43,7 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[Table]:
     return tables
 
 
-def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> list[Table] | None:
+def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> list[RawTable] | None:
     if options.date_format or (length := uniform.head_length(text)) is None:
         return None
     try:
@@ -57,7 +57,7 @@ def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> l
     return None if whole is None else [whole]
 
 
-def _read_lines(text: str, label: str, options: ReadOptions) -> list[Table]:
+def _read_lines(text: str, label: str, options: ReadOptions) -> list[RawTable]:
     limits.check_shape(text.count("\n"), 1, label)
     lines = pc.split_pattern(pa.array([text.replace(_BREAK, " ")], pa.large_string()), "\n").flatten()
     if '"' in text:

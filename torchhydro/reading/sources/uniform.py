@@ -10,7 +10,7 @@ from pyarrow import csv
 
 from torchhydro.reading import limits
 from torchhydro.reading.tables.cells import COMMENT
-from torchhydro.reading.tables.table import Table, is_text, matches
+from torchhydro.reading.tables.table import RawTable, is_text, matches
 
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
 _ROWS_IN_HEAD = 25
@@ -28,7 +28,7 @@ def head_length(text: str) -> int | None:
     return None
 
 
-def extend(head: Table, rest: memoryview) -> Table | None:
+def extend(head: RawTable, rest: memoryview) -> RawTable | None:
     """`head` with the rows of `rest`, in UTF-8, or None if any of them is out of the ordinary."""
     names = list(head.columns)
     dated = [name for name in names if _as_times(head.columns[name]) is not None]

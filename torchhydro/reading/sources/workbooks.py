@@ -17,7 +17,7 @@ from torchhydro.reading import limits, words
 from torchhydro.reading.sources.yearbook import yearbook_tables
 from torchhydro.reading.tables.cells import Cells
 from torchhydro.reading.tables.layout import NoTableError, find_tables
-from torchhydro.reading.tables.table import Table, quoted, tidy
+from torchhydro.reading.tables.table import RawTable, quoted, tidy
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def cell_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[Table]:
+def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
     kind, sheets = _open(data, label, options)
     found, problems, yearbooks = {}, [], set()
     for title, cells in sheets.items():
@@ -82,7 +82,7 @@ def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[Table]:
     return tables
 
 
-def _is_record(table: Table) -> bool:
+def _is_record(table: RawTable) -> bool:
     return len(table.lines) > 10 or (table.has_header and any(map(words.names_time, table.columns)))
 
 

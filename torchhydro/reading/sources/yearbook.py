@@ -14,7 +14,7 @@ from torchhydro.reading import words
 from torchhydro.reading.tables.cells import Cells, is_number
 from torchhydro.reading.tables.headings import Block, headings, quantity, unit_in
 from torchhydro.reading.tables.parts import grouped, in_turn, month_groups, month_label, number_label
-from torchhydro.reading.tables.table import Table, counted, distinct_names
+from torchhydro.reading.tables.table import RawTable, counted, distinct_names
 from torchhydro.reading.times.water_years import speaks_of_water_years
 
 HEADER_REACH = 100
@@ -39,7 +39,7 @@ class _Header:
 
 
 @dataclass
-class _Page:
+class _YearbookPage:
     header: _Header
     title: list[list[str]]
     rows: dict[int, int] = field(default_factory=dict)
@@ -66,7 +66,7 @@ def find_axis(row: list[str], index: int = 0) -> _Header | None:
 
 def yearbook_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str
-) -> list[Table] | None:
+) -> list[RawTable] | None:
     """A table with a column of years for each station and quantity, or None if this is no yearbook."""
     wide = np.flatnonzero(cells.widths[:HEADER_REACH] > 4)
     if len(cells) > MOST_ROWS or not any(find_axis(cells.row(index)) for index in wide):
@@ -95,7 +95,7 @@ def yearbook_tables(
         title = "\n".join(" ".join(row) for row in own[0][0].title)
         names = ["water year" if speaks_of_water_years(title) and _crosses_new_year(own[0][0]) else "year"]
         names += ["day", *(calendar.month_abbr[n] for n in parts)] if across else ["month", *map(str, parts)]
-        table = Table(
+        table = RawTable(
             label,
             {name: pa.array([row[at] or None for row in rows], pa.large_string()) for at, name in enumerate(names)},
             np.array([index + 1 for page, _ in own for index in page.rows]),
@@ -124,8 +124,8 @@ def _row_number(row: list[str], header: _Header) -> int | None:
     return month[1] if month and not month[0] else None
 
 
-def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
-    pages: list[_Page] = []
+def _pages(cells: Cells, label: str, line_word: str) -> list[_YearbookPage]:
+    pages: list[_YearbookPage] = []
     header: _Header | None = None
     title: list[list[str]] = []
     strays: list[int] = []
@@ -140,7 +140,7 @@ def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
         elif header and number and figures:
             seen = pages[-1].rows.values() if pages and pages[-1].header is header else [number]
             if number in seen and (len(seen) == 1 or number == next(iter(seen))):
-                pages.append(_Page(header, title))
+                pages.append(_YearbookPage(header, title))
             elif strays:
                 raise TorchHydroError(
                     f"{label}, {line_word} {strays[0] + 1}: the row has values, but its first cell is no "
@@ -155,12 +155,12 @@ def _pages(cells: Cells, label: str, line_word: str) -> list[_Page]:
     return [page for page in pages if len(page.rows) > 3]  # numbered footnotes or ten-day means are no page
 
 
-def _crosses_new_year(page: _Page) -> bool:
+def _crosses_new_year(page: _YearbookPage) -> bool:
     months = list((page.header.parts if page.header.months_across else page.rows).values())
     return months[-1] < months[0]
 
 
-def _years(pages: list[_Page], label: str, options: ReadOptions, line_word: str) -> list[str]:
+def _years(pages: list[_YearbookPage], label: str, options: ReadOptions, line_word: str) -> list[str]:
     """Each page's year, as 2013 or 2012/13."""
     found = [_years_in(page.title, _crosses_new_year(page)) for page in pages]
     if len(pages) == 1 and len(found[0]) != 1:
@@ -212,7 +212,7 @@ def _years_in(title: list[list[str]], crosses_new_year: bool) -> set[str]:
     return labelled or plain
 
 
-def _values(cells: Cells, spaced: pa.Array | None, page: _Page, index: int, label: str) -> list[str]:
+def _values(cells: Cells, spaced: pa.Array | None, page: _YearbookPage, index: int, label: str) -> list[str]:
     """A row's cell for each part. Between spaces a blank leaves no trace, so the calendar or the place must show it."""
     header, row = page.header, cells.row(index)
     values = [row[at] if at < len(row) else "" for at in header.parts]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading.tables.table import Table, as_text, quoted, tidy
+from torchhydro.reading.tables.table import RawTable, as_text, quoted, tidy
 from torchhydro.reading.times.dates import Times
 from torchhydro.reading.words import Vocabulary
 
@@ -20,7 +20,7 @@ class EnsembleError(TorchHydroError):
     members: list[str]
 
 
-def one_member(table: Table, times: Times, member: str | None, station_column: str | None) -> tuple[Table, Times]:
+def one_member(table: RawTable, times: Times, member: str | None, station_column: str | None) -> tuple[RawTable, Times]:
     """The rows of `member` and the past that all share: rows with no member, or from before the members part."""
     name = next((name for name in table.columns if name in _MEMBER and name != station_column), None)
     if name is None:

@@ -14,7 +14,7 @@ from torchhydro.reading import words
 from torchhydro.reading.record import Reading
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.members import one_member
-from torchhydro.reading.tables.table import Table, as_text, is_text, quoted, spread, tidy
+from torchhydro.reading.tables.table import RawTable, as_text, is_text, quoted, spread, tidy
 from torchhydro.reading.times.clocks import to_standard_time
 from torchhydro.reading.times.dates import Times
 from torchhydro.reading.times.grid import regular
@@ -38,7 +38,7 @@ def same_station(name: str, wanted: str) -> bool:
     return name.casefold().lstrip("0") == wanted.strip().casefold().lstrip("0")
 
 
-def read_stations(table: Table, options: ReadOptions, step: str | None) -> dict[str | None, Reading | NoValuesError]:
+def read_stations(table: RawTable, options: ReadOptions, step: str | None) -> dict[str | None, Reading | NoValuesError]:
     """By station, or under None where the table names none. Stations other than `data.station` are not read."""
     table, times = unfold(table, take_times(table, options), options)
     if options.member is not None or options.duplicates == "error":
@@ -62,7 +62,7 @@ def read_stations(table: Table, options: ReadOptions, step: str | None) -> dict[
     return {station: results[station] for station in groups}
 
 
-def _groups(table: Table, name: str) -> dict[str | None, np.ndarray]:
+def _groups(table: RawTable, name: str) -> dict[str | None, np.ndarray]:
     coded = as_text(table.columns[name]).dictionary_encode()
     labels, codes = [tidy(label) for label in coded.dictionary.to_pylist()], coded.indices.to_numpy()
     if "" in labels and len(labels) > 2:
@@ -74,7 +74,7 @@ def _groups(table: Table, name: str) -> dict[str | None, np.ndarray]:
     return dict(zip(distinct, np.split(rows, np.cumsum(np.bincount(merged[codes]))[:-1]), strict=True))
 
 
-def _is_label(table: Table, name: str, times: Times) -> bool:
+def _is_label(table: RawTable, name: str, times: Times) -> bool:
     """Whether a column sorts rows into groups, rather than being a measurement called 'gauge' or a row number."""
     column = table.columns[name]
     count = pc.count_distinct(column).as_py()
@@ -97,7 +97,7 @@ def _overlap(times: Times) -> bool:
     return len(pd.unique(times.wall)) <= 0.9 * len(times.wall)
 
 
-def _station_column(table: Table, times: Times, options: ReadOptions) -> str | None:
+def _station_column(table: RawTable, times: Times, options: ReadOptions) -> str | None:
     if table.station is not None:
         return None
     if options.station_column:
@@ -121,7 +121,9 @@ def _station_column(table: Table, times: Times, options: ReadOptions) -> str | N
     )
 
 
-def _read_station(table: Table, times: Times, station: str | None, options: ReadOptions, step: str | None) -> Reading:
+def _read_station(
+    table: RawTable, times: Times, station: str | None, options: ReadOptions, step: str | None
+) -> Reading:
     """One station's rows; where a column says what each row measures, each quantity becomes a column."""
     kinds = [n for n in table.columns if n in words.PARAMETER and n != station and _is_label(table, n, times)]
     kind = next((name for name in kinds if pc.count_distinct(table.columns[name]).as_py() > 1), None)
@@ -145,7 +147,7 @@ def _read_station(table: Table, times: Times, station: str | None, options: Read
     return join(parts, options)
 
 
-def _not_a_measurement(table: Table, name: str, station: str | None) -> str | None:
+def _not_a_measurement(table: RawTable, name: str, station: str | None) -> str | None:
     column = table.columns[name]
     if column.null_count == len(column):
         return "it has no values"
@@ -173,7 +175,7 @@ def _not_a_measurement(table: Table, name: str, station: str | None) -> str | No
     return None
 
 
-def _read_series(table: Table, times: Times, station: str | None, options: ReadOptions, step: str | None) -> Reading:
+def _read_series(table: RawTable, times: Times, station: str | None, options: ReadOptions, step: str | None) -> Reading:
     left_out = {name: why for name in table.columns if (why := _not_a_measurement(table, name, station))}
     candidates = [name for name in table.columns if name not in left_out]
     values, spoiled = {}, []
@@ -216,7 +218,7 @@ def _read_series(table: Table, times: Times, station: str | None, options: ReadO
     return Reading(frame, table.notes, units, table.layout, offset)
 
 
-def _note_names_in_blocks(table: Table, name: str) -> None:
+def _note_names_in_blocks(table: RawTable, name: str) -> None:
     """A column of text that keeps each name for a stretch, and never returns to one, may name stations."""
     if name in words.CODE or table.columns[name].null_count:
         return
@@ -232,7 +234,7 @@ def _note_names_in_blocks(table: Table, name: str) -> None:
             )
 
 
-def _units(table: Table, names: list[str]) -> dict[str, str]:
+def _units(table: RawTable, names: list[str]) -> dict[str, str]:
     units = {}
     for name in names:
         bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", name)

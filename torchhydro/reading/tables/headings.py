@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from torchhydro.reading import words
 from torchhydro.reading.tables.cells import RULE
-from torchhydro.reading.tables.table import Table, quoted, tidy
+from torchhydro.reading.tables.table import RawTable, quoted, tidy
 
 _STATION = words.Vocabulary(
     "pegel ?(name|nr|nummer)?|posto|stazione|station name|站名|站号|站码|测站|観測所名?|地点名?|пост|станция"
@@ -47,7 +47,7 @@ class Heading:
     variable: str | None = None
     unit: str | None = None
 
-    def apply(self, table: Table) -> None:
+    def apply(self, table: RawTable) -> None:
         table.station, table.variable, table.unit = self.station, self.variable, self.unit or table.unit
         if said := [f"the {what} {quoted(name)}" for what, name in vars(self).items() if name]:
             table.notes.append(

@@ -24,7 +24,7 @@ from torchhydro.reading.tables.cells import (
 )
 from torchhydro.reading.tables.header import Header, find_header, split_spaced
 from torchhydro.reading.tables.headings import Block, Heading, headings, is_fact, looks_like_title
-from torchhydro.reading.tables.table import Table, counted, distinct_names, matches, quoted
+from torchhydro.reading.tables.table import RawTable, counted, distinct_names, matches, quoted
 
 _HEADER_REACH = 40
 _MOST_TEXT_ROWS = 100_000
@@ -41,7 +41,7 @@ def rows_with_dates(cells: Cells, anchor: Anchor) -> np.ndarray:
 
 def find_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None = None, line_word: str = "line"
-) -> list[Table]:
+) -> list[RawTable]:
     """The table, or one for each header where several are stacked. `spaced` has the lines of a whitespace table."""
     if spaced is None and (turned := turn_upright(cells)):
         return _Page(turned, label, options, None, "column").tables()
@@ -141,7 +141,7 @@ class _Page:
         at = self.anchor.column
         return len(names) > 1 and not is_comment(row[0]) and at < len(row) and words.names_time(row[at])
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[RawTable]:
         dated = np.flatnonzero(self.dated)
         inner = self.undated[(self.undated > dated[0]) & (self.undated < dated[-1])]
         cuts = [index for index in inner.tolist() if self._is_header(index)]
@@ -243,7 +243,7 @@ class _Page:
                 )
         return header
 
-    def _table(self, piece: _Piece, end: int) -> Table:
+    def _table(self, piece: _Piece, end: int) -> RawTable:
         header, rows, start = piece.header, np.concatenate(piece.parts), piece.after
         notes: list[str] = []
         top = header.last_row if header and not piece.goes_on else rows[0] - 1
@@ -266,7 +266,7 @@ class _Page:
         limits.check_shape(len(rows), width, self.label)
         names = distinct_names(header.names[:width] if header else [""] * width, notes)
         found = f"header on {self.line_word} {header.row + 1}" if header else "no header"
-        table = Table(
+        table = RawTable(
             self.label,
             {name: self.cells.column(position, rows) for position, name in enumerate(names)},
             rows + 1,

@@ -13,7 +13,7 @@ from torchhydro.errors import TorchHydroError
 
 
 @dataclass
-class Table:
+class RawTable:
     label: str
     """The source, as messages name it."""
     columns: dict[str, pa.Array]
@@ -42,7 +42,7 @@ class Table:
     def error(self, row: int | np.integer, problem: str) -> TorchHydroError:
         return TorchHydroError(f"{self.label}, {self.place(row)}: {problem}")
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "RawTable":
         return replace(
             self,
             columns={name: column.take(rows) for name, column in self.columns.items()},

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading.tables.table import Table, quoted, whole_numbers
+from torchhydro.reading.tables.table import RawTable, quoted, whole_numbers
 from torchhydro.reading.times.steps import commonest
 
 CLOCK_PATTERN = r"(?:\d{4}(?:\d\d)?|\d{1,2}(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?|h)?)(?: ?[ap]\.?m\.?)?"
@@ -69,7 +69,7 @@ def _offset(zone: str) -> tuple[float, float] | None:
     return _OFFSETS.get(zone)
 
 
-def zone_offsets(table: Table, zones: pa.Array) -> np.ndarray | None:
+def zone_offsets(table: RawTable, zones: pa.Array) -> np.ndarray | None:
     """Each row's minutes ahead of UTC, and its zone's in standard time; None if the cells do not say."""
     coded = pc.utf8_trim(pc.utf8_lower(zones), "() ").dictionary_encode()
     names, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
@@ -87,7 +87,7 @@ def zone_offsets(table: Table, zones: pa.Array) -> np.ndarray | None:
 
 
 def to_standard_time(
-    table: Table, wall: np.ndarray, offsets: np.ndarray | None, zone: str | None
+    table: RawTable, wall: np.ndarray, offsets: np.ndarray | None, zone: str | None
 ) -> tuple[np.ndarray, pd.Timedelta | None]:
     """Times on a clock that never changes, and its offset from UTC if that is known."""
     local = _zone(zone) if zone else None
@@ -110,7 +110,9 @@ def to_standard_time(
     return times, standard
 
 
-def _as_days(table: Table, wall: np.ndarray, offsets: np.ndarray | None, local: ZoneInfo | None) -> np.ndarray | None:
+def _as_days(
+    table: RawTable, wall: np.ndarray, offsets: np.ndarray | None, local: ZoneInfo | None
+) -> np.ndarray | None:
     """Rows a day or more apart, on their own dates; None for any others, and for plain dates."""
     if offsets is None and local is None and not _could_be_evenings(wall):
         return None
@@ -200,7 +202,7 @@ def _zone(name: str) -> ZoneInfo:
         raise TorchHydroError(f"data.timezone={name} is not known. Use a name such as Europe/Berlin or UTC.") from None
 
 
-def _localise(table: Table, wall: np.ndarray, zone: ZoneInfo | None) -> np.ndarray:
+def _localise(table: RawTable, wall: np.ndarray, zone: ZoneInfo | None) -> np.ndarray:
     index = pd.DatetimeIndex(wall)
     # Of the two rows that share a time when the clocks go back, the earlier is in summer time.
     summer = ~index.duplicated("first" if wall[0] <= wall[-1] else "last")

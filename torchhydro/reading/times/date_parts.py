@@ -11,7 +11,7 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.tables.parts import month_groups, month_label, number_label
-from torchhydro.reading.tables.table import Table, as_text, spread, whole_numbers
+from torchhydro.reading.tables.table import RawTable, as_text, spread, whole_numbers
 from torchhydro.reading.times.dates import (
     Times,
     calendar,
@@ -30,7 +30,7 @@ _PERIOD = words.Vocabulary("period[eo]?|part|third")
 _DAY_AND_MONTH = re.compile(r"\d\d?[-. ]*[^\W\d]{3,}\.?").fullmatch
 
 
-def whole_part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray | None:
+def whole_part(table: RawTable, name: str, lowest: int, highest: int) -> np.ndarray | None:
     """A column's whole numbers or month names, if nearly all are in range; a faulty one is reported later."""
     text = as_text(table.columns[name])
     values = whole_numbers(text)
@@ -43,7 +43,7 @@ def whole_part(table: Table, name: str, lowest: int, highest: int) -> np.ndarray
 
 
 def named_part(
-    table: Table, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
+    table: RawTable, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
 ) -> np.ndarray | None:
     for name in table.columns:
         if name in vocabulary and name not in used and (values := whole_part(table, name, lowest, highest)) is not None:
@@ -52,7 +52,7 @@ def named_part(
     return None
 
 
-def _cycling_part(table: Table, highest: int, used: list[str]) -> np.ndarray | None:
+def _cycling_part(table: RawTable, highest: int, used: list[str]) -> np.ndarray | None:
     """Months or days under a name that is not known: a column that counts from 1 to `highest`, over and over."""
     for name in list(table.columns)[:8]:
         if name in used or name in words.STATION or name in words.CODE or name in words.FLOW_OR_STAGE:
@@ -66,7 +66,7 @@ def _cycling_part(table: Table, highest: int, used: list[str]) -> np.ndarray | N
     return None
 
 
-def from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+def from_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, list[str]]:
     """Dates spread over columns."""
     if not table.has_header:
         return _from_unnamed_parts(table, options)
@@ -119,7 +119,7 @@ def from_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[s
     return Times(wall, years=kind), used
 
 
-def _named_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, YearKind]:
+def _named_year(table: RawTable, used: list[str]) -> tuple[np.ndarray | None, YearKind]:
     """The calendar year, or failing that the water year."""
     kinds: dict[YearKind, words.Vocabulary] = {"plain": words.YEAR, "water": words.WATER_YEAR}
     for kind, vocabulary in kinds.items():
@@ -135,7 +135,7 @@ def _named_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, YearK
 
 
 def _from_water_months(
-    table: Table, name: str, year: np.ndarray, month: np.ndarray, options: ReadOptions
+    table: RawTable, name: str, year: np.ndarray, month: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
     """Months counted from the first of the water year, unless they are names or the year turns among them."""
     in_order = (np.diff(month)[np.diff(year) == 1] <= 0).all() and month[0] == 1
@@ -145,7 +145,7 @@ def _from_water_months(
 
 
 def _parts_of_months(
-    table: Table, year: np.ndarray, month: np.ndarray | None, used: list[str]
+    table: RawTable, year: np.ndarray, month: np.ndarray | None, used: list[str]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The month and first day, where a column counts the thirds or halves of each month or year."""
     periods = year if month is None else year * 12 + month
@@ -163,7 +163,7 @@ def _parts_of_months(
     return month, None
 
 
-def _first_days(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def _first_days(table: RawTable, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """`day`, unless it only ever counts to two or three: then it numbers the halves or thirds of each month."""
     if day.max() not in (2, 3) or day.min() != 1 or len(np.unique(month)) < 4:
         return day
@@ -172,7 +172,7 @@ def _first_days(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     return np.take(first_days, day - 1)
 
 
-def _days_without_year(table: Table, used: list[str]) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _days_without_year(table: RawTable, used: list[str]) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The month and day, from cells such as 01-Oct."""
     for name in table.columns:
         if name not in used and name in words.DATE and mostly(table, name, _DAY_AND_MONTH):
@@ -185,7 +185,7 @@ def _days_without_year(table: Table, used: list[str]) -> tuple[np.ndarray | None
 
 
 def _calendar_years(
-    table: Table,
+    table: RawTable,
     year: np.ndarray,
     month: np.ndarray,
     day: np.ndarray | None,
@@ -201,7 +201,7 @@ def _calendar_years(
     return calendar_years(table, year, month, day, start, kind, options)
 
 
-def _from_unnamed_parts(table: Table, options: ReadOptions) -> tuple[Times | None, list[str]]:
+def _from_unnamed_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, list[str]]:
     """Without a header: a year, then as many of month, day, hour and minute as it takes to tell rows apart."""
     names = list(table.columns)
     for position, name in enumerate(names[:-1][:5]):
@@ -245,11 +245,11 @@ def repeated(wall: np.ndarray) -> bool:
     return len(np.unique(wall)) < 0.75 * len(wall)
 
 
-def has_month_columns(table: Table) -> bool:
+def has_month_columns(table: RawTable) -> bool:
     numbered = [found[1] for name in table.columns if (found := number_label(name)) and not found[0]]
     return bool(month_groups(table.columns)) or sorted(numbered) == list(range(1, 13))
 
 
-def mostly(table: Table, name: str, test: Callable[[str], object]) -> bool:
+def mostly(table: RawTable, name: str, test: Callable[[str], object]) -> bool:
     sample = spread(table.columns[name], 15)
     return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading.tables.cells import CLOCK_TIME, WEEKDAY, sample_rows
-from torchhydro.reading.tables.table import Table, as_text, matches, whole_numbers
+from torchhydro.reading.tables.table import RawTable, as_text, matches, whole_numbers
 from torchhydro.reading.times.clocks import CLOCK_PATTERN, parse_clocks, zone_offsets
 from torchhydro.reading.times.steps import commonest
 from torchhydro.reading.times.water_years import YearKind
@@ -87,14 +87,14 @@ def full_years(years: np.ndarray, options: ReadOptions) -> np.ndarray:
     return result
 
 
-def note_century(table: Table, wall: np.ndarray) -> None:
+def note_century(table: RawTable, wall: np.ndarray) -> None:
     if len(years := wall[~np.isnat(wall)].astype("datetime64[Y]")):
         table.notes.append(
             f"Two-digit years were read as {years.min()} to {years.max()}. For another century, set data.last_year."
         )
 
 
-def parse_dates(table: Table, name: str, options: ReadOptions) -> Times:
+def parse_dates(table: RawTable, name: str, options: ReadOptions) -> Times:
     column = table.columns[name]
     if pa.types.is_timestamp(column.type):
         return _from_timestamps(pd.DatetimeIndex(column.to_pandas()))
@@ -128,7 +128,7 @@ def split_years(text: pa.Array) -> np.ndarray | None:
     return first if ((first + 1) % 100 == last).all() else None
 
 
-def _from_spellings(table: Table, name: str, text: pa.Array, options: ReadOptions) -> Times:
+def _from_spellings(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> Times:
     days, clock, zone = _day_clock_zone(text)
     new_day = np.diff(days.dictionary_encode().indices.to_numpy(), prepend=-1) != 0
     rows = np.flatnonzero(new_day)  # a day's run of rows is read once, and reported at its first
@@ -168,7 +168,7 @@ def _by_format(text: pa.Array, pattern: str) -> Times:
         raise TorchHydroError(f"data.date_format is not a pattern such as %d.%m.%Y: {error}") from None
 
 
-def _from_numbers(table: Table, name: str, text: pa.Array, options: ReadOptions) -> Times:
+def _from_numbers(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> Times:
     """Years, compact digits, Excel serials, or time since 1970."""
     whole = whole_numbers(text)
     numeric = matches(text, r"\d{1,15}([.,]\d+)?")
@@ -218,7 +218,7 @@ def day_of_year(year: np.ndarray, day: np.ndarray) -> np.ndarray:
     return np.where(wall.astype("datetime64[Y]") == start.astype("datetime64[Y]"), wall, NO_TIME)
 
 
-def _from_fields(table: Table, name: str, text: pa.Array, options: ReadOptions) -> np.ndarray:
+def _from_fields(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> np.ndarray:
     """Dates of two or three fields. Each row may have its own spelling, but all share one order."""
     fields = [part.fill_null("") for part in pc.extract_regex(text, _DATE).flatten()]
     a, b, c = (whole_numbers(part) for part in fields)
@@ -257,7 +257,7 @@ def _from_fields(table: Table, name: str, text: pa.Array, options: ReadOptions) 
     return readings[order]
 
 
-def _choose_order(table: Table, name: str, readings: dict[str, np.ndarray]) -> str:
+def _choose_order(table: RawTable, name: str, readings: dict[str, np.ndarray]) -> str:
     faults = {order: np.isnat(wall).sum() for order, wall in readings.items()}
     fitting: list[str] = []
     for order, wall in readings.items():
@@ -295,7 +295,7 @@ def _share_of_steps(wall: np.ndarray) -> float:
     return len(gaps) * commonest(gaps) / gaps.sum() if len(gaps) > 2 else 0.5
 
 
-def _refuse_yearless(table: Table, name: str, month: np.ndarray, number: np.ndarray) -> None:
+def _refuse_yearless(table: RawTable, name: str, month: np.ndarray, number: np.ndarray) -> None:
     """Jan-01, Jan-02 and so on are more likely days than the Januaries of several years."""
     if 2 * np.count_nonzero((np.diff(month) == 0) & (np.abs(np.diff(number)) == 1)) > len(month):
         raise table.error(
@@ -305,7 +305,7 @@ def _refuse_yearless(table: Table, name: str, month: np.ndarray, number: np.ndar
         )
 
 
-def _refuse_swapped(table: Table, name: str, converted: np.ndarray, day: np.ndarray, other_days: np.ndarray) -> None:
+def _refuse_swapped(table: RawTable, name: str, converted: np.ndarray, day: np.ndarray, other_days: np.ndarray) -> None:
     """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text."""
     if (day[converted] <= 12).all() and (other_days > 12).all() and converted.sum() > 1:
         row = np.argmax(~converted)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import limits
-from torchhydro.reading.tables.table import Table, counted, quoted
+from torchhydro.reading.tables.table import RawTable, counted, quoted
 from torchhydro.reading.times.steps import (
     DAY,
     SECOND,
@@ -27,7 +27,7 @@ def shown(time: int | np.integer | pd.Timestamp) -> str:
 
 
 def regular(
-    table: Table, times: np.ndarray, values: dict[str, np.ndarray], options: ReadOptions, hint: str | None
+    table: RawTable, times: np.ndarray, values: dict[str, np.ndarray], options: ReadOptions, hint: str | None
 ) -> pd.DataFrame:
     """`values` at `times`, one for each row of `table`, as a frame with a row for every step."""
     ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
@@ -63,7 +63,7 @@ def regular(
 
 
 def _merge_duplicates(
-    table: Table, ticks: np.ndarray, rows: np.ndarray, data: np.ndarray, names: list[str], options: ReadOptions
+    table: RawTable, ticks: np.ndarray, rows: np.ndarray, data: np.ndarray, names: list[str], options: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     starts = np.flatnonzero(np.append(True, np.diff(ticks) > 0))
     if len(starts) == len(ticks):
@@ -89,7 +89,7 @@ def _merge_duplicates(
     return ticks[starts], rows[starts], pd.DataFrame(data).groupby(ticks).agg(options.duplicates).to_numpy()
 
 
-def _other_cause(table: Table, ticks: np.ndarray, starts: np.ndarray, at: int, rows: np.ndarray) -> str:
+def _other_cause(table: RawTable, ticks: np.ndarray, starts: np.ndarray, at: int, rows: np.ndarray) -> str:
     if len(ticks) >= 1.3 * len(starts):
         for name, column in list(table.columns.items())[:30]:
             codes = column.take(rows).dictionary_encode(null_encoding="encode").indices.to_numpy()
@@ -101,7 +101,7 @@ def _other_cause(table: Table, ticks: np.ndarray, starts: np.ndarray, at: int, r
     return ""
 
 
-def _refuse_stray_years(table: Table, ticks: np.ndarray, rows: np.ndarray) -> None:
+def _refuse_stray_years(table: RawTable, ticks: np.ndarray, rows: np.ndarray) -> None:
     """A row or two, further from the record than the record is long, have a mistyped year."""
     if len(ticks) < 4:
         return
@@ -119,7 +119,7 @@ def _refuse_stray_years(table: Table, ticks: np.ndarray, rows: np.ndarray) -> No
 
 
 def _part_slots(
-    table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
+    table: RawTable, ticks: np.ndarray, step: Step, options: ReadOptions
 ) -> tuple[Step, np.ndarray, int, np.ndarray]:
     if not 1500 < ticks[0] / DAY / 365.25 + 1970 <= ticks[-1] / DAY / 365.25 + 1970 < 2490:
         raise table.error(0, "parts of months are counted for the years 1500 to 2490 only. Check the years.")
@@ -139,7 +139,7 @@ def _part_slots(
 
 
 def _month_slots(
-    table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
+    table: RawTable, ticks: np.ndarray, step: Step, options: ReadOptions
 ) -> tuple[Step, np.ndarray, int, np.ndarray]:
     months = months_of(ticks)
     at_ends = bool((months_of(ticks + DAY) > months).all())
@@ -158,7 +158,7 @@ def _month_slots(
 
 
 def _fixed_slots(
-    table: Table, ticks: np.ndarray, step: Step, options: ReadOptions
+    table: RawTable, ticks: np.ndarray, step: Step, options: ReadOptions
 ) -> tuple[Step, np.ndarray, int, np.ndarray]:
     if step.size % DAY == 0:
         clock = ticks % DAY
@@ -191,7 +191,7 @@ def _fixed_slots(
 
 
 def _settle_off_step(
-    table: Table,
+    table: RawTable,
     step: Step,
     ticks: np.ndarray,
     slots: np.ndarray,

@@ -15,7 +15,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits, words
 from torchhydro.reading.tables.cells import WEEKDAY
 from torchhydro.reading.tables.parts import clock_label, grouped, in_turn, month_groups, month_label, number_label
-from torchhydro.reading.tables.table import Table, as_text, counted, matches, quoted, whole_numbers
+from torchhydro.reading.tables.table import RawTable, as_text, counted, matches, quoted, whole_numbers
 from torchhydro.reading.times.dates import Times, calendar, day_of_year
 from torchhydro.reading.times.padding import rows_with_values
 from torchhydro.reading.times.steps import DEKAD_DAYS, HALF_MONTH_DAYS
@@ -40,7 +40,7 @@ class _Parts:
     """The labels are not known, so the first was taken for January."""
 
 
-def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Times]:
+def unfold(table: RawTable, times: Times, options: ReadOptions) -> tuple[RawTable, Times]:
     """`table` and `times` as they are, unless the columns are the parts of each row's year, month or day."""
     if len(table.columns) < 2:
         return table, times
@@ -80,7 +80,7 @@ def unfold(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Tim
     return stacked.take(real), replace(times.take(source), wall=wall).take(real)
 
 
-def _note_possible_parts(table: Table, times: Times) -> None:
+def _note_possible_parts(table: RawTable, times: Times) -> None:
     """As many columns as a year or a day has parts, with nothing to show that they are."""
     names = [name for name in _unlabelled(list(table.columns)) if name not in words.NO_PART and name not in words.CODE]
     if any(name in words.WEATHER for name in names):
@@ -114,7 +114,7 @@ def _series_name(rest: str, parts: _Parts, several: bool) -> str:
     return spelled[0] if spelled else own
 
 
-def _dates(table: Table, times: Times, parts: _Parts, day: np.ndarray | None, options: ReadOptions) -> np.ndarray:
+def _dates(table: RawTable, times: Times, parts: _Parts, day: np.ndarray | None, options: ReadOptions) -> np.ndarray:
     def each(numbers: list[int]) -> np.ndarray:
         return np.repeat(numbers, len(times.wall) // len(numbers))
 
@@ -143,7 +143,7 @@ def _dates(table: Table, times: Times, parts: _Parts, day: np.ndarray | None, op
 
 
 def _without_padding(
-    table: Table, impossible: np.ndarray, parts: _Parts, names: list[str], options: ReadOptions
+    table: RawTable, impossible: np.ndarray, parts: _Parts, names: list[str], options: ReadOptions
 ) -> np.ndarray:
     """The cells whose day exists. There is one for 30 February too, which some tables fill with zeros."""
     if impossible.any():
@@ -164,7 +164,7 @@ def _without_padding(
     return np.flatnonzero(~impossible)
 
 
-def _find_parts(table: Table, times: Times, options: ReadOptions) -> dict[str, _Parts]:
+def _find_parts(table: RawTable, times: Times, options: ReadOptions) -> dict[str, _Parts]:
     """By what the labels share, such as the 'flow' of flow1 to flow31."""
 
     rows_start = partial(_rows_start, times)
@@ -277,7 +277,7 @@ def _parts_of_day(names: list[str], runs_on: Callable[[list[str]], bool]) -> dic
     return found
 
 
-def _runs_on(table: Table, times: Times, columns: list[str], options: ReadOptions) -> bool:
+def _runs_on(table: RawTable, times: Times, columns: list[str], options: ReadOptions) -> bool:
     """Whether each row starts where the one before it ended, which columns of gauges or ensemble members do not."""
     head = replace(table, columns={name: table.columns[name] for name in columns})
     head = head.take(np.argsort(times.wall[:500], kind="stable"))

@@ -7,19 +7,19 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import words
-from torchhydro.reading.tables.table import Table, as_text, matches, spread
+from torchhydro.reading.tables.table import RawTable, as_text, matches, spread
 from torchhydro.reading.values.numbers import read_numbers
 
 
 def is_padding(
-    table: Table, faulty: np.ndarray, used: list[str], repeats: list[str], options: ReadOptions
+    table: RawTable, faulty: np.ndarray, used: list[str], repeats: list[str], options: ReadOptions
 ) -> np.ndarray:
     """The `faulty` rows that hold no value, neither in its column nor run together with the date in `used`."""
     numbers = pc.count_substring_regex(as_text(table.columns[used[0]]), r"\d+").to_numpy()
     return faulty & (numbers <= numbers[~faulty].max()) & ~rows_with_values(table, used + repeats, options)
 
 
-def rows_with_values(table: Table, times: list[str], options: ReadOptions) -> np.ndarray:
+def rows_with_values(table: RawTable, times: list[str], options: ReadOptions) -> np.ndarray:
     """Which rows hold a measurement, in any column but those of their `times`."""
     labels = (words.STATION, words.PARAMETER, words.UNIT, words.POSITION)
     others = [name for name in table.columns if name not in times]
@@ -38,6 +38,6 @@ def rows_with_values(table: Table, times: list[str], options: ReadOptions) -> np
     return filled
 
 
-def _is_label(table: Table, name: str) -> bool:
+def _is_label(table: RawTable, name: str) -> bool:
     """An unnamed site number or row number."""
     return name == "column_1" or (not table.has_header and len(set(spread(table.columns[name]))) == 1)

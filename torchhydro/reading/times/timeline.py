@@ -11,7 +11,7 @@ from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.tables.cells import DATE_NUMBER, is_clock, is_date
-from torchhydro.reading.tables.table import Table, as_text, counted, is_text, quoted, spread, whole_numbers
+from torchhydro.reading.tables.table import RawTable, as_text, counted, is_text, quoted, spread, whole_numbers
 from torchhydro.reading.times.clocks import parse_clocks, stated_zone, zone_offsets
 from torchhydro.reading.times.date_parts import from_parts, has_month_columns, mostly, named_part, repeated, whole_part
 from torchhydro.reading.times.dates import (
@@ -25,7 +25,7 @@ from torchhydro.reading.values.columns import match_name
 _PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
 
 
-def take_times(table: Table, options: ReadOptions) -> Times:
+def take_times(table: RawTable, options: ReadOptions) -> Times:
     """The time of each row. The columns that it came from leave the table."""
     columns, notes, layout = dict(table.columns), list(table.notes), list(table.layout)
     name = _date_column(table, options)
@@ -69,7 +69,7 @@ def take_times(table: Table, options: ReadOptions) -> Times:
     return times
 
 
-def _repeats_the_date(table: Table, name: str) -> bool:
+def _repeats_the_date(table: RawTable, name: str) -> bool:
     """Year, month and day columns beside a date are no measurements."""
     if len(words.plain(name)) <= 2 and words.plain(name) not in ("yr", "wy", "dd", "hr"):
         return False
@@ -78,7 +78,7 @@ def _repeats_the_date(table: Table, name: str) -> bool:
     return any(name in part for part in _PARTS) and mostly(table, name, re.compile(r"\d{1,4}").fullmatch)
 
 
-def _date_column(table: Table, options: ReadOptions) -> str | None:
+def _date_column(table: RawTable, options: ReadOptions) -> str | None:
     if options.date_column:
         return match_name(list(table.columns), options.date_column, "data.date_column")
     found = [
@@ -108,7 +108,7 @@ def _date_column(table: Table, options: ReadOptions) -> str | None:
     return found[0] if found else None
 
 
-def _agree(table: Table, names: list[str], options: ReadOptions) -> bool:
+def _agree(table: RawTable, names: list[str], options: ReadOptions) -> bool:
     """Whether columns give the same dates, however they spell them."""
     if len(names) == 1:
         return True
@@ -118,7 +118,7 @@ def _agree(table: Table, names: list[str], options: ReadOptions) -> bool:
     return all((first.astype(f"datetime64[{unit}]") == wall.astype(f"datetime64[{unit}]")).all() for wall in others)
 
 
-def _numeric_date_column(table: Table) -> str:
+def _numeric_date_column(table: RawTable) -> str:
     names = list(table.columns)
     named = [name for name in names if words.names_time(name) and table.columns[name].null_count < len(table.lines)]
     if named:
@@ -135,7 +135,7 @@ def _numeric_date_column(table: Table) -> str:
     )
 
 
-def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
+def _add_time_of_day(table: RawTable, times: Times, used: list[str]) -> None:
     rest = [name for name in table.columns if name not in used]
     at_midnight = not any((wall > wall.astype("datetime64[D]")).any() for wall in (times.wall[:100], times.wall))
     clocks = [name for name in rest if is_text(table.columns[name]) and mostly(table, name, is_clock)]
@@ -170,18 +170,18 @@ def _add_time_of_day(table: Table, times: Times, used: list[str]) -> None:
     used += [name for name in rest if name not in used and name in words.MINUTE and _all_zero(table, name, used)]
 
 
-def _spans_a_day(table: Table, name: str) -> bool:
+def _spans_a_day(table: RawTable, name: str) -> bool:
     """Whether an unnamed column runs through the hours, as 0 to 23 or as 0000 to 2345."""
     values = np.unique(whole_numbers(as_text(table.columns[name])))
     hours = values if values[-1] <= 24 else np.unique(values // 100)
     return len(hours) >= 24 and hours[0] >= 0 and hours[-1] <= 24 and len(values) <= 24 * 12
 
 
-def _all_zero(table: Table, name: str, used: list[str]) -> bool:
+def _all_zero(table: RawTable, name: str, used: list[str]) -> bool:
     return any(part in words.HOUR for part in used) and set(spread(table.columns[name])) <= {"0", "00"}
 
 
-def _coded_clock(table: Table, name: str) -> np.ndarray | None:
+def _coded_clock(table: RawTable, name: str) -> np.ndarray | None:
     """A time of day written as a number: hours, hhmm, or a spreadsheet's fraction of a day."""
     text = as_text(table.columns[name])
     if (values := whole_part(table, name, 0, 2400)) is not None:

@@ -9,14 +9,14 @@ import pandas as pd
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
-from torchhydro.reading.tables.table import Table
+from torchhydro.reading.tables.table import RawTable
 from torchhydro.reading.times.steps import commonest
 
 YearKind: TypeAlias = Literal["plain", "water", "split"]
 """How years are given: under a plain name, under one such as 'water year', or as in 2023/24."""
 
 
-def first_month(table: Table, year: np.ndarray, month: np.ndarray, kind: YearKind, options: ReadOptions) -> int:
+def first_month(table: RawTable, year: np.ndarray, month: np.ndarray, kind: YearKind, options: ReadOptions) -> int:
     """The month in which `year` turns, as the order of the rows shows it."""
     if options.water_year_start:
         return options.water_year_start
@@ -71,7 +71,7 @@ def speaks_of_water_years(title: str) -> bool:
     return any(" ".join(parts[at : at + n]) in words.WATER_YEAR for at in range(len(parts)) for n in (1, 2))
 
 
-def note_calendar_years(table: Table) -> None:
+def note_calendar_years(table: RawTable) -> None:
     """For months that run from 1 to 12 under a title which suggests otherwise."""
     if speaks_of_water_years(table.preamble[:1000]):
         table.notes.append(
@@ -81,7 +81,7 @@ def note_calendar_years(table: Table) -> None:
 
 
 def calendar_years(
-    table: Table,
+    table: RawTable,
     year: np.ndarray,
     month: np.ndarray,
     day: np.ndarray | None,

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from torchhydro.reading import words
-from torchhydro.reading.tables.table import Table, counted, quoted
+from torchhydro.reading.tables.table import RawTable, counted, quoted
 
 _SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
 _SENTINELS += [-777, -7777, -888, -8888, -998, -9998, -6999, -7999, -32767, -32768]
@@ -14,13 +14,13 @@ _SUSPECTS = (-1, -9, -9.9, -9.99, -9.999, -77, -88)
 _HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, *(10**n - 1 for n in range(5, 11)))
 
 
-def note_missing(table: Table, name: str, found: Counter[str]) -> None:
+def note_missing(table: RawTable, name: str, found: Counter[str]) -> None:
     listed = ", ".join(f"{quoted(word)} x {count}" for word, count in found.most_common(6))
     more = ", ..." if len(found) > 6 else ""
     table.notes.append(f"{quoted(name)}: {counted(found.total(), 'value')} read as missing ({listed}{more}).")
 
 
-def without_codes(table: Table, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | None:
+def without_codes(table: RawTable, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | None:
     """`values` with NaN for each code, or None if they are all codes."""
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     high_code = highest >= 1e20 or np.isclose(highest, _HIGH_SENTINELS).any() or _far_above(values, highest)
@@ -126,5 +126,5 @@ def _is_jumped_to(values: np.ndarray, code: float, is_flow: bool) -> bool:
     return code <= -0.5 or np.median(beside) > -5 * code  # a gauge at rest wavers round zero
 
 
-def _note_suspect(table: Table, name: str, value: float) -> None:
+def _note_suspect(table: RawTable, name: str, value: float) -> None:
     table.notes.append(f"{quoted(name)}: {value:g} was kept. If it marks a gap, set data.missing=[{value:g}].")

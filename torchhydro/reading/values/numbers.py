@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import words
 from torchhydro.reading.tables.cells import SHEET_ERROR
-from torchhydro.reading.tables.table import Table, counted, is_text, matches, quoted
+from torchhydro.reading.tables.table import RawTable, counted, is_text, matches, quoted
 from torchhydro.reading.values.missing import note_missing, without_codes
 
 _NO_VALUE = (
@@ -41,7 +41,7 @@ class Unread:
     """It is a measurement, with a cell that cannot be read."""
 
 
-def read_numbers(table: Table, names: list[str], options: ReadOptions) -> dict[str, np.ndarray | Unread]:
+def read_numbers(table: RawTable, names: list[str], options: ReadOptions) -> dict[str, np.ndarray | Unread]:
     """Each column as float64 with NaN where missing, or the reason why it cannot be."""
     declared = re.findall(
         r"(?i)(?:missing|no.?data|fehlwert|rinval)[^\n\d]{0,40}?(-\d+(?:\.\d+)?)\b(?!-)", table.preamble
@@ -113,7 +113,9 @@ class _Spelled:
     def _row(self, spellings: np.ndarray) -> np.integer:
         return np.argmax(spellings[self.codes])
 
-    def read(self, table: Table, name: str, mark: str | None, marks_elsewhere: set[str | None]) -> np.ndarray | Unread:
+    def read(
+        self, table: RawTable, name: str, mark: str | None, marks_elsewhere: set[str | None]
+    ) -> np.ndarray | Unread:
         numeric = self.fits["point"] | self.fits["comma"]
         others = ~numeric & ~self.absent
         wordy = others & ~matches(self.text, r".*\d.*")
@@ -147,7 +149,7 @@ class _Spelled:
             )
         return digits.cast(pa.float64()).to_numpy()[self.codes]
 
-    def _settle(self, table: Table, name: str, marks_elsewhere: set[str | None]) -> str:
+    def _settle(self, table: RawTable, name: str, marks_elsewhere: set[str | None]) -> str:
         """The mark of a column whose own cells fit both: 1,234 or 1.234, and nothing like 0,5."""
         both = self.fits["point"] & self.fits["comma"]
         points, commas = both & matches(self.text, r".*\..*"), both & matches(self.text, ".*,.*")

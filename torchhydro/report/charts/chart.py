@@ -45,7 +45,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Panel:
+class Subplot:
     y: Axis
     marks: list[Mark]
     height: int = 280
@@ -59,7 +59,7 @@ class Chart:
     """The stem of its image file."""
     title: str
     x: Axis
-    panels: list[Panel]
+    panels: list[Subplot]
     caption: str = ""
     wide: bool = False
     equal: bool = False

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator
 
 from torchhydro.report.charts.chart import INK, VERMILION, Axis, Chart, Mark, shortened
-from torchhydro.report.text.plain import printable
+from torchhydro.report.text.plain_text import printable
 
 log = logging.getLogger("torchhydro")
 

@@ -12,13 +12,13 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     boxes,
     categories,
     padded,
     with_unit,
 )
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 
 _CURVE_POINTS = 240
 
@@ -44,7 +44,7 @@ def scatter(rows: pd.DataFrame, about: str, unit: str | None, most: int) -> Char
         label = f"fitted: y = {number(slope, ratio=True)} x {'-' if intercept < 0 else '+'} {number(abs(intercept))}"
         marks.append(Mark("line", limits, intercept + slope * np.array(limits), label, VERMILION, dashed=True))
     x, y = (Axis(with_unit(name, unit), limits=limits) for name in ("observed", "forecast"))
-    return Chart("scatter", f"Forecast against observed{about}", x, [Panel(y, marks, 340)], caption, equal=True)
+    return Chart("scatter", f"Forecast against observed{about}", x, [Subplot(y, marks, 340)], caption, equal=True)
 
 
 def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | None) -> Chart:
@@ -59,7 +59,7 @@ def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | No
     if log and min(observed[-1], predicted[-1]) <= 0:
         caption += " A curve leaves the log axis where it falls to zero."
     marks = [Mark("line", exceeded, observed, "observed", INK, size=1.6), Mark("line", exceeded, predicted, "forecast")]
-    panel = Panel(Axis(quantity, "log" if log else "linear"), marks, 340)
+    panel = Subplot(Axis(quantity, "log" if log else "linear"), marks, 340)
     x = Axis("share of the time exceeded (%)", limits=(-1, 101))
     title = f"{kind or ''} duration curve".strip().capitalize()
     return Chart("duration_curve", title + about, x, [panel], caption)
@@ -75,6 +75,6 @@ def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cut
         "error_boxes",
         f"Errors by observed {kind}{about}",
         x,
-        [Panel(Axis(with_unit("error", unit)), marks)],
+        [Subplot(Axis(with_unit("error", unit)), marks)],
         f"{BOX_CAPTION} Steps: {counts}.",
     )

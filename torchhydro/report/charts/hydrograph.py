@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.evaluation.summary import quantile_levels
-from torchhydro.report.charts.chart import BLUE, INK, SKY, VERMILION, Axis, Chart, Mark, Panel, thinned, with_unit
-from torchhydro.report.text.plain import WHOLE_SERIES_WARNING
+from torchhydro.report.charts.chart import BLUE, INK, SKY, VERMILION, Axis, Chart, Mark, Subplot, thinned, with_unit
+from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,12 +20,12 @@ class Rain:
     depths: pd.Series
     step_days: float
 
-    def panel(self, times: pd.Index, most: int, height: int) -> Panel:
+    def panel(self, times: pd.Index, most: int, height: int) -> Subplot:
         """Hanging from the top, over the span of `times`."""
         depths = thinned(self.depths.loc[times[0] : times[-1]].to_frame(), most).iloc[:, 0]
         wet = depths[depths > 0]
         bars = Mark("bars", wet.index.to_numpy(), wet.to_numpy(), "rain", SKY, size=0.8 * self.step_days)
-        return Panel(Axis(self.label, limits=(1.05 * wet.max() if len(wet) else 1.0, 0.0)), [bars], height)
+        return Subplot(Axis(self.label, limits=(1.05 * wet.max() if len(wet) else 1.0, 0.0)), [bars], height)
 
 
 def hydrograph(predictions: pd.DataFrame, metrics: dict[str, Any]) -> "Figure":
@@ -67,8 +67,8 @@ def hydrograph_chart(
     errors = [Mark("line", time, shown["error"], "error (forecast less observed)", VERMILION, size=1)]
     panels = [
         *([rain.panel(whole.index, most, 80)] if rain else []),
-        Panel(Axis(with_unit(target, unit), may_be_log=spans_decades(shown["observed"])), marks, 300),
-        Panel(Axis(with_unit("error", unit)), errors, 110),
+        Subplot(Axis(with_unit(target, unit), may_be_log=spans_decades(shown["observed"])), marks, 300),
+        Subplot(Axis(with_unit("error", unit)), errors, 110),
     ]
     return Chart("hydrograph", title, Axis(scale="time"), panels, zoom_caption(len(shown), len(whole)), wide=True)
 
@@ -92,7 +92,7 @@ def outlook_chart(forecast: pd.DataFrame, recent: pd.Series, title: str, quantit
         Mark("line", time, np.append(last, forecast["predicted"]), size=1.8),
         Mark("dots", time[1:], forecast["predicted"], "forecast", size=3.5 if len(forecast) <= 30 else 1.2),
     ]
-    return Chart("forecast", title, Axis(scale="time"), [Panel(Axis(quantity), marks, 220)], wide=True)
+    return Chart("forecast", title, Axis(scale="time"), [Subplot(Axis(quantity), marks, 220)], wide=True)
 
 
 def with_gaps(frame: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.report.charts.chart import GREY, INK, PALETTE, Axis, Chart, Mark, Panel, floats, thinned
+from torchhydro.report.charts.chart import GREY, INK, PALETTE, Axis, Chart, Mark, Subplot, floats, thinned
 
 MOST_COMPONENTS = 16
 
@@ -19,7 +19,7 @@ def components_chart(frame: pd.DataFrame, title: str, caption: str = "", most: i
     for at, (name, column) in enumerate(frame.items()):
         values = thinned(column.to_frame(), most).iloc[:, 0]
         line = Mark("line", values.index.to_numpy(), values, colour=PALETTE[0] if at else INK, size=1)
-        panels.append(Panel(Axis(str(name)), [line], 72 if at else 130))
+        panels.append(Subplot(Axis(str(name)), [line], 72 if at else 130))
     return Chart("components", title, Axis(scale="time"), panels, caption, wide=True)
 
 
@@ -41,7 +41,7 @@ def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
     caption = (
         "Eigenvalues of the latest training rows. Noise is the flat tail; a pair of equal values is an oscillation."
     )
-    panel = Panel(Axis("share of the sum of squares (%)", "log"), marks)
+    panel = Subplot(Axis("share of the sum of squares (%)", "log"), marks)
     return Chart("ssa_spectrum", f"SSA spectrum{about}", Axis("component", "count"), [panel], caption)
 
 
@@ -56,4 +56,4 @@ def learnt_chart(learnt: dict[str, Any], number: int) -> Chart:
         marks.append(Mark("dots", positions, values, colour=colour, size=2.6))
     x, y = ("tap", "weight") if filters else ("level", "value")
     title = f"What {learnt['layer']} learnt on {learnt['column']}"
-    return Chart(f"learnt_{number}", title, Axis(x, "count"), [Panel(Axis(y), marks)])
+    return Chart(f"learnt_{number}", title, Axis(x, "count"), [Subplot(Axis(y), marks)])

@@ -17,7 +17,7 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     boxes,
     categories,
     floats,
@@ -45,7 +45,7 @@ def difference_chart(title: str, differences: dict[str, dict[str, Any]], label: 
         Mark("dots", value, rows, size=4.5),
     ]
     x = Axis(label, limits=padded(np.concatenate([[0], value, low, high])))
-    return Chart("differences", title, x, [Panel(y, marks, 24 * len(rows) + 30)], caption, wide=True)
+    return Chart("differences", title, x, [Subplot(y, marks, 24 * len(rows) + 30)], caption, wide=True)
 
 
 def taylor_diagram(models: list[tuple[int, str, dict[str, Any]]], many_rivers: bool) -> Chart | None:
@@ -72,7 +72,7 @@ def taylor_diagram(models: list[tuple[int, str, dict[str, Any]]], many_rivers: b
     ticks = [(at, f"{abs(at):g}") for at in np.arange(-3 * both_signs, 3.1, 0.5).tolist() if abs(at) <= radius]
     across = Axis(label, limits=(-reach if both_signs else 0, reach), ticks=ticks)
     up = Axis(label, limits=(-0.02 * radius, reach), ticks=[tick for tick in ticks if tick[0] >= 0])
-    return Chart("taylor", "Taylor diagram", across, [Panel(up, marks, 380)], caption, equal=True, grid=False)
+    return Chart("taylor", "Taylor diagram", across, [Subplot(up, marks, 380)], caption, equal=True, grid=False)
 
 
 def _numbered(x: np.ndarray, y: np.ndarray, ranks: list[int], near: float) -> Mark:
@@ -121,10 +121,10 @@ def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: 
         y = Axis(with_unit(target, unit), may_be_log=spans_decades(observed))
         caption = zoom_caption(len(shown), len(whole))
         hydrograph = Chart(
-            "hydrograph", f"Hydrograph{about}", Axis(scale="time"), [Panel(y, marks, 320)], caption, True
+            "hydrograph", f"Hydrograph{about}", Axis(scale="time"), [Subplot(y, marks, 320)], caption, True
         )
         errors = boxes([(forecasts[name] - observed).to_numpy() for name in labels])
-        panel, x = Panel(Axis(with_unit("error", unit)), errors), categories(list(labels.values()))
+        panel, x = Subplot(Axis(with_unit("error", unit)), errors), categories(list(labels.values()))
         spread = Chart("error_boxes", f"Errors{about}", x, [panel], BOX_CAPTION, wide=len(labels) > _MOST_LINES)
         charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in (hydrograph, spread)]
     return charts

@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchhydro.data.calendar import step_days
 from torchhydro.data.usual import quantities
-from torchhydro.model.fitted import Plan
+from torchhydro.model.fitted import ModelSpec
 from torchhydro.model.morning import Morning, RiverForecast
 from torchhydro.report.charts.chart import (
     BLUE,
@@ -18,11 +18,11 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     padded,
     with_unit,
 )
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 from torchhydro.report.text.wording import moment
 
 LIKELY_ENOUGH = 0.05
@@ -36,8 +36,8 @@ def by_threat(morning: Morning) -> list[RiverForecast]:
 
     def threat(river: RiverForecast) -> tuple[float, float]:
         chances = [river.chances(level).max() for level in river.levels]
-        scale, target = morning.plan.rivers[river.name], river.record.iloc[:, 0]
-        usual = morning.plan.usual.get(river.name, {}).get(target.name)
+        scale, target = morning.spec.rivers[river.name], river.record.iloc[:, 0]
+        usual = morning.spec.usual.get(river.name, {}).get(target.name)
         high = usual.high if usual else target.max()
         reach = (river.table["q95"].max() - scale.low) / max(high - scale.low, scale.change[0])
         return sum(chance for chance in chances if chance >= LIKELY_ENOUGH), reach
@@ -56,9 +56,9 @@ def greatest_chance(river: RiverForecast, level: float, step: str) -> str:
 
 
 def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
-    plan, table = morning.plan, river.table
-    days = step_days(plan.step)
-    record = river.record.tail(len(table) + max(_PAST_STEPS, 3 * plan.config.horizon, round(2 / days)))
+    spec, table = morning.spec, river.table
+    days = step_days(spec.step)
+    record = river.record.tail(len(table) + max(_PAST_STEPS, 3 * spec.config.horizon, round(2 / days)))
     target = record.iloc[:, 0]
     past, later = target[: river.origin], target.iloc[-len(table) :] if record.index[-1] > river.origin else None
     # The fan opens from the last observation.
@@ -81,31 +81,31 @@ def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
         # A level far from the water would flatten the hydrograph, so only the legend has it.
         near = low - 2 * (high - low) <= level <= high + 2 * (high - low)
         shown += [np.array([level])] if near else []
-        label = f"above {level:,.10g}{'' if near else ' (off chart)'}: {greatest_chance(river, level, plan.step)}"
+        label = f"above {level:,.10g}{'' if near else ' (off chart)'}: {greatest_chance(river, level, spec.step)}"
         colour = _LEVEL_COLOURS[rank % len(_LEVEL_COLOURS)]
         marks.append(Mark("line", span, [level if near else np.nan] * 2, label, colour, size=1.5, dashed=True))
     limits = padded(*shown)
     marks.insert(0, Mark("line", times[[0, 0]], limits, colour=GREY, size=0.8))
-    axis = Axis(with_unit(str(target.name), plan.units.get(str(target.name))), limits=limits)
-    panels = [*_rain(river, record.index[0], plan, morning.members), Panel(axis, marks, 250)]
+    axis = Axis(with_unit(str(target.name), spec.units.get(str(target.name))), limits=limits)
+    panels = [*_rain(river, record.index[0], spec, morning.members), Subplot(axis, marks, 250)]
     peak = table.iloc[table["predicted"].argmax()]
     caption = (
-        f"From {moment(river.origin, plan.step)}, at {number(last)}. The highest forecast is "
+        f"From {moment(river.origin, spec.step)}, at {number(last)}. The highest forecast is "
         f"{number(peak['predicted'])} ({number(peak['q05'])} to {number(peak['q95'])}), for "
-        f"{moment(peak['time'], plan.step)}."
+        f"{moment(peak['time'], spec.step)}."
     )
     return Chart(f"forecast-{at + 1}", river.name, Axis(river.zone or "", "time"), panels, caption, wide=True)
 
 
-def _rain(river: RiverForecast, start: pd.Timestamp, plan: Plan, members: int) -> list[Panel]:
+def _rain(river: RiverForecast, start: pd.Timestamp, spec: ModelSpec, members: int) -> list[Subplot]:
     record, origin = river.record[start:], river.origin
-    name = next((name for name, kind in quantities(plan.config.data, plan.units).items() if kind == "rain"), None)
+    name = next((name for name, kind in quantities(spec.config.data, spec.units).items() if kind == "rain"), None)
     if name is None or not record[name].count():
         return []
-    half = pd.Timedelta(days=0.4 * step_days(plan.step)).to_numpy()
+    half = pd.Timedelta(days=0.4 * step_days(spec.step)).to_numpy()
     rain, marks = record[name].fillna(0), []
     ahead = f"mean of {members} members" if members > 1 else "rain forecast"
-    known_ahead = any(entry.known_ahead for entry in plan.config.data.inputs or [] if entry.name == name)
+    known_ahead = any(entry.known_ahead for entry in spec.config.data.inputs or [] if entry.name == name)
     for part, label, colour in ((rain[:origin], "rain", BLUE), (rain[rain.index > origin], ahead, SKY)):
         if len(part) and (label == "rain" or known_ahead):
             # One outline for all the bars, with a point at each one's own time for the page to read off.
@@ -114,4 +114,4 @@ def _rain(river: RiverForecast, start: pd.Timestamp, plan: Plan, members: int) -
             marks.append(Mark("band", x, np.zeros(len(x)), label, colour, top=depth))
     # Deep enough for the record's storms, so that drizzle does not look like one.
     deepest = float(max(rain.max(), river.record[name].quantile(0.99)))
-    return [Panel(Axis(with_unit(name, plan.units.get(name)), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]
+    return [Subplot(Axis(with_unit(name, spec.units.get(name)), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]

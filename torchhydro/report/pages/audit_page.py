@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from torchhydro.report.charts import model_charts
-from torchhydro.report.charts.chart import PALETTE, Axis, Chart, Panel, categories, level_bars, padded
+from torchhydro.report.charts.chart import PALETTE, Axis, Chart, Subplot, categories, level_bars, padded
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
 from torchhydro.report.pages import score_blocks
 from torchhydro.report.pages.comparison_page import title_of, views_of
 from torchhydro.report.pages.provenance import provenance
-from torchhydro.report.text.plain import number, score_cells
+from torchhydro.report.text.plain_text import number, score_cells
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import between, scored_rows, step_unit
 from torchhydro.report.views import Wanted
@@ -76,7 +76,7 @@ def _charts(found: dict[str, Any]) -> list[Chart]:
     if None in values:
         return []
     bars = [level_bars([at], [value], colour=PALETTE[at]) for at, value in enumerate(values)]
-    panel = Panel(categories(list(_RUNS.values()), downward=True), bars, 102)
+    panel = Subplot(categories(list(_RUNS.values()), downward=True), bars, 102)
     scores = Chart(
         "nse", "NSE on the test period", Axis("NSE", limits=padded(np.array([0, 1, *values]))), [panel], wide=True
     )

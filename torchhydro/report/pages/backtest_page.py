@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchhydro.data.calendar import show_time
-from torchhydro.report.charts.chart import Axis, Chart, Panel, with_unit
+from torchhydro.report.charts.chart import Axis, Chart, Subplot, with_unit
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
 from torchhydro.report.pages import score_blocks
@@ -49,7 +49,7 @@ def _folds(folds: list[dict[str, Any]], unit: str | None) -> list[Block]:
     named = {f"{fold['fold']}, from {show_time(fold['start'])}": fold["test"] for fold in done}
     failures = [[str(fold["fold"]), fold["error"]] for fold in folds if fold["error"]]
     return [
-        Chart("skill_by_fold", "Skill by fold", Axis("fold", "count"), [Panel(Axis("skill"), marks, 200)], wide=True),
+        Chart("skill_by_fold", "Skill by fold", Axis("fold", "count"), [Subplot(Axis("skill"), marks, 200)], wide=True),
         score_blocks.breakdown_table("fold", named, unit),
         *[Table("Folds left out of the scores", ["fold", "why"], failures, words=2)] * bool(failures),
     ]

@@ -9,7 +9,7 @@ from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
 from torchhydro.report.pages import score_blocks
 from torchhydro.report.pages.provenance import provenance
-from torchhydro.report.text.plain import WHOLE_SERIES_WARNING, number, score_cells
+from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number, score_cells
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import between, counted, place, scored_rows, step_unit
 from torchhydro.report.views import Views, Wanted

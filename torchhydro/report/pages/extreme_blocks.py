@@ -15,14 +15,14 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     floats,
     thinned,
     with_unit,
 )
 from torchhydro.report.charts.hydrograph import Rain, interval_of, with_gaps
 from torchhydro.report.document import Table
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 from torchhydro.report.text.wording import counted, duration, moment
 
 Entry = dict[str, Any]
@@ -82,7 +82,7 @@ def reliability_chart(levels: list[Entry], lead: int, about: str) -> Chart | Non
         f"{_FEWEST_IN_A_CLASS} forecasts. Point at a dot for its count."
     )
     x, y = (Axis(label, limits=(-3, 103)) for label in ("forecast chance (%)", "how often it came (%)"))
-    return Chart("reliability", f"Reliability of the chances{about}", x, [Panel(y, marks, 300)], caption, equal=True)
+    return Chart("reliability", f"Reliability of the chances{about}", x, [Subplot(y, marks, 300)], caption, equal=True)
 
 
 def peak_table(peaks: list[Entry], lead: int, about: str, unit: str | None, step: str | None, is_flow: bool) -> Table:
@@ -135,7 +135,7 @@ def close_up(rows: pd.DataFrame, peak: Entry, rank: int, quantity: str, step: st
     came = Mark("line", shown.index.to_numpy(), shown["observed"], "observed", INK, size=1.8)
     panels = [
         *([rain.panel(shown.index, _MOST_POINTS, 70)] if rain else []),
-        Panel(Axis(quantity), [*bands, came, *marks], 200),
+        Subplot(Axis(quantity), [*bands, came, *marks], 200),
     ]
     return Chart(f"flood_{rank}", f"Peak of {moment(top, step or 'D')}", Axis(scale="time"), panels)
 

@@ -7,7 +7,7 @@ from torchhydro.model.morning import Morning, RiverForecast
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.outlook_chart import LIKELY_ENOUGH, by_threat, greatest_chance, percent, river_chart
 from torchhydro.report.document import Block, Card, Document, Section, Table
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 from torchhydro.report.text.wording import ahead, amount, counted, moment, place
 
 _CHANCES = (
@@ -16,15 +16,15 @@ _CHANCES = (
 
 
 def worded(fault: Fault, morning: Morning) -> str:
-    return f"{fault.series}: {fault.message}" if fault.series and len(morning.plan.rivers) > 1 else fault.message
+    return f"{fault.series}: {fault.message}" if fault.series and len(morning.spec.rivers) > 1 else fault.message
 
 
 def subtitle(morning: Morning) -> str:
-    plan, newest = morning.plan, max(morning.rivers, key=lambda river: river.origin)
-    target = str(plan.config.data.target)
-    words = f"{with_unit(target, plan.units.get(target))} from {moment(newest.origin, plan.step)}"
+    spec, newest = morning.spec, max(morning.rivers, key=lambda river: river.origin)
+    target = str(spec.config.data.target)
+    words = f"{with_unit(target, spec.units.get(target))} from {moment(newest.origin, spec.step)}"
     words += f" {newest.zone}" if newest.zone else ""
-    words += f", {ahead(max(len(river.table) for river in morning.rivers), plan.step)}"
+    words += f", {ahead(max(len(river.table) for river in morning.rivers), spec.step)}"
     return words + (f", with {morning.members} weather members" if morning.members > 1 else "")
 
 
@@ -39,16 +39,16 @@ def outlook_document(morning: Morning, notes: list[str]) -> Document:
         chart = river_chart(river, morning, at)
         if many and (doubts := [fault.message for fault in morning.faults if fault.series == river.name]):
             chart = replace(chart, title=f"{river.name} (warning)", caption=" ".join([chart.caption, *doubts]))
-        blocks += [chart, _numbers(river, morning.plan.step, folded=many)]
+        blocks += [chart, _numbers(river, morning.spec.step, folded=many)]
     sections.append(Section("Forecasts" if many else "Forecast", blocks))
-    sections.append(Section("Notes", [f"The model is {morning.plan.name}.", *notes]))
+    sections.append(Section("Notes", [f"The model is {morning.spec.name}.", *notes]))
     title = place([river.name for river in rivers])
     return Document("Forecast", title, subtitle(morning), _cards(rivers, morning), sections)
 
 
 def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
-    first, plan = rivers[0], morning.plan
-    unit, peak = plan.units.get(str(plan.config.data.target)), first.table.iloc[first.table["predicted"].argmax()]
+    first, spec = rivers[0], morning.spec
+    unit, peak = spec.units.get(str(spec.config.data.target)), first.table.iloc[first.table["predicted"].argmax()]
     of = f", {first.name}" if len(rivers) > 1 else ""
     cards = []
     if morning.faults:
@@ -57,10 +57,10 @@ def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
     if first.levels:
         threatened = [level for level in first.levels if first.chances(level).max() >= LIKELY_ENOUGH]
         level = max(threatened) if threatened else min(first.levels)
-        chance, _, when = greatest_chance(first, level, plan.step).partition(", ")
+        chance, _, when = greatest_chance(first, level, spec.step).partition(", ")
         label = f"Chance above {level:,.10g} {unit or ''}".rstrip()
         cards.append(Card(label + of, chance, when, "bad" if threatened else "good"))
-    detail = f"{moment(peak['time'], plan.step)}; 90% range {number(peak['q05'])} to {number(peak['q95'])}"
+    detail = f"{moment(peak['time'], spec.step)}; 90% range {number(peak['q05'])} to {number(peak['q95'])}"
     cards.append(Card(f"Highest forecast{of}", amount(peak["predicted"], unit), detail))
     return cards if morning.faults else [*cards, Card("Data", "No warnings", tone="good")]
 

@@ -17,7 +17,7 @@ from torchhydro.report.files import read_forecasts, read_json
 from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.pages.score_blocks import MOST_ROWS
 from torchhydro.report.pages.scored import Scored
-from torchhydro.report.text.plain import WHOLE_SERIES_WARNING, number
+from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number
 from torchhydro.report.text.verdict import known_ahead_in, listed, perfect_inputs
 from torchhydro.report.text.wording import ahead, amount, counted, moment, place
 from torchhydro.report.views import Views, Wanted, river_skills
@@ -30,12 +30,12 @@ def run_document(folder: Path, wanted: Wanted) -> Document:
 class _Run:
     def __init__(self, folder: Path, wanted: Wanted) -> None:
         self.folder = folder
-        self.metrics, self.plan = read_json(folder, "metrics.json"), read_json(folder, "model.json")
+        self.metrics, self.spec = read_json(folder, "metrics.json"), read_json(folder, "model.json")
         self.details = read_json(folder, "details.json") if (folder / "details.json").exists() else {}
-        self.config, self.unit, self.names = self.plan["config"], self.metrics["unit"], list(self.plan["rivers"])
+        self.config, self.unit, self.names = self.spec["config"], self.metrics["unit"], list(self.spec["rivers"])
         self.quantity = with_unit(self.metrics["target"], self.unit)
         skills = river_skills(self.metrics, self.names)
-        self.views = Views.choose(skills, self.config["horizon"], self.plan["step"], wanted)
+        self.views = Views.choose(skills, self.config["horizon"], self.spec["step"], wanted)
         has_forecast = (folder / "forecast.csv").exists()
         self.forecast = read_forecasts(folder, "forecast.csv", series=self.names) if has_forecast else None
         self.known_ahead = known_ahead_in(self.config)
@@ -54,7 +54,7 @@ class _Run:
                 Section("Next forecast", self._outlook()),
                 *scored.sections(),
                 Section("Components", self._layers()),
-                provenance(self.folder, "train", self.plan, self._periods() | {"protocol": self.metrics["protocol"]}),
+                provenance(self.folder, "train", self.spec, self._periods() | {"protocol": self.metrics["protocol"]}),
             ],
             banner="" if self.metrics["protocol"] == "causal" else WHOLE_SERIES_WARNING,
             views=views.options if self.metrics["test"] else {"river": views.rivers},
@@ -64,11 +64,11 @@ class _Run:
     def _rain(self) -> dict[str, Rain]:
         if not (rain := self.details.get("rain")):
             return {}
-        label, days = with_unit(rain["name"], rain["unit"]), step_days(self.plan["step"])
+        label, days = with_unit(rain["name"], rain["unit"]), step_days(self.spec["step"])
         return {river: Rain(label, self._series(entry), days) for river, entry in rain["by_series"].items()}
 
     def _periods(self) -> dict[str, str]:
-        times = [show_time(self.plan["periods"][key]) for key in ("start", "validation", "test", "end")]
+        times = [show_time(self.spec["periods"][key]) for key in ("start", "validation", "test", "end")]
         names = ("training from", "validation from", "test from")
         return {name: start for name, start, end in zip(names, times, times[1:], strict=False) if start != end}
 
@@ -82,7 +82,7 @@ class _Run:
         if len(self.names) > 1:
             rivers = counted(self.forecast["series"].nunique(), "river")
             return Card("Next forecast", rivers, "Each is in the table below, with its date.")
-        row, step, lines = self.forecast.iloc[0], self.plan["step"], []
+        row, step, lines = self.forecast.iloc[0], self.spec["step"], []
         if interval := interval_of(self.forecast):
             lines.append(f"{interval[2]}: {number(row[interval[0]])} to {number(row[interval[1]])}.")
         if len(recent := self._recent(self.names[0])):
@@ -94,7 +94,7 @@ class _Run:
         needs = f"The next needs {listed(self.known_ahead)} ahead."
         if len(self.names) > 1 or not self.scored.forecasts:
             return Card("Next forecast", f"Needs {listed(self.known_ahead)} ahead", "See below for the command.")
-        rows, step = self.scored.forecasts[self.names[0]], self.plan["step"]
+        rows, step = self.scored.forecasts[self.names[0]], self.spec["step"]
         row = rows[rows["origin"] == rows["origin"].max()].iloc[0]
         label = f"Last forecast in the record, for {moment(row['time'], step)}"
         return Card(
@@ -118,7 +118,7 @@ class _Run:
         return pd.Series(floats(entry["values"]), self._times(entry, len(entry["values"])))
 
     def _times(self, entry: dict[str, Any], count: int) -> pd.DatetimeIndex:
-        return time_grid(entry["start"], periods=count, step=self.plan["step"], unit="s")
+        return time_grid(entry["start"], periods=count, step=self.spec["step"], unit="s")
 
     def _recent(self, river: str) -> pd.Series:
         if not (entry := self.details.get("recent", {}).get(river)):

@@ -10,7 +10,7 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     categories,
     floats,
     level_bars,
@@ -18,7 +18,7 @@ from torchhydro.report.charts.chart import (
     with_unit,
 )
 from torchhydro.report.document import Table
-from torchhydro.report.text.plain import BEST_HEADER, HEADLINE_SCORES, forecast_names, number, score_cells
+from torchhydro.report.text.plain_text import BEST_HEADER, HEADLINE_SCORES, forecast_names, number, score_cells
 from torchhydro.report.text.wording import amount
 
 Scores = dict[str, Any]
@@ -117,9 +117,9 @@ def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -
             Mark("text", np.full(len(undefined), 0.5), undefined, colour=GREY, notes=["undefined"] * len(undefined))
         )
         x = Axis("skill", limits=padded(np.append(skills, [0, 1])))
-        panel = Panel(categories(list(lines), downward=True), bars, 40 * len(lines) + 30)
+        panel = Subplot(categories(list(lines), downward=True), bars, 40 * len(lines) + 30)
         return Chart("skill_by_lead", f"Skill one step ahead{about}", x, [panel], caption)
-    panel = Panel(Axis("skill"), skill_marks(lines))
+    panel = Subplot(Axis("skill"), skill_marks(lines))
     return Chart("skill_by_lead", f"Skill by lead{about}", Axis(f"lead ({steps})", "count"), [panel], caption)
 
 
@@ -135,7 +135,7 @@ def skill_by_river(rivers: dict[str, Scores]) -> Chart:
         marks.append(Mark("dots", share, skills, label, colour, size=3.5 if len(ranked) < 80 else 1.8, notes=notes))
     caption = "A dot is a river; point at it for its name. Skill below -1 is drawn at -1."
     x = Axis("share of rivers with less skill (%)")
-    return Chart("skill_by_river", "Skill across the rivers", x, [Panel(Axis("skill"), marks)], caption, wide=True)
+    return Chart("skill_by_river", "Skill across the rivers", x, [Subplot(Axis("skill"), marks)], caption, wide=True)
 
 
 def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart | None:
@@ -152,7 +152,7 @@ def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart 
     y = Axis("observations in the interval (%)", limits=(max(min(lowest - 5, nominal - 20), -1), 101))
     caption = "Below the dashed line the interval was too narrow, and above it wider than it need be."
     title = f"How often the {nominal:g}% interval held{about}"
-    return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Panel(y, marks, 300)], caption)
+    return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Subplot(y, marks, 300)], caption)
 
 
 def _coverage(group: Scores, key: str = "coverage") -> float | None:

@@ -14,7 +14,7 @@ from torchhydro.report.charts.hydrograph import Rain, hydrograph_chart
 from torchhydro.report.document import Block, Card, Section, Table
 from torchhydro.report.files import intact, read_forecasts
 from torchhydro.report.pages import extreme_blocks, score_blocks
-from torchhydro.report.text.plain import best_by_lead, best_by_river, number
+from torchhydro.report.text.plain_text import best_by_lead, best_by_river, number
 from torchhydro.report.text.verdict import verdict
 from torchhydro.report.text.wording import counted, span, step_unit
 from torchhydro.report.views import Views

@@ -14,7 +14,7 @@ from torchhydro.report.charts.chart import (
     Axis,
     Chart,
     Mark,
-    Panel,
+    Subplot,
     categories,
     floats,
     level_bars,
@@ -23,7 +23,7 @@ from torchhydro.report.charts.chart import (
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import intact, read_json
 from torchhydro.report.pages.run_page import run_document
-from torchhydro.report.text.plain import HEADLINE_SCORES, number
+from torchhydro.report.text.plain_text import HEADLINE_SCORES, number
 from torchhydro.report.text.wording import counted
 from torchhydro.report.views import Wanted
 
@@ -82,7 +82,7 @@ def _history(trials: pd.DataFrame, objective: str, maximize: bool) -> Chart:
     caption = f"{'Higher' if maximize else 'Lower'} is better."
     if beyond := int((drawn != value).sum()):
         caption += f" Far worse than they are drawn: {counted(beyond, 'trial')}, at the edge."
-    panel = Panel(Axis(objective, limits=padded(drawn)), marks)
+    panel = Subplot(Axis(objective, limits=padded(drawn)), marks)
     return Chart("history", "Score of each trial", Axis("trial", "count"), [panel], caption)
 
 
@@ -95,7 +95,7 @@ def _importance(shares: dict[str, float]) -> Chart:
     y = categories([name.removeprefix("model.") for name in names] or [""], downward=True)
     x = Axis("importance (%)", limits=(0, 105 * max(shares.values(), default=0) or 100))
     caption = "How much the best trials' values of a setting stand out from those of all trials (PED-ANOVA)."
-    return Chart("importance", "Which settings matter", x, [Panel(y, marks, 24 * len(names) + 60)], caption)
+    return Chart("importance", "Which settings matter", x, [Subplot(y, marks, 24 * len(names) + 60)], caption)
 
 
 def _trial_table(trials: pd.DataFrame, objective: str, maximize: bool) -> Table:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchhydro.data.calendar import show_time, step_days
-from torchhydro.report.text.plain import number
+from torchhydro.report.text.plain_text import number
 
 _STEP_NAMES = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.44, "quarter": 91.3, "year": 365.25}
 

@@ -13,7 +13,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.network import Forecast, RiverNetwork, to_forecast
 from torchhydro.training.muon import Muon
-from torchhydro.training.pretraining.rows import Rows, training_rows, validation_rows
+from torchhydro.training.pretraining.rows import PretrainingBatch, training_rows, validation_rows
 from torchhydro.training.river_loss import river_loss
 
 _WARM_UP = 0.02
@@ -53,7 +53,7 @@ class PretrainingModule(pl.LightningModule):
     def _share_of_rate(self, step: int) -> float:
         return min(1.0, (step + 1) / (_WARM_UP * self.steps + 10), (1 - step / self.steps) / _DECAY)
 
-    def training_step(self, rows: Rows, batch: int) -> Tensor:
+    def training_step(self, rows: PretrainingBatch, batch: int) -> Tensor:
         """A row with weather ahead teaches the forecast without it too, for the price of one pass over its past."""
         # Most steps stop at a week, where nearly all of the loss lies, which spares the LSTM a fifth of its time.
         leads = LEADS if batch % 3 == 0 else 7
@@ -79,7 +79,7 @@ class PretrainingModule(pl.LightningModule):
     def on_validation_epoch_start(self) -> None:
         self.scores = {}
 
-    def validation_step(self, rows: Rows, _: int) -> None:
+    def validation_step(self, rows: PretrainingBatch, _: int) -> None:
         """One river, with each kind of inputs that it has."""
         inputs, network = rows.inputs, self.network
         no_weather = inputs._replace(weather=torch.zeros_like(inputs.weather))
@@ -97,7 +97,7 @@ class PretrainingModule(pl.LightningModule):
         self.log_dict({name: float(np.mean(scores)) for name, scores in self.scores.items()})
 
 
-def _scores(forecast: Forecast, rows: Rows) -> dict[str, Tensor]:
+def _scores(forecast: Forecast, rows: PretrainingBatch) -> dict[str, Tensor]:
     inputs, targets = rows
     errors = [((values - targets.flow).square() * targets.weight).nansum(0) for values in (forecast.mean, inputs.last)]
     skill = 1 - errors[0] / errors[1]
@@ -109,14 +109,14 @@ def _scores(forecast: Forecast, rows: Rows) -> dict[str, Tensor]:
 class FreshBatches:
     """Draws its rows when an epoch begins."""
 
-    draw: Callable[[], tuple[Rows, np.random.Generator]]
+    draw: Callable[[], tuple[PretrainingBatch, np.random.Generator]]
     batches: int
     size: int
 
     def __len__(self) -> int:
         return self.batches
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[PretrainingBatch]:
         rows, random = self.draw()
         order = torch.from_numpy(random.permutation(rows.size)[: self.batches * self.size])
         for chosen in order.split(self.size):
@@ -139,7 +139,7 @@ class Corpus(pl.LightningDataModule):
         self.training, self.validation = training, validation[:_MOST_VALIDATION_RIVERS]
         self.batches, self.size, self.decompose, self.seed = batches, size, decompose, seed
 
-    def sample(self) -> Rows:
+    def sample(self) -> PretrainingBatch:
         count = min(_ROWS_FOR_STATISTICS, self.batches * self.size)
         return training_rows(self.training, count, self.decompose, np.random.default_rng(self.seed))
 
@@ -148,7 +148,7 @@ class Corpus(pl.LightningDataModule):
         assert trainer is not None
         size = max(1, self.size // trainer.world_size)
 
-        def draw() -> tuple[Rows, np.random.Generator]:
+        def draw() -> tuple[PretrainingBatch, np.random.Generator]:
             random = np.random.default_rng([self.seed, trainer.current_epoch + 1, trainer.global_rank])
             return training_rows(self.training, self.batches * size, self.decompose, random), random
 
@@ -159,5 +159,5 @@ class Corpus(pl.LightningDataModule):
         return torch.utils.data.DataLoader([rows for rows in rivers if rows.size], batch_size=None, collate_fn=_as_is)  # type: ignore[arg-type]
 
 
-def _as_is(rows: Rows) -> Rows:
+def _as_is(rows: PretrainingBatch) -> PretrainingBatch:
     return rows

@@ -19,39 +19,43 @@ _SHARE_CUT_SHORT = 0.08
 _VALIDATION_DAYS = 6000
 
 
-class Rows(NamedTuple):
+class PretrainingBatch(NamedTuple):
     inputs: Inputs
     targets: Targets
 
-    def at(self, rows: torch.Tensor | slice) -> "Rows":
-        return Rows(self.inputs.at(rows), self.targets.at(rows))
+    def at(self, rows: torch.Tensor | slice) -> "PretrainingBatch":
+        return PretrainingBatch(self.inputs.at(rows), self.targets.at(rows))
 
-    def first_leads(self, count: int) -> "Rows":
+    def first_leads(self, count: int) -> "PretrainingBatch":
         inputs, (flow, spread, weight) = self
-        return Rows(inputs._replace(leads=inputs.leads[:, :count]), Targets(flow[:, :count], spread[:, :count], weight))
+        return PretrainingBatch(
+            inputs._replace(leads=inputs.leads[:, :count]), Targets(flow[:, :count], spread[:, :count], weight)
+        )
 
     @property
     def size(self) -> int:
         return len(self.inputs.last)
 
     @classmethod
-    def joined(cls, pieces: list["Rows"]) -> "Rows":
+    def joined(cls, pieces: list["PretrainingBatch"]) -> "PretrainingBatch":
         inputs, targets = zip(*pieces, strict=True)
         return cls(
             Inputs(*map(torch.cat, zip(*inputs, strict=True))), Targets(*map(torch.cat, zip(*targets, strict=True)))
         )
 
 
-def training_rows(records: list[np.ndarray], count: int, decompose: bool, random: np.random.Generator) -> Rows:
+def training_rows(
+    records: list[np.ndarray], count: int, decompose: bool, random: np.random.Generator
+) -> PretrainingBatch:
     """At least `count` rows. Each river is drawn as often as any other, however long its record."""
     pieces, drawn = [], 0
     while drawn < count:
         pieces.append(_training_piece(records[random.integers(len(records))], decompose, random))
         drawn += pieces[-1].size
-    return Rows.joined(pieces)
+    return PretrainingBatch.joined(pieces)
 
 
-def validation_rows(record: np.ndarray, decompose: bool) -> Rows:
+def validation_rows(record: np.ndarray, decompose: bool) -> PretrainingBatch:
     """From the latest years of a record as it stands, the same each time."""
     record = record[:, -_VALIDATION_DAYS:]
     days, origins, targets = _draw(record, persistence_spread(record[0]), np.random.default_rng(0), len(record[0]) // 3)
@@ -59,7 +63,7 @@ def validation_rows(record: np.ndarray, decompose: bool) -> Rows:
     return _rows(days, origins, targets, rain, temperature, np.zeros((len(origins), 1)), decompose)
 
 
-def _training_piece(record: np.ndarray, decompose: bool, random: np.random.Generator) -> Rows:
+def _training_piece(record: np.ndarray, decompose: bool, random: np.random.Generator) -> PretrainingBatch:
     flow = varied_flow(record[0], random)
     length = min(len(flow), int(random.integers(150, 900) if random.random() < 0.35 else random.integers(900, 7000)))
     # A piece may hang over either end, or the first and last years would seldom be drawn.
@@ -109,10 +113,12 @@ def _rows(
     temperature: np.ndarray,
     is_forecast: np.ndarray,
     decompose: bool,
-) -> Rows:
+) -> PretrainingBatch:
     at = torch.from_numpy(origins)
     ahead = Ahead(*map(torch.from_numpy, (rain, temperature, is_forecast)))
-    return Rows(inputs_at(days, at, signatures(days).at((at + 1) // BLOCK - 1), ahead, at, decompose), targets)
+    return PretrainingBatch(
+        inputs_at(days, at, signatures(days).at((at + 1) // BLOCK - 1), ahead, at, decompose), targets
+    )
 
 
 def _ahead_of(column: np.ndarray, origins: np.ndarray) -> np.ndarray:
