@@ -49,6 +49,7 @@ def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: in
 def kernel_can_read(x: Tensor) -> bool:
     """Whether the values are in main memory, and nothing is recording torch operations in place of running them."""
     recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+    recording = recording or torch._C._functorch.is_legacy_batchedtensor(x)  # under `is_grads_batched`
     return x.device.type == KERNEL_DEVICE and not recording and unpack_dual(x).tangent is None
 
 

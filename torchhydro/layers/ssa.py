@@ -1,6 +1,7 @@
 """Singular spectrum analysis."""
 
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -9,12 +10,13 @@ from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
 from torchhydro.layers._batch import CACHED_VALUES, by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
+from torchhydro.layers._gradients import Compiled, Versions
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, SearchSpace, checked
 
 # Beyond this window, or this many components for a share, LAPACK is the quicker.
 _WIDEST_FOR_KERNEL = 512
-_MOST_FOR_A_SHARE = 31
+_MOST_FOR_A_SHARE = 32
 
 
 class SSA(Layer):
@@ -68,8 +70,11 @@ class SSA(Layer):
         steps = x.shape[-1]
         # A window and its complement give the same components, and the shorter is cheaper.
         window = min(self.window, steps - self.window + 1) if steps >= self.window else (steps + 1) // 2
-        if kernel_can_read(x) and not tracked(x) and window <= _WIDEST_FOR_KERNEL:
-            return self._by_kernel(x, window)
+        if kernel_can_read(x) and window <= _WIDEST_FOR_KERNEL:
+            versions = (
+                partial(version, window=window) for version in (self._by_torch, self._by_kernel, self._gradient)
+            )
+            return Compiled.apply(Versions(*versions), x)
         return self._by_torch(x, window)
 
     def _group_of(self, window: int) -> list[int]:
@@ -80,20 +85,40 @@ class SSA(Layer):
         homes = {number: index for index, group in enumerate(self.groups) for number in group}
         return [homes.get(number, -1) for number in range(1, count + 1)]
 
+    def _kernel_settings(self, window: int) -> tuple[int, np.ndarray, float]:
+        group_of = self._group_of(window)[: None if self.share is None else _MOST_FOR_A_SHARE]
+        return window, np.array(group_of), float(self.share or 0)
+
     def _by_kernel(self, x: Tensor, window: int) -> Tensor:
         from torchhydro.layers._kernels import decompose
-        from torchhydro.layers._kernels.ssa import component_rows
+        from torchhydro.layers._kernels.ssa import components_of
 
-        group_of = np.array(self._group_of(window)[: None if self.share is None else _MOST_FOR_A_SHARE])
-        groups = len(self.names) - 1
+        groups, settings = len(self.names) - 1, self._kernel_settings(window)
 
         def split(rows: np.ndarray) -> np.ndarray:
-            parts, solved = component_rows(rows, window, groups, group_of, self.share or 0.0)
+            parts, solved = components_of(rows, groups, *settings)
             if not solved.all():
                 parts[~solved] = self._by_torch(torch.from_numpy(rows[~solved]), window)[:, :-1].numpy()
             return parts
 
         return decompose(split, x, groups)
+
+    def _gradient(self, by_output: Tensor, wanted: Sequence[bool], x: Tensor, window: int) -> list[Tensor]:
+        from torchhydro.layers._kernels import pull_back
+        from torchhydro.layers._kernels.ssa import gradient_of
+
+        settings = self._kernel_settings(window)
+
+        def gradient(rows: np.ndarray, by_parts: np.ndarray) -> np.ndarray:
+            by_signal, solved = gradient_of(rows, by_parts, *settings)
+            if not solved.all():
+                hard = torch.from_numpy(rows[~solved]).requires_grad_()
+                with torch.enable_grad():
+                    parts = self._by_torch(hard, window)[:, :-1]
+                by_signal[~solved] = torch.autograd.grad(parts, hard, torch.from_numpy(by_parts[~solved]))[0].numpy()
+            return by_signal
+
+        return [pull_back(gradient, x, by_output)]
 
     def _by_torch(self, x: Tensor, window: int) -> Tensor:
         return by_rows(

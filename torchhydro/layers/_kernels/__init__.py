@@ -2,7 +2,8 @@
 
 Kernels release the GIL and run on plain threads. numba's own thread pools are avoided: depending on what is installed,
 they clash with torch's OpenMP, abort after a fork, or abort when two threads call at once.
-numba renews a cached kernel only when its own file changes, so a kernel calls nothing from another file.
+numba renews a cached kernel only when its own file changes, so a kernel calls no kernel of another file. After
+a change to `vectors.py`, delete this folder's `__pycache__`.
 """
 
 from collections.abc import Callable
@@ -17,18 +18,27 @@ Kernel = Callable[..., Any]
 _VALUES_PER_PIECE = 2**14
 
 
-def compiled(reorder: bool = False, inline: bool = False) -> Callable[[Kernel], Kernel]:
-    """Compile on first use. `reorder` lets sums be regrouped and fused, which vector instructions need."""
+def compiled(
+    reorder: bool = False, fuse: bool = False, inner: bool = False, allocates: bool = False
+) -> Callable[[Kernel], Kernel]:
+    """Compile on first use.
+
+    `fuse` lets a product and a sum be rounded once. `reorder` also lets sums be regrouped, which LLVM needs to
+    vectorise them. An `inner` function is for other kernels alone. Unless it `allocates`, it counts no references to
+    arrays, which makes a slice free.
+    """
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
-        "forceinline": inline,
+        "fastmath": {"reassoc", "contract", "nsz"} if reorder else {"contract"} if fuse else False,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": inner,
+        "_nrt": allocates or not inner,
     }
 
     def decorate(function: Kernel) -> Kernel:
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(cache=not inner, **options)(function)
         except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
             return numba.njit(**options)(function)
 
@@ -74,4 +84,25 @@ def decompose(
             parts[:, -1] = some - parts[:, :-1].sum(1)
 
     share_rows(fill, [rows, out], most=max(1, _VALUES_PER_PIECE // (steps * copies)))
-    return torch.from_numpy(out).reshape(*x.shape[:-1], components + 1, steps)
+    return torch.from_numpy(out.reshape(*x.shape[:-1], components + 1, steps))
+
+
+def pull_back(
+    gradient: Callable[..., np.ndarray], x: torch.Tensor, by_output: torch.Tensor, *by_row: np.ndarray, copies: int = 1
+) -> torch.Tensor:
+    """The derivative of the loss by the x of `decompose`.
+
+    `gradient` takes float64 rows, the derivative by their components, and their part of each array in `by_row`.
+    """
+    steps = x.shape[-1]
+    rows = x.detach().reshape(-1, steps).numpy()
+    by_parts = by_output.detach().reshape(-1, *by_output.shape[-2:]).numpy()
+    by_x = np.empty(rows.shape, rows.dtype)
+
+    def fill(some: np.ndarray, by_some: np.ndarray, out: np.ndarray, *others: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            by_components = np.subtract(by_some[:, :-1], by_some[:, -1:], dtype=np.float64, order="C")
+            out[:] = gradient(np.array(some, np.float64, order="C"), by_components, *others) + by_some[:, -1]
+
+    share_rows(fill, [rows, by_parts, by_x, *by_row], most=max(1, _VALUES_PER_PIECE // (steps * copies)))
+    return torch.from_numpy(by_x.reshape(x.shape))

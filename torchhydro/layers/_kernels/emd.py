@@ -76,7 +76,7 @@ def _place_knots(x: np.ndarray, extrema: np.ndarray, side: float, parity: int, k
     return placed
 
 
-@compiled(reorder=True, inline=True)
+@compiled(reorder=True, inner=True)
 def _equation(before: float, after: float, i: int, last: int) -> tuple[float, float, float]:
     """Inner knot i's row of the tridiagonal system for the curvatures, from the widths on either side."""
     if i == 1 and last > 2:
@@ -86,7 +86,7 @@ def _equation(before: float, after: float, i: int, last: int) -> tuple[float, fl
     return before, 2 * (before + after), after
 
 
-@compiled(inline=True)
+@compiled(inner=True)
 def _end_ratios(knots: np.ndarray) -> tuple[float, float]:
     """The width of each end piece over that of its neighbour."""
     head = (knots[1, _AT] - knots[0, _AT]) / (knots[2, _AT] - knots[1, _AT])

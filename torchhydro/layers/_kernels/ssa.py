@@ -1,223 +1,466 @@
-"""SSA from the leading eigenvectors alone, which at these sizes LAPACK finds no faster than it finds them all.
+"""SSA and its gradient from the leading eigenvectors alone, for four windows at once, one in each lane of a vector.
 
 The steps are the textbook ones: Householder reduction, bisection, and a twisted factorisation for each vector. They
-cannot separate equal eigenvalues, so a row that has any is left for `torch.linalg.eigh`.
+cannot separate equal eigenvalues, so a window that has any is left for `torch.linalg.eigh`.
+
+Components come in blocks of four, so a block's vector has 16 lanes: component by window. A symmetric matrix is its
+lower triangle. No lane's arithmetic depends on another's values, so a window rounds alike in any batch.
 """
 
 import numpy as np
 
 from torchhydro.layers._kernels import compiled
+from torchhydro.layers._kernels.vectors import Vector, as_vectors, bits, fold, magnitude, repeat, root, where
 
+WINDOWS, BLOCK = 4, 4
+_WIDE = WINDOWS * BLOCK
 # As shares of the sum of the eigenvalues.
 _LEAST_GAP = 1e-12
 _MOST_RESIDUAL = 1e-14
+# Elimination without pivoting multiplies rounding errors by about this.
+_MOST_GROWTH = 1e7
 
 
-@compiled(inline=True)
-def _whole_vectors(length: int) -> int:
-    """Loops run on into zero padding, as a part-filled vector register costs more than a full one."""
-    return (length + 7) // 8 * 8
+@compiled(fuse=True, inner=True)
+def _lag_products(a: Vector, b: Vector, matrix: Vector) -> None:
+    """A B^T + B A^T, for the trajectory matrices of two signals."""
+    window = len(matrix)
+    columns = len(a) - window + 1
+    new_a, new_b = a[columns:], b[columns:]
+    for i in range(window):
+        later_a, later_b, one, other = a[i:], b[i:], 0.0, 0.0
+        for t in range(columns):
+            one += later_a[t] * b[t]
+            other += later_b[t] * a[t]
+        matrix[i, 0] = one + other
+    for i in range(window - 1):
+        above, row, a_out, b_out, a_in, b_in = matrix[i], matrix[i + 1, 1:], a[i], b[i], new_a[i], new_b[i]
+        for j in range(i + 1):
+            row[j] = above[j] + (a_in * new_b[j] + b_in * new_a[j] - a_out * b[j] - b_out * a[j])
 
 
-@compiled(reorder=True, inline=True)
-def _dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
-    total = 0.0
-    for i in range(length):
-        total += a[i] * b[i]
-    return total
+@compiled(fuse=True, inner=True)
+def _update_and_multiply(matrix: Vector, size: int, v: Vector, w: Vector, mirror: Vector, product: Vector) -> None:
+    """Take v w^T + w v^T from the matrix, and multiply it by the mirror, in one pass of two rows at a time."""
+    for i in range(0, size, 2):
+        upper, lower = matrix[i], matrix[i + 1]
+        v0, w0, m0, v1, w1, m1 = v[i], w[i], mirror[i], v[i + 1], w[i + 1], mirror[i + 1]
+        a = upper[i] = upper[i] - v0 * w0 - w0 * v0
+        b = lower[i] = lower[i] - v1 * w0 - w1 * v0
+        c = lower[i + 1] = lower[i + 1] - v1 * w1 - w1 * v1
+        total0, total1 = a * m0 + b * m1, b * m0 + c * m1
+        for j in range(i):
+            vj, wj, mj = v[j], w[j], mirror[j]
+            a, b = upper[j] - v0 * wj - w0 * vj, lower[j] - v1 * wj - w1 * vj
+            upper[j], lower[j], product[j] = a, b, product[j] + a * m0 + b * m1
+            total0 += a * mj
+            total1 += b * mj
+        product[i], product[i + 1] = total0, total1
 
 
-@compiled(reorder=True, inline=True)
-def _add(target: np.ndarray, factor: float, source: np.ndarray, length: int) -> None:
-    for i in range(length):
-        target[i] += factor * source[i]
+@compiled(fuse=True, inner=True)
+def _tridiagonalise(matrix: Vector, mirrors: Vector, diagonal: Vector, beside: Vector, spare: Vector) -> None:
+    """Clear the rows from the last up, by reflections I - m m^T. `beside[k]` joins rows k - 1 and k."""
+    v, w, product = spare[0], spare[1], spare[2]
+    for j in range(len(matrix)):
+        v[j] = w[j] = 0.0
+    for k in range(len(matrix) - 1, 0, -1):
+        mirror, row, vk, wk, energy = mirrors[k], matrix[k], v[k], w[k], 0.0
+        diagonal[k] = row[k] - 2 * vk * wk
+        for j in range(k):
+            mirror[j] = row[j] - vk * w[j] - wk * v[j]
+            energy += mirror[j] * mirror[j]
+        norm = root(energy)
+        beside[k] = where(mirror[k - 1] > 0, 0 - norm, norm)
+        mirror[k - 1] -= beside[k]
+        scale = where(norm > 1e-100, 1 / root(norm * magnitude(mirror[k - 1])), 0.0)
+        for j in range(k):
+            mirror[j] *= scale
+        _update_and_multiply(matrix, k, v, w, mirror, product)
+        along = 0.0
+        for j in range(k):
+            along += product[j] * mirror[j]
+        for j in range(k):
+            v[j], w[j] = mirror[j], product[j] - 0.5 * along * mirror[j]
+    diagonal[0] = matrix[0, 0] - 2 * v[0] * w[0]
 
 
-@compiled(reorder=True)
-def _lag_covariance(x: np.ndarray, matrix: np.ndarray) -> float:
-    """Fill the matrix, scaled to a trace of one, and return the scale."""
+@compiled(fuse=True, inner=True)
+def _count_above(diagonal: Vector, squares: Vector, value: Vector) -> Vector:
+    """How many eigenvalues exceed the value: the changes of sign among the leading minors of value - T."""
+    minor, earlier, count = repeat(1.0, _WIDE), repeat(0.0, _WIDE), repeat(0.0, _WIDE)
+    for k in range(len(diagonal)):
+        minor, earlier = (value - diagonal[k]) * minor - squares[k] * earlier, minor
+        count += where((minor < 0) ^ (earlier < 0), 1.0, 0.0)
+        if k % 8 == 7:  # before they underflow
+            scale = 1 / (magnitude(minor) + magnitude(earlier))
+            minor, earlier = minor * scale, earlier * scale
+    return count
+
+
+@compiled(fuse=True, inner=True)
+def _eigenvalue(diagonal: Vector, squares: Vector, rank: Vector) -> Vector:
+    """The eigenvalue that has `rank` others above it."""
+    value, step = repeat(0.0, _WIDE), 1.0
+    for _ in range(56):
+        value += where(_count_above(diagonal, squares, value + step) > rank, step, 0.0)
+        step /= 2
+    return value
+
+
+@compiled(fuse=True, inner=True)
+def _factorise(diagonal: Vector, squares: Vector, value: Vector, down: Vector, up: Vector) -> tuple[Vector, Vector]:
+    """Eliminate T - value from both ends, as far as the row that the others most nearly make up: the twist.
+
+    `down` and `up` get one over each pivot, and zero from the twist on. Returns the twist and its own pivot's size.
+    """
+    last = len(diagonal) - 1
+    above = below = 0.0
+    for k in range(last + 1):
+        above = down[k] = 1 / (diagonal[k] - value - squares[k] * above)
+        below = up[last - k] = 1 / (diagonal[last - k] - value - squares[last - k + 1] * below)
+    twist, least, above, up[last + 1] = repeat(0.0, _WIDE), repeat(np.inf, _WIDE), 0.0, 0.0
+    for k in range(last + 1):
+        pivot = magnitude(diagonal[k] - value - squares[k] * above - squares[k + 1] * up[k + 1])
+        twist, least, above = where(pivot < least, k, twist), where(pivot < least, pivot, least), down[k]
+    for k in range(last + 1):
+        down[k], up[k] = where(twist > k, down[k], 0.0), where(twist < k, up[k], 0.0)
+    return twist, least
+
+
+@compiled(fuse=True, inner=True)
+def _solve(beside: Vector, down: Vector, up: Vector, right: Vector, out: Vector) -> None:
+    """Solve (T - value) out = right, without the twist's row and with zero at the twist. This spoils `right`."""
+    last = len(out) - 1
+    carried = 0.0
+    for k in range(last + 1):
+        carried = out[k] = (right[k] - beside[k] * carried) * down[k]
+    above = below = 0.0
+    for k in range(last, -1, -1):
+        above = out[k] = out[k] - beside[k + 1] * down[k] * above
+        below = right[k] = (right[k] - beside[k + 1] * below) * up[k]
+    carried = 0.0
+    for k in range(last + 1):
+        carried = right[k] - beside[k] * up[k] * carried
+        out[k] += carried
+
+
+@compiled(fuse=True, inner=True)
+def _eigenvector(beside: Vector, down: Vector, up: Vector, twist: Vector, vector: Vector) -> Vector:
+    """Fill in the eigenvector that is one at the twist, and return its length."""
+    entry = energy = 0.0
+    for k in range(len(vector) - 1, -1, -1):
+        entry = vector[k] = where(twist == k, 1.0, 0.0) - beside[k + 1] * down[k] * entry
+    for k in range(len(vector)):
+        entry = vector[k] = vector[k] - beside[k] * up[k] * entry
+        energy += entry * entry
+    return root(energy)
+
+
+@compiled(fuse=True, inner=True)
+def _remove(block: Vector, direction: Vector, weight: Vector) -> None:
+    """Take from each vector of a block `weight` times its part along a direction."""
+    along = 0.0
+    for j in range(len(block)):
+        along += block[j] * direction[j]
+    along *= weight
+    for j in range(len(block)):
+        block[j] -= along * direction[j]
+
+
+@compiled(fuse=True, inner=True)
+def _single_out(block: Vector, chosen: Vector, out: Vector) -> Vector:
+    """Copy out the one component of a block for which `chosen` holds, and return its squared length."""
+    energy = 0.0
+    for j in range(len(block)):
+        out[j] = fold(where(chosen, block[j], 0.0), WINDOWS)
+        energy += out[j] * out[j]
+    return energy
+
+
+@compiled(fuse=True, inner=True)
+def _orthonormalise(blocks: Vector, ranks: Vector, spare: Vector) -> None:
+    for rank in range(BLOCK * len(blocks)):
+        energy = _single_out(blocks[rank // BLOCK], ranks[rank // BLOCK] == rank, spare)
+        for b in range(rank // BLOCK, len(blocks)):
+            # Taking the right share of a vector from itself leaves it of length one.
+            weight = where(ranks[b] == rank, 1 - 1 / root(energy), where(ranks[b] > rank, 1.0, 0.0)) / energy
+            _remove(blocks[b], spare, where(energy > 0, weight, 0.0))
+
+
+@compiled(fuse=True, inner=True)
+def _reflect(block: Vector, mirrors: Vector, back: bool) -> None:
+    """Into the tridiagonal basis, or back. Each pass applies one mirror and measures the next."""
+    size = len(block)
+    along, previous = 0.0, mirrors[0]
+    for turn in range(1, size + 1):
+        k = turn if back else size - turn
+        mirror, onward = mirrors[k % size], 0.0
+        for j in range(min(k + 1, size)):
+            entry = block[j] = block[j] - along * previous[j]
+            onward += entry * mirror[j]
+        along, previous = onward, mirror
+
+
+@compiled(fuse=True, inner=True)
+def _add_outer(matrix: Vector, a: Vector, b: Vector, chosen: Vector) -> None:
+    """Add a b^T for the chosen components of two blocks."""
+    for i in range(len(matrix)):
+        row, factor = matrix[i], where(chosen, a[i], 0.0)
+        for j in range(i + 1):
+            row[j] += fold(factor * b[j], WINDOWS)
+
+
+@compiled(fuse=True, inner=True)
+def _add_product(out: Vector, matrix: Vector, block: Vector, chosen: Vector) -> None:
+    """Add the matrix times the chosen components of a block."""
+    for i in range(len(matrix)):
+        row, factor, total = matrix[i], where(chosen, block[i], 0.0), matrix[i, i] * block[i]
+        for j in range(i):
+            total += row[j] * block[j]
+            out[j] += row[j] * factor
+        out[i] += where(chosen, total, 0.0)
+
+
+@compiled(fuse=True, inner=True)
+def _add_antidiagonals(out: Vector, matrix: Vector, x: Vector) -> None:
+    """Add the antidiagonal sums of the matrix times the trajectory matrix of x, without forming either.
+
+    Two steps that lie `lag` apart are joined by a running sum along that diagonal of the matrix.
+    """
     window = len(matrix)
     columns = len(x) - window + 1
-    entering = x[columns:]
-    for j in range(window):
-        matrix[0, j] = matrix[j, 0] = _dot(x, x[j:], columns)
-    trace = matrix[0, 0]
-    for i in range(window - 1):
-        above, row, old, new = matrix[i], matrix[i + 1, 1:], x[i], entering[i]
-        for j in range(window - 1):
-            row[j] = above[j] - old * x[j] + new * entering[j]
-        trace += row[i]
-    scale = 1 / trace
-    for i in range(window):
-        for j in range(window):
-            matrix[i, j] *= scale
-    return trace
+    for lag in range(window):
+        later, later_out, rows, weight, share = x[lag:], out[lag:], matrix[lag:], 0.0, 1.0 if lag else 0.5
+        for t in range(len(later)):
+            if t < len(rows):
+                weight += share * rows[t, t]
+            elif t >= columns:
+                weight -= share * rows[t - columns, t - columns]
+            out[t] += weight * later[t]
+            later_out[t] += weight * x[t]
 
 
-@compiled(reorder=True)
-def _tridiagonalise(matrix: np.ndarray, mirrors: np.ndarray, diagonal: np.ndarray, beside: np.ndarray) -> None:
-    """Clear the rows from the last up, by reflections I - m m^T. `beside[k]` joins rows k - 1 and k."""
-    size, padded = matrix.shape
-    v, w, product = np.zeros(padded), np.zeros(padded), np.zeros(padded)
-    for k in range(size - 1, -1, -1):
-        # Each pass over the matrix applies the last reflection, as the update v w^T + w v^T, and prepares the next.
-        mirror, length = mirrors[k], _whole_vectors(k)
-        diagonal[k] = matrix[k, k] - 2 * v[k] * w[k]
-        if k == 0:
-            break
-        for j in range(k):
-            mirror[j] = matrix[k, j] - v[k] * w[j] - w[k] * v[j]
-        norm = np.sqrt(_dot(mirror, mirror, length))
-        beside[k] = -norm if mirror[k - 1] > 0 else norm
-        mirror[k - 1] -= beside[k]
-        scale = 1 / np.sqrt(norm * abs(mirror[k - 1])) if norm > 1e-100 else 0.0
-        for j in range(length):
-            mirror[j] *= scale
-        for i in range(k):
-            row, vi, wi, total = matrix[i], v[i], w[i], 0.0
-            for j in range(length):
-                row[j] -= vi * w[j] + wi * v[j]
-                total += row[j] * mirror[j]
-            product[i] = total
-        half = _dot(product, mirror, length) / 2
-        for j in range(length):
-            v[j], w[j] = mirror[j], product[j] - half * mirror[j]
+@compiled(inner=True)
+def _clear(matrix: Vector) -> None:
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            matrix[i, j] = 0.0
 
 
-@compiled()
-def _leading_values(diagonal: np.ndarray, beside: np.ndarray, count: int) -> np.ndarray:
-    """At least `count` eigenvalues, largest first, bisected side by side."""
-    lanes = _whole_vectors(count)
-    values, pivots, above = np.zeros(lanes), np.empty(lanes), np.empty(lanes)
-    step = 1.0
-    for _ in range(56):
-        for lane in range(lanes):
-            pivots[lane], above[lane] = 1.0, 0.0
-        for k in range(len(diagonal)):
-            here, square = diagonal[k], beside[k] * beside[k] + 1e-300
-            for lane in range(lanes):
-                pivots[lane] = (here - (values[lane] + step)) - square / pivots[lane]
-                above[lane] += 1.0 if pivots[lane] >= 0 else 0.0
-        for lane in range(lanes):
-            values[lane] += step if above[lane] > lane else 0.0
-        step /= 2
-    return values
-
-
-@compiled()
-def _eigenvector(diagonal: np.ndarray, beside: np.ndarray, value: float, vector: np.ndarray) -> bool:
-    """Fill in an eigenvector of the tridiagonal matrix, and return whether it is accurate."""
-    size = len(diagonal)
-    down, up = np.empty(size), np.empty(size)
-    down[0], up[-1] = diagonal[0] - value, diagonal[-1] - value
-    for k in range(1, size):
-        j = size - 1 - k
-        down[k] = diagonal[k] - value - beside[k] ** 2 / down[k - 1]
-        up[j] = diagonal[j] - value - beside[j + 1] ** 2 / up[j + 1]
-    twist, residual = 0, np.inf
-    for k in range(size):
-        mismatch = abs(down[k] + up[k] - (diagonal[k] - value))
-        if mismatch < residual:
-            twist, residual = k, mismatch
-    vector[twist] = energy = 1.0
-    for k in range(twist - 1, -1, -1):
-        vector[k] = -beside[k + 1] / down[k] * vector[k + 1]
-        energy += vector[k] ** 2
-    for k in range(twist + 1, size):
-        vector[k] = -beside[k] / up[k] * vector[k - 1]
-        energy += vector[k] ** 2
-    return energy < np.inf and residual < _MOST_RESIDUAL * np.sqrt(energy)
-
-
-@compiled(reorder=True)
-def _restore(vectors: np.ndarray, mirrors: np.ndarray) -> None:
-    """Make the vectors orthonormal, and reflect them back from the tridiagonal basis."""
-    count, padded = vectors.shape
-    for i in range(count):
-        vector = vectors[i]
-        for earlier in range(i):
-            _add(vector, -_dot(vector, vectors[earlier], padded), vectors[earlier], padded)
-        scale = 1 / np.sqrt(_dot(vector, vector, padded))
-        for j in range(padded):
-            vector[j] *= scale
-    for k in range(1, len(mirrors)):
-        mirror, length = mirrors[k], _whole_vectors(k)
-        for i in range(count):
-            _add(vectors[i], -_dot(vectors[i], mirror, length), mirror, length)
-
-
-@compiled(reorder=True)
-def _convolve(signal: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Add to out[t] the sum of taps[k] signal[t + k]. The taps come in whole vectors."""
-    for k in range(0, len(taps), 8):
-        part = signal[k:]
-        a, b, c, d = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
-        e, f, g, h = taps[k + 4], taps[k + 5], taps[k + 6], taps[k + 7]
-        for t in range(len(out)):
-            near = a * part[t] + b * part[t + 1] + c * part[t + 2] + d * part[t + 3]
-            out[t] += near + e * part[t + 4] + f * part[t + 5] + g * part[t + 6] + h * part[t + 7]
-
-
-@compiled()
-def _variation(x: np.ndarray, copies: np.ndarray) -> float:
+@compiled(fuse=True, inner=True)
+def _variation(x: Vector, copies: np.ndarray) -> Vector:
     """The sum of squares of the trajectory matrix about its mean."""
-    total = count = squares = 0.0
+    total, count, squares = 0.0, 0.0, 0.0
     for t in range(len(x)):
         total, count = total + copies[t] * x[t], count + copies[t]
+    mean = total / count
     for t in range(len(x)):
-        squares += copies[t] * (x[t] - total / count) ** 2
+        squares += copies[t] * (x[t] - mean) * (x[t] - mean)
     return squares
 
 
-@compiled()
-def component_rows(
-    x: np.ndarray, window: int, groups: int, group_of: np.ndarray, share: float
+@compiled(fuse=True, inner=True, allocates=True)
+def _leading(
+    x: Vector, copies: np.ndarray, group_of: np.ndarray, share: float, matrix: Vector, mirrors: Vector
+) -> tuple:
+    """Scale x so that the eigenvalues sum to one, and find the leading ones and their vectors in the tridiagonal basis.
+
+    Returns the tridiagonal matrix; the blocks' values, vectors and groups; and each window's number of faults.
+    """
+    window, count = len(matrix), -(-len(group_of) // BLOCK)
+    lines = as_vectors(np.zeros((6, window + 1, WINDOWS)), WINDOWS)
+    diagonal, beside, squares, spare = lines[0, :window], lines[1], lines[2], lines[3:]
+    pivots = as_vectors(np.zeros((2, window + 1, _WIDE)), _WIDE)
+    blocks = as_vectors(np.zeros((count, window, _WIDE)), _WIDE)
+    table = np.zeros((3, count, _WIDE))
+    ranks, values, homes = as_vectors(table, _WIDE)[0], as_vectors(table, _WIDE)[1], as_vectors(table, _WIDE)[2]
+
+    trace = repeat(0.0, WINDOWS)
+    for t in range(len(x)):
+        trace += 2 * copies[t] * x[t] * x[t]
+    faults, scale = where((trace > 1e-200) & (trace < 1e200), 0.0, 1.0), 1 / root(trace)
+    for t in range(len(x)):
+        x[t] *= scale
+    _lag_products(x, x, matrix)
+    _tridiagonalise(matrix, mirrors, diagonal, beside, spare)
+    for k in range(1, window):
+        squares[k] = beside[k] * beside[k] + 1e-40
+
+    lost, allowed_loss = 1 + faults, 2 * (1 - share) * _variation(x, copies) - (0 if share else np.inf)
+    for b in range(count):
+        for lane in range(_WIDE):
+            table[0, b, lane] = BLOCK * b + lane // WINDOWS
+        rank = ranks[b]
+        value = values[b] = _eigenvalue(diagonal, squares, rank)
+        home, needed = repeat(-1.0, _WIDE), rank < 0
+        for number in range(BLOCK * b, min(BLOCK * (b + 1), len(group_of))):
+            here = (rank == number) & (lost > allowed_loss)
+            home, needed = where(here, group_of[number], home), needed ^ here
+            lost -= fold(where(here, value, 0.0), WINDOWS)
+        homes[b] = home
+        twist, pivot = _factorise(diagonal, squares, value, pivots[0], pivots[1])
+        length = _eigenvector(beside, pivots[0], pivots[1], twist, blocks[b])
+        apart = _count_above(diagonal, squares, value - _LEAST_GAP) == rank + 1
+        good = apart & (pivot < _MOST_RESIDUAL * length) & (length < np.inf)
+        faults += fold(where(needed, where(good, 0.0, 1.0), 0.0), WINDOWS)
+        for k in range(window):
+            blocks[b, k] = where(needed, blocks[b, k] / length, 0.0)
+        if share and not bits(lost > allowed_loss):
+            count = b + 1
+            break
+    if share:  # it needs more components than were sought, or none
+        faults += where(lost > allowed_loss, 1.0, 0.0) + where(allowed_loss >= 1, 1.0, 0.0)
+    _orthonormalise(blocks[:count], ranks, spare[0, :window])
+    return (diagonal, beside, squares), ranks, values, blocks[:count], homes, faults
+
+
+@compiled(inner=True)
+def _project(matrix: Vector, blocks: Vector, homes: Vector, group: int) -> None:
+    """Fill the matrix with the projection on a group's eigenvectors."""
+    _clear(matrix)
+    for b in range(len(blocks)):
+        if bits(homes[b] == group):
+            _add_outer(matrix, blocks[b], blocks[b], homes[b] == group)
+
+
+@compiled(fuse=True)
+def _sum_rows(
+    signals: np.ndarray,
+    sums: np.ndarray,
+    faults: np.ndarray,
+    copies: np.ndarray,
+    group_of: np.ndarray,
+    share: float,
+    window: int,
+) -> None:
+    """Add each group's antidiagonal sums to `sums`. Every array's last axis is the four windows."""
+    matrices = as_vectors(np.zeros((2, window, window | 1, WINDOWS)), WINDOWS)
+    matrix, mirrors = matrices[0], matrices[1]
+    scaled = as_vectors(np.zeros((1, signals.shape[1], WINDOWS)), WINDOWS)[0]
+    for pack in range(len(signals)):
+        x, out = as_vectors(signals, WINDOWS)[pack], as_vectors(sums, WINDOWS)[pack]
+        for t in range(len(x)):
+            scaled[t] = x[t]
+        _, _, _, blocks, homes, found = _leading(scaled, copies, group_of, share, matrix, mirrors)
+        as_vectors(faults, WINDOWS)[pack] = found
+        for b in range(len(blocks)):
+            _reflect(blocks[b], mirrors, np.bool_(True))
+        for group in range(len(out)):
+            _project(matrix, blocks, homes, group)
+            _add_antidiagonals(out[group], matrix, x)
+
+
+@compiled(inner=True)
+def _leave_own_group(turns: Vector, blocks: Vector, ranks: Vector, homes: Vector, spare: Vector) -> None:
+    """Take from each component's turn its part within the component's group, which changes no output."""
+    for rank in range(BLOCK * len(blocks)):
+        chosen = ranks[rank // BLOCK] == rank
+        _single_out(blocks[rank // BLOCK], chosen, spare)
+        home = fold(where(chosen, homes[rank // BLOCK], 0.0), WINDOWS)
+        for b in range(len(blocks)):
+            if bits(homes[b] == home):
+                _remove(turns[b], spare, where(homes[b] == home, 1.0, 0.0))
+
+
+@compiled(fuse=True)
+def _gradient_rows(
+    signals: np.ndarray,
+    by_sums: np.ndarray,
+    by_signals: np.ndarray,
+    faults: np.ndarray,
+    copies: np.ndarray,
+    group_of: np.ndarray,
+    share: float,
+    window: int,
+) -> None:
+    """The chain rule through `_sum_rows`, by first-order perturbation theory. This spoils `signals`.
+
+    The loss pulls on each eigenvector u. Its turn y solves (value - C) y = pull outside u's group, which in the
+    tridiagonal basis needs no other eigenvector. The derivative by the covariance C is then the sum of y u^T.
+    """
+    matrices = as_vectors(np.zeros((2, window, window | 1, WINDOWS)), WINDOWS)
+    matrix, mirrors = matrices[0], matrices[1]
+    spare = as_vectors(np.zeros((1, window, WINDOWS)), WINDOWS)[0]
+    lines = as_vectors(np.zeros((3, window + 1, _WIDE)), _WIDE)
+    down, up, right = lines[0], lines[1], lines[2]
+    for pack in range(len(signals)):
+        x, by_x = as_vectors(signals, WINDOWS)[pack], as_vectors(by_signals, WINDOWS)[pack]
+        by_groups = as_vectors(by_sums, WINDOWS)[pack]
+        tridiagonal, ranks, values, blocks, homes, found = _leading(x, copies, group_of, share, matrix, mirrors)
+        diagonal, beside, squares = tridiagonal
+        vectors = as_vectors(np.zeros((len(blocks), window, _WIDE)), _WIDE)
+        turns = as_vectors(np.zeros((len(blocks), window, _WIDE)), _WIDE)
+        for b in range(len(blocks)):
+            for k in range(window):
+                vectors[b, k] = blocks[b, k]
+            _reflect(vectors[b], mirrors, np.bool_(True))
+        for group in range(len(by_groups)):
+            _project(matrix, vectors, homes, group)
+            _add_antidiagonals(by_x, matrix, by_groups[group])
+            _lag_products(by_groups[group], x, matrix)
+            for b in range(len(blocks)):
+                if bits(homes[b] == group):
+                    _add_product(turns[b], matrix, vectors[b], homes[b] == group)
+        for b in range(len(blocks)):
+            _reflect(turns[b], mirrors, np.bool_(False))
+        _leave_own_group(turns, blocks, ranks, homes, spare)
+        for b in range(len(blocks)):
+            _factorise(diagonal, squares, values[b], down, up)
+            growth = repeat(0.0, _WIDE)
+            for k in range(window):
+                right[k] = -2 * turns[b, k]  # as the matrix is twice the covariance
+                growth += magnitude(beside[k + 1] * down[k]) + magnitude(beside[k] * up[k])
+            _solve(beside, down, up, right, turns[b])
+            used = homes[b] >= 0
+            found += fold(where(used, where(growth < _MOST_GROWTH, 0.0, 1.0), 0.0), WINDOWS)
+            for k in range(window):
+                turns[b, k] = where(used, turns[b, k], 0.0)
+        _leave_own_group(turns, blocks, ranks, homes, spare)
+        _clear(matrix)
+        for b in range(len(blocks)):
+            _reflect(turns[b], mirrors, np.bool_(True))
+            _add_outer(matrix, turns[b], vectors[b], homes[b] >= 0)
+            _add_outer(matrix, vectors[b], turns[b], homes[b] >= 0)
+        _add_antidiagonals(by_x, matrix, x)
+        as_vectors(faults, WINDOWS)[pack] = found
+
+
+def _packed(rows: np.ndarray) -> np.ndarray:
+    """`(rows, ...)` to `(packs, ..., 4)`. The last row fills the last pack."""
+    chosen = np.minimum(np.arange(-(-len(rows) // WINDOWS) * WINDOWS), len(rows) - 1)
+    return np.ascontiguousarray(np.moveaxis(rows[chosen.reshape(-1, WINDOWS)], 1, -1))
+
+
+def _unpacked(packs: np.ndarray, rows: int) -> np.ndarray:
+    return np.moveaxis(packs, -1, 1).reshape(-1, *packs.shape[1:-1])[:rows]
+
+
+def _copies(steps: int, window: int) -> np.ndarray:
+    """How often each step is in the trajectory matrix."""
+    return np.minimum(np.minimum(np.arange(1.0, steps + 1), np.arange(steps, 0, -1)), window)
+
+
+def components_of(
+    x: np.ndarray, groups: int, window: int, group_of: np.ndarray, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(rows, group, time)`, and which rows were solved.
 
     `group_of` gives each leading component's group, or -1. A `share` above zero may use fewer of them.
     """
-    (rows, steps), padded = x.shape, _whole_vectors(window)
-    out, solved, copies = np.zeros((rows, groups, steps)), np.zeros(rows, np.bool_), np.empty(steps)
-    for t in range(steps):
-        copies[t] = min(t + 1, steps - t, window)
-    columns = steps - window + 1
-    matrix, mirrors = np.zeros((window, padded)), np.zeros((window, padded))
-    diagonal, beside, backwards = np.zeros(window), np.zeros(window), np.empty(padded)
-    signal, scores = np.zeros(steps + 16), np.zeros(steps + padded + 16)
-    for row in range(len(x)):
-        trace = _lag_covariance(x[row], matrix)
-        solved[row] = trace == 0
-        if not 1e-200 < trace < 1e200:
-            continue
-        _tridiagonalise(matrix, mirrors, diagonal, beside)
-        count = len(group_of)
-        values = _leading_values(diagonal, beside, count + 1)
-        good = True
-        if share:
-            count, lost, allowed_loss = 0, trace, (1 - share) * _variation(x[row], copies)
-            while count < len(group_of) and lost > allowed_loss:
-                count, lost = count + 1, lost - trace * values[count]
-            good = count > 0 and lost <= allowed_loss
-        vectors = np.zeros((count, padded))
-        for i in range(count):
-            good = good and values[i] - values[i + 1] > _LEAST_GAP
-            good = good and _eigenvector(diagonal, beside, values[i], vectors[i])
-        if not good:
-            continue
-        solved[row] = True
-        _restore(vectors, mirrors)
-        for t in range(steps):
-            signal[t] = x[row, t]
-        for i in range(count):
-            if group_of[i] >= 0:
-                scores[:] = 0
-                _convolve(signal, vectors[i], scores[padded - 1 : padded - 1 + _whole_vectors(columns)])
-                scores[padded - 1 + columns :] = 0
-                for k in range(padded):
-                    backwards[k] = vectors[i, padded - 1 - k]
-                _convolve(scores, backwards, out[row, group_of[i]])
-        for group in range(groups):
-            for t in range(steps):
-                out[row, group, t] /= copies[t]
-    return out, solved
+    signals, copies = _packed(x), _copies(x.shape[1], window)
+    sums, faults = np.zeros((len(signals), groups, *signals.shape[1:])), np.zeros((len(signals), WINDOWS))
+    _sum_rows(signals, sums, faults, copies, group_of, share, window)
+    parts, dry = _unpacked(sums, len(x)) / copies, ~x.any(1)
+    parts[dry] = 0
+    return parts, dry | (_unpacked(faults, len(x)) == 0)
+
+
+def gradient_of(
+    x: np.ndarray, by_parts: np.ndarray, window: int, group_of: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative of the loss by x, from that by the result of `components_of`; and which rows were solved."""
+    signals, copies = _packed(x), _copies(x.shape[1], window)
+    by_signals, faults = np.zeros_like(signals), np.zeros((len(signals), WINDOWS))
+    _gradient_rows(signals, _packed(by_parts / copies), by_signals, faults, copies, group_of, share, window)
+    return _unpacked(by_signals, len(x)), _unpacked(faults, len(x)) == 0
