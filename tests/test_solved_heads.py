@@ -69,6 +69,17 @@ def test_svr_loss_is_the_objective_of_scikit_learn_at_its_optimum():
     assert 1 <= head.loss(head(x) - target, weight) * 3 * len(x) / optimum < 1.02
 
 
+def test_svr_finds_the_two_directions_that_matter_among_thirty_features():
+    torch.manual_seed(0)
+    x = torch.randn(1400, 30, dtype=torch.float64)
+    target = (x[:, :1] + x[:, 1:2]).tanh() * (1 + x[:, 2:3])
+    x = x * torch.logspace(-1, 1, 30) + 5
+    learnt, peer = solved(SVR(30, 1), x[:800], target[:800], torch.ones(800, 1)), svm.SVR(epsilon=0.01)
+    standardized = (x - x.mean(0)) / x.std(0)
+    expected = torch.from_numpy(peer.fit(standardized[:800], target[:800, 0]).predict(standardized[800:]))
+    assert (learnt(x[800:]) - target[800:]).square().mean() < 0.3 * (expected - target[800:, 0]).square().mean()
+
+
 @pytest.mark.parametrize("spread", [0.05, 1, 100])
 def test_svr_is_stable_at_extreme_settings(spread):
     x, target, weight = problem(400)

@@ -19,6 +19,13 @@ _FIRST_BAND = 0.1
 _TOLERANCE = 0.02
 _SOLVED = 1e-3
 _STALLED = 1e-4
+# Under `gamma: learnt`: the kernel's gamma in the learnt metric, and the small ridge regressions that find the metric.
+_LEARNT_GAMMA = 0.4
+_PILOTS = 2
+_PILOT_GAMMA = 0.15
+_PILOT_PENALTY = 0.2
+_PILOT_LANDMARKS = 128
+_PILOT_ROWS = 10_000
 
 
 class SVR(SolvedHead):
@@ -27,19 +34,20 @@ class SVR(SolvedHead):
     Args:
         C: The cost of an error beyond epsilon, as in scikit-learn. More fits the training rows more closely.
         gamma: The kernel is exp(-gamma * distance^2); "scale" is 1 / (features * variance), as in scikit-learn.
+            "learnt" measures distance mostly along the directions in which the target changes.
         epsilon: Errors up to this size, in scaled units, cost nothing.
         landmarks: The most training rows that span the kernel. More is closer to the exact model, and slower.
     """
 
     search_space: ClassVar[SearchSpace] = {
-        "C": {"low": 0.1, "high": 1000.0, "log": True},
-        "gamma": {"low": 1e-4, "high": 1.0, "log": True},
-        "epsilon": {"low": 1e-3, "high": 0.5, "log": True},
+        "C": {"low": 0.2, "high": 20.0, "log": True},
+        "epsilon": {"low": 2e-3, "high": 0.1, "log": True},
     }
 
     centres: Tensor
     whitening: Tensor
     fitted_gamma: Tensor
+    metric: Tensor | None
     rows: Tensor
 
     @checked
@@ -48,7 +56,7 @@ class SVR(SolvedHead):
         features: int,
         outputs: int,
         C: Positive = 1.0,
-        gamma: Positive | Literal["scale"] = "scale",
+        gamma: Positive | Literal["learnt", "scale"] = "learnt",
         epsilon: NonNegative = 0.01,
         landmarks: Count = 256,
     ) -> None:
@@ -59,11 +67,13 @@ class SVR(SolvedHead):
         self.register_buffer("centres", torch.zeros(1, features, dtype=self.precision))
         self.register_buffer("whitening", torch.ones(1, 1, dtype=self.precision))
         self.register_buffer("fitted_gamma", torch.ones((), dtype=self.precision))
+        self.register_buffer("metric", torch.eye(features, dtype=self.precision) if gamma == "learnt" else None)
         self.register_buffer("rows", torch.ones((), dtype=torch.int64))
 
     def forward(self, x: Tensor) -> Tensor:
         coefficients = self.whitening @ self.weight[: len(self.centres)]
-        return (Kernel("rbf", self.fitted_gamma).expand(x, self.centres, coefficients) + self.bias).to(x.dtype)
+        mapped = x if self.metric is None else x.to(self.metric.dtype) @ self.metric
+        return (Kernel("rbf", self.fitted_gamma).expand(mapped, self.centres, coefficients) + self.bias).to(x.dtype)
 
     def loss(self, error: Tensor, weight: Tensor) -> Tensor:
         """What `solve` minimizes, divided by C, the training rows and the leads."""
@@ -82,7 +92,10 @@ class SVR(SolvedHead):
         used = (weight > 0).any(dim=1)
         self.rows.fill_(len(x))
         x = x[used].double()
-        self.fitted_gamma.fill_(resolve_gamma(self.gamma, x))
+        if self.metric is not None:
+            self.metric.copy_(_learn_metric(x, [(values[used], weights[used]) for _, values, weights in problems]))
+            x = x @ self.metric.double()
+        self.fitted_gamma.fill_(resolve_gamma(self.gamma, x) if self.metric is None else _LEARNT_GAMMA)
         chosen, basis = _nystrom(Kernel("rbf", self.fitted_gamma.double()), x, self.landmarks)
         identity = torch.eye(len(chosen), dtype=x.dtype, device=x.device)
         whitening = torch.linalg.solve_triangular(basis[1:, chosen], identity, upper=True)
@@ -94,6 +107,46 @@ class SVR(SolvedHead):
 
     def describe(self) -> dict[str, Any]:
         return {"gamma": float(self.fitted_gamma), "landmarks": len(self.centres)}
+
+
+def _learn_metric(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """`(features, features)`: the map after which distances are measured. Its outputs' variances add up to 1.
+
+    Among dozens of features, the distance between two rows says little of the few directions that matter. So each
+    direction is stretched by how steeply a pilot fit to each lead's targets and weights changes along it.
+    """
+    rows = slice(None, None, max(1, len(x) // _PILOT_ROWS))
+    x, problems = x[rows] - x[0], [(values[rows], weights[rows]) for values, weights in problems]
+    spread = x.std(dim=0, correction=0)
+    # A feature that varies only by rounding is left out.
+    standardize = torch.where(spread > 1e-6 * spread.max(), 1 / spread, 0)
+    x = x * standardize
+    metric = torch.eye(x.shape[1], dtype=x.dtype, device=x.device) / x.shape[1] ** 0.5
+    for _ in range(_PILOTS):
+        squared_slopes, directions = torch.linalg.eigh(metric @ _slope_products(x @ metric, problems) @ metric.T)
+        # By the root of the slope: the slope itself trusts the pilot too far, and overshoots floods.
+        stretched = directions * squared_slopes.clamp(min=0) ** 0.25
+        if size := (x @ stretched).var(dim=0, correction=0).sum().sqrt():
+            metric = stretched / size
+    return standardize[:, None] * metric
+
+
+def _slope_products(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """`(features, features)`: the summed outer products of a kernel ridge regression's gradient. Leads count alike."""
+    kernel = Kernel("rbf", x.new_tensor(_PILOT_GAMMA))
+    chosen, basis = _nystrom(kernel, x, _PILOT_LANDMARKS)
+    similarity, total = kernel(x, x[chosen]), x.new_zeros(x.shape[1], x.shape[1])
+    tiny = torch.finfo(x.dtype).tiny
+    for values, weights in problems:
+        products = (basis * weights) @ basis.T
+        products.diagonal().add_(_PILOT_PENALTY)
+        centred = values - weights @ values / (weights.sum() + tiny)
+        solution = torch.linalg.solve(products, basis @ (weights * centred))
+        terms = similarity * torch.linalg.solve_triangular(basis[1:, chosen], solution[1:, None], upper=True).T
+        slopes = terms @ x[chosen] - terms.sum(dim=1, keepdim=True) * x
+        outer = (slopes.T * weights) @ slopes
+        total += outer / (outer.trace() + tiny)
+    return total
 
 
 def _nystrom(kernel: Kernel, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
