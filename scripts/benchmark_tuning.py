@@ -22,7 +22,8 @@ from torchhydro.config import Config, load_config
 from torchhydro.config.tune import TuneConfig
 from torchhydro.data.splits import split_periods
 from torchhydro.training.examples import Examples
-from torchhydro.training.fit import fit, prepare
+from torchhydro.training.fit import fit
+from torchhydro.training.prepared import read_inputs
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.quiet import quiet_optuna
 from torchhydro.tuning.records import TuningData, make_folds
@@ -46,7 +47,7 @@ Error = Callable[[tuple[tuple[str, float], ...]], float]
 
 def validation_error(config: Config) -> tuple[Error, Objective]:
     """Validation RMSE from the head's settings, on features computed once; and the full objective, to check it by."""
-    config, rivers, _ = prepare(config)
+    config, rivers, _ = read_inputs(config)
     periods = split_periods(rivers, config.split)
     (fold,) = make_folds(config, TuningData.load(config, rivers, []), periods)
     model = fit(config, rivers, None).model

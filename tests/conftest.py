@@ -27,6 +27,15 @@ def river():
     return make_river
 
 
+@pytest.fixture(autouse=True)
+def blank_tensorboard_pictures(request, monkeypatch):
+    """Drawing takes longer than most tests' training, so only those marked `pictures` do it."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr(
+            "torchhydro.report.tensorboard._pixels", lambda chart, warning: np.zeros((1, 1, 3), "uint8")
+        )
+
+
 @dataclass
 class Outcome:
     code: int

@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.training.module import ForecastModule
+from torchhydro.training.options import TrainerOptions
 
 LINEAR = ["data.path=creek.csv", "data.target=flow", "model.head=linear", "out=run"]
 NEURAL = ["data.path=creek.csv", "data.target=flow", "data.inputs=[rain]", "training.epochs=4"]
@@ -26,6 +27,7 @@ def events(folder):
     return EventAccumulator(str(Path(folder) / "tensorboard")).Reload()
 
 
+@pytest.mark.pictures
 def test_the_example_beats_persistence_and_fills_the_run_folder(cli):
     outcome = cli("train", "training.epochs=8")
     assert (outcome.code, outcome.err) == (0, "")
@@ -44,7 +46,8 @@ def test_the_example_beats_persistence_and_fills_the_run_folder(cli):
 
     tags = events(run).Tags()
     assert {"loss/training", "loss/validation", "test/nse", "validation/skill"} <= set(tags["scalars"])
-    assert tags["images"] == ["hydrograph"]
+    assert set(tags["images"]) == {"hydrograph", "components", "validation/hydrograph"}
+    assert "weights/heads.0.weights.0" in tags["histograms"]
     assert events(run).PluginTagToContent("hparams")
 
 
@@ -90,19 +93,42 @@ def test_an_interrupted_run_resumes_to_the_same_result(cli, monkeypatch, interru
     assert Path("run/predictions.csv").read_text() == Path("whole/predictions.csv").read_text()
 
 
+def test_a_fit_that_stopped_early_takes_no_more_epochs_when_it_resumes(cli, monkeypatch):
+    command = ["train", *NEURAL, "pretrained=false", "training.epochs=60", "training.patience=1"]
+    command += ["training.learning_rate=0.1"]
+    started, interruptions, start_epoch = [], [], ForecastModule.on_train_epoch_start
+
+    def counted(module):
+        if module.stage == "refit" and interruptions:
+            raise interruptions.pop()
+        started.append((module.stage, module.current_epoch))
+        start_epoch(module)
+
+    monkeypatch.setattr(ForecastModule, "on_train_epoch_start", counted)
+    cli(*command, "out=whole")
+    unbroken = list(started)
+    interruptions.append(KeyboardInterrupt)
+    assert [cli(*command, "out=run").code for _ in range(2)] == [130, 0]
+    assert started == 2 * unbroken and len(unbroken) < 60
+    assert Path("run/predictions.csv").read_text() == Path("whole/predictions.csv").read_text()
+
+
 def test_training_stops_early_and_frozen_layers_run_once(river, monkeypatch):
     from torchhydro.layers import SSA
-    from torchhydro.training.fit import fit, prepare
+    from torchhydro.training.fit import fit
+    from torchhydro.training.prepared import read_inputs
 
     calls, losses, forward = [], [], SSA.forward
     monkeypatch.setattr(SSA, "forward", lambda layer, x: calls.append(len(x)) or forward(layer, x))
     settings = {"model.layers": [{"type": "ssa", "window": 5, "rank": 2}], "model.window": 16, "training.patience": 2}
-    fit(*prepare(Forecaster(None, settings).config, river(seed=9)), on_epoch=lambda epoch, loss: losses.append(loss))
+    options = TrainerOptions(on_epoch=lambda epoch, loss: losses.append(loss))
+    fit(*read_inputs(Forecaster(None, settings).config, river(seed=9)), options)
     assert len(losses) < 60
     assert losses[-3] < min(losses[:-3], default=np.inf) and min(losses[-2:]) > 0.999 * losses[-3]
     assert sum(calls) <= 500
 
 
+@pytest.mark.pictures
 def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     layers = "[{type: denoise, levels: 2, rule: learnable}, {type: learnable_wavelet, wavelet: d4, levels: 2}]"
     assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "out=run").code == 0
@@ -111,7 +137,8 @@ def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     assert len(learnt) >= 4
     for name, value in learnt.items():
         assert not torch.allclose(value, untrained[name], atol=1e-4)
-        assert len({event.value for event in events("run").Scalars(f"layers_fit/{name}/0")}) > 1
+    for layer in ("Denoise", "LearnableWavelet"):
+        assert len({picture.encoded_image_string for picture in events("run").Images(f"layers/flow/{layer}")}) > 1
     scored = pd.read_csv("run/predictions.csv")
     np.testing.assert_allclose(loaded.hindcast()["predicted"], scored["predicted"], rtol=1e-6)
 

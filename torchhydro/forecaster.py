@@ -83,14 +83,15 @@ class Forecaster:
 
     def fit(self, data: Any = None) -> Self:
         """Learn from `data`, or from the config's `data.path`. The test period of `split` is held out."""
-        from torchhydro.training.fit import fit, prepare
+        from torchhydro.training.fit import fit
         from torchhydro.training.memory import enough_memory
+        from torchhydro.training.prepared import read_inputs
 
         config = self._config.updated({"data.path": data}) if isinstance(data, str | Path) else self._config
         if self._shipped is not None:
             config = config.updated(self._shipped.for_fitting(data))
         with enough_memory(config):
-            self._model = fit(*prepare(config, data)).model
+            self._model = fit(*read_inputs(config, data)).model
         return self
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:

@@ -12,7 +12,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import sqlalchemy
-from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchhydro.training import fit as fitting
@@ -83,7 +82,6 @@ def disk():
 @pytest.fixture
 def fits(monkeypatch):
     """Grows with each fit that reaches its end. Pictures are left blank, as drawing would take most of the time."""
-    monkeypatch.setattr("torchhydro.report.tensorboard.hydrograph", lambda *_: Figure((0.1, 0.1)))
     monkeypatch.setattr("torchhydro.report.charts.drawing.save", lambda chart, path, *_, **__: path.write_bytes(b"png"))
     finished, real = [], fitting.Fit
     # A fit that is read back is not counted, whether or not its module is imported yet.
@@ -100,9 +98,13 @@ def contents():
             found[path] = pd.read_csv(path).drop(columns="seconds").to_csv()
         elif path.name.startswith("events."):
             events = EventAccumulator(str(path.parent)).Reload()
+            # Lightning logs an epoch after its checkpoint, so a loss curve may lack the point that failed.
+            scores = [tag for tag in events.Tags()["scalars"] if not tag.startswith(("loss/", "epoch"))]
             found[path.parent, "scalars"] = {
-                tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]
+                tag: {one.step: one.value for one in events.Scalars(tag)} for tag in scores
             }
+        elif path.name == "hparams.yaml":
+            continue
         elif path.name in ("study.db", "report.html", ".torchhydro.json"):
             found[path] = path.stat().st_size > 20
         else:

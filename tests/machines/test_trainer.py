@@ -8,7 +8,7 @@ import torch
 from torchhydro import Forecaster
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.errors import MachineError
-from torchhydro.training import descent
+from torchhydro.training import gradient_descent
 from torchhydro.training.devices import choose_accelerator
 from torchhydro.training.module import ForecastModule
 from torchhydro.training.trainer import run_trainer
@@ -129,11 +129,13 @@ def test_a_rehearsal_takes_a_real_step_and_changes_no_forecast(river, machine, m
     layers = [{"type": "learnable_wavelet", "levels": 1}, {"type": "ebayes"}]
     settings = {"model.layers": layers, "model.window": 16, "model.head": "mlp", "training.epochs": 1}
     plain = Forecaster(None, settings).fit(river(300)).predict(river(300))
-    rehearse = descent.RiverData.rehearse
-    monkeypatch.setattr(descent.RiverData, "rehearse", lambda data, on: lacking(rehearse(data, torch.device("cpu"))))
+    rehearse = gradient_descent._rehearse
+    monkeypatch.setattr(
+        gradient_descent, "_rehearse", lambda *given: lacking(rehearse(*given[:2], torch.device("cpu")))
+    )
     machine("mps")
     Forecaster(None, settings).fit(river(300))
     assert "Training on the CPU" not in caplog.text
-    monkeypatch.setattr(descent.RiverData, "work", lambda data: LARGE)
+    monkeypatch.setattr(gradient_descent, "_work_per_batch", lambda data: LARGE)
     assert Forecaster(None, settings).fit(river(300)).predict(river(300)).equals(plain)
     assert "Training on the CPU, as this model cannot run on mps: The operator" in caplog.text

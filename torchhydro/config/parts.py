@@ -58,6 +58,12 @@ class LayerConfig(Part):
     keep: list[int | str] | None = None
     """The components that go on after this layer, by name or position. All by default."""
 
+    @property
+    def level_rule(self) -> str | None:
+        """`auto` or `default`, where `levels` is still to be chosen."""
+        levels = self.settings.get("levels")
+        return levels if levels in ("auto", "default") else None
+
 
 class HeadConfig(Part):
     choices: ClassVar[dict[str, str]] = registry.HEADS

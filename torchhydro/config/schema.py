@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from datetime import date, datetime
+from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializationInfo, ValidationError, field_serializer, field_validator
@@ -37,6 +38,10 @@ def _share_or_date(given: Any) -> Any:
     except ValueError:
         pass
     raise ValueError("give a first date such as 2008-10-01, or a share of the record from 0 to below 1")
+
+
+def _precision(given: Any) -> Any:
+    return {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(given), given)
 
 
 ShareOrDate = Annotated[float | str, BeforeValidator(_share_or_date)]
@@ -154,6 +159,12 @@ class TrainingConfig(ConfigSection):
     """AdamW's decay, on the head's weights."""
     huber: Positive = 1.0
     """Errors count squared up to this size and linearly beyond, in units of the river's typical change."""
+    gradient_clip: NonNegative = 1.0
+    """The largest norm of a step's gradient. 0 leaves it unclipped."""
+    precision: Annotated[Literal["32-true", "64-true", "16-mixed", "bf16-mixed"], BeforeValidator(_precision)] = (
+        "32-true"
+    )
+    """Lightning's precision while training, also as `32`, `64`, `16` or `bf16`. Forecasts are always in full."""
     refit: bool | None = None
     """Once validation has set the epochs and the intervals, fit again on training plus validation."""
     start_from: str | None = None
@@ -164,6 +175,8 @@ class TrainingConfig(ConfigSection):
     """Devices, or CPU processes, per node. With more than one, training runs under DDP."""
     nodes: Count = 1
     """Machines that train together."""
+    strategy: Literal["auto", "ddp", "ddp_spawn", "ddp_notebook"] = "auto"
+    """How several devices' processes start. `auto` is `ddp`, which runs the command again, but forks in a notebook."""
     progress: bool = True
     """Show a progress bar on a terminal."""
 
@@ -225,6 +238,10 @@ class Config(ConfigSection):
             return cls.model_validate(given)
         except ValidationError as error:
             raise TorchHydroError(explain(error, cls)) from None
+
+    def with_data(self, data: Any) -> Self:
+        """A copy that records `data` as its `data.path`, if that is a path."""
+        return self.updated({"data.path": data}) if isinstance(data, str | PathLike) else self
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with some dotted keys changed."""

@@ -1,7 +1,9 @@
 """Choices for the keys that a config leaves out, made from the head and the training rows alone."""
 
 import logging
-from typing import Any
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,8 @@ import torch
 
 from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
-from torchhydro.config.schema import InputConfig, Scaling
+from torchhydro.config.parts import LayerConfig
+from torchhydro.config.schema import InputConfig, Lags, Scaling
 from torchhydro.data.calendar import step_days
 from torchhydro.data.panel import Column, Layout
 from torchhydro.data.rivers import Rivers, kind_by_name
@@ -39,29 +42,35 @@ def resolve(config: Config, training: Rivers, base: Config | None = None) -> Con
 
     `base` is the config of a model to fine-tune.
     """
-    usual_start = (base.pretrained or False) if base else not config.model.model_fields_set
     with torch.random.fork_rng(devices=[]):
         head: Head = config.model.head.load_class()(1, config.horizon, **config.model.head.settings)
     counts = [frame.iloc[:, 0].count() for frame in training.frames.values()]
     steps = int(np.median(counts))
-    has_neural_head = not isinstance(head, SolvedHead | SeriesHead)
-    fallbacks = {
+    # By dotted key: what the config gives, and where it gives nothing, the head's default or else ours.
+    choices = _general_defaults(config, training, head) | head.config_defaults()
+    choices |= {key: given for key in choices if (given := attrgetter(key)(config)) is not None}
+    choices |= _data_choices(config, choices, training, head)
+    choices["model.layers"] = with_levels(choices["model.layers"], steps, sum(counts))
+    choices |= _model_choices(config, choices, head, steps)
+    choices["pretrained"] = _pretrained(config, choices, training.step, base)
+    return config.updated(choices | {"model.layers": [layer.model_dump() for layer in choices["model.layers"]]})
+
+
+def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
+    is_neural = not isinstance(head, SolvedHead | SeriesHead)
+    return {
+        "data.lags": _LAGS,
+        "data.scaling": None,
         "model.layers": [DEFAULT_LAYER],
-        "model.output": "level" if config.model.combine == "each" and not has_neural_head else "change",
+        "model.output": "level" if config.model.combine == "each" and not is_neural else "change",
         "model.season": _season(training),
         "model.standardize": True,
-        "model.blend": "auto" if has_neural_head and config.model.output != "level" else 0.0,
-        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if has_neural_head else _CUSHION,
+        "model.blend": "auto" if is_neural and config.model.output != "level" else 0.0,
+        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if is_neural else _CUSHION,
+        "model.moves": None,
+        "model.window": None,
         "training.refit": config.protocol == "causal",
-        "data.lags": _LAGS,
     }
-    config = config.updated(
-        {key: value for key, value in (fallbacks | head.config_defaults()).items() if _left_out(config, key)}
-    )
-    config = config.updated(_data_choices(config, training, head))
-    config = with_levels(config, steps, sum(counts))
-    config = config.updated(_model_choices(config, head, steps))
-    return config.updated({"pretrained": _pretrained(config, training.step, usual_start)})
 
 
 def model_name(config: Config) -> str:
@@ -71,20 +80,26 @@ def model_name(config: Config) -> str:
 
 def pretrained_obstacle(config: Config, step: str) -> str | None:
     """Why the pretrained model cannot serve a resolved config, if it cannot."""
+    return _obstacle(config, step, config.data.target, config.data.kind)
+
+
+def _obstacle(config: Config, step: str, target: str | None, kind: str | None) -> str | None:
     obstacles = {
         f"forecasts days, and this record's step is {step}": step != "D",
-        f"forecasts flow, and '{config.data.target}' is taken as a stage": config.data.kind != "flow",
+        f"forecasts flow, and '{target}' is taken as a stage": kind != "flow",
         f"forecasts up to {LEADS} days ahead": config.horizon > LEADS,
         "is causal, and cannot join protocol=whole_series": config.protocol != "causal",
     }
     return next((why for why, stands in obstacles.items() if stands), None)
 
 
-def _pretrained(config: Config, step: str, usual: bool | str) -> bool | str:
-    obstacle = pretrained_obstacle(config, step)
+def _pretrained(config: Config, choices: dict[str, Any], step: str, base: Config | None) -> bool | str:
+    obstacle = _obstacle(config, step, choices["data.target"], choices["data.kind"])
     if obstacle and config.pretrained:
         raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
-    return config.pretrained if config.pretrained is not None else False if obstacle else usual
+    if config.pretrained is not None or obstacle:
+        return config.pretrained or False
+    return (base.pretrained or False) if base else not config.model.model_fields_set
 
 
 def steadying_share(training: Rivers) -> float:
@@ -117,29 +132,24 @@ def layout_of(config: Config, by_lead: bool = True) -> Layout:
     return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
 
 
-def with_levels(config: Config, steps: int, all_steps: float = np.inf) -> Config:
-    """A number for each `levels` that names a rule. `steps` are one river's, and `all_steps` all rivers'."""
+def with_levels(layers: Sequence[Any], steps: int, all_steps: float = np.inf) -> list[LayerConfig]:
+    """With a number for each `levels` that names a rule. `steps` are one river's, and `all_steps` all rivers'."""
     # A head learns slow components by heart unless it sees many swings of each; and short records keep their rows.
     longest_lookback = np.clip(min(all_steps / _STEPS_PER_LOOKBACK, steps / 8), 2, 64)
     rules = {"auto": levels_for(steps), "default": int(np.log2(longest_lookback))}
-    asked = {
-        f"model.layers.{at}.levels": layer.settings.get("levels", "")
-        for at, layer in enumerate(config.model.layers or [])
-    }
-    return config.updated({key: rules[rule] for key, rule in asked.items() if rule in rules})
+    return [
+        layer.model_copy(update={"levels": rules[rule]}) if (rule := layer.level_rule) else layer
+        for layer in map(LayerConfig.model_validate, layers)
+    ]
 
 
-def _left_out(config: Config, key: str) -> bool:
-    section, name = key.split(".")
-    return getattr(getattr(config, section), name) is None
-
-
-def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
+def _data_choices(config: Config, choices: dict[str, Any], training: Rivers, head: Head) -> dict[str, Any]:
     data, frames = config.data, list(training.frames.values())
     target, *input_names = training.columns
     kind = data.kind or _kind(frames, target)
 
-    lags = data.lags
+    lags: Lags | Literal["acf", "pacf", "mi"] = choices["data.lags"]
+    scaling = choices["data.scaling"]
     if isinstance(lags, str):
         lags = _typical([choose_lags(frame[target].to_numpy(), lags, _LONGEST_CHOSEN_LAG) for frame in frames])
     entries = [InputConfig(name=name) for name in input_names] if data.inputs is None else data.inputs
@@ -155,9 +165,9 @@ def _data_choices(config: Config, training: Rivers, head: Head) -> dict[str, Any
             pairs = [(frame[target].to_numpy(), frame[name].to_numpy()) for frame in frames]
             own_lags = _typical([choose_cross_lags(*pair, own_lags, _LONGEST_CHOSEN_LAG) for pair in pairs])
         known_ahead = data.known_ahead if entry.known_ahead is None else entry.known_ahead
-        scaling = entry.scaling or _input_scaling(frames, name, data.scaling)
-        inputs.append({"name": name, "lags": own_lags, "known_ahead": known_ahead, "scaling": scaling})
-    scaling = data.scaling or ("log" if kind == "flow" else "standard")
+        own_scaling = entry.scaling or _input_scaling(frames, name, scaling)
+        inputs.append({"name": name, "lags": own_lags, "known_ahead": known_ahead, "scaling": own_scaling})
+    scaling = scaling or ("log" if kind == "flow" else "standard")
     return {"data.target": target, "data.kind": kind, "data.lags": lags, "data.scaling": scaling, "data.inputs": inputs}
 
 
@@ -197,8 +207,9 @@ def _input_scaling(frames: list[pd.DataFrame], name: str, asked: Scaling | None)
     return "log" if np.median([frame[name].skew() for frame in frames]) > 1 else "standard"
 
 
-def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
-    model, name = config.model, config.model.head.type
+def _model_choices(config: Config, choices: dict[str, Any], head: Head, steps: int) -> dict[str, Any]:
+    chosen = {key.removeprefix("model."): value for key, value in choices.items() if key.startswith("model.")}
+    model, name = config.model.model_copy(update=chosen), config.model.head.type
     chain = Chain(model)
     combine = model.combine
     if isinstance(head, SeriesHead) and combine == "joint" and len(chain.names) > 1:
@@ -215,7 +226,7 @@ def _model_choices(config: Config, head: Head, steps: int) -> dict[str, Any]:
         why = f"{name} passes no gradient" if config.protocol == "causal" else "whole_series decomposes once"
         log.warning("The learnable layers keep their starting values, because %s.", why)
 
-    lags = max(column.lags for column in layout_of(config).columns)
+    lags = max([choices["data.lags"], *(entry["lags"] + entry["known_ahead"] for entry in choices["data.inputs"])])
     lookback = total_lookback(chain.layers)
     shortest = max([lags, *(layer.shortest for layer in chain.layers)])
     moves = model.moves if model.moves is not None else _MOVES if model.output == "change" else 0

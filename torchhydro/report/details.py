@@ -25,7 +25,8 @@ def model_details(model: Model, rivers: Rivers, shown: list[str]) -> dict[str, A
     steps = min(30 + 4 * model.config.horizon, 400)
     details: dict[str, Any] = {
         "recent": {name: _recent(rivers.frames[name].iloc[:, 0], steps) for name in model.spec.rivers},
-        "learnt": _learnt(model)[:_MOST_LEARNT],
+        "step": model.spec.step,
+        "learnt": learnt_quantities(model),
     }
     if model.config.model.layers:
         panel = model.panel(replace(rivers, frames={name: rivers.frames[name] for name in shown}))
@@ -81,7 +82,7 @@ def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | N
     return None
 
 
-def _learnt(model: Model) -> list[dict[str, Any]]:
+def learnt_quantities(model: Model) -> list[dict[str, Any]]:
     config = model.config
     columns = [config.data.target, *(entry.name for entry in config.data.inputs or [])]
     with torch.random.fork_rng(devices=[]):
@@ -96,4 +97,4 @@ def _learnt(model: Model) -> list[dict[str, Any]]:
         for column, encoder in zip(columns, model.network.encoders, strict=True)
         for link, start in zip(encoder.chain.learning, untrained, strict=True)
         if link.layer.learnt()
-    ]
+    ][:_MOST_LEARNT]

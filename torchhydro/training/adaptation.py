@@ -89,6 +89,7 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
         devices=1,
         num_nodes=1,
         max_epochs=1,
+        show_progress=False,
     )
     network.eval().zero_grad()
 

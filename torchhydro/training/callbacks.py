@@ -1,79 +1,64 @@
-"""What happens after each epoch: TensorBoard, the progress bar, the checkpoint and the caller's hook."""
+"""The two things that Lightning's own callbacks do not do."""
 
-import sys
-from collections.abc import Callable
+import time
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchhydro.report.events import add_events, new_event_file, scalar_summaries
-
-
-class AfterEpoch(pl.callbacks.Checkpoint):
-    """Lightning calls a Checkpoint's hooks last, once the module has closed the epoch; these want the same."""
+# Between two sets of pictures, training goes on for this many times as long as drawing them took.
+_TRAINING_PER_DRAWING = 10
 
 
-class Board(AfterEpoch):
-    def __init__(self, folder: Path, stage: str) -> None:
-        self.file, self.stage = new_event_file(folder, stage), stage
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if not trainer.is_global_zero:
-            return
-        scalars = {f"loss/{name if self.stage == 'fit' else self.stage}": loss for name, loss in module.losses.items()}
-        for name, values in module.averaged.learnt().items():
-            for position, value in enumerate(values.flatten()[:64].tolist()):
-                scalars[f"layers_{self.stage}/{name}/{position}"] = value
-        add_events(self.file, scalar_summaries(scalars), trainer.current_epoch + 1)
-
-
-class Resumable(AfterEpoch):
-    """Saves the checkpoint that an interrupted fit resumes from."""
+class ResumeCheckpoint(ModelCheckpoint):
+    """One file, saved after each epoch. A fit that had stopped early stays stopped when it resumes."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+        self.FILE_EXTENSION = path.suffix
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["should_stop"] = trainer.should_stop
+
+    def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        trainer.should_stop = checkpoint.get("should_stop", False)
+
+
+class TensorBoardPlots(pl.Callback):
+    """Sends a `ForecastModule`'s validation hydrograph, learnable filters and weight histograms to TensorBoard.
+
+    It draws after the first epoch, at the end, and between them as often as a tenth of the training time allows.
+    """
+
+    def __init__(self) -> None:
+        self._next_drawing = 0.0
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        # A run that stops here would take one epoch too many if it resumed from here.
-        if not trainer.should_stop:
-            trainer.save_checkpoint(self.path, weights_only=False)
+        if time.monotonic() >= self._next_drawing:
+            self._draw(trainer, module, module.averaged)
 
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self._draw(trainer, module, module.best)
 
-class Reporter(AfterEpoch):
-    def __init__(self, report: Callable[[int, float], None]) -> None:
-        self.report = report
+    def _draw(self, trainer: Any, module: Any, weights: Any) -> None:
+        writers = [logger.experiment for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        if not (writers and trainer.is_global_zero and trainer.datamodule):
+            return
+        from torchhydro.report.tensorboard import training_pictures
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if "validation" in module.losses:
-            self.report(trainer.current_epoch + 1, module.losses["validation"])
-
-
-class Bar(pl.Callback):
-    """One line for the whole fit, on standard error, which vanishes when it is done."""
-
-    def __init__(self, stage: str) -> None:
-        self.stage = stage
-        self._progress: Progress | None = None
-
-    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        if trainer.is_global_zero and sys.stderr.isatty():
-            columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-            self._progress = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
-            self._task = self._progress.add_task(self.stage, total=trainer.max_epochs)
-            self._progress.start()
-
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if self._progress is not None:
-            losses = "".join(f"  {period} loss {loss:.4f}" for period, loss in sorted(module.losses.items()))
-            done = trainer.current_epoch + (batch_idx + 1) / trainer.num_training_batches
-            self._progress.update(self._task, completed=done, description=f"{self.stage}{losses}  epoch")
-
-    def on_train_end(self, *_: Any) -> None:
-        if self._progress is not None:
-            self._progress.stop()
-
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        self.on_train_end()
+        data = trainer.datamodule.prepared
+        started = time.monotonic()
+        network = deepcopy(weights).to("cpu", weights.dtype).eval()
+        pictures = training_pictures(replace(data.model, network=network), data.features, data.validation.origins)
+        learning = {name for name, value in module.network.named_parameters() if value.requires_grad}
+        for writer in writers:
+            for tag, picture in pictures.items():
+                writer.add_image(tag, picture, trainer.global_step, dataformats="HWC")
+            for name, value in network.named_parameters():
+                if name in learning and value.numel() and value.isfinite().all():
+                    writer.add_histogram(f"weights/{name}", value, trainer.global_step, bins=30)
+        self._next_drawing = time.monotonic() + _TRAINING_PER_DRAWING * (time.monotonic() - started)

@@ -52,7 +52,7 @@ class Examples:
 
 
 class TrainingBatch(NamedTuple):
-    batch: Batch
+    features: Batch
     target: Tensor
     weight: Tensor
     importance: Tensor
@@ -79,7 +79,7 @@ class Batches:
         return max(1, min(len(self.examples), self.most_rows or len(self.examples)) // self.processes)
 
     def __len__(self) -> int:
-        return ceil(self._rows() / self.size)
+        return ceil(self._rows() / self.size) if len(self.examples) else 0
 
     def __iter__(self) -> Iterator[TrainingBatch]:
         sampling_weights = (

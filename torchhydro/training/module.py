@@ -7,52 +7,77 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.network import Network
+from torchhydro.training.data_module import RiverDataModule, epoch_seed
 from torchhydro.training.examples import TrainingBatch
 
+_LEARNING_RATE = 7e-3
+_FINE_TUNING_RATE = 5e-4
 # Floods make single steps noisy, so forecasts come from weights averaged over about this many steps.
 _AVERAGED_STEPS = 100
 _LEAST_GAIN = 0.001
 
 
 class ForecastModule(pl.LightningModule):
-    """All progress is module state, so it survives checkpoints and comes back from worker processes."""
+    """A config's layers and head, for your own `Trainer`. `Forecaster.from_module` makes forecasts with the result.
+
+    It logs `loss/training`, `loss/validation` and `loss/best`, which moves only when the validation loss gains 0.1%.
+    Each epoch seeds torch, so that a fit resumed from a checkpoint ends as an unbroken one does.
+
+    Args:
+        data: Gives the config, the sizes of the network and the scales of its inputs.
+        learning_rate: AdamW's step size, in place of `training.learning_rate`.
+
+    Attributes:
+        network: The weights that the optimizer moves.
+        averaged: Their running average, which validation scores.
+        best: That average as it was when validation was best. It makes the forecasts.
+        stage: `fit`, or `refit` while `Forecaster.fit` trains again with the validation rows.
+    """
 
     best_loss: Tensor
     best_epochs: Tensor
 
-    def __init__(self, network: Network, config: Config, learning_rate: float) -> None:
+    def __init__(self, data: RiverDataModule, learning_rate: float | None = None) -> None:
         super().__init__()
-        self.network = network.train()
-        self.averaged = deepcopy(network).requires_grad_(False).eval()
+        self.config, network = data.config, data.prepared.model.network
+        if not network.needs_gradients:
+            raise TorchHydroError(
+                f"The {self.config.model.head.type} head is fitted in one call, so a Trainer has nothing to learn. Use "
+                "Forecaster.fit, or set model.head=mlp."
+            )
+        self.network = deepcopy(network).train()
+        self.averaged = deepcopy(self.network).requires_grad_(False)
         self.best = deepcopy(self.averaged)
         self.register_buffer("best_loss", torch.tensor(torch.inf))
         self.register_buffer("best_epochs", torch.tensor(0))
-        self.config = config
-        self.learning_rate = learning_rate
-        self.losses: dict[str, float] = {}
-        self._sums: dict[str, list[Any]] = {}
+        self.stage = "fit"
+        usual_rate = _FINE_TUNING_RATE if self.config.training.start_from else _LEARNING_RATE
+        self.learning_rate = learning_rate or self.config.training.learning_rate or usual_rate
+        self.save_hyperparameters(self.config.model_dump(mode="json", include={"horizon", "model", "training", "seed"}))
 
-    def epoch_seed(self) -> int:
-        return self.config.seed * 100_003 + self.current_epoch
+    def loss(self, output: Tensor, batch: TrainingBatch) -> Tensor:
+        """The head's own loss, or else Huber's. Override it for another.
 
-    def loss(self, output: Tensor, rows: TrainingBatch) -> Tensor:
-        error = output - rows.target
-        heads = self.network.heads
-        own = heads[0].loss(error[0], rows.importance * rows.weight / rows.weight.mean()) if len(heads) == 1 else None
-        if own is not None:
-            return own
+        Args:
+            output: `(member, row, lead)`, from each member of the head's ensemble.
+            batch: Has the `target` and the `weight` of its squared error, and each row's `importance`.
+
+        Returns:
+            One number.
+        """
+        error, heads = output - batch.target, self.network.heads
+        if len(heads) == 1:
+            own = heads[0].loss(error[0], batch.importance * batch.weight / batch.weight.mean())
+            if own is not None:
+                return own
         losses = nn.functional.huber_loss(
-            error * rows.weight.sqrt(), torch.zeros_like(error), reduction="none", delta=self.config.training.huber
+            error * batch.weight.sqrt(), torch.zeros_like(error), reduction="none", delta=self.config.training.huber
         )
-        return (rows.importance * losses).mean()
+        return (batch.importance * losses).mean()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
-        self._learning = [value for _, value in learning]
-        self._averages = [self.averaged.get_parameter(name) for name, _ in learning]
         # Decay would pull a learnable filter or threshold towards a zero that means nothing.
         groups = [
             {
@@ -61,59 +86,76 @@ class ForecastModule(pl.LightningModule):
             }
             for in_layers, decay in ((False, self.config.training.weight_decay), (True, 0.0))
         ]
-        return torch.optim.AdamW(groups, lr=self.learning_rate, fused=self.device.type in ("cpu", "cuda"))
+        # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
+        fused = self.device.type in ("cpu", "cuda") and "mixed" not in str(self.trainer.precision)
+        return torch.optim.AdamW(groups, lr=self.learning_rate, fused=fused)
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = self.config.training.gradient_clip if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.epoch_seed() + 7919 * self.global_rank)
+        torch.manual_seed(epoch_seed(self.config, self.current_epoch) + 7919 * self.global_rank)
+        pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
+        self._moving = [(average, value) for average, value in pairs if value.requires_grad]
 
-    def training_step(self, rows: TrainingBatch, _: int) -> Tensor:
-        loss = self.loss(self.network.members(rows.batch), rows)
-        self._count("training", loss, len(rows.target))
+    def training_step(self, batch: TrainingBatch, _: int) -> Tensor:
+        loss = self.loss(self.network.members(batch.features), batch)
+        self.log(self._training_tag, loss, on_step=False, **self._per_epoch(batch))
         return loss
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        nn.utils.clip_grad_norm_(self._learning, 1.0, foreach=self.device.type in ("cpu", "cuda"))
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         share = max(1 / _AVERAGED_STEPS, 5 / (self.global_step + 5))
-        for average, value in zip(self._averages, self._learning, strict=True):
+        for average, value in self._moving:
             average.lerp_(value, share)
 
-    def validation_step(self, rows: TrainingBatch, _: int) -> None:
-        self._count("validation", self.loss(self.averaged(rows.batch).unsqueeze(0), rows), len(rows.target))
+    def on_validation_epoch_start(self) -> None:
+        self._copy_buffers()
+
+    def validation_step(self, batch: TrainingBatch, _: int) -> None:
+        loss = self.loss(self.averaged(batch.features).unsqueeze(0), batch)
+        self.log("loss/validation", loss, **self._per_epoch(batch))
 
     def on_validation_epoch_end(self) -> None:
-        loss = self._close("validation")
-        if loss < (1 - _LEAST_GAIN) * self.best_loss:
+        trainer, loss = self.trainer, self._finite("loss/validation")
+        # A sanity check on all the rows scores the starting weights; one on a few batches says nothing.
+        counts = trainer.num_sanity_val_steps == float("inf") if trainer.sanity_checking else trainer.state.fn == "fit"
+        if counts and loss < (1 - _LEAST_GAIN) * self.best_loss:
             self.best_loss.fill_(loss)
-            self._keep(0 if self.trainer.sanity_checking else self.current_epoch + 1)
+            self._keep_as_best(0 if trainer.sanity_checking else self.current_epoch + 1)
+        self.log("loss/best", self.best_loss, sync_dist=True)
 
     def on_train_epoch_end(self) -> None:
-        self._close("training")
-        if not self.trainer.enable_validation:
-            self._keep(self.current_epoch + 1)
-        self.trainer.should_stop = self.exhausted()
+        self._finite(self._training_tag)
+        if self.best_loss.isinf():
+            self._copy_buffers()
+            self._keep_as_best(self.current_epoch + 1)
 
-    def exhausted(self) -> bool:
-        """Early stopping."""
-        return self.current_epoch + 1 - int(self.best_epochs) >= self.config.training.patience
+    @property
+    def _training_tag(self) -> str:
+        return "loss/training" if self.stage == "fit" else f"loss/{self.stage}"
 
-    def _keep(self, epochs: int) -> None:
+    def _per_epoch(self, batch: TrainingBatch) -> dict[str, Any]:
+        return {"on_epoch": True, "prog_bar": True, "sync_dist": True, "batch_size": len(batch.target)}
+
+    def _copy_buffers(self) -> None:
+        """Such as batch normalization's, which are running averages already."""
+        for copy, buffer in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
+            copy.copy_(buffer)
+
+    def _keep_as_best(self, epochs: int) -> None:
         self.best.load_state_dict(self.averaged.state_dict())
         self.best_epochs.fill_(epochs)
 
-    def _count(self, period: str, loss: Tensor, rows: int) -> None:
-        total, count = self._sums.get(period, (0.0, 0))
-        self._sums[period] = [total + loss.detach() * rows, count + rows]
-
-    def _close(self, period: str) -> float:
-        total, count = self._sums.pop(period)
-        loss = self.trainer.strategy.reduce(total / count)
+    def _finite(self, tag: str) -> float:
+        loss = self.trainer.callback_metrics.get(tag, torch.zeros(()))
         if not loss.isfinite():
             raise TorchHydroError(
-                f"The {period} loss became NaN in epoch {self.current_epoch + 1}. Lower training.learning_rate (now "
-                f"{self.learning_rate:g}), or look for absurd values with `torchhydro inspect`."
+                f"The {tag.removeprefix('loss/')} loss became NaN in epoch {self.current_epoch + 1}. Lower "
+                f"training.learning_rate (now {self.learning_rate:g}), or look for absurd values with `torchhydro "
+                "inspect`."
             )
-        self.losses[period] = float(loss)
-        return self.losses[period]
+        return float(loss)

@@ -3,6 +3,7 @@
 import logging
 
 import pandas as pd
+import torch
 
 from torchhydro.config import Config
 from torchhydro.data.panel import Panel
@@ -17,16 +18,20 @@ from torchhydro.pretrained.weights import read_weights
 log = logging.getLogger("torchhydro")
 
 
-def pretrained_weights(config: Config, base: Model | None) -> tuple[RiverNetwork, str] | None:
-    """The network and its version name. A model to fine-tune brings its own copy."""
+def starting_point(config: Config, training: Rivers, base: Model | None) -> tuple[RiverNetwork, PretrainedSpec] | None:
+    """The network to adapt, and how it reads these rivers. A model to fine-tune brings its own copy."""
     if not config.pretrained:
         return None
     if base is not None and base.pretrained is not None and base.config.pretrained == config.pretrained:
-        return base.pretrained.network.network, base.pretrained.spec.name
-    return read_weights(config.pretrained)
+        network, name = base.pretrained.network.network, base.pretrained.spec.name
+    else:
+        # Building it draws random numbers, which must not change the other network's starting weights.
+        with torch.random.fork_rng(devices=[]):
+            network, name = read_weights(config.pretrained)
+    return network, _spec_for(config, training, network, name)
 
 
-def spec_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedSpec:
+def _spec_for(config: Config, training: Rivers, network: RiverNetwork, name: str) -> PretrainedSpec:
     inputs = [entry.name for entry in config.data.inputs or []]
     rain, temperature = _among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")
     # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.

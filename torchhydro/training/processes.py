@@ -31,13 +31,14 @@ _STUCK_SECONDS = 60
 _STUCK_RATIO = 10
 _FIRST_STEP_SECONDS = 600
 _GRACE_SECONDS = 5
+_START_METHODS = {"auto": None, "ddp": None, "ddp_spawn": "spawn", "ddp_notebook": "fork"}
 _LEADER = "TORCHHYDRO_LEADER"
 _LOST_CONTACT = ("gloo", "nccl", "connection closed", "connection reset")
 _MEND = "The same command resumes from the last epoch; training.devices=1 needs no other process."
 
 
 @dataclass(frozen=True)
-class Team:
+class Launch:
     """What a Trainer is given."""
 
     strategy: Any = "auto"
@@ -71,25 +72,29 @@ _followers: list[_Follower] = []
 
 
 @contextmanager
-def processes(devices: Any, nodes: int) -> Iterator[Team]:
+def processes(devices: Any, nodes: int, strategy: Any = "auto") -> Iterator[Launch]:
     """Runs the other processes of a fit, if it has any, and raises `MachineError` if one is lost."""
     if devices == 1 and nodes == 1:
         # Left to itself, Lightning would take a scheduler's other tasks for processes of this fit.
         alone = environments.LightningEnvironment()
         alone.set_global_rank(0)
-        yield Team(plugins=[alone])
+        yield Launch("auto" if strategy in _START_METHODS else strategy, [alone])
         return
-    if not isinstance(devices, int):
-        yield Team()  # Lightning's other ways to name devices come with its own launcher.
+    if not isinstance(devices, int) or strategy not in _START_METHODS:
+        yield Launch(strategy)  # Lightning's other strategies and ways to name devices come with its own launcher.
         return
     watch = _Watch()
     try:
-        if hasattr(sys, "ps1") or sys.flags.interactive:
-            yield Team(_DDP(start_method="fork"))  # A notebook has no command to repeat.
+        # A notebook has no command to repeat.
+        start_method: Any = _START_METHODS[strategy] or (
+            "fork" if hasattr(sys, "ps1") or sys.flags.interactive else None
+        )
+        if start_method:
+            yield Launch(_DDP(start_method=start_method))
             return
         cluster = _cluster(devices, nodes)
         with watch.running():
-            yield Team(_DDP(), [cluster], [watch])
+            yield Launch(_DDP(), [cluster], [watch])
     except BaseException as error:
         lost = _is_lost_contact(error)
         problem = watch.problem or (_death(wait=2 * _GRACE_SECONDS) if lost else None)

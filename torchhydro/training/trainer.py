@@ -3,6 +3,8 @@
 import logging
 import pickle
 import signal
+import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,11 +14,13 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import ProgressBar, RichProgressBar
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchhydro.config.schema import TrainingConfig
-from torchhydro.errors import MachineError, OutOfMemoryError, exhausted_memory, first_line
-from torchhydro.training.callbacks import Resumable
+from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError, exhausted_memory, first_line
+from torchhydro.training.callbacks import ResumeCheckpoint
 from torchhydro.training.devices import Rehearsal, choose_accelerator
 from torchhydro.training.processes import processes
 from torchhydro.utils.folders import replacing
@@ -34,6 +38,7 @@ def run_trainer(
     checkpoint: Path | None = None,
     work: int | None = None,
     rehearse: Rehearsal | None = None,
+    show_progress: bool = True,
     **options: Any,
 ) -> pl.Trainer:
     """Fit `module`, and leave it on the CPU. Ctrl-C and SIGTERM raise `KeyboardInterrupt`.
@@ -49,7 +54,8 @@ def run_trainer(
             work on the CPU.
         rehearse: Takes one step with a copy of the model on the device given. `auto` picks no GPU on which it fails,
             and without it never Apple's.
-        options: Arguments of `Trainer`, which win over ours. By default nothing is printed or logged.
+        show_progress: False for a fit too short for a progress bar.
+        options: Arguments of `Trainer`, which win over ours. By default nothing is logged.
 
     Returns:
         The Trainer, once it has finished.
@@ -58,23 +64,30 @@ def run_trainer(
         MachineError: A device is missing, memory or the disk is full, or another process of the fit is lost.
     """
     accelerator = options.pop("accelerator", None) or choose_accelerator(settings, module, work, rehearse)
-    callbacks = [*callbacks, *([Resumable(checkpoint)] if checkpoint else [])]
+    callbacks = [*callbacks, *([ResumeCheckpoint(checkpoint)] if checkpoint else [])]
+    shows_progress = options.get("enable_progress_bar", settings.progress and sys.stderr.isatty() and show_progress)
+    if shows_progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(RichProgressBar(console_kwargs={"stderr": True}))
+    strategy = options.pop("strategy", settings.strategy)
     devices, nodes = options.pop("devices", settings.devices), options.pop("num_nodes", settings.nodes)
-    with _quiet(), _interruptible(), _machine_errors(accelerator), processes(devices, nodes) as team:
+    with _quiet(), _interruptible(), _machine_errors(accelerator), processes(devices, nodes, strategy) as launch:
         ours: dict[str, Any] = {
             "accelerator": accelerator,
             "devices": devices,
             "num_nodes": nodes,
-            "strategy": team.strategy,
-            "plugins": [_WholeCheckpoints(), *team.plugins, *options.pop("plugins", [])],
-            "callbacks": [*callbacks, *team.callbacks],
+            "strategy": launch.strategy,
+            "plugins": [_WholeCheckpoints(), *launch.plugins, *options.pop("plugins", [])],
+            "callbacks": [*callbacks, *launch.callbacks],
             "max_epochs": settings.epochs,
             "logger": False,
-            "enable_progress_bar": False,
+            "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
             "enable_model_summary": False,
             "enable_checkpointing": any(isinstance(callback, pl.callbacks.Checkpoint) for callback in callbacks),
         }
-        trainer = pl.Trainer(**(ours | options))
+        try:
+            trainer = pl.Trainer(**(ours | options))
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise TorchHydroError(f"Lightning's Trainer refuses its settings: {error}") from error
         trainer.fit(
             module, data, validation, ckpt_path=checkpoint if can_resume(checkpoint) else None, weights_only=True
         )
@@ -135,7 +148,9 @@ def _interruptible() -> Iterator[None]:
 @contextmanager
 def _quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
+    levels, report = [logger.level for logger in loggers], threading.excepthook
+    # TensorBoard's thread prints a full disk's error, which its next flush raises here anyway.
+    threading.excepthook = lambda failed: None if issubclass(failed.exc_type, OSError) else report(failed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\.")
         for logger in loggers:
@@ -143,5 +158,6 @@ def _quiet() -> Iterator[None]:
         try:
             yield
         finally:
+            threading.excepthook = report
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)

@@ -12,6 +12,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.scores import score
 from torchhydro.model.fitted import Model
 from torchhydro.training.fit import fit
+from torchhydro.training.options import TrainerOptions
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.quiet import without_notes
 from torchhydro.tuning.records import ROW, Fold
@@ -44,7 +45,9 @@ class Objective:
             pinned = config.updated(_SHORTCUTS | {"split": split, "pretrained": config.pretrained or False})
             on_epoch = pruner.after_epoch if pruner and not scores else None
             with without_notes():
-                forecasts = fit(pinned, fold.records.of(config), self.base, on_epoch=on_epoch).validation
+                forecasts = fit(
+                    pinned, fold.records.of(config), self.base, TrainerOptions(on_epoch=on_epoch)
+                ).validation
             value, coverage = self.score(forecasts, fold)
             scores.append(value)
             coverages.append(coverage)

@@ -65,11 +65,10 @@ def decompose(config: Config) -> str:
 
 
 def _with_layers(config: Config, steps: int) -> Config:
-    if config.model.layers is None:
-        config = config.updated({"model.layers": [DEFAULT_LAYER]})
-    if not config.model.layers:
+    if config.model.layers == []:
         raise TorchHydroError("model.layers is empty, so there is nothing to decompose with. Try model.layers=[dwt].")
-    return with_levels(config, steps)
+    layers = with_levels(config.model.layers or [DEFAULT_LAYER], steps)
+    return config.updated({"model.layers": [layer.model_dump() for layer in layers]})
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.model.files import read_model, weights_digest, write_model
 from torchhydro.model.fitted import Model
 from torchhydro.training.fit import Fit, fit
+from torchhydro.training.options import TrainerOptions
 from torchhydro.utils.folders import kept_folder, replacing
 
 log = logging.getLogger("torchhydro")
@@ -35,7 +36,7 @@ def fit_once(config: Config, rivers: Rivers, base: Model | None, folder: Path) -
             fitted = Fit(read_model(folder), pd.read_parquet(validation))
             log.warning("Resuming with the model that was already trained.")
             return fitted
-    fitted = fit(config, rivers, base, folder)
+    fitted = fit(config, rivers, base, TrainerOptions(logger=folder / "tensorboard", plots=True, checkpoints=folder))
     write_model(fitted.model, folder)
     validation.parent.mkdir(exist_ok=True)
     with replacing(validation) as draft:

@@ -20,8 +20,10 @@ from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
 from torchhydro.report.text import plain_text
 from torchhydro.report.views import river_skills, spread_by_skill
-from torchhydro.training.fit import Fit, fit, prepare
+from torchhydro.training.fit import Fit, fit
 from torchhydro.training.memory import enough_memory
+from torchhydro.training.options import TrainerOptions
+from torchhydro.training.prepared import read_inputs
 from torchhydro.utils.folders import fresh_folder, partial_folder, refuse_to_replace, staged
 from torchhydro.workflows.resuming import fit_once, identity_of
 from torchhydro.workflows.verification import rain_details, verified_hindcast
@@ -40,11 +42,11 @@ class Result:
 def train(config: Config) -> str:
     out = output_folder(config)
     refuse_to_replace(out, config.overwrite)
-    config, rivers, base = prepare(config)
+    config, rivers, base = read_inputs(config)
     if is_follower(config):
         log.setLevel(logging.ERROR)
         with enough_memory(config):
-            fit(config, rivers, base, partial_folder(out))
+            fit(config, rivers, base, TrainerOptions(checkpoints=partial_folder(out)))
         return ""
     with staged(out, config.overwrite, identity_of(config, rivers, base)) as folder, enough_memory(config):
         summary = write_run(folder, evaluate(fit_once(config, rivers, base, folder), rivers), rivers)
@@ -111,9 +113,9 @@ def write_run(folder: Path, result: Result, rivers: Rivers) -> str:
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
     predictions = result.predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     (folder / "predictions.csv").write_text(plain_text.to_csv(predictions), encoding="utf-8")
-    log_run(folder / "tensorboard", model.config, metrics, result.predictions)
     shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
+    log_run(folder / "tensorboard", model.config, metrics, result.predictions, details)
     try:
         forecast = Forecaster._of(model).predict(rivers)
     except TorchHydroError as error:

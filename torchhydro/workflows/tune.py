@@ -12,8 +12,8 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import pretrained_obstacle
 from torchhydro.report.text.plain_text import score_summary
 from torchhydro.training import fine_tuning
-from torchhydro.training.fit import prepare
 from torchhydro.training.memory import enough_memory
+from torchhydro.training.prepared import read_inputs
 from torchhydro.tuning import folder
 from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import Objective
@@ -38,7 +38,7 @@ def tune(config: Config) -> str:
             "A trial runs on one device. Leave training.devices and training.nodes out, and start the same command "
             "once per device."
         )
-    config, rivers, base = prepare(config)
+    config, rivers, base = read_inputs(config)
     space = SearchSpace(config)
     survey = space.survey()
     records = TuningData.load(config, rivers, survey.inputs)

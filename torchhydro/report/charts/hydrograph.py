@@ -1,17 +1,12 @@
 """Observed and forecast values over time."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchhydro.evaluation.summary import quantile_levels
 from torchhydro.report.charts.chart import BLUE, INK, SKY, VERMILION, Axis, Chart, Mark, Subplot, thinned, with_unit
-from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -26,17 +21,6 @@ class Rain:
         wet = depths[depths > 0]
         bars = Mark("bars", wet.index.to_numpy(), wet.to_numpy(), "rain", SKY, size=0.8 * self.step_days)
         return Subplot(Axis(self.label, limits=(1.05 * wet.max() if len(wet) else 1.0, 0.0)), [bars], height)
-
-
-def hydrograph(predictions: pd.DataFrame, metrics: dict[str, Any]) -> "Figure":
-    """The first river at its first lead, for TensorBoard."""
-    from torchhydro.report.charts.drawing import draw
-
-    rows = predictions[predictions["series"] == predictions["series"].iloc[0]]
-    lead = rows["lead"].min()
-    title = f"{rows['series'].iloc[0]}: {metrics['model']}, lead {lead}"
-    chart = hydrograph_chart(rows[rows["lead"] == lead], title, metrics["target"], metrics["unit"], 4000)
-    return draw(chart, "" if metrics["protocol"] == "causal" else WHOLE_SERIES_WARNING)
 
 
 def interval_of(table: pd.DataFrame) -> tuple[str, str, str] | None:

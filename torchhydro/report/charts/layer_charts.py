@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchhydro.data.calendar import time_grid
 from torchhydro.report.charts.chart import GREY, INK, PALETTE, Axis, Chart, Mark, Subplot, floats, thinned
 
 MOST_COMPONENTS = 16
@@ -21,6 +22,13 @@ def components_chart(frame: pd.DataFrame, title: str, caption: str = "", most: i
         line = Mark("line", values.index.to_numpy(), values, colour=PALETTE[0] if at else INK, size=1)
         panels.append(Subplot(Axis(str(name)), [line], 72 if at else 130))
     return Chart("components", title, Axis(scale="time"), panels, caption, wide=True)
+
+
+def components_frame(entry: dict[str, Any], quantity: str, step: str) -> pd.DataFrame:
+    """From one river's entry in `details.json`."""
+    values = np.array([entry["observed"], *entry["values"]], dtype=float).T
+    times = time_grid(entry["start"], periods=len(values), step=step, unit="s")
+    return pd.DataFrame(values, times, [quantity, *entry["names"]])
 
 
 def scale_note(scaling: str) -> str:
@@ -47,13 +55,29 @@ def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
 
 def learnt_chart(learnt: dict[str, Any], number: int) -> Chart:
     """One layer's quantities, such as a filter per level, beside their starting values."""
-    filters = all("filter" in name for name in learnt["values"])
     marks: list[Mark] = []
     for at, (name, values) in enumerate(learnt["values"].items()):
         positions, colour = np.arange(1, len(values) + 1), PALETTE[at % len(PALETTE)]
         marks.insert(0, Mark("line", positions, learnt["start"][name], "before training", GREY, dashed=True))
         marks.append(Mark("line", positions, values, name.replace("_", " "), colour, size=1.6))
         marks.append(Mark("dots", positions, values, colour=colour, size=2.6))
-    x, y = ("tap", "weight") if filters else ("level", "value")
+    x, y = ("tap", "weight") if holds_filters(learnt) else ("level", "value")
     title = f"What {learnt['layer']} learnt on {learnt['column']}"
     return Chart(f"learnt_{number}", title, Axis(x, "count"), [Subplot(Axis(y), marks)])
+
+
+def holds_filters(learnt: dict[str, Any]) -> bool:
+    return all("filter" in name for name in learnt["values"])
+
+
+def response_chart(learnt: dict[str, Any], number: int) -> Chart:
+    """The gain of each of one layer's filters at each frequency."""
+    marks: list[Mark] = []
+    for at, (name, taps) in enumerate(learnt["values"].items()):
+        size = max(256, len(taps))
+        before, after = (np.abs(np.fft.rfft(floats(values), size)) for values in (learnt["start"][name], taps))
+        frequency = np.fft.rfftfreq(size)
+        marks.insert(0, Mark("line", frequency, before, "before training", GREY, dashed=True))
+        marks.append(Mark("line", frequency, after, name.replace("_", " "), PALETTE[at % len(PALETTE)], size=1.6))
+    across = Axis("cycles per tap")
+    return Chart(f"response_{number}", "Frequency response", across, [Subplot(Axis("gain"), marks)])

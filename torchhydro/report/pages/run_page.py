@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import show_time, step_days, time_grid
@@ -158,8 +157,7 @@ class _Run:
         for river in self.views.rivers:
             about, view = self.views.about(river), {"river": river}
             if entry := self.details.get("components", {}).get(river):
-                values = np.array([entry["observed"], *entry["values"]], dtype=float).T
-                frame = pd.DataFrame(values, self._times(entry, len(values)), [self.quantity, *entry["names"]])
+                frame = layer_charts.components_frame(entry, self.quantity, self.spec["step"])
                 chart = layer_charts.components_chart(frame, f"The latest components{about}", caption)
                 blocks.append(replace(chart, view=view))
             if spectrum := self.details.get("spectra", {}).get(river):

@@ -5,13 +5,11 @@ from math import ceil
 from pathlib import Path
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchhydro.config import Config
 from torchhydro.pretrained.network import RiverNetwork
-from torchhydro.training.callbacks import Bar
 from torchhydro.training.pretraining.corpus import held_out
 from torchhydro.training.pretraining.module import Corpus, PretrainingModule
 from torchhydro.training.trainer import can_resume, run_trainer
@@ -42,12 +40,11 @@ def pretrain_network(
         network.standardize(corpus.sample().inputs)
         rate = settings.learning_rate or _LEARNING_RATE
         module = PretrainingModule(network, batches * settings.epochs, rate, settings.weight_decay)
-        callbacks: list[pl.Callback] = [Bar("pretrain")] if settings.progress else []
         trainer = run_trainer(
             module,
             settings,
             corpus,
-            callbacks=callbacks,
+            precision=settings.precision,
             checkpoint=checkpoint,
             work=size * sum(weight.numel() for weight in network.parameters()),
             logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
@@ -57,7 +54,7 @@ def pretrain_network(
             check_val_every_n_epoch=_validation_interval(settings.epochs),
         )
     scores = {name: float(score) for name, score in trainer.callback_metrics.items() if not name.endswith("training")}
-    return network.cpu().eval(), scores
+    return network.cpu().float().eval(), scores
 
 
 def _validation_interval(epochs: int) -> int:

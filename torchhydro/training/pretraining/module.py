@@ -70,7 +70,14 @@ class PretrainingModule(pl.LightningModule):
         loss = river_loss(to_forecast(outputs, last, scale), last, scale, rows.targets.at(both)).mean()
         if not loss.isfinite():
             raise TorchHydroError("The training loss became NaN. Lower training.learning_rate.")
-        self.log("loss/training", loss / rows.targets.weight.mean(), on_epoch=True, on_step=False, batch_size=1)
+        self.log(
+            "loss/training",
+            loss / rows.targets.weight.mean(),
+            on_epoch=True,
+            on_step=False,
+            prog_bar=True,
+            batch_size=1,
+        )
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

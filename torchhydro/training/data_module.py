@@ -1,0 +1,73 @@
+"""The LightningDataModule."""
+
+from typing import Any, Self
+
+import numpy as np
+import pytorch_lightning as pl
+
+from torchhydro.config import Config, load_config
+from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.training.examples import Batches
+from torchhydro.training.prepared import PreparedData, prepare_data, read_inputs, seeded, solve_heads
+
+_VALIDATION_BATCH = 2048
+
+
+class RiverDataModule(pl.LightningDataModule):
+    """A record as training and validation batches, for your own `Trainer`. The test period is never among them.
+
+    Args:
+        config: A YAML file, a bundled config's name, or a mapping. The defaults if left out.
+        data: A file, a folder, a DataFrame, or a mapping of river names to DataFrames. By default `data.path`.
+        overrides: Dotted keys to change. The pretrained model joins only if `pretrained` is set, and nothing is refit.
+    """
+
+    def __init__(self, config: ConfigSource = None, data: Any = None, overrides: Overrides = ()) -> None:
+        super().__init__()
+        given = load_config(config, overrides).with_data(data)
+        given = given.updated({"pretrained": given.pretrained or False, "training.refit": False})
+        with seeded(given.seed):
+            self.prepared = prepare_data(*read_inputs(given, data))
+            solve_heads(self.prepared)
+
+    @classmethod
+    def _of(cls, prepared: PreparedData) -> Self:
+        module = cls.__new__(cls)
+        pl.LightningDataModule.__init__(module)
+        module.prepared = prepared
+        return module
+
+    @property
+    def config(self) -> Config:
+        """The config, with every choice filled in."""
+        return self.prepared.model.config
+
+    @property
+    def batch_size(self) -> int:
+        """`training.batch_size`, or by default from 32 to 1,024, growing with the training rows."""
+        usual = 2 ** np.clip(np.round(np.log2(len(self.prepared.training) / 32)), 5, 10)
+        return self.config.training.batch_size or int(usual)
+
+    def train_dataloader(self) -> Batches:
+        """Returns shuffled batches, whose order follows from the seed and the epoch."""
+        data, config, trainer = self.prepared, self.config, self.trainer
+        favours_changes = data.model.network.has_neural_head and config.model.output == "change"
+        return Batches(
+            data.features,
+            data.training,
+            self.batch_size,
+            lambda: epoch_seed(config, trainer.current_epoch if trainer else 0),
+            data.training.sampling_weights() if favours_changes else None,
+            config.training.epoch_rows,
+            trainer.global_rank if trainer else 0,
+            trainer.world_size if trainer else 1,
+        )
+
+    def val_dataloader(self) -> Batches:
+        """Returns the validation rows in time order. Every process gets them all, so all agree on when to stop."""
+        rows = self.prepared.validation.thinned(self.config.training.epoch_rows // 2 + 1)
+        return Batches(self.prepared.features, rows, _VALIDATION_BATCH)
+
+
+def epoch_seed(config: Config, epoch: int) -> int:
+    return config.seed * 100_003 + epoch

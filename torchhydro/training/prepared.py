@@ -1,0 +1,137 @@
+"""All that comes before training: read, split, resolve the config, scale, and cut into windows.
+
+Under the causal protocol the records are cut at the test period before any feature is computed.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchhydro.config import Config
+from torchhydro.data.bounds import Bounds
+from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.scaling import RiverScale
+from torchhydro.data.splits import Periods, split_periods
+from torchhydro.data.usual import learn_usual
+from torchhydro.model.defaults import layout_of, resolve
+from torchhydro.model.features import Features
+from torchhydro.model.fitted import Model, ModelSpec
+from torchhydro.model.pretrained import PretrainedSpec
+from torchhydro.pretrained.network import RiverNetwork
+from torchhydro.training import checks, closed_form, fine_tuning, pretrained_part
+from torchhydro.training.examples import Examples
+
+
+@dataclass(frozen=True)
+class PreparedData:
+    """An untrained model, and the rows that it learns from."""
+
+    model: Model
+    rivers: Rivers
+    periods: Periods
+    features: Features
+    training: Examples
+    training_end: pd.Timestamp
+    validation: Examples
+    pretrained: tuple[RiverNetwork, PretrainedSpec] | None
+    """The network to adapt once `model` is trained."""
+
+    def for_refit(self) -> "PreparedData":
+        """With the validation rows among the training rows."""
+        both = Examples.between(self.model, self.features, None, self.periods.test)
+        return replace(self, training=both, training_end=self.periods.test, validation=self.validation[:0])
+
+
+def read_inputs(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
+    """The config, its records, and the model to fine-tune if there is one."""
+    base = fine_tuning.read_base(config)
+    config = fine_tuning.inherit(config, base)
+    return config, load_rivers(config.data, source), base
+
+
+def prepare_data(config: Config, rivers: Rivers, base: Model | None) -> PreparedData:
+    """Call it under `seeded`, as it draws the starting weights."""
+    periods = split_periods(rivers, config.split)
+    if base is not None:
+        fine_tuning.check_base(base, rivers, periods)
+    rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
+    config = resolve(config, rivers.before(periods.validation), base.config if base else None)
+    spec, rivers = _learn_scales(config, rivers, periods, base)
+    pretrained = pretrained_part.starting_point(config, rivers.before(periods.validation), base)
+
+    model = Model.untrained(spec)
+    visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
+    features = model.features(model.panel(visible))
+    training = Examples.between(model, features, None, periods.validation)
+    validation = Examples.between(model, features, periods.validation, periods.test)
+    if base is not None:
+        fine_tuning.start_from(base, model)
+    else:
+        model = _fit_to_features(model, features, training)
+    return PreparedData(model, rivers, periods, features, training, periods.validation, validation, pretrained)
+
+
+def solve_heads(data: PreparedData) -> None:
+    """Heads that are fitted in one call need it before their layers learn, and again after."""
+    if not data.model.network.has_neural_head:
+        closed_form.solve_heads(data.model, data.features, data.training, data.training_end)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """The caller's own random numbers go on afterwards as if nothing had been drawn."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
+
+
+def _learn_scales(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[ModelSpec, Rivers]:
+    """The model's description, and the rivers that are long enough for it."""
+    by_lead = base.spec.layout == layout_of(base.config) if base else True
+    layout = layout_of(config, by_lead)
+    names = [column.name for column in layout.columns]
+    training = rivers.before(periods.validation)
+    scales = {name: _learn_scale(config, frame[names]) for name, frame in training.frames.items()}
+    rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
+    spec = ModelSpec(
+        config=config,
+        step=rivers.step,
+        units=rivers.units,
+        utc_offsets=rivers.utc_offsets,
+        periods={name: time.isoformat() for name, time in asdict(periods).items()},
+        data_hash=rivers.fingerprint(),
+        rivers={name: scales[name] for name in rivers.frames},
+        inherited=fine_tuning.learnt_until(base) if base else {},
+        chosen=base.spec.chosen if base else None,
+        embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1,
+        by_lead=by_lead,
+        usual=learn_usual(rivers.before(periods.test), config.data),
+    )
+    return spec, rivers
+
+
+def _learn_scale(config: Config, training: pd.DataFrame) -> RiverScale:
+    kinds = [config.data.scaling, *(entry.scaling for entry in config.data.inputs or [])]
+    assert config.model.cushion is not None
+    scale = RiverScale.learn(training, [kind or "none" for kind in kinds], config.horizon, config.model.cushion)
+    # Climatology ignores the last value by definition, and whole_series is there to be as published.
+    if config.model.head.type == "climatology" or config.protocol != "causal":
+        return scale
+    bounds = Bounds.learn(training.iloc[:, 0].to_numpy(), config.horizon, config.data.kind == "flow")
+    return scale.model_copy(update={"bounds": bounds})
+
+
+def _fit_to_features(model: Model, features: Features, training: Examples) -> Model:
+    """Choose components, and learn each feature's mean and spread."""
+    if model.config.model.select:
+        chosen = closed_form.select_components(model, features, training)
+        model = Model.untrained(model.spec.model_copy(update={"chosen": chosen}))
+    if model.config.model.standardize:
+        closed_form.standardize(model, features, training)
+    if model.network.has_neural_head:
+        closed_form.learn_input_persistence(model, features, training)
+    return model
