@@ -10,7 +10,7 @@ from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.parts import LayerConfig
 from torchhydro.config.schema import InputConfig
-from torchhydro.config.signatures import settings_model
+from torchhydro.config.signatures import from_source
 
 INTRODUCTION = """\
 # Config reference
@@ -82,7 +82,7 @@ def reference() -> Iterator[str]:
 
 def parts(paths: dict[str, str]) -> Iterator[str]:
     for name, path in paths.items():
-        settings = settings_model(path)
+        settings = from_source(path)
         summary = " ".join((settings.__doc__ or "").split("\n\n")[0].split())
         yield from [f"### {name}\n", f"{summary}\n", *table(settings)]
 

@@ -10,7 +10,7 @@ PACKAGE = Path(torchhydro.__file__).parent
 # A room imports from itself and from the floors below it.
 FLOORS = [
     {"__main__"},
-    {"cli"},
+    {"cli", "testing"},
     {"workflows"},
     {"tuning"},
     {"forecaster"},

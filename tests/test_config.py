@@ -5,7 +5,7 @@ import pytest
 
 from torchhydro import TorchHydroError, registry
 from torchhydro.config import load_config
-from torchhydro.config.signatures import settings_model
+from torchhydro.config.signatures import from_signature, from_source
 from torchhydro.config.text import parse_yaml, to_yaml
 
 
@@ -84,12 +84,11 @@ def test_an_oversized_config_is_refused(tmp_path):
 
 @pytest.mark.parametrize("path", [*registry.LAYERS.values(), *registry.HEADS.values()])
 def test_the_schema_read_from_source_is_the_real_signature(path):
-    import inspect
-
-    parameters = inspect.signature(registry.load(path)).parameters.values()
-    defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
-    fields = settings_model(path).model_fields
-    assert {name: field.default for name, field in fields.items()} == defaults
+    fields = from_source(path).model_fields
+    real = from_signature(registry.load(path), "layer" if path in registry.LAYERS.values() else "head").model_fields
+    assert list(fields) == list(real)
+    for name, field in fields.items():
+        assert (field.default, field.metadata) == (real[name].default, real[name].metadata)
     assert all(field.description for field in fields.values())
 
 

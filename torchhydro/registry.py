@@ -1,7 +1,11 @@
-"""Every layer and head that a config can name. A new one takes its own file and one line here."""
+"""Every layer and head that a config can name: ours, those of installed packages, and those registered in Python."""
 
+import re
+from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
+
+from torchhydro.errors import TorchHydroError, did_you_mean, first_line
 
 LAYERS = {
     "modwt": "torchhydro.layers.modwt.MODWT",
@@ -31,6 +35,89 @@ HEADS = {
     "lssvm": "torchhydro.baselines.exact_kernel.LSSVM",
     "spa": "torchhydro.baselines.spa.SPA",
 }
+
+BUILT_IN = {"layer": LAYERS, "head": HEADS}
+REGISTERED: dict[str, dict[str, Any]] = {"layer": {}, "head": {}}
+
+PartClass = TypeVar("PartClass", bound=type)
+
+
+def register_layer(name: str, layer: PartClass) -> PartClass:
+    """Let configs name a layer of your own. A package does the same with an entry point in `torchhydro.layers`.
+
+    Args:
+        name: The `type` that a config gives it.
+        layer: A `torch.nn.Module` class whose `forward` maps `(rows, time)` to `(rows, component, time)`, with a list
+            of the components in `names`. Without `names` it keeps the shape. Its constructor's arguments are its
+            settings.
+
+    Returns:
+        The class, unchanged.
+    """
+    return _register("layer", name, layer)
+
+
+def register_head(name: str, head: PartClass) -> PartClass:
+    """Let configs name a head of your own. A package does the same with an entry point in `torchhydro.heads`.
+
+    Args:
+        name: The `type` that a config gives it.
+        head: A `torch.nn.Module` class that is built as `head(features, outputs, **settings)` and maps
+            `(rows, features)` to `(rows, outputs)`. With `reads_sequence = True` it is given `(rows, time, features)`.
+
+    Returns:
+        The class, unchanged.
+    """
+    return _register("head", name, head)
+
+
+def _register(kind: str, name: str, part: Any) -> Any:
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]*", name)):
+        raise TorchHydroError(f'Give the name first, in letters, digits and _, as in register_{kind}("mine", Mine).')
+    if name in BUILT_IN[kind]:
+        raise TorchHydroError(f"'{name}' is one of torchhydro's own {kind}s. Choose another name.")
+    if not (isinstance(part, type) and issubclass(part, import_module("torch.nn").Module)):
+        raise TorchHydroError(f"The {kind} '{name}' must be a subclass of torch.nn.Module. Give the class itself.")
+    REGISTERED[kind][name] = part
+    return part
+
+
+def names(kind: str) -> list[str]:
+    """Of all layers or all heads. No package is imported to find them."""
+    return list({**BUILT_IN[kind], **REGISTERED[kind], **_entry_points(kind)})
+
+
+def is_known(kind: str, name: str) -> bool:
+    return name in BUILT_IN[kind] or name in names(kind)
+
+
+def find(kind: str, name: str) -> Any:
+    """The class to build."""
+    if name in BUILT_IN[kind]:
+        return load(BUILT_IN[kind][name])
+    return load("torchhydro.model.custom_parts.completed")(custom_class(kind, name), kind)
+
+
+def custom_class(kind: str, name: str) -> Any:
+    """A user's class as it was written. Its package is imported on first use."""
+    if name not in REGISTERED[kind]:
+        if (entry := _entry_points(kind).get(name)) is None:
+            raise TorchHydroError(f"There is no {kind} '{name}'. {did_you_mean(name, names(kind))}")
+        try:
+            _register(kind, name, entry.load())
+        except Exception as error:
+            raise TorchHydroError(
+                f"The {kind} '{name}' cannot be loaded from {entry.value} ({type(error).__name__}: "
+                f"{first_line(error)}). Mend or reinstall its package."
+            ) from error
+    return REGISTERED[kind][name]
+
+
+@cache
+def _entry_points(kind: str) -> dict[str, Any]:
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry for entry in entry_points(group=f"torchhydro.{kind}s")}
 
 
 def load(path: str) -> Any:

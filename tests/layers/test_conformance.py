@@ -1,4 +1,4 @@
-"""What every layer in the catalog promises."""
+"""What every layer of ours promises."""
 
 import inspect
 import subprocess

@@ -6,13 +6,13 @@ from pydantic import ConfigDict, model_validator
 
 from torchhydro import registry
 from torchhydro.config.section import ConfigSection, UnknownKeyError
-from torchhydro.config.signatures import settings_model
+from torchhydro.config.signatures import inherited, settings_of
 from torchhydro.errors import did_you_mean
 
 
 class Part(ConfigSection):
     model_config = ConfigDict(extra="allow")
-    choices: ClassVar[dict[str, str]]
+    kind: ClassVar[str]
 
     type: str
     """Which one. The other keys are its settings."""
@@ -24,33 +24,37 @@ class Part(ConfigSection):
             given = {"type": given}
         if not isinstance(given, dict):
             return given
-        kind = given.get("type", cls.model_fields["type"].default)
-        if not isinstance(kind, str):
-            raise ValueError(f"it needs a type. Choose from: {', '.join(cls.choices)}.")
-        if kind not in cls.choices:
-            raise ValueError(f"there is no type '{kind}'. {did_you_mean(kind, cls.choices)}")
-        schema = settings_model(cls.choices[kind])
+        name = given.get("type", cls.model_fields["type"].default)
+        if not isinstance(name, str):
+            raise ValueError(f"it needs a type. Choose from: {', '.join(registry.names(cls.kind))}.")
+        if not registry.is_known(cls.kind, name):
+            raise ValueError(f"there is no type '{name}'. {did_you_mean(name, registry.names(cls.kind))}")
+        schema = settings_of(cls.kind, name)
         known = [*cls.model_fields, *schema.model_fields]
         for key in given:
             if key not in known:
                 raise UnknownKeyError(str(key), known)
         deferred = {"levels": given["levels"]} if given.get("levels") in ("auto", "default") else {}
         settings = {key: value for key, value in given.items() if key in schema.model_fields and key not in deferred}
-        return given | {"type": kind} | schema.model_validate(settings).model_dump() | deferred
+        checked = schema.model_validate(settings).model_dump(exclude=inherited(schema) - set(settings))
+        return given | {"type": name} | checked | deferred
 
     @property
     def settings(self) -> dict[str, Any]:
         return dict(self.model_extra or {})
 
+    def takes(self, key: str) -> bool:
+        return key in type(self).model_fields or key in settings_of(self.kind, self.type).model_fields
+
     def load_class(self) -> Any:
-        return registry.load(self.choices[self.type])
+        return registry.find(self.kind, self.type)
 
 
 class LayerConfig(Part):
     """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length, as the
     studies do, and `default` takes 1 to 6, growing with the training rows of all rivers."""
 
-    choices: ClassVar[dict[str, str]] = registry.LAYERS
+    kind: ClassVar[str] = "layer"
 
     components: list[int | str] | None = None
     """The components so far that this layer acts on, by name or position; the others pass through. By default a
@@ -66,7 +70,7 @@ class LayerConfig(Part):
 
 
 class HeadConfig(Part):
-    choices: ClassVar[dict[str, str]] = registry.HEADS
+    kind: ClassVar[str] = "head"
 
     type: str = "mlp"
     """Which head or reference model. The other keys are its settings."""

@@ -1,28 +1,89 @@
-"""The settings of a layer or head, read from its constructor.
+"""The settings of a layer or head, which are its constructor's arguments.
 
-The source is parsed rather than imported, so that a mistyped config is answered without waiting for torch.
+Those of our own are read from the source, so that a mistyped config is answered without waiting for torch. A test holds
+them equal to the real signatures.
 """
 
 import ast
+import inspect
 import re
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, get_type_hints
 
-from pydantic import Field, create_model
+from pydantic import Field, PydanticUserError, TypeAdapter, create_model
 
-from torchhydro import settings
+from torchhydro import registry, settings
 from torchhydro.config.section import ConfigSection
+from torchhydro.errors import TorchHydroError
+
+_RESERVED = {"layer": ("type", "components", "keep"), "head": ("type",)}
+
+
+def settings_of(kind: str, name: str) -> type[ConfigSection]:
+    """A schema with a field for each setting of a `layer` or a `head`."""
+    if path := registry.BUILT_IN[kind].get(name):
+        return from_source(path)
+    return from_signature(registry.custom_class(kind, name), kind)
 
 
 @cache
-def settings_model(class_path: str) -> type[ConfigSection]:
-    """A schema with a field for each constructor argument that has a default."""
+def from_signature(part: type, kind: str) -> type[ConfigSection]:
+    """A constructor that takes `**kwargs` also has its parent's settings."""
+    fields: dict[str, Any] = {}
+    owners = [owner for owner in part.__mro__ if "__init__" in vars(owner)]
+    for owner in owners:
+        constructor = vars(owner)["__init__"]
+        parameters = list(inspect.signature(constructor).parameters.values())[1:]
+        named = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
+        sizes_are_given = kind == "head" and all(one.kind != one.VAR_POSITIONAL for one in parameters[:2])
+        for one in named[2:] if sizes_are_given else named:
+            required = one.default is one.empty
+            if one.name in fields or (required and owner is not owners[0]):
+                continue
+            if one.name in _RESERVED[kind]:
+                raise TorchHydroError(f"A config has its own use for '{one.name}'. Rename it in {part.__name__}.")
+            if required or _is_plain(one.default):
+                # A parent's default is left to the subclass, which may pass another.
+                field = Field(... if required else one.default, json_schema_extra={"inherited": owner is not owners[0]})
+                fields[one.name] = (_annotation(constructor, one), field)
+        if all(one.kind != one.VAR_KEYWORD for one in parameters):
+            break
+    return create_model(part.__name__, __base__=ConfigSection, __doc__=part.__doc__, **fields)
+
+
+def inherited(schema: type[ConfigSection]) -> set[str]:
+    return {name for name, field in schema.model_fields.items() if field.json_schema_extra == {"inherited": True}}
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a YAML file could hold it."""
+    if isinstance(value, list | tuple | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _annotation(constructor: Any, parameter: inspect.Parameter) -> Any:
+    """The written one if pydantic can use it, or else a guess from the default."""
+    written, scope = parameter.annotation, getattr(inspect.unwrap(constructor), "__globals__", {})
+    if written is not parameter.empty:
+        with suppress(NameError, TypeError, PydanticUserError):
+            holder = SimpleNamespace(__annotations__={"value": written})
+            annotation = get_type_hints(holder, scope, include_extras=True)["value"]
+            TypeAdapter(annotation)
+            return annotation | None if parameter.default is None else annotation
+    return {bool: bool, str: str, int: int | float, float: float}.get(type(parameter.default), Any)
+
+
+@cache
+def from_source(class_path: str) -> type[ConfigSection]:
     module, _, name = class_path.rpartition(".")
     definition = _child(ast.parse(_source_file(module).read_text(encoding="utf-8")), name)
     if definition is None:
-        raise LookupError(f"the catalog names {class_path}, which does not exist")
+        raise LookupError(f"the registry names {class_path}, which does not exist")
     docstring = ast.get_docstring(definition) or ""
     summary, _, argument_lines = docstring.partition("Args:")
     meanings = dict(re.findall(r"^    (\w+): (.+(?:\n {5,}.+)*)", argument_lines, flags=re.MULTILINE))
@@ -50,6 +111,6 @@ def _source_file(module: str) -> Path:
     package, *inner = module.split(".")
     spec = find_spec(package)
     if spec is None or spec.origin is None:
-        raise LookupError(f"the catalog names the module {module}, which does not exist")
+        raise LookupError(f"the registry names the module {module}, which does not exist")
     origin = Path(spec.origin)
     return origin.parent.joinpath(*inner).with_suffix(".py") if inner else origin

@@ -14,6 +14,10 @@ class Head(nn.Module):
     """Maps `(rows, features)` to `(rows, outputs)`, one output per lead, and learns by gradient descent.
 
     Everything learnt is a parameter or a buffer, so `state_dict` is the whole model.
+
+    Args:
+        features: The width of its input.
+        outputs: The number of leads.
     """
 
     search_space: ClassVar[SearchSpace] = {}
@@ -24,7 +28,7 @@ class Head(nn.Module):
     differentiable: ClassVar[bool] = True
     precision: ClassVar[torch.dtype] = torch.float32
 
-    def __init__(self, features: int, outputs: int) -> None:
+    def __init__(self, features: int = 0, outputs: int = 0) -> None:
         super().__init__()
         self.features = features
         self.outputs = outputs

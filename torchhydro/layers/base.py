@@ -1,7 +1,7 @@
 """What a layer promises, and so all that a model needs to know of one."""
 
 import inspect
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from torch import Tensor, nn
 
@@ -9,41 +9,52 @@ from torchhydro.settings import SearchSpace
 
 
 class Layer(nn.Module):
-    """Maps `(..., time)` to `(..., component, time)`, or to `(..., time)` if it only cleans its input."""
+    """Maps `(..., time)` to `(..., component, time)`, or to `(..., time)` if it only cleans its input.
+
+    A subclass may set each attribute in its body or its constructor, or make it a property.
+
+    Attributes:
+        names: The components, in order. None for a layer that keeps the shape of its input.
+        additive: Whether the components add up to the input.
+        lookback: How many earlier steps an output depends on, if it depends on no later one. Such a layer is run once
+            over the record. With None it is run on each window of the past.
+        shortest: The shortest window on which the settings make sense.
+        search_space: What a sweep tries by default: for each setting, a list or `{"low": ..., "high": ...}`.
+    """
 
     search_space: ClassVar[SearchSpace] = {}
 
-    @property
-    def names(self) -> list[str] | None:
-        """The components, in order. None for a layer that keeps the shape of its input."""
-        return None
+    if TYPE_CHECKING:  # To a type checker, a property can only override a property.
 
-    @property
-    def additive(self) -> bool:
-        """Whether the components add up to the input."""
-        return True
-
-    @property
-    def lookback(self) -> int | None:
-        """How many earlier steps an output depends on, away from the start. None if it depends on the whole window."""
-        return None
+        @property
+        def names(self) -> list[str] | None: ...
+        @property
+        def additive(self) -> bool: ...
+        @property
+        def lookback(self) -> int | None: ...
+        @property
+        def shortest(self) -> int: ...
+    else:
+        names, additive, lookback, shortest = None, True, None, 1
 
     @property
     def reach(self) -> int | None:
         """Another name for `lookback`."""
         return self.lookback
 
-    @property
-    def shortest(self) -> int:
-        """The shortest window on which the settings make sense."""
-        return 1
-
     def stream(self, x: Tensor) -> Tensor:
-        """For a layer with a `lookback`: the output over a record, with no trace of later values, even in rounding."""
+        """For a layer with a `lookback`: the output over a record, with no trace of later values, even in rounding.
+
+        Args:
+            x: `(..., time)`
+
+        Returns:
+            As `forward` does.
+        """
         return self(x)
 
     def learnt(self) -> dict[str, Tensor]:
-        """Learnable quantities in readable form, such as filter taps, for TensorBoard and the report."""
+        """Returns the learnable quantities in readable form, such as filter taps, for TensorBoard and the report."""
         return {}
 
     def extra_repr(self) -> str:

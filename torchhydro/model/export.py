@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchhydro import registry
 from torchhydro.data.bounds import Bounds
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.errors import TorchHydroError
@@ -55,7 +56,9 @@ def _refuse_unfit(model: Model) -> None:
             "This run used protocol=whole_series: its inputs were decomposed together with their future, which a real "
             "forecast does not have. Train again with protocol=causal."
         )
-    if others:
+    if custom := [name for name in others if name not in registry.LAYERS] + sorted({head} - set(registry.HEADS)):
+        why = f"{custom[0]} is not one of torchhydro's own parts"
+    elif others:
         why = f"{others[0]} iterates, which a fixed graph cannot do. These layers export: {', '.join(_LAYERS)}"
     elif head not in _HEADS:
         how = "runs through the whole record from its start" if model.rolls else "is not a neural network"

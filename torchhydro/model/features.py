@@ -58,7 +58,8 @@ class Features:
         ]
         lookback = total_lookback([link.layer for link in links])
         whole_series = config.protocol == "whole_series"
-        recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype)
+        keys = [getattr(link.layer, "cache_key", None) for link in links]
+        recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype, keys)
         for column, values in zip(layout.columns, panel.values, strict=True):
             steps = layout.window if chain.learning else column.lags
             # Filters that fit inside the window give the same values in one pass over the record.

@@ -11,6 +11,7 @@ import numpy as np
 import safetensors.torch
 import torch
 
+from torchhydro import registry
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
@@ -72,17 +73,18 @@ def read_model(folder: Path) -> Model:
     if not (folder / "model.json").is_file():
         found = "holds no model.json, so it is not a finished run" if folder.exists() else "does not exist"
         raise TorchHydroError(f"{folder} {found}. Give a folder that `torchhydro train` wrote.")
-    part = "model.json"
+    part, custom = "model.json", []
     try:
         description = json.loads((folder / part).read_bytes())
         if description["format"] > FORMAT:
-            raise _NewerFormatError(
+            raise _CannotOpenError(
                 f"{folder} was saved in format {description['format']} by a newer torchhydro; this one reads up to "
                 f"format {FORMAT}. Update torchhydro."
             )
         checked = description["format"] != 1 or "checksum" in description
         if checked and description["checksum"] != _checksum(description):
             raise ValueError("checksum")
+        custom = _custom_parts(description["config"]["model"], folder)
         with torch.random.fork_rng(devices=[]):
             model = Model.untrained(ModelSpec.model_validate(description))
         part = "model.safetensors"
@@ -90,11 +92,16 @@ def read_model(folder: Path) -> Model:
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
             raise ValueError("checksum")
         _restore(model, safetensors.torch.load(weights))
-    except _NewerFormatError:
+    except _CannotOpenError:
         raise
     except (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, safetensors.SafetensorError) as error:
         if exhausted_memory(error):
             raise MemoryError from error
+        if custom and (isinstance(error, RuntimeError) or part == "model.json"):
+            raise TorchHydroError(
+                f"The run in {folder} does not fit today's {' or '.join(custom)}, whose settings or weights have "
+                "changed since. Use the version that it was trained with, or train again from its config.yaml."
+            ) from error
         raise TorchHydroError(
             f"The run in {folder} is damaged: {part} is missing, cut short or altered. "
             f"Copy the folder again, or train again from {folder / 'config.yaml'}."
@@ -102,8 +109,25 @@ def read_model(folder: Path) -> Model:
     return model
 
 
-class _NewerFormatError(TorchHydroError):
-    pass
+class _CannotOpenError(TorchHydroError):
+    """The run is whole, but this installation lacks something."""
+
+
+def _custom_parts(model: dict[str, Any], folder: Path) -> list[str]:
+    """Those that are not ours. A folder can only name what is registered already, so it never chooses code to run."""
+    parts = [*(("layer", layer["type"]) for layer in model["layers"]), ("head", model["head"]["type"])]
+    custom = [(kind, name) for kind, name in parts if name not in registry.BUILT_IN[kind]]
+    for kind, name in custom:
+        if not registry.is_known(kind, name):
+            raise _CannotOpenError(
+                f"The run in {folder} uses the {kind} {name!r}, which is not registered. Install the package that has "
+                f"it, or call torchhydro.register_{kind}({name!r}, TheClass) before loading."
+            )
+        try:
+            registry.custom_class(kind, name)
+        except TorchHydroError as error:
+            raise _CannotOpenError(str(error)) from error
+    return [f"{kind} '{name}'" for kind, name in custom]
 
 
 def _restore(model: Model, tensors: dict[str, torch.Tensor]) -> None:

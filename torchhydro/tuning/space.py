@@ -224,9 +224,9 @@ def _applies(config: Config, key: str) -> bool:
     layers = [LayerConfig.model_validate(DEFAULT_LAYER)] if config.model.layers is None else config.model.layers
     match key.split("."):
         case ["model", "head", setting, *_] if setting != "type":
-            return setting in config.model.head.settings
+            return config.model.head.takes(setting)
         case ["model", "layers", at, setting, *_] if at.isdecimal() and setting != "type":
-            return int(at) < len(layers) and setting in dict(layers[int(at)])
+            return int(at) < len(layers) and layers[int(at)].takes(setting)
         case ["data", "inputs", at, _] if at.isdecimal():
             return int(at) < len(config.data.inputs or [])
     return True

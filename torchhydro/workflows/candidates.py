@@ -47,8 +47,8 @@ class Candidate:
 class RecordCache:
     """A config's records, read once for each set of inputs that a model asks for."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    def __init__(self, config: Config, data: Any = None) -> None:
+        self.config, self._data = config, data
         self._read: dict[tuple[str, ...] | None, Rivers] = {}
         self._noted: set[str] = set()
         self.rivers = self.job("", {}).rivers
@@ -74,7 +74,7 @@ class RecordCache:
         inputs = None if config.data.inputs is None else tuple(entry.name for entry in config.data.inputs)
         if inputs not in self._read:
             with held_notes() as notes:
-                self._read[inputs] = load_rivers(config.data)
+                self._read[inputs] = load_rivers(config.data, self._data)
             for note in notes:
                 if note not in self._noted:
                     log.warning("%s", note)
@@ -110,10 +110,10 @@ def candidates(records: RecordCache) -> list[Candidate]:
             f"compare.grid makes more than {_MOST_MODELS:,} models. Give fewer values, or use `torchhydro tune`."
         )
     if settings.reference not in listed | references:
-        if settings.reference not in registry.HEADS:
+        if not registry.is_known("head", settings.reference):
             raise TorchHydroError(
                 f"compare.reference: there is no model '{settings.reference}'. "
-                + did_you_mean(settings.reference, [*listed, *registry.HEADS])
+                + did_you_mean(settings.reference, [*listed, *registry.names("head")])
             )
         references[settings.reference] = _reference(settings.reference)
     _refuse_shared_keys(settings.grid, "compare.grid")
@@ -201,10 +201,10 @@ def _replaces(key: str, old: str) -> bool:
 
 def _has(records: RecordCache, changes: dict[str, Any], key: str) -> bool:
     if match := _HEAD_SETTING.fullmatch(key):
-        return match[1] in records.config.updated(changes).model.head.settings
+        return records.config.updated(changes).model.head.takes(match[1])
     if match := _LAYER_KEY.fullmatch(key):
         layers = records.resolved(changes).model.layers or []
-        return int(match[1]) < len(layers) and match[2] in layers[int(match[1])].model_dump()
+        return int(match[1]) < len(layers) and layers[int(match[1])].takes(match[2])
     return True
 
 

@@ -5,15 +5,20 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
+from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
+from torchhydro import registry
 from torchhydro.config.compare import ParallelConfig
 from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError
 from torchhydro.utils.extras import require
@@ -71,8 +76,26 @@ def _unexpected(error: BaseException) -> Failure:
     return Failure(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}", isinstance(error, OSError))
 
 
+def _pack(task: Task, item: Any) -> bytes:
+    """With the registered layers and heads. cloudpickle sends a notebook's or a script's classes whole."""
+    return cloudpickle.dumps((registry.REGISTERED, task, item))
+
+
 def _unpack_and_attempt(parcel: bytes) -> Any:
-    return _attempt(*pickle.loads(parcel))
+    registered, task, item = pickle.loads(parcel)
+    for kind, parts in registered.items():
+        registry.REGISTERED[kind].update(parts)
+    return _attempt(task, item)
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """A spawned process would first run the caller's script again, which few guard with `if __name__ == ...`."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
 
 
 def _serve(pipe: Any) -> None:
@@ -100,13 +123,14 @@ def _in_processes(task: Task, items: Sequence[Any], workers: int) -> Results:
             while len(processes) < min(workers, len(busy) + len(waiting)):
                 ours, theirs = context.Pipe()
                 process = context.Process(target=_serve, args=(theirs,), daemon=True)
-                process.start()
+                with _without_main_script():
+                    process.start()
                 processes[ours] = process
                 theirs.close()
             for pipe in [pipe for pipe in processes if pipe not in busy][: len(waiting)]:
                 busy[pipe], item = waiting.popleft()
                 with suppress(OSError):  # a dead worker shows when its pipe is read
-                    pipe.send_bytes(pickle.dumps((task, item)))
+                    pipe.send_bytes(_pack(task, item))
             ready: list[Any] = wait(list(busy))
             pipe = ready[0]
             try:
@@ -156,7 +180,7 @@ def _pinned(client: Any, task: Task, items: Sequence[Any]) -> Results:
             # The records travel with the call, as a worker may not share our disk.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                future = client.submit(_unpack_and_attempt, pickle.dumps((task, item)), workers=[worker], pure=False)
+                future = client.submit(_unpack_and_attempt, _pack(task, item), workers=[worker], pure=False)
             busy[worker] = at, future
         time.sleep(_POLL_SECONDS)
         last_seen = time.monotonic() if alive else last_seen

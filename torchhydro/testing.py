@@ -1,0 +1,144 @@
+"""Checks for a layer or a head of your own. Call them in a test; each failure is an `AssertionError` that says why."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torchhydro import registry
+from torchhydro.errors import TorchHydroError
+from torchhydro.heads.base import SeriesHead, SolvedHead
+from torchhydro.model.custom_parts import completed, looks_ahead, mixes_rows
+
+__all__ = ["check_head", "check_layer"]
+
+_WINDOW = 256
+_ROWS, _STEPS, _FEATURES, _OUTPUTS = 40, 6, 5, 3
+
+
+def check_layer(layer: Any, /, *, causal: bool = False, differentiable: bool = True, **settings: Any) -> None:
+    """Check a layer's shapes, gradients, causality and saving.
+
+    No window may depend on the others in its batch. A layer with a `lookback` must also ignore later steps, and those
+    further back than it says. Any other sees only windows of the past, so within one it may look both ways.
+
+    Args:
+        layer: The class, an instance, or the name that a config gives it.
+        causal: Require it to ignore later steps, though it has no `lookback`.
+        differentiable: False for a layer that passes no gradient, and so must come before any that learns.
+        settings: For its constructor.
+
+    Raises:
+        AssertionError: It breaks a promise, which the message names.
+    """
+    with _checking():
+        build = _builder("layer", layer, (), settings)
+        module = build().double()
+        steps = max(_WINDOW, module.shortest, 2 * (module.lookback or 0) + 2)
+        x = torch.randn(4, steps, dtype=torch.float64)
+        with torch.no_grad():
+            for given in (x, x[0], x.view(2, 2, steps), torch.zeros_like(x)):
+                output = module(given)
+                shape = given.shape if module.names is None else (*given.shape[:-1], len(module.names), steps)
+                _require(output.shape == shape, f"Given {tuple(given.shape)}, it returns {tuple(output.shape)}.")
+                _require(output.isfinite().all(), "It gives NaN or infinity, on a random or a constant window.")
+            _require(len(set(module.names or [])) == len(module.names or []), "Two of its `names` are the same.")
+            _require(not mixes_rows(module, x), "A window's output depends on the other windows in its batch.")
+            _require(not (causal and looks_ahead(module, x)), "It looks ahead: later values change earlier outputs.")
+            if module.lookback is not None:
+                _require(not looks_ahead(module.stream, x), "It has a `lookback`, but looks ahead.")
+                earlier = x.clone()
+                earlier[:, : -module.lookback - 1] += 5
+                same = torch.allclose(module(earlier)[..., -1], module(x)[..., -1])
+                _require(same, f"It depends on more earlier steps than its `lookback` of {module.lookback}.")
+        if differentiable:
+            _check_gradients(module, x[:2])
+        _check_saving(module, build().double(), x)
+
+
+def check_head(head: Any, /, **settings: Any) -> None:
+    """Check a head's shapes, gradients, causality and saving. No row's forecast may depend on another row.
+
+    Args:
+        head: The class, or the name that a config gives it.
+        settings: For its constructor, after `features` and `outputs`.
+
+    Raises:
+        AssertionError: It breaks a promise, which the message names.
+    """
+    if isinstance(head, nn.Module):
+        raise TorchHydroError("Give check_head the head's class, which it builds at a size of its own.")
+    with _checking():
+        build = _builder("head", head, (_FEATURES, _OUTPUTS), settings)
+        module = build().double()
+        if isinstance(module, SeriesHead):
+            raise NotImplementedError("A SeriesHead has no forward to check. Use check_lookahead on its `roll`.")
+        x = torch.randn(
+            (_ROWS, _STEPS, _FEATURES) if module.reads_sequence else (_ROWS, _FEATURES), dtype=torch.float64
+        )
+        if isinstance(module, SolvedHead):
+            module.solve(x, x[:, :_OUTPUTS].sin(), torch.ones_like(x[:, :_OUTPUTS]))
+        with torch.no_grad():
+            for given in (x, x[:1]):
+                output = module(given)
+                _require(output.shape == (len(given), _OUTPUTS), f"It returns the shape {tuple(output.shape)}.")
+                _require(output.isfinite().all(), "It gives NaN or infinity.")
+            _require(not mixes_rows(module, x), "A row's forecast depends on the other rows in its batch.")
+        if module.differentiable:
+            _check_gradients(module, x[:2])
+        _check_saving(module, build().double(), x)
+
+
+def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, Any]) -> Callable[[], Any]:
+    def copy() -> nn.Module:
+        module = deepcopy(part)
+        module.__class__ = completed(type(part), kind)
+        return module.eval()
+
+    if isinstance(part, nn.Module):
+        return copy
+    part_class = registry.find(kind, part) if isinstance(part, str) else completed(part, kind)
+    return lambda: part_class(*sizes, **settings).eval()
+
+
+def _check_gradients(module: nn.Module, x: Tensor) -> None:
+    x = x.clone().requires_grad_()
+    output = module(x)
+    _require(output.requires_grad, "It passes no gradient. Look for detach(), item() or NumPy in forward.")
+    right = torch.autograd.gradcheck(module, x, eps=1e-7, fast_mode=True, raise_exception=False)
+    _require(right, "Its gradient differs from finite differences. Look for detach(), or for random numbers.")
+    output.square().sum().backward()
+    for name, weight in module.named_parameters():
+        if weight.requires_grad:
+            _require(weight.grad is not None and weight.grad.isfinite().all(), f"No finite gradient reaches {name}.")
+
+
+@torch.no_grad()
+def _check_saving(module: nn.Module, fresh: nn.Module, x: Tensor) -> None:
+    for weight in module.parameters():
+        weight += 0.05 * torch.randn_like(weight)
+    saved = safetensors.torch.save({name: tensor.contiguous().clone() for name, tensor in module.state_dict().items()})
+    fresh.load_state_dict(safetensors.torch.load(saved))
+    _require(
+        torch.allclose(fresh(x), module(x), equal_nan=True),
+        "Once saved and loaded it gives other values. Keep what is random or learnt in a parameter or a buffer.",
+    )
+
+
+def _require(holds: Any, problem: str) -> None:
+    if not holds:
+        raise AssertionError(problem)
+
+
+@contextmanager
+def _checking() -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        try:
+            yield
+        except TorchHydroError as error:
+            raise AssertionError(str(error)) from None
