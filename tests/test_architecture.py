@@ -14,6 +14,7 @@ FLOORS = [
     {"workflows"},
     {"tuning"},
     {"forecaster"},
+    {"results"},
     {"training"},
     {"report"},
     {"model"},

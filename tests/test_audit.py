@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from torchhydro import Forecaster
-from torchhydro.workflows.audit import look_ahead_share, verdict
+from torchhydro.report.text.audit_text import audit_verdict as verdict
+from torchhydro.workflows.audit import look_ahead_share
 
 
 @pytest.fixture

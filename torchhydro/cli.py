@@ -1,6 +1,8 @@
 """The command line: arguments in, one workflow called, errors printed. Heavy imports wait until the config is valid."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 WARNED = 3
 """The exit code under --strict when there are forecasts, and warnings with them."""
 
-# Each is the function of the same name in the workflow of the same name: a config in, text for the terminal out.
+# Each is the function of the same name in the workflow of the same name.
 _CONFIG_COMMANDS = {
     "train": "fit a model, score it on the test period and write a run folder",
     "tune": "search for the best settings, then train with them",
@@ -32,6 +34,9 @@ _CONFIG_COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        # At exit the collector would walk all of torch's objects, which takes a fifth of a forecast's time.
+        atexit.register(gc.freeze)
     parser = _parser()
     options, strays = parser.parse_known_args(arguments)
     # argparse gives up on key=value words that follow a flag.
@@ -185,7 +190,15 @@ def config_from_words(words: list[str]) -> Config:
 
 def _run_config(options: argparse.Namespace) -> str:
     config = config_from_words(options.words)
-    return getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)(config)
+    workflow = getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)
+    if options.command in ("tune", "compare"):
+        return workflow(config)
+    if options.command != "pretrain":
+        return str(workflow(config, out=True))
+
+    from torchhydro.report.text.plain_text import pretraining_summary
+
+    return pretraining_summary(*written) if (written := workflow(config)) else ""
 
 
 def _forecast(options: argparse.Namespace) -> str:
@@ -233,16 +246,21 @@ def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, rea
 
 
 def _report(options: argparse.Namespace) -> str:
+    from torchhydro.report.text.wording import counted
     from torchhydro.workflows.report import report
 
-    return report(Path(options.folder).expanduser(), options.figures, options.series, options.lead)
+    folder = Path(options.folder).expanduser()
+    figures = report(folder, options.figures, options.series, options.lead)
+    saved = f"Saved {folder / 'report.html'}"
+    return f"{saved}\nSaved {counted(figures, 'figure')} in {folder / 'figures'}" if options.figures else saved
 
 
 def _export(options: argparse.Namespace) -> str:
+    from torchhydro.report.text.export_usage import export_usage
     from torchhydro.workflows.export import export
 
     out = Path(options.out).expanduser() if options.out else None
-    return export(Path(options.folder).expanduser(), out, options.overwrite)
+    return export_usage(*export(Path(options.folder).expanduser(), out, options.overwrite))
 
 
 def _decompose(options: argparse.Namespace) -> str:
@@ -255,7 +273,7 @@ def _decompose(options: argparse.Namespace) -> str:
 
     from torchhydro.workflows.decompose import decompose
 
-    return decompose(config)
+    return str(decompose(config, out=True))
 
 
 def _inspect(options: argparse.Namespace) -> str:
@@ -265,6 +283,6 @@ def _inspect(options: argparse.Namespace) -> str:
     if source is None:
         raise TorchHydroError("Name the file to inspect: torchhydro inspect FILE")
 
-    from torchhydro.workflows.inspect import inspect
+    from torchhydro.report.text.inspection import describe_source
 
-    return inspect(source, data, data.target)
+    return describe_source(source, data, data.target)

@@ -1,11 +1,10 @@
-"""The library's face: fit, predict, save, load."""
+"""The library's face: fit, predict, score, plot, save, load."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
@@ -16,17 +15,25 @@ from torchhydro.data.faults import Fault
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.summary import score_table, summarise
 from torchhydro.model.ensemble import read_members
 from torchhydro.model.files import read_model, write_model
 from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.model.matching import read_for
 from torchhydro.model.morning import Request, forecast_morning, noting
 from torchhydro.model.origin import parse_age
-from torchhydro.model.tables import forecast_table
-from torchhydro.model.thresholds import Above, levels_by_river, rivers_named
+from torchhydro.model.thresholds import Above, levels_or_configured
 from torchhydro.model.unadapted import ShippedModel, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
+from torchhydro.results.hindcast import hindcast
 from torchhydro.utils.folders import staged
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchhydro.results.python_run import PythonRun
+    from torchhydro.training.data_module import RiverDataModule
+    from torchhydro.training.module import ForecastModule
 
 log = logging.getLogger("torchhydro")
 
@@ -47,6 +54,7 @@ class Forecaster:
         self._config = load_config(config, overrides)
         self._model: Model | None = None
         self._shipped: ShippedModel | None = None
+        self._run: PythonRun | None = None
 
     @classmethod
     def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
@@ -73,31 +81,78 @@ class Forecaster:
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
-        """Open a run folder. Nothing in it is executed."""
+        """Open a run folder. Nothing in it is executed.
+
+        Args:
+            folder: One that `save`, `train` or `tune` wrote. Register any layer or head of your own first.
+
+        Returns:
+            A forecaster that is ready to `predict`.
+        """
         return cls._of(read_model(Path(folder).expanduser()))
+
+    @classmethod
+    def from_module(cls, module: "ForecastModule", data: "RiverDataModule") -> Self:
+        """Finish a module that your own `Trainer` has fitted: take its best weights, and calibrate its intervals.
+
+        Args:
+            module: After `Trainer.fit`, or loaded from one of its checkpoints.
+            data: The data module that it was made from.
+
+        Returns:
+            A forecaster that is ready to `predict`, `score` and `save`.
+        """
+        from torchhydro.results.python_run import finish_module
+
+        run = finish_module(module, data)
+        forecaster = cls._of(run.fitted.model)
+        forecaster._run = run
+        return forecaster
 
     @property
     def config(self) -> Config:
         """After fitting, with every choice filled in."""
         return self._config if self._model is None else self._model.config
 
-    def fit(self, data: Any = None) -> Self:
-        """Learn from `data`, or from the config's `data.path`. The test period of `split` is held out."""
-        from torchhydro.training.fit import fit
-        from torchhydro.training.memory import enough_memory
-        from torchhydro.training.prepared import read_inputs
+    def fit(
+        self, data: Any = None, *, callbacks: Any = None, logger: Any = None, trainer: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Learn from a record. The test period of `split` is held out.
 
-        config = self._config.updated({"data.path": data}) if isinstance(data, str | Path) else self._config
+        The config's layers and head train twice: until validation stops them, then afresh with the validation rows,
+        unless `training.refit` is false. Callbacks that watch a metric or save checkpoints serve only the first time.
+
+        Args:
+            data: The record. By default the config's `data.path`.
+            callbacks: Lightning's or your own. An `EarlyStopping` takes the place of ours.
+            logger: A Lightning logger, or a folder for TensorBoard. By default `save` writes the loss curves.
+            trainer: Other arguments of Lightning's `Trainer`, such as `{"precision": "bf16-mixed"}`.
+
+        Returns:
+            This forecaster.
+        """
+        from torchhydro.results.python_run import fit_in_memory
+
+        config = self._config.with_data(data)
         if self._shipped is not None:
             config = config.updated(self._shipped.for_fitting(data))
-        with enough_memory(config):
-            self._model = fit(*read_inputs(config, data)).model
+        self._run = fit_in_memory(config, data, callbacks, logger, trainer)
+        self._model = self._run.fitted.model
         return self
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+    def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write a run folder, which `load` and the command line open.
+
+        Args:
+            folder: Where.
+            overwrite: Replace an earlier result there.
+            report: After `fit`, also score the test period and write the report, as `torchhydro train` does.
+        """
         model = self._fitted()
         with staged(Path(folder).expanduser(), overwrite) as partial:
             write_model(model, partial)
+            if report and self._run is not None:
+                self._run.write(partial)
 
     def predict(
         self,
@@ -155,21 +210,16 @@ class Forecaster:
         age, start = parse_age(max_age), self._timestamp(origin, "origin")
         faults: list[Fault] = []
         with noting() as notes:
-            model, members = self._read(data, series, read_options, start, faults)
+            model, members = self._read(self._or_training_data(data), series, read_options, start, faults)
             # An ensemble's spread is the weather's error, which must not be counted twice.
             model = model.with_weather_ahead(_is_forecast(weather_ahead) and len(members) == 1)
-            if model.config.protocol != "causal":
-                raise TorchHydroError(
-                    "This run used protocol=whole_series: its inputs were decomposed together with their future, which "
-                    "a real forecast does not have. Train again with protocol=causal."
-                )
-            request = Request(start, _quantiles(quantiles, model), _flood_levels(above, model.spec), age)
+            model.refuse_whole_series()
+            request = Request(
+                start, _quantiles(quantiles, model), levels_or_configured(above, model.config, model.spec.rivers), age
+            )
             morning = forecast_morning(model, members, request, faults)
             for note in [] if model.spec.is_fitted else describe(model, members[0], morning):
                 log.warning("%s", note)
-        if isinstance(data, Rivers):
-            # The records that a model is trained on need not end together.
-            morning = replace(morning, faults=[fault for fault in morning.faults if fault.kind != "stops_early"])
         outlook = Outlook(morning, notes)
         for warning in outlook.table.attrs["warnings"]:
             log.warning("%s", warning, extra={"label": "warning"})
@@ -198,23 +248,59 @@ class Forecaster:
         Returns:
             A row per river, origin and lead.
         """
-        end = self._timestamp(end, "end") or pd.Timestamp("9999-01-01")
-        model, rivers, start = self._read_past(data, series, read_options, self._timestamp(start, "start"))
-        model, levels = model.with_weather_ahead(_is_forecast(weather_ahead)), levels_by_river(above, model.spec.rivers)
-        panel = model.panel(rivers)
-        origins = panel.origins(start, end)
-        features, wanted = model.features(panel, origins), _quantiles(quantiles, model)
-        if not model.spec.is_fitted:
-            from torchhydro.training.closed_form import fit_references_before
+        first, last = self._timestamp(start, "start"), self._timestamp(end, "end")
+        model, rivers, first = self._read_past(self._or_training_data(data), series, read_options, first)
+        model = model.with_weather_ahead(_is_forecast(weather_ahead))
+        return hindcast(model, rivers, first, last, _quantiles(quantiles, model), above)
 
-            fit_references_before(model, features, start)
-        parts = [(origins, next(iter(levels.values())))]
-        if len(origins) and len({tuple(own) for own in levels.values()}) > 1:
-            parts = [(origins[rows], levels[span.name]) for span, rows in panel.by_river(origins)]
-        tables = [forecast_table(model, features, rows, wanted, scored_until=end, above=own) for rows, own in parts]
-        table = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
-        table.attrs["time_zone"] = {river: zone for river in rivers.frames if (zone := rivers.zone(river))}
-        return table if model.config.protocol == "causal" else table.assign(protocol=model.config.protocol)
+    def score(
+        self, data: Any = None, *, by: Literal["lead", "series", "flow"] | None = None, **hindcast_options: Any
+    ) -> pd.DataFrame:
+        """Score the hindcast beside persistence, AR and climatology on the same rows.
+
+        Args:
+            data: The record. By default the one that it was fitted on.
+            by: Give scores for each lead, each river, or low, medium and high flow.
+            hindcast_options: As for `hindcast`, such as `start` and `end`. By default the test period is scored.
+
+        Returns:
+            A row per forecast, and a column per score: `nse`, `kge`, `rmse`, `skill` and more. With many rivers, their
+            medians.
+        """
+        if by not in (None, "lead", "series", "flow"):
+            raise TorchHydroError(f"by cannot be '{by}'. Give 'lead', 'series' or 'flow'.")
+        forecasts = self._observed_forecasts(data, hindcast_options)
+        return score_table(summarise(forecasts, self.config.flow_cuts), self.config.protocol, by)
+
+    def plot(self, data: Any = None, *, series: str | None = None, lead: int = 1, **hindcast_options: Any) -> "Figure":
+        """Draw the hindcast over what was observed. `outlook(data).plot()` draws the next forecast.
+
+        Args:
+            data: The record. By default the one that it was fitted on.
+            series: The river. By default the first.
+            lead: How many steps ahead the forecasts were made.
+            hindcast_options: As for `hindcast`, such as `start` and `end`. By default the test period is drawn.
+
+        Returns:
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+        """
+        from torchhydro.report.charts.hindcast_figure import hindcast_figure
+
+        return hindcast_figure(
+            self._observed_forecasts(data, hindcast_options | {"series": series}), lead, self.config.protocol
+        )
+
+    def _observed_forecasts(self, data: Any, options: dict[str, Any]) -> pd.DataFrame:
+        forecasts = self.hindcast(data, **options)
+        if forecasts.empty:
+            raise TorchHydroError(
+                "No observed step in this period can be forecast. Give an earlier start, or more data."
+            )
+        return forecasts
+
+    def _or_training_data(self, data: Any) -> Any:
+        """A record that was given in memory cannot be read again."""
+        return self._run.rivers if data is None and self._run and self.config.data.path is None else data
 
     def _read(
         self, data: Any, series: str | None, options: dict[str, Any], origin: pd.Timestamp | None, faults: list[Fault]
@@ -266,15 +352,6 @@ def _is_forecast(weather_ahead: str) -> bool:
 
 def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
     return model.config.quantiles if given is None else load_config({"quantiles": given}).quantiles
-
-
-def _flood_levels(above: Above, spec: ModelSpec) -> dict[str, list[float]]:
-    asked = levels_by_river(above, spec.rivers)
-    kept = spec.config.flood_levels
-    if isinstance(kept, dict):
-        # The config may serve more rivers than this model has.
-        kept = {river: levels for river, levels in kept.items() if rivers_named(river, spec.rivers)}
-    return asked if any(asked.values()) else levels_by_river(kept, spec.rivers)
 
 
 def _parse_time(given: Any, name: str, spec: ModelSpec | None) -> pd.Timestamp | None:

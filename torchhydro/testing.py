@@ -95,8 +95,8 @@ def check_head(head: Any, /, **settings: Any) -> None:
 
 def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, Any]) -> Callable[[], Any]:
     def copy() -> nn.Module:
-        module = deepcopy(part)
-        module.__class__ = completed(type(part), kind)
+        module: Any = deepcopy(part)
+        module.__class__ = completed(module.__class__, kind)
         return module.eval()
 
     if isinstance(part, nn.Module):
@@ -120,7 +120,7 @@ def _check_gradients(module: nn.Module, x: Tensor) -> None:
 @torch.no_grad()
 def _check_saving(module: nn.Module, fresh: nn.Module, x: Tensor) -> None:
     for weight in module.parameters():
-        weight += 0.05 * torch.randn_like(weight)
+        weight.add_(0.05 * torch.randn_like(weight))
     saved = safetensors.torch.save({name: tensor.contiguous().clone() for name, tensor in module.state_dict().items()})
     fresh.load_state_dict(safetensors.torch.load(saved))
     _require(

@@ -15,6 +15,6 @@ def quick():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing would take most of a command's time."""
-    for name in ("train", "backtest", "compare", "audit"):
-        monkeypatch.setattr(f"torchhydro.workflows.{name}.write_report", lambda folder: None)
-    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *_: None)
+    for name in ("results.run_folder", "workflows.backtest", "workflows.compare", "workflows.audit"):
+        monkeypatch.setattr(f"torchhydro.{name}.write_report", lambda folder: None)
+    monkeypatch.setattr("torchhydro.results.run_folder.log_run", lambda *_: None)

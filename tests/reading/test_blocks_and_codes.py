@@ -9,7 +9,7 @@ from torchhydro.config.schema import DataConfig
 from torchhydro.data.rivers import load_rivers
 from torchhydro.reading import read_record, read_rivers
 from torchhydro.reading.stations.jumps import unit_change_notes
-from torchhydro.workflows.inspect import inspect
+from torchhydro.report.text.inspection import describe_source as inspect
 
 
 def block(first, value, pattern="%Y-%m-%d,{}"):

@@ -8,7 +8,7 @@ import pytest
 
 from torchhydro.config.loading import parse_overrides
 from torchhydro.config.reading import ReadOptions
-from torchhydro.workflows.inspect import inspect
+from torchhydro.report.text.inspection import describe_source as inspect
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_a_folder_lists_its_rivers_without_importing_torch(save, record):
     save(record.to_csv(), "rivers/upper.csv")
     folder = save(record.to_csv(), "rivers/lower.csv").parent
     code = (
-        "import sys; from torchhydro.workflows.inspect import ReadOptions, inspect;"
+        "import sys; from torchhydro.report.text.inspection import ReadOptions, describe_source as inspect;"
         "print(inspect(sys.argv[1], ReadOptions(), None), 'torch' in sys.modules)"
     )
     page = subprocess.run([sys.executable, "-c", code, folder], capture_output=True, text=True, check=True).stdout

@@ -22,7 +22,7 @@ def forecasts(folder, **chosen):
 
 @pytest.fixture
 def train(cli, tmp_path, page, monkeypatch):
-    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *_: None)
+    monkeypatch.setattr("torchhydro.results.run_folder.log_run", lambda *_: None)
 
     def run(record, *settings):
         record.to_csv(tmp_path / "creek.csv")

@@ -20,8 +20,8 @@ def quick():
 @pytest.fixture
 def tune(cli, record, quick, monkeypatch):
     """Runs a small sweep. Drawing would take longer than the sweep, so it is left out."""
-    monkeypatch.setattr("torchhydro.workflows.train.write_report", lambda folder: None)
-    monkeypatch.setattr("torchhydro.workflows.train.log_run", lambda *arguments: None)
+    monkeypatch.setattr("torchhydro.results.run_folder.write_report", lambda folder: None)
+    monkeypatch.setattr("torchhydro.results.run_folder.log_run", lambda *arguments: None)
     return lambda *settings: cli("tune", *quick, *settings)
 
 

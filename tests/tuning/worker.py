@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 
 from torchhydro.cli import main
+from torchhydro.results import run_folder
 from torchhydro.tuning import objective
-from torchhydro.workflows import train
 
 name, hang_at, *arguments = sys.argv[1:]
 real, fits = objective.fit, 0
@@ -22,5 +22,5 @@ def fit(*given, **options):
 
 
 objective.fit = fit
-train.write_report = train.log_run = lambda *_: None
+run_folder.write_report = run_folder.log_run = lambda *_: None
 sys.exit(main(["tune", *arguments]))

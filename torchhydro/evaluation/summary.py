@@ -23,6 +23,25 @@ def summarise(table: pd.DataFrame, cuts: tuple[float, float] | None = (0.0, 1.0)
     return _median(list(rivers.values())) | {"by_series": rivers}
 
 
+def score_table(scores: Scores | None, protocol: str, by: str | None = None) -> pd.DataFrame:
+    """What `summarise` found, with a row per forecast, or `by` lead, series or flow and then per forecast."""
+    if scores is not None and by is not None:
+        groups = {int(key) if by == "lead" else key: group for key, group in scores[f"by_{by}"].items()}
+        return pd.concat({key: score_table(group, protocol) for key, group in groups.items()}, names=[by])
+    rows = {name: dict(scores[name]) for name in FORECASTS if scores and name in scores}
+    if scores and "interval" in scores:
+        rows["model"]["coverage"] = scores["interval"]["coverage"]
+    table = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("forecast")
+    table = table.astype({"n": int}) if rows else table
+    return table if protocol == "causal" else table.assign(protocol=protocol)
+
+
+def run_scores(metrics: dict[str, Any]) -> pd.DataFrame:
+    """Of the test period, or else of validation, as its `period` column says."""
+    period = "test" if metrics["test"] else "validation"
+    return score_table(metrics[period], metrics["protocol"]).assign(period=period)
+
+
 def quantile_levels(table: pd.DataFrame) -> dict[str, float]:
     return {name: float(name[1:]) / 100 for name in table.columns if re.fullmatch(r"q[\d.]+", name)}
 

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head
@@ -14,19 +14,19 @@ from torchhydro.layers.base import Layer
 
 
 @cache
-def completed(module_class: type[nn.Module], kind: str) -> Any:
+def completed(module_class: Any, kind: str) -> Any:
     """A subclass that keeps every promise of a `layer` or a `head`, under the same name and with the same weights."""
     checks, base = (_CheckedLayer, Layer) if kind == "layer" else (_CheckedHead, Head)
     bases = (checks, module_class) if issubclass(module_class, base) else (checks, module_class, base)
     return type(module_class.__name__, bases, {"_made_from": (module_class, kind), "__doc__": module_class.__doc__})
 
 
-def _blank(module_class: type[nn.Module], kind: str) -> Any:
+def _blank(module_class: Any, kind: str) -> Any:
     return object.__new__(completed(module_class, kind))
 
 
 class _Checked:
-    _made_from: tuple[type[nn.Module], str]
+    _made_from: tuple[Any, str]
     _rows_checked = False
     training: bool
 

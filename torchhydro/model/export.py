@@ -51,11 +51,7 @@ def export_program(model: Model) -> tuple[torch.export.ExportedProgram, dict[str
 def _refuse_unfit(model: Model) -> None:
     config, head = model.config, model.config.model.head.type
     others = [layer.type for layer in config.model.layers or [] if layer.type not in _LAYERS]
-    if config.protocol != "causal":
-        raise TorchHydroError(
-            "This run used protocol=whole_series: its inputs were decomposed together with their future, which a real "
-            "forecast does not have. Train again with protocol=causal."
-        )
+    model.refuse_whole_series()
     if custom := [name for name in others if name not in registry.LAYERS] + sorted({head} - set(registry.HEADS)):
         why = f"{custom[0]} is not one of torchhydro's own parts"
     elif others:

@@ -15,6 +15,7 @@ from torchhydro.data.panel import Layout, Panel, RiverSpan, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.usual import Usual
+from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_predictors
 from torchhydro.heads.base import Seasons, SeriesHead
 from torchhydro.model.defaults import AR_ORDER, layout_of, model_name
@@ -124,6 +125,13 @@ class Model:
             period, seasons[times.day_of_year - 1] = season_positions(times, step)
         passed = np.arange(1, self.config.horizon + 1) * step_days(step) * period / 365.25
         return (seasons[:, None] + passed.round().astype(int)) % period
+
+    def refuse_whole_series(self) -> None:
+        if self.config.protocol != "causal":
+            raise TorchHydroError(
+                "This run used protocol=whole_series: its inputs were decomposed together with their future, which a "
+                "real forecast does not have. Train again with protocol=causal."
+            )
 
     def panel(self, rivers: Rivers) -> Panel:
         return build_panel(rivers, self.spec.layout, self.spec.rivers)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError, did_you_mean
 
 Above: TypeAlias = float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]]
@@ -27,6 +28,15 @@ def levels_by_river(above: Above | None, rivers: Iterable[str]) -> dict[str, lis
         for river in named if given else found:
             found[river] = list(dict.fromkeys([*found[river], _finite(level)]))
     return found
+
+
+def levels_or_configured(above: Above, config: Config, rivers: Collection[str]) -> dict[str, list[float]]:
+    """Those asked for, or else the config's `flood_levels`."""
+    asked, configured = levels_by_river(above, rivers), config.flood_levels
+    if isinstance(configured, dict):
+        # The config may serve more rivers than this model has.
+        configured = {river: levels for river, levels in configured.items() if rivers_named(river, rivers)}
+    return asked if any(asked.values()) else levels_by_river(configured, rivers)
 
 
 def rivers_named(given: str, rivers: Collection[str]) -> list[str]:

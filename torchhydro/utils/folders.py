@@ -18,7 +18,7 @@ from torchhydro.errors import MachineError, TorchHydroError
 log = logging.getLogger("torchhydro")
 
 # Marks a folder as ours. It lists what we wrote, so that replacing a result spares the files a user has added.
-_MARK = ".torchhydro.json"
+MARK = ".torchhydro.json"
 _DRAFT = ".draft-"
 _KEPT = ".kept"
 # Of use only until the result is whole.
@@ -88,7 +88,7 @@ def reserve(out: Path, job: str, files: list[str]) -> None:
     out.mkdir(parents=True, exist_ok=True)
     earlier = (_read_mark(out) or {}).get("files", [])
     try:
-        _write_mark(out, {"files": sorted({*earlier, *files, _MARK}), "job": job})
+        _write_mark(out, {"files": sorted({*earlier, *files, MARK}), "job": job})
     except MachineError:
         with suppress(OSError):
             out.rmdir()  # Or, though empty, it would take the name that the same command wants next time.
@@ -156,7 +156,7 @@ def _prepare(partial: Path, identity: str | None) -> None:
 
 
 def _is_bare(partial: Path) -> bool:
-    return all(entry.name == _MARK or entry.name.startswith(_DRAFT) for entry in partial.iterdir())
+    return all(entry.name == MARK or entry.name.startswith(_DRAFT) for entry in partial.iterdir())
 
 
 def _is_worth_keeping(partial: Path, error: BaseException) -> bool:
@@ -196,14 +196,14 @@ def _remove(path: Path) -> None:
 
 def _read_mark(folder: Path) -> dict[str, Any] | None:
     try:
-        mark = json.loads((folder / _MARK).read_bytes())
+        mark = json.loads((folder / MARK).read_bytes())
     except (OSError, ValueError):
         return None
     return mark if isinstance(mark, dict) else None
 
 
 def _write_mark(folder: Path, mark: dict[str, Any]) -> None:
-    with replacing(folder / _MARK) as draft:
+    with replacing(folder / MARK) as draft:
         draft.write_text(json.dumps(mark), encoding="utf-8")
 
 

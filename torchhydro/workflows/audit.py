@@ -4,18 +4,20 @@ import logging
 import shutil
 from typing import Any
 
-from torchhydro.config import Config
+import pandas as pd
+
+from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
 from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
-from torchhydro.report.text import plain_text
+from torchhydro.report.text.audit_text import NEGLIGIBLE, audit_summary, audit_verdict
+from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.utils.folders import kept_folder, refuse_to_replace, staged
 from torchhydro.workflows.candidates import WITHOUT_LAYERS, RecordCache
-from torchhydro.workflows.compare import heading, interval_text, shared_rows, title, write_predictions
+from torchhydro.workflows.compare import heading, shared_rows, title, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import output_folder
 
 log = logging.getLogger("torchhydro")
 
@@ -24,20 +26,30 @@ _RUNS: dict[str, dict[str, Any]] = {
     "causal": {"protocol": "causal", "pretrained": False},
     "no_decomposition": {"protocol": "causal", **WITHOUT_LAYERS},
 }
-_LABELS = {"whole_series": "whole_series, as published", "causal": "causal", "no_decomposition": "no decomposition"}
 # Each is the NSE of the first run less that of the second.
 _DIFFERENCES = {
     "apparent_gain": ("whole_series", "no_decomposition"),
     "look_ahead": ("whole_series", "causal"),
     "real_gain": ("causal", "no_decomposition"),
 }
-_NEGLIGIBLE = 0.0005  # rounds to 0.000
 
 
-def audit(config: Config) -> str:
-    out = output_folder(config, "-audit")
-    refuse_to_replace(out, config.overwrite)
-    records = RecordCache(config)
+def audit(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> Result:
+    """Measure how much of a decomposition's gain is look-ahead.
+
+    Args:
+        config: A YAML file, a bundled config's name, or a mapping. The defaults if left out.
+        data: A file, a folder, a DataFrame, or a mapping of river names to DataFrames. By default `data.path`.
+        overrides: Dotted keys to change, as `["horizon=3"]` or `{"horizon": 3}`.
+        out: The folder to write, or True for a new one under `runs/`. By default the config's `out`, if it has one.
+
+    Returns:
+        A result whose `table` scores the model on the whole series, causally, and without its layers.
+    """
+    config = workflow_config(config, data, overrides, out)
+    destination = Destination(config, out, "-audit")
+    refuse_to_replace(destination.path, config.overwrite)
+    records = RecordCache(config, data)
     own = records.resolved({})
     if not own.model.layers:
         raise TorchHydroError(
@@ -51,7 +63,7 @@ def audit(config: Config) -> str:
             "The pretrained part only ever decomposes the past, so the audit is of the part trained from nothing."
         )
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
-    with staged(out, config.overwrite, identity="audit") as folder:
+    with staged(destination.path, config.overwrite, identity="audit") as folder:
         done = {}
         results = dict(zip(_RUNS, run_jobs(jobs, config, folder), strict=True))
         if all(isinstance(results[name], Failure) for name in ("whole_series", "causal")):
@@ -62,68 +74,26 @@ def audit(config: Config) -> str:
                 raise TorchHydroError(f"The audit's {name} run failed. {result.message}")
             done[name] = result
         tests, validations = shared_rows(done)
-        found = heading(records, done, tests, validations) | {"model": model_name(done["causal"].config)}
+        found: dict[str, Any] = heading(records, done, tests, validations) | {
+            "model": model_name(done["causal"].config)
+        }
         found |= {name: model_scores(table, config.flow_cuts) for name, table in tests.items()}
         found |= {name: nse_difference(tests[first], tests[second]) for name, (first, second) in _DIFFERENCES.items()}
         found["look_ahead_share"] = look_ahead_share(found)
-        found["verdict"] = verdict(found)
+        found["verdict"] = audit_verdict(found)
 
         write_json(folder / "audit.json", found)
         write_predictions(folder, done, tests)
         write_config(folder / "config.yaml", config)
         write_report(folder)
-    return f"{_summary(found)}\n\nSaved in {out}"
+    scores = {name: {key: value for key, value in found[name].items() if not isinstance(value, dict)} for name in _RUNS}
+    table = pd.DataFrame.from_dict(scores, orient="index").rename_axis("run")
+    return Result(destination, table, audit_summary(found, title(found)), "nse")
 
 
 def look_ahead_share(found: dict[str, Any]) -> float | None:
     """The part of the apparent gain that does not survive, from 0 to 1. None where there is no gain to explain."""
     apparent, real = found["apparent_gain"]["nse"], found["real_gain"]["nse"]
-    if apparent is None or real is None or apparent < _NEGLIGIBLE:
+    if apparent is None or real is None or apparent < NEGLIGIBLE:
         return None
     return min(1.0, max(0.0, 1 - real / apparent))
-
-
-def verdict(found: dict[str, Any]) -> str:
-    if any(found[name]["nse"] is None for name in _DIFFERENCES):
-        return "The river never changed in the test period, so NSE is undefined. Choose another split.test."
-    whole, causal, plain = (plain_text.number(found[name]["nse"], ratio=True) for name in _RUNS)
-    share, ahead, real = found["look_ahead_share"], found["look_ahead"], found["real_gain"]
-    if abs(ahead["nse"]) < _NEGLIGIBLE:
-        first = f"There is no look-ahead in this score: both protocols give an NSE of {causal}."
-    elif share is None:
-        first = f"Even on the whole series the decomposition gains nothing: an NSE of {whole}, and {plain} without it."
-    else:
-        part = "All" if share > 0.995 else "None" if share < 0.005 else f"{share:.0%}"
-        first = (
-            f"On the whole series the decomposition seems to raise NSE from {plain} to {whole}. "
-            f"{part} of that gain is look-ahead"
-        )
-        first += "." if share < 0.005 or _is_clear(ahead) else ", though on so few rows it could also be chance."
-    if not _is_clear(real) or abs(real["nse"]) < _NEGLIGIBLE:
-        effect = "makes no clear difference"
-    else:
-        effect = "helps" if real["nse"] > 0 else "does harm"
-    return f"{first} In a real forecast the decomposition {effect}: an NSE of {causal} with it, and {plain} without."
-
-
-def _is_clear(difference: dict[str, Any]) -> bool:
-    return difference["low"] is not None and not difference["low"] <= 0 <= difference["high"]
-
-
-def _summary(found: dict[str, Any]) -> str:
-    scores = [[label, *plain_text.score_cells(found[name])] for name, label in _LABELS.items()]
-    differences = [
-        [
-            name.replace("_gain", " gain").replace("_", "-"),
-            plain_text.number(found[name]["nse"], True),
-            interval_text(found[name]),
-        ]
-        for name in _DIFFERENCES
-    ]
-    return "\n\n".join(
-        [
-            f"{title(found)}\n{plain_text.table([found['model'], *plain_text.HEADLINE_SCORES.values()], scores)}",
-            plain_text.table(["", "NSE", "95% interval"], differences),
-            found["verdict"],
-        ]
-    )

@@ -7,41 +7,52 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.config import Config
 from torchhydro.config.compare import BacktestConfig
-from torchhydro.data.calendar import show_time, time_grid
+from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.data.calendar import time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.references import beyond_chance
-from torchhydro.evaluation.summary import summarise
+from torchhydro.evaluation.summary import score_table, summarise
 from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
+from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.candidates import RecordCache
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import output_folder
 
 _FOLDS = 5
 _MOST_FOLDS = 1000
-_MOST_ROWS = 24
 
 
-def backtest(config: Config) -> str:
+def backtest(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> Result:
+    """Step through the test period as an operator would, fitting afresh before each fold.
+
+    Args:
+        config: A YAML file, a bundled config's name, or a mapping. The defaults if left out.
+        data: A file, a folder, a DataFrame, or a mapping of river names to DataFrames. By default `data.path`.
+        overrides: Dotted keys to change, as `["horizon=3"]` or `{"horizon": 3}`.
+        out: The folder to write, or True for a new one under `runs/`. By default the config's `out`, if it has one.
+
+    Returns:
+        A result whose `table` scores the model and the simple references on `all` the rows, and on each fold's.
+    """
+    config = workflow_config(config, data, overrides, out)
+    destination = Destination(config, out, "-backtest")
+    refuse_to_replace(destination.path, config.overwrite)
     if config.protocol != "causal":
         raise TorchHydroError(
             "A backtest shows a model nothing after its origin, and protocol=whole_series shows it everything. Set "
             "protocol=causal, or measure the look-ahead with `torchhydro audit`."
         )
-    out = output_folder(config, "-backtest")
-    refuse_to_replace(out, config.overwrite)
-    records = RecordCache(config)
+    records = RecordCache(config, data)
     name = model_name(records.resolved({}))
     jobs, last_origins = _fold_jobs(records)
-    with staged(out, config.overwrite, identity="backtest") as folder:
+    with staged(destination.path, config.overwrite, identity="backtest") as folder:
         results = run_jobs(jobs, config, folder)
         folds, tables = [], []
         for number, (job, last, result) in enumerate(zip(jobs, last_origins, results, strict=True), 1):
@@ -55,7 +66,7 @@ def backtest(config: Config) -> str:
         if not tables:
             raise TorchHydroError(f"Every fold failed. Fold 1: {folds[0]['error']}")
         predictions = pd.concat(tables).sort_values(["series", "origin", "lead"], ignore_index=True)
-        metrics = {
+        metrics: dict[str, Any] = {
             "protocol": config.protocol,
             "model": name,
             **records.described(),
@@ -71,7 +82,9 @@ def backtest(config: Config) -> str:
         (folder / "predictions.csv").write_text(rows, encoding="utf-8")
         write_config(folder / "config.yaml", config)
         write_report(folder)
-    return f"{plain_text.score_summary(metrics)}\n\n{_fold_summary(folds)}\n\nSaved in {out}"
+    scores = {"all": metrics["test"]} | {fold["fold"]: fold["test"] for fold in metrics["folds"] if fold["test"]}
+    table = pd.concat({fold: score_table(own, config.protocol) for fold, own in scores.items()}, names=["fold"])
+    return Result(destination, table, f"{plain_text.score_summary(metrics)}\n\n{plain_text.fold_summary(folds)}")
 
 
 def _fold_jobs(records: RecordCache) -> tuple[list[Job], list[pd.Timestamp]]:
@@ -116,25 +129,3 @@ def _cuts(start: int, stop: int, settings: BacktestConfig) -> list[int]:
 def _since(rivers: Rivers, time: pd.Timestamp) -> Rivers:
     cut = {name: frame.iloc[frame.index.searchsorted(time) :] for name, frame in rivers.frames.items()}
     return replace(rivers, frames={name: frame for name, frame in cut.items() if len(frame)})
-
-
-def _fold_summary(folds: list[dict[str, Any]]) -> str:
-    scored = [fold for fold in folds if fold["test"]]
-    rows = [
-        [
-            f"{fold['fold']:>2} from {show_time(fold['start'])}",
-            *plain_text.score_cells(fold["test"]["model"]),
-            plain_text.number(fold["test"]["persistence"]["nse"], ratio=True),
-            plain_text.number(fold["test"]["ar"]["skill"], ratio=True),
-        ]
-        for fold in scored[:_MOST_ROWS]
-    ]
-    lines = [plain_text.table(["fold", *plain_text.HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows)]
-    if len(scored) > _MOST_ROWS:
-        lines.append(f"  and {len(scored) - _MOST_ROWS} more in metrics.json")
-    lines += [
-        plain_text.printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}")
-        for fold in folds
-        if fold["error"]
-    ]
-    return "\n".join(lines)

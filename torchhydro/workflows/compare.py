@@ -15,11 +15,11 @@ from torchhydro.model.defaults import model_name
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
+from torchhydro.results.result import Destination
 from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.candidates import Candidate, RecordCache, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
-from torchhydro.workflows.train import output_folder
 
 log = logging.getLogger("torchhydro")
 
@@ -29,7 +29,7 @@ NO_TEST_ROWS = Failure("Gaps leave it no forecast in the test period. Raise data
 
 
 def compare(config: Config) -> str:
-    out = output_folder(config, "-compare")
+    out = Destination(config, True, "-compare").path
     refuse_to_replace(out, config.overwrite)
     records = RecordCache(config)
     models = {candidate.name: candidate for candidate in candidates(records)}

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import logging
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,44 +12,36 @@ from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.weights import FILE_NAME, write_weights
-from torchhydro.report.text import plain_text
+from torchhydro.results.result import Destination
 from torchhydro.training.memory import enough_memory
 from torchhydro.training.pretraining.corpus import held_out, read_corpus
 from torchhydro.training.pretraining.fit import pretrain_network
 from torchhydro.utils.folders import partial_folder, refuse_to_replace, staged
 from torchhydro.workflows.jobs import write_config, write_json
-from torchhydro.workflows.train import is_follower, output_folder
+from torchhydro.workflows.train import is_follower
 
 log = logging.getLogger("torchhydro")
 
-_SCORES = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "loss": "loss"}
 
-
-def pretrain(config: Config) -> str:
+def pretrain(config: Config) -> tuple[Path, dict[str, Any]] | None:
+    """Returns the folder and its metrics, in the one process that writes them."""
     _refuse_unused(config)
-    out = output_folder(config, "-pretrained")
+    out = Destination(config, True, "-pretrained").path
     refuse_to_replace(out, config.overwrite)
     if is_follower(config):
         log.setLevel(logging.ERROR)
         with enough_memory(config):
             pretrain_network(config, read_corpus(config.data), partial_folder(out))
-        return ""
+        return None
     records = read_corpus(config.data)
     aside = held_out(records, config.pretrain.held_out)
     with staged(out, config.overwrite, _identity(config, records)) as folder, enough_memory(config):
         network, scores = pretrain_network(config, records, folder)
         write_weights(network, config.pretrain.name, folder / FILE_NAME)
-        write_json(folder / "metrics.json", {"rivers": len(records), "held_out": aside, "validation": scores})
+        metrics = {"rivers": len(records), "held_out": aside, "validation": scores}
+        write_json(folder / "metrics.json", metrics)
         write_config(folder / "config.yaml", config)
-    summary = f"Pretrained on {len(records) - len(aside):,} of {len(records):,} rivers."
-    kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
-    rows = [
-        [kind.replace("_", " "), *(plain_text.number(scores.get(f"{name}/{kind}"), ratio=True) for name in _SCORES)]
-        for kind in kinds
-    ]
-    if rows:
-        summary += f" Means over those set aside:\n{plain_text.table(['inputs', *_SCORES.values()], rows)}"
-    return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."
+    return out, metrics
 
 
 def _refuse_unused(config: Config) -> None:

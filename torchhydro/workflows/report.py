@@ -6,15 +6,15 @@ from pathlib import Path
 
 from torchhydro.report.charts.chart import Chart
 from torchhydro.report.pages.page import read_document, write_page
-from torchhydro.report.text.wording import counted
 from torchhydro.report.views import Wanted
 from torchhydro.utils.folders import adopt, replacing
 
 
-def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> str:
+def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> int:
+    """Returns how many figures were saved."""
     document = read_document(folder, Wanted(series, leads))
     write_page(document, folder)
-    lines = [f"Saved {folder / 'report.html'}"]
+    charts = []
     if figures:
         from torchhydro.report.charts.drawing import save
 
@@ -28,8 +28,7 @@ def report(folder: Path, figures: str | None, series: list[str] | None, leads: l
         for chart in charts:
             with replacing(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
                 save(chart, draft, document.banner)
-        lines.append(f"Saved {counted(len(charts), 'figure')} in {folder / 'figures'}")
-    return "\n".join(lines)
+    return len(charts)
 
 
 def _stem(chart: Chart) -> str:

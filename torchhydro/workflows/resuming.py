@@ -26,7 +26,7 @@ def identity_of(config: Config, rivers: Rivers, base: Model | None) -> str:
     return hashlib.sha256("".join(parts).encode()).hexdigest()
 
 
-def fit_once(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> Fit:
+def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> Fit:
     """`fit` in a staged folder, unless an earlier attempt there got as far as a finished model."""
     # Written last, so it shows that the model beside it is whole.
     validation = kept_folder(folder) / "validation.parquet"

@@ -11,6 +11,7 @@ from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import pretrained_obstacle
 from torchhydro.report.text.plain_text import score_summary
+from torchhydro.results.run_folder import write_run
 from torchhydro.training import fine_tuning
 from torchhydro.training.memory import enough_memory
 from torchhydro.training.prepared import read_inputs
@@ -27,8 +28,7 @@ from torchhydro.tuning.storage import Database, turn_at
 from torchhydro.tuning.tensorboard import TrialWriter
 from torchhydro.tuning.worker import Worker
 from torchhydro.utils.folders import staged
-from torchhydro.workflows.resuming import fit_once
-from torchhydro.workflows.train import evaluate, write_run
+from torchhydro.workflows.resuming import fit_or_resume
 
 
 @quiet_optuna()
@@ -78,8 +78,8 @@ def tune(config: Config) -> str:
             TrialWriter(partial, config, survey.parameters).add(results.trials)
             rivers = records.of(winner)
             with enough_memory(winner):
-                fitted = fit_once(winner, rivers, base, partial)
-                scores = write_run(partial, evaluate(fitted, rivers), rivers)
+                fitted = fit_or_resume(winner, rivers, base, partial)
+                scores = write_run(partial, fitted, rivers).summary
         if config.pretrained is None and not pretrained_obstacle(fitted.model.config, rivers.step):
             command = f"torchhydro train {shlex.quote(str(out / 'config.yaml'))} pretrained=true out=NEW"
             scores += f"\n\nThis model learnt from nothing. The pretrained one usually adds to it: {command}"

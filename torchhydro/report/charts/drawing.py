@@ -3,6 +3,7 @@
 import logging
 import textwrap
 import warnings
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,21 @@ _DATE_FORMATS: dict[str, Any] = {
 }
 
 
+class NotebookFigure(Figure):
+    """A notebook shows a plain `Figure` only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        picture = BytesIO()
+        self.savefig(picture, format="png", dpi=_PIXELS_PER_INCH)
+        return picture.getvalue()
+
+
 def draw(chart: Chart, warning: str = "") -> Figure:
     heights = [panel.height for panel in chart.panels]
     width = 9.5 if chart.wide else 5.5
-    figure = Figure(figsize=(width, sum(heights) / _PIXELS_PER_INCH + 1.2 + 0.4 * bool(warning)), layout="constrained")
+    figure = NotebookFigure(
+        figsize=(width, sum(heights) / _PIXELS_PER_INCH + 1.2 + 0.4 * bool(warning)), layout="constrained"
+    )
     column = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     legend: dict[str, Any] = {}
     for axes, panel in zip(column, chart.panels, strict=True):

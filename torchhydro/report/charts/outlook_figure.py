@@ -12,7 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from torchhydro.model.morning import Morning
 from torchhydro.report.charts.chart import GREY, INK, VERMILION, Chart, shortened
-from torchhydro.report.charts.drawing import _draw_mark, _literal, _set_axis
+from torchhydro.report.charts.drawing import NotebookFigure, _draw_mark, _literal, _set_axis
 from torchhydro.report.charts.outlook_chart import by_threat, river_chart
 from torchhydro.report.pages.outlook_page import subtitle, worded
 from torchhydro.report.text.wording import counted, place
@@ -31,7 +31,7 @@ def outlook_figure(morning: Morning) -> Figure:
     down = -(-len(shown) // across)
     lines = _heading(morning, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
     head = _LINE * (len(lines) + 2.8)
-    figure = Figure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
+    figure = NotebookFigure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
     top, body = figure.subfigures(2, squeeze=False, height_ratios=[head, _HEIGHT * down], hspace=0).flat
     left, title = _MARGIN / figure.get_figwidth(), _literal(shortened(place([river.name for river in rivers])))
     top.text(left, 1 - 1.6 * _LINE / head, title, fontsize=13, fontweight="bold", color=INK)

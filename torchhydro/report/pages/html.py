@@ -144,3 +144,11 @@ def _array(values: Any) -> str:
     offset = np.abs(known).max() / np.ptp(known) if len(known) and np.ptp(known) else 100
     style = f".{5 + max(round(math.log10(offset)), 0)}g"
     return f"[{','.join(format(value, style) if math.isfinite(value) else 'null' for value in values.tolist())}]"
+
+
+def notebook_html(text: str, figure: Any) -> str:
+    """A result's terminal text, with its main picture if it has one."""
+    parts = [f'<pre style="white-space: pre-wrap">{escape(text)}</pre>']
+    if figure is not None:
+        parts.append(f'<img alt="Chart" src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}">')
+    return "\n".join(parts)

@@ -51,7 +51,7 @@ def read_document(folder: Path, wanted: Wanted) -> Document:
             f"{folder} holds pretrained weights, which have no report. See its metrics.json, or run "
             f"tensorboard --logdir {folder}."
         )
-    if not any((folder / name).is_file() for name in _KINDS.keys() - {"model.json"}):
+    if not any((folder / name).is_file() for name in _KINDS):
         found = "holds no scores" if folder.is_dir() else "is not a folder"
         raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
     with intact(folder, "one of its files"):

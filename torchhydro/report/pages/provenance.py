@@ -12,7 +12,9 @@ def provenance(folder: Path, command: str, saved: dict[str, Any], more: dict[str
     """`saved` is the result's JSON file, with whichever it has of `data_hash`, `step` and `versions`."""
     config = read_config(folder)
     data = config.get("data") or {}
-    path = data.get("path") or f"the bundled example {data.get('example', 'shenandoah')}"
+    example = data.get("example", "shenandoah")
+    from_memory = example not in saved["rivers"] if "periods" in saved else saved.get("from_memory")
+    path = data.get("path") or ("a table given in Python" if from_memory else f"the bundled example {example}")
     versions = read_json(folder, "versions.json") if (folder / "versions.json").exists() else saved.get("versions", {})
     facts = {
         "data": ", ".join(path) if isinstance(path, list) else path,

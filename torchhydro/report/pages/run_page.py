@@ -23,7 +23,19 @@ from torchhydro.report.views import Views, Wanted, river_skills
 
 
 def run_document(folder: Path, wanted: Wanted) -> Document:
-    return _Run(folder, wanted).document()
+    if any((folder / name).exists() for name in ("metrics.json", "predictions.csv")):
+        return _Run(folder, wanted).document()
+    spec = read_json(folder, "model.json")
+    target, config = spec["config"]["data"]["target"], spec["config"]
+    mend = "It was saved without them. In Python, Forecaster.load(FOLDER).score(record) scores it on any record."
+    return Document(
+        "Saved model",
+        f"{place(list(spec['rivers']))}: {with_unit(target, spec['units'].get(target))}",
+        f"Forecasts {ahead(config['horizon'], spec['step'])}.",
+        [Card("Scores", "None", mend)],
+        [provenance(folder, "train", spec, {"learnt until": show_time(spec["periods"]["test"])})],
+        banner="" if config["protocol"] == "causal" else WHOLE_SERIES_WARNING,
+    )
 
 
 class _Run:

@@ -1,6 +1,7 @@
 """Results as plain text, for the terminal and for CSV files."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     )
 
 
+def first_rows(header: Sequence[str], rows: Sequence[Sequence[str]], file: str) -> str:
+    """A table that fits a screen, and says which file has the rest."""
+    more = f"\n  and {len(rows) - _MOST_ROWS} more in {file}" if len(rows) > _MOST_ROWS else ""
+    return table(header, rows[:_MOST_ROWS]) + more
+
+
 def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
@@ -121,8 +128,7 @@ def score_summary(metrics: dict[str, Any]) -> str:
 
 def _breakdown(label: str, groups: dict[str, Any], best: dict[str, list[str]]) -> str:
     rows = [[name, *score_cells(group["model"]), *best[name]] for name, group in groups.items()]
-    more = f"\n  and {len(rows) - _MOST_ROWS} more in metrics.json" if len(rows) > _MOST_ROWS else ""
-    return table([label, *HEADLINE_SCORES.values(), *BEST_HEADER], rows[:_MOST_ROWS]) + more
+    return first_rows([label, *HEADLINE_SCORES.values(), *BEST_HEADER], rows, "metrics.json")
 
 
 def forecast_summary(forecast: pd.DataFrame) -> str:
@@ -134,3 +140,35 @@ def forecast_summary(forecast: pd.DataFrame) -> str:
     ]
     more = f"\n  and {len(forecast) - _MOST_ROWS} more in forecast.csv" if len(forecast) > _MOST_ROWS else ""
     return "Next forecast\n" + table(["river"] * many + ["time", *values], rows) + more
+
+
+def fold_summary(folds: list[dict[str, Any]]) -> str:
+    scored = [fold for fold in folds if fold["test"]]
+    rows = [
+        [
+            f"{fold['fold']:>2} from {show_time(fold['start'])}",
+            *score_cells(fold["test"]["model"]),
+            number(fold["test"]["persistence"]["nse"], ratio=True),
+            number(fold["test"]["ar"]["skill"], ratio=True),
+        ]
+        for fold in scored
+    ]
+    lines = [first_rows(["fold", *HEADLINE_SCORES.values(), "persistence NSE", "AR skill"], rows, "metrics.json")]
+    lines += [
+        printable(f"Fold {fold['fold']} is left out of the scores: {fold['error']}") for fold in folds if fold["error"]
+    ]
+    return "\n".join(lines)
+
+
+def pretraining_summary(out: Path, metrics: dict[str, Any]) -> str:
+    scores, rivers = metrics["validation"], metrics["rivers"]
+    labels = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "loss": "loss"}
+    summary = f"Pretrained on {rivers - len(metrics['held_out']):,} of {rivers:,} rivers."
+    kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
+    rows = [
+        [kind.replace("_", " "), *(number(scores.get(f"{name}/{kind}"), ratio=True) for name in labels)]
+        for kind in kinds
+    ]
+    if rows:
+        summary += f" Means over those set aside:\n{table(['inputs', *labels.values()], rows)}"
+    return f"{summary}\n\nSaved in {out}. To use it, add pretrained={out} to `forecast` or `train`."

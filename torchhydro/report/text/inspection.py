@@ -1,4 +1,4 @@
-"""Show how a file was read, what is in it, and how to train on it."""
+"""How a file was read, what is in it, and how to train on it."""
 
 import json
 import os
@@ -29,7 +29,7 @@ _ROWS_FOR_STATISTICS = 100_000
 _STUCK_STEPS = 30
 
 
-def inspect(source: Source, options: ReadOptions, target: str | None) -> str:
+def describe_source(source: Source, options: ReadOptions, target: str | None) -> str:
     """The text that `torchhydro inspect` prints."""
     rivers = read_rivers(source, options)
     name, first = next(iter(rivers.items()))

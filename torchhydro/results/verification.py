@@ -13,9 +13,9 @@ from torchhydro.evaluation.extremes import Level, choose_levels, verify_extremes
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps
-from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
 from torchhydro.report.pages.extreme_blocks import given_levels
+from torchhydro.results.hindcast import hindcast_test_period
 
 log = logging.getLogger("torchhydro")
 
@@ -25,7 +25,7 @@ _MOST_QUANTILES = 99
 def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The test period's hindcast with each row's `crps`, and the entries that it adds to `metrics.json`."""
     config, test = model.config, pd.Timestamp(model.spec.periods["test"])
-    forecaster, floods = Forecaster._of(model), given_levels(config.flood_levels, list(model.spec.rivers))
+    floods = given_levels(config.flood_levels, list(model.spec.rivers))
     if isinstance(config.flood_levels, dict) and sum(map(bool, floods.values())) < len(config.flood_levels):
         log.warning("Some of flood_levels are for no river of this run, whose rivers include %s.", next(iter(floods)))
     tables, extremes = [], {}
@@ -33,7 +33,7 @@ def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[
     for name, given in floods.items():
         record = rivers.frames[name].iloc[:, 0]
         levels = choose_levels(record[record.index < test], given)
-        table = _hindcast(forecaster, replace(rivers, frames={name: rivers.frames[name]}), levels)
+        table = _hindcast(model, replace(rivers, frames={name: rivers.frames[name]}), levels)
         if len(table):
             extremes[name] = verify_extremes(table, levels)
         tables.append(table.drop(columns=[level.column for level in levels]))
@@ -60,14 +60,14 @@ def rain_details(model: Model, rivers: Rivers, shown: Sequence[str]) -> dict[str
     return {"name": column, "unit": model.spec.units.get(column), "by_series": by_series}
 
 
-def _hindcast(forecaster: Forecaster, river: Rivers, levels: list[Level]) -> pd.DataFrame:
-    asked, above = forecaster.config.quantiles, [level.value for level in levels]
+def _hindcast(model: Model, river: Rivers, levels: list[Level]) -> pd.DataFrame:
+    asked, above = model.config.quantiles, [level.value for level in levels]
     names = [quantile_name(level) for level in CRPS_LEVELS]
     if len(together := sorted({*asked, *CRPS_LEVELS})) > _MOST_QUANTILES:
-        table = forecaster.hindcast(river, above=above)
-        members = forecaster.hindcast(river, quantiles=CRPS_LEVELS)[names]
+        table = hindcast_test_period(model, river, asked, above)
+        members = hindcast_test_period(model, river, CRPS_LEVELS)[names]
     else:
-        table = forecaster.hindcast(river, quantiles=together, above=above)
+        table = hindcast_test_period(model, river, together, above)
         members, table = table[names], table.drop(columns=list({*names} - {*map(quantile_name, asked)}))
     scores = crps(table["observed"].to_numpy(), members.to_numpy())
     return pd.concat([table, pd.Series(scores, table.index, name="crps")], axis=1)

@@ -1,0 +1,93 @@
+"""A decomposed record as a table, a page and terminal text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from torchhydro.config import Config
+from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.model.chain import Chain, total_lookback
+from torchhydro.report.charts.chart import Chart
+from torchhydro.report.charts.layer_charts import components_chart, scale_note
+from torchhydro.report.document import Document, Section
+from torchhydro.report.text import plain_text
+from torchhydro.report.text.wording import counted, place, span
+
+_MOST_PLOTS = 12
+_STEPS_ON_THE_PAGE = 40_000
+
+
+@dataclass(frozen=True)
+class Components:
+    tables: dict[str, pd.DataFrame]
+    """Per river: the record, then its components."""
+    quantity: str
+    layers: str
+    warning: str
+    notes: list[str]
+
+    def table(self) -> pd.DataFrame:
+        table = pd.concat(self.tables, names=["series"]).reset_index()
+        return table.assign(protocol="whole_series") if self.warning else table
+
+    def first_chart(self) -> Chart:
+        river = next(iter(self.tables))
+        return components_chart(self._labelled(river), f"{river}: {self.layers}")
+
+    def document(self, rivers: Sequence[str] | None = None) -> Document:
+        shown = list(rivers or self.tables)[:_MOST_PLOTS]
+        caption = "Drag across the chart to zoom in, and double-click to see it all."
+        if len(shown) < len(self.tables):
+            caption += f" These are the first {len(shown)} rivers; components.csv has them all."
+        most = _STEPS_ON_THE_PAGE // len(shown)
+        charts = [
+            replace(components_chart(self._labelled(river), river, caption, most), view={"river": river})
+            for river in shown
+        ]
+        title, section = f"{place(list(self.tables))}: {self.quantity}", Section(f"Components by {self.layers}", charts)
+        return Document("Decomposition", title, " ".join(self.notes), [], [section], self.warning, {"river": shown})
+
+    def summary(self) -> str:
+        river, table = next(iter(self.tables.items()))
+        title = f"{river}: {self.quantity} by {self.layers}, {span(table.index[[0, -1]])}"
+        if len(self.tables) > 1:
+            title += f" (the first of {len(self.tables)} rivers)"
+        rows = [
+            [str(name), plain_text.number(column.mean()), plain_text.number(column.std(ddof=0))]
+            for name, column in table.items()
+        ]
+        spreads = plain_text.first_rows(["", "mean", "standard deviation"], rows, "components.csv")
+        verdict = self.warning or "Each component's value comes from that step and earlier ones."
+        return f"{plain_text.printable(title)}\n{spreads}\n\n" + "\n".join([*self.notes, verdict])
+
+    def _labelled(self, river: str) -> pd.DataFrame:
+        if river not in self.tables:
+            raise TorchHydroError(f"There is no river '{river}'. {did_you_mean(river, self.tables)}")
+        return self.tables[river].rename(columns={"observed": self.quantity})
+
+
+def look_ahead_warning(chain: Chain, config: Config) -> str:
+    """A warning, or nothing where each value comes from the past alone."""
+    mend = "Do not score forecasts made from them: torchhydro train decomposes only the past."
+    if (lookback := total_lookback(chain.layers)) is None:
+        return f"These components look ahead: each value depends on later ones, as the whole record is split. {mend}"
+    if config.protocol != "causal" and any(getattr(layer, "boundary", "") == "periodic" for layer in chain.layers):
+        steps = counted(lookback, "step")
+        return f"These components look ahead in their first {steps}, which wrap round the record. {mend}"
+    return ""
+
+
+def component_notes(records: dict[str, pd.Series], config: Config) -> list[str]:
+    scaling = config.data.scaling or "none"
+    notes = [scale_note(scaling)]
+    if scaling != "none":
+        notes[0] += " The scaling's constants come from the whole record."
+    if missing := sum(
+        record.loc[: record.last_valid_index()].ffill().count() - record.count() for record in records.values()
+    ):
+        notes.append(
+            f"Gaps ({counted(missing, 'step')}) stay empty. The last value before each stood in while decomposing, "
+            "which disturbs the components beside it."
+        )
+    return notes

@@ -1,0 +1,56 @@
+"""An audit's findings in words."""
+
+from typing import Any
+
+from torchhydro.report.text import plain_text
+from torchhydro.report.text.wording import between
+
+NEGLIGIBLE = 0.0005  # rounds to 0.000
+_LABELS = {"whole_series": "whole_series, as published", "causal": "causal", "no_decomposition": "no decomposition"}
+_DIFFERENCES = {"apparent_gain": "apparent gain", "look_ahead": "look-ahead", "real_gain": "real gain"}
+
+
+def audit_verdict(found: dict[str, Any]) -> str:
+    if any(found[name]["nse"] is None for name in _DIFFERENCES):
+        return "The river never changed in the test period, so NSE is undefined. Choose another split.test."
+    whole, causal, plain = (plain_text.number(found[name]["nse"], ratio=True) for name in _LABELS)
+    share, ahead, real = found["look_ahead_share"], found["look_ahead"], found["real_gain"]
+    if abs(ahead["nse"]) < NEGLIGIBLE:
+        first = f"There is no look-ahead in this score: both protocols give an NSE of {causal}."
+    elif share is None:
+        first = f"Even on the whole series the decomposition gains nothing: an NSE of {whole}, and {plain} without it."
+    else:
+        part = "All" if share > 0.995 else "None" if share < 0.005 else f"{share:.0%}"
+        first = (
+            f"On the whole series the decomposition seems to raise NSE from {plain} to {whole}. "
+            f"{part} of that gain is look-ahead"
+        )
+        first += "." if share < 0.005 or _is_clear(ahead) else ", though on so few rows it could also be chance."
+    if not _is_clear(real) or abs(real["nse"]) < NEGLIGIBLE:
+        effect = "makes no clear difference"
+    else:
+        effect = "helps" if real["nse"] > 0 else "does harm"
+    return f"{first} In a real forecast the decomposition {effect}: an NSE of {causal} with it, and {plain} without."
+
+
+def _is_clear(difference: dict[str, Any]) -> bool:
+    return difference["low"] is not None and not difference["low"] <= 0 <= difference["high"]
+
+
+def audit_summary(found: dict[str, Any], title: str) -> str:
+    scores = [[label, *plain_text.score_cells(found[name])] for name, label in _LABELS.items()]
+    differences = [
+        [
+            label,
+            plain_text.number(found[name]["nse"], True),
+            between(found[name]),
+        ]
+        for name, label in _DIFFERENCES.items()
+    ]
+    return "\n\n".join(
+        [
+            f"{title}\n{plain_text.table([found['model'], *plain_text.HEADLINE_SCORES.values()], scores)}",
+            plain_text.table(["", "NSE", "95% interval"], differences),
+            found["verdict"],
+        ]
+    )

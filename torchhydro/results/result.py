@@ -1,0 +1,124 @@
+"""What a workflow returns, and where it writes."""
+
+import shutil
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchhydro.config import Config, load_config
+from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.report.document import Document
+from torchhydro.report.pages.page import read_document
+from torchhydro.report.views import Wanted
+from torchhydro.utils.folders import MARK, fresh_folder, staged
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Out = str | Path | bool | None
+
+
+def workflow_config(config: ConfigSource, data: Any, overrides: Overrides, out: Out) -> Config:
+    loaded = load_config(config, overrides).with_data(data)
+    return loaded.updated({"out": out}) if isinstance(out, str | Path) else loaded
+
+
+class Destination:
+    """The config's `out`; or if `out` is True, a new folder under `runs/`; or else one that lasts as this does."""
+
+    def __init__(self, config: Config, out: Out, suffix: str = "") -> None:
+        self.temporary: TemporaryDirectory[str] | None = None
+        if config.out is not None:
+            self.path = Path(config.out).expanduser()
+        elif out:
+            record = config.data.path or config.data.example
+            self.path = fresh_folder(Path(record if isinstance(record, str) else record[0]).stem + suffix)
+        else:
+            self.temporary = TemporaryDirectory(prefix="torchhydro-", ignore_cleanup_errors=True)
+            self.path = Path(self.temporary.name) / "result"
+
+
+class Result:
+    """What `train`, `tune`, `compare`, `audit`, `backtest` and `decompose` return. It prints as their commands do.
+
+    Attributes:
+        table: Its main figures, which each workflow describes.
+        folder: Its files, `report.html` among them. Unless `out` was given, they last only as long as this object.
+    """
+
+    def __init__(
+        self,
+        destination: Destination,
+        table: pd.DataFrame,
+        summary: str,
+        main_chart: str = "hydrograph",
+        read_page: Callable[[Path, Wanted], Document] = read_document,
+        written: bool = True,
+    ) -> None:
+        self._written = written  # Of the processes of one fit, only the first writes.
+        self.table, self.folder = table, destination.path.absolute()
+        self._destination, self._summary, self._main_chart, self._read_page = (
+            destination,
+            summary,
+            main_chart,
+            read_page,
+        )
+
+    @cached_property
+    def charts(self) -> list[str]:
+        """The names that `plot` takes."""
+        return list(dict.fromkeys(chart.name for chart in self._read_page(self.folder, Wanted()).charts))
+
+    def plot(self, chart: str | None = None, *, series: str | None = None, lead: int | None = None) -> "Figure":
+        """Draw one of the report's charts.
+
+        Args:
+            chart: One of `charts`. By default the one that says most.
+            series: The river, where there are several.
+            lead: The lead, where there are several.
+
+        Returns:
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+        """
+        from torchhydro.report.charts.drawing import draw
+
+        page = self._read_page(self.folder, Wanted([series] if series else None, [lead] if lead else None))
+        first_of_each = {one.name: one for one in reversed(page.charts)}
+        if not first_of_each:
+            raise TorchHydroError("This result has nothing to draw. Hold out a test period, as with split.test=0.25.")
+        if chart is not None and chart not in first_of_each:
+            raise TorchHydroError(f"There is no chart '{chart}'. {did_you_mean(chart, self.charts)}")
+        return draw(first_of_each.get(chart or self._main_chart, page.charts[0]), page.banner)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
+        """Write the folder that the command would have written.
+
+        Args:
+            folder: Where.
+            overwrite: Replace an earlier result there.
+
+        Returns:
+            That folder.
+        """
+        folder = Path(folder).expanduser()
+        if self.folder.resolve() in folder.resolve().parents:
+            raise TorchHydroError(f"{folder} lies inside this result's own folder. Choose one beside it.")
+        if self._written and folder.resolve() != self.folder.resolve():
+            with staged(folder, overwrite) as partial:
+                shutil.copytree(self.folder, partial, ignore=shutil.ignore_patterns(MARK), dirs_exist_ok=True)
+        return folder
+
+    def __repr__(self) -> str:
+        if self._destination.temporary or not self._written:
+            return self._summary
+        return f"{self._summary}\n\nSaved in {self._destination.path}"
+
+    def _repr_html_(self) -> str:
+        from torchhydro.report.pages.html import notebook_html
+
+        return notebook_html(repr(self), self.plot() if self.charts else None)

@@ -1,0 +1,112 @@
+"""Scoring a fitted model once on its test period, and writing all that a run folder holds beside the model."""
+
+import json
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.data.rivers import Rivers
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.comparison import span
+from torchhydro.evaluation.summary import summarise
+from torchhydro.model.fitted import Model
+from torchhydro.model.matching import read_for
+from torchhydro.model.morning import Request, forecast_morning
+from torchhydro.model.thresholds import levels_or_configured
+from torchhydro.report.details import model_details
+from torchhydro.report.outlook import Outlook
+from torchhydro.report.pages.page import write_report
+from torchhydro.report.tensorboard import log_run
+from torchhydro.report.text import plain_text
+from torchhydro.report.views import river_skills, spread_by_skill
+from torchhydro.results.verification import rain_details, verified_hindcast
+from torchhydro.training.fit import Fit
+
+log = logging.getLogger("torchhydro")
+
+
+@dataclass(frozen=True)
+class WrittenRun:
+    metrics: dict[str, Any]
+    summary: str
+    """The scores and the next forecast, for the terminal."""
+
+
+def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
+    """Fill a folder that already holds the model."""
+    model = fitted.model
+    predictions, metrics = _evaluate(fitted, rivers)
+    (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
+    rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
+    (folder / "predictions.csv").write_text(plain_text.to_csv(rows), encoding="utf-8")
+    shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
+    details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
+    log_run(folder / "tensorboard", model.config, metrics, predictions, details)
+    try:
+        forecast = _next_forecast(model, rivers)
+    except TorchHydroError as error:
+        outlook = details["no_forecast"] = str(error)
+    else:
+        (folder / "forecast.csv").write_text(plain_text.to_csv(forecast), encoding="utf-8")
+        outlook = plain_text.forecast_summary(forecast)
+    (folder / "details.json").write_text(json.dumps(details, allow_nan=False), encoding="utf-8")
+    write_report(folder)
+    return WrittenRun(metrics, f"{plain_text.score_summary(metrics)}\n\n{outlook}")
+
+
+def _evaluate(fitted: Fit, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
+    model, config = fitted.model, fitted.model.config
+    predictions, verified = verified_hindcast(model, rivers)
+    _note_unscored(model, rivers, predictions)
+    _note_unseen_seasons(model)
+    tables = {"validation": fitted.validation, "test": predictions}
+    return predictions, {
+        "protocol": config.protocol,
+        "model": model.spec.name,
+        "target": config.data.target,
+        "unit": model.spec.units.get(str(config.data.target)),
+        "scored": {period: span(table) for period, table in tables.items()},
+        **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},
+        **verified,
+    }
+
+
+def _next_forecast(model: Model, rivers: Rivers) -> pd.DataFrame:
+    model.refuse_whole_series()
+    request = Request(None, model.config.quantiles, levels_or_configured((), model.config, model.spec.rivers))
+    morning = forecast_morning(model.with_weather_ahead(True), [read_for(model.spec, rivers, None, {})], request)
+    # The records that a model is trained on need not end together.
+    faults = [fault for fault in morning.faults if fault.kind != "stops_early"]
+    forecast = Outlook(replace(morning, faults=faults), []).table
+    for warning in forecast.attrs["warnings"]:
+        log.warning("%s", warning, extra={"label": "warning"})
+    return forecast
+
+
+def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> None:
+    scored = predictions.loc[predictions["lead"] == 1, "series"].value_counts()
+    shortfalls = []
+    for name in model.spec.rivers:
+        test = rivers.frames[name].loc[pd.Timestamp(model.spec.periods["test"]) :]
+        observed = test.iloc[:, 0].count()
+        if scored.get(name, 0) < 0.9 * observed:
+            shortfalls.append(f"{scored.get(name, 0):,} of {observed:,} in {name} (gaps in '{test.count().idxmin()}')")
+        elif not observed and model.config.split.test:
+            shortfalls.append(f"none in {name} (no observations)")
+    if shortfalls:
+        more = f", and so for {len(shortfalls) - 5} more rivers" if len(shortfalls) > 5 else ""
+        log.warning("Not every test step could be forecast and scored: %s%s.", "; ".join(shortfalls[:5]), more)
+
+
+def _note_unseen_seasons(model: Model) -> None:
+    periods = model.spec.periods
+    days = (pd.Timestamp(periods["test"]) - pd.Timestamp(periods["start"])).days
+    if days < 365 and not model.config.training.start_from and not model.config.pretrained:
+        log.warning(
+            "The model learnt from %d days, so in other seasons its forecasts and intervals may fail. Give a longer "
+            "record, or fine-tune a model of other rivers with training.start_from.",
+            days,
+        )
