@@ -202,7 +202,17 @@ class Forecaster:
         weather_ahead: WeatherAhead = "forecast",
         **read_options: Any,
     ) -> Outlook:
-        """The forecast of `predict`, which describes the arguments, with its warnings, JSON and picture.
+        """The forecast of `predict`, with its warnings, JSON and picture.
+
+        Args:
+            data: The latest record, with any inputs known ahead in the rows after it.
+            origin: Forecast from this earlier time instead.
+            quantiles: Other quantiles than the config's.
+            above: Flood levels, or a mapping of rivers to theirs.
+            series: Which of the model's rivers a single record is, if its name does not say.
+            max_age: Such as `"2D"`. A river whose last observation is older is not forecast.
+            weather_ahead: `"measured"` if the weather after the origin is no forecast.
+            read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
 
         Returns:
             An object with `table`, `warnings`, `notes`, `to_json()`, `plot()` and `save_plot(path)`.
@@ -240,10 +250,15 @@ class Forecaster:
         """Every forecast of an observed step in a period, beside the simple references on the same rows.
 
         Args:
-            data: The record. The other arguments but these two are as in `predict`.
+            data: The record. By default the one that it was fitted on.
             start: The first time forecast; by default the start of the test period. Without fitting, that is the last
                 quarter of `data`, and a forecast needs 90 days before it.
             end: The first time after the period; by default the end of `data`.
+            quantiles: Other quantiles than the config's.
+            above: Flood levels, or a mapping of rivers to theirs; each adds a column with the chance of passing it.
+            series: Only this river, or which of the model's rivers a single record is.
+            weather_ahead: `"forecast"` widens the pretrained model's quantiles for errors in the inputs known ahead.
+            read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
 
         Returns:
             A row per river, origin and lead.

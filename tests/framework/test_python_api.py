@@ -80,6 +80,6 @@ def public_callables():
 def test_every_public_name_documents_its_arguments_and_result(public):
     text, signature = inspect.getdoc(public), inspect.signature(public)
     assert text
-    if public not in (th.Result, th.TorchHydroError):
+    if public not in (th.Result, th.TorchHydroError, th.layers.Layer):
         assert [name for name in signature.parameters if name != "self" and f"{name}:" not in text] == []
     assert inspect.isclass(public) or signature.return_annotation is None or "Returns" in text

@@ -11,6 +11,8 @@ class AR(Linear):
     """Least squares on the latest values, with an intercept and one equation per lead.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         order: How many of the latest values to use, unless data.lags is given.
     """
 

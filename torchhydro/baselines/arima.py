@@ -40,6 +40,8 @@ class ARIMA(SeriesModel):
     """ARIMA or seasonal ARIMA, with orders chosen by stationarity tests and a stepwise search on AICc.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         order: [p, d, q]. Chosen from the training rows if left out.
         seasonal: Add seasonal terms if the record has 2 to 24 steps a year.
         seasonal_order: [P, D, Q], which implies seasonal. Chosen, each 0 or 1, if left out.

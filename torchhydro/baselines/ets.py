@@ -53,6 +53,8 @@ class ETS(SeriesModel):
     """Exponential smoothing, in whichever of the 30 forms suits the series and has the lowest AICc.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         error: A is additive and M multiplicative, which needs a positive series.
         trend: N is none, A additive and M multiplicative; d damps it.
         season: N is none, A additive and M multiplicative. It needs 2 to 24 steps a year.

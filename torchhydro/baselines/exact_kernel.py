@@ -80,6 +80,8 @@ class ExactSVR(_KernelMachine):
     """Exact epsilon support vector regression, solved by scikit-learn.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma |x - y|^2) or tanh(gamma x.y + coef0), in that order.
         C: The cost of an error beyond epsilon. More fits the training rows more closely.
         gamma: The kernel's scale; "scale" is 1 / (features * variance).
@@ -139,6 +141,8 @@ class LSSVM(_KernelMachine):
     """The least squares support vector machine of Suykens and Vandewalle.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma |x - y|^2) or tanh(gamma x.y + coef0), in that order.
         C: The cost of a squared error, which LSSVM papers call gamma.
         gamma: The kernel's scale, 1 / sigma^2 in LSSVM papers; "scale" is 1 / (features * variance).

@@ -12,7 +12,12 @@ from torchhydro.settings import SearchSpace, Share, checked
 
 
 class Persistence(SeriesModel):
-    """The latest observation, at every lead."""
+    """The latest observation, at every lead.
+
+    Args:
+        features: The width of its input.
+        outputs: The number of leads.
+    """
 
     @checked
     def __init__(self, features: int, outputs: int) -> None:
@@ -31,6 +36,8 @@ class Climatology(SeriesModel):
     """The training mean for the time of year.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         smoothing: The share of the year that each mean covers. The default is 31 days, or one month of monthly data.
     """
 

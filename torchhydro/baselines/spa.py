@@ -16,6 +16,8 @@ class SPA(SolvedHead):
     """The similarity forecast of set pair analysis, on inputs cut into low, middle and high classes.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         neighbours: How many of the best matches to average, weighted by connection. Ties with the last one count too.
         discrepancy: What an input in the adjacent class adds to a connection; the same class adds 1, the opposite -1.
     """

@@ -70,7 +70,12 @@ class Head(nn.Module):
 
 
 class SolvedHead(Head):
-    """A head that is fitted in one call rather than over epochs."""
+    """A head that is fitted in one call rather than over epochs.
+
+    Args:
+        features: The width of its input.
+        outputs: The number of leads.
+    """
 
     precision = torch.float64
 
@@ -81,7 +86,12 @@ class SolvedHead(Head):
 
 @dataclass(frozen=True)
 class Seasons:
-    """Where each step lies in the year: `position` runs from 0 to `period - 1`."""
+    """Where each step lies in the year.
+
+    Args:
+        period: The steps in a year.
+        position: Each step's place, from 0 to `period - 1`.
+    """
 
     period: int
     position: np.ndarray
@@ -91,6 +101,10 @@ class SeriesHead(Head):
     """A statistical model of one series: fitted once, then rolled forward without refitting.
 
     `values` is `(time,)` with NaN where missing. `seasons` covers those steps and `outputs` more.
+
+    Args:
+        features: The width of its input.
+        outputs: The number of leads.
     """
 
     univariate = True

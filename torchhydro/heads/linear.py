@@ -14,6 +14,8 @@ class Linear(SolvedHead):
     """Linear regression with an intercept and a ridge penalty.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         penalty: Weight of the squared coefficients of the standardized features, against the mean squared error.
     """
 

@@ -13,6 +13,8 @@ class LSTM(Head):
     """Reads the lags in time order and forecasts from its last state.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         hidden: Units in the state.
         depth: Stacked layers.
         dropout: The share of the last state that is dropped in training.

@@ -16,6 +16,8 @@ class MLP(Head):
     """The mean of several perceptrons, which differ in their starting weights and run as one batched product.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         hidden: Units in each hidden layer.
         depth: Hidden layers.
         activation: The hidden units' function.

@@ -32,6 +32,8 @@ class SVR(SolvedHead):
     """Support vector regression with an RBF kernel, approximated through landmark rows.
 
     Args:
+        features: The width of its input.
+        outputs: The number of leads.
         C: The cost of an error beyond epsilon, as in scikit-learn. More fits the training rows more closely.
         gamma: The kernel is exp(-gamma * distance^2); "scale" is 1 / (features * variance), as in scikit-learn.
             "learnt" measures distance mostly along the directions in which the target changes.
