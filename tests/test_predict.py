@@ -63,9 +63,11 @@ def test_fitting_and_loading_leave_the_callers_random_numbers_alone(river, tmp_p
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_a_model_fitted_in_memory_never_falls_back_on_the_example(forecaster):
+def test_a_model_fitted_in_memory_never_falls_back_on_the_example(forecaster, river, tmp_path):
+    assert forecaster.predict().equals(forecaster.predict(river()))
+    forecaster.save(tmp_path / "run", report=False)
     with pytest.raises(TorchHydroError, match="data in memory"):
-        forecaster.predict()
+        Forecaster.load(tmp_path / "run").predict()
 
 
 def test_a_renamed_column_can_be_named(forecaster, river):

@@ -191,8 +191,6 @@ def config_from_words(words: list[str]) -> Config:
 def _run_config(options: argparse.Namespace) -> str:
     config = config_from_words(options.words)
     workflow = getattr(import_module(f"torchhydro.workflows.{options.command}"), options.command)
-    if options.command in ("tune", "compare"):
-        return workflow(config)
     if options.command != "pretrain":
         return str(workflow(config, out=True))
 

@@ -34,10 +34,13 @@ _NOT_A_RECORD = re.compile(
 def read_record(source: Source, **options: Any) -> pd.DataFrame:
     """Read a gauge record as it was downloaded or saved.
 
-    `source` is a path, a list of paths to join on time, or a DataFrame. `options` are the keys that settle doubts,
-    without their `data.`, such as `date_order="dmy"`. The result has float columns on a regular `DatetimeIndex`,
-    with NaN where a value is missing. What was changed or assumed is logged, and kept in `attrs["notes"]`.
-    The index carries no zone; `attrs["time_zone"]` names its clock where the file does.
+    Args:
+        source: A path, a list of paths to join on time, or a DataFrame.
+        options: The keys that settle doubts, without their `data.`, such as `date_order="dmy"`.
+
+    Returns:
+        Float columns on a regular `DatetimeIndex`, with NaN where a value is missing. What was changed or assumed is
+        logged, and kept in `attrs["notes"]`. The index carries no zone; `attrs["time_zone"]` names the file's clock.
     """
     rivers = read_rivers(source, _validated(options))
     if len(rivers) > 1:

@@ -15,7 +15,7 @@ from torchhydro.report.text.audit_text import NEGLIGIBLE, audit_summary, audit_v
 from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.utils.folders import kept_folder, refuse_to_replace, staged
 from torchhydro.workflows.candidates import WITHOUT_LAYERS, RecordCache
-from torchhydro.workflows.compare import heading, shared_rows, title, write_predictions
+from torchhydro.workflows.compare import heading, shared_rows, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
 
@@ -88,7 +88,7 @@ def audit(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
         write_report(folder)
     scores = {name: {key: value for key, value in found[name].items() if not isinstance(value, dict)} for name in _RUNS}
     table = pd.DataFrame.from_dict(scores, orient="index").rename_axis("run")
-    return Result(destination, table, audit_summary(found, title(found)), "nse")
+    return Result(destination, table, audit_summary(found), "nse")
 
 
 def look_ahead_share(found: dict[str, Any]) -> float | None:

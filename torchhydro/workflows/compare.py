@@ -7,15 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from torchhydro.config import Config
-from torchhydro.data.calendar import show_time
+from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
 from torchhydro.model.defaults import model_name
-from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
-from torchhydro.results.result import Destination
+from torchhydro.report.text.comparison_text import comparison_summary, comparison_verdict
+from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.utils.folders import refuse_to_replace, staged
 from torchhydro.workflows.candidates import Candidate, RecordCache, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
@@ -24,17 +23,28 @@ from torchhydro.workflows.parallel import Failure
 log = logging.getLogger("torchhydro")
 
 Entry = dict[str, Any]
-_MOST_ROWS = 40
 NO_TEST_ROWS = Failure("Gaps leave it no forecast in the test period. Raise data.max_gap, or drop sparse inputs.")
 
 
-def compare(config: Config) -> str:
-    out = Destination(config, True, "-compare").path
-    refuse_to_replace(out, config.overwrite)
-    records = RecordCache(config)
+def compare(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> Result:
+    """Fit a config's models, or a grid of them, score them on the same rows, and rank them.
+
+    Args:
+        config: A YAML file, a bundled config's name, or a mapping. The defaults if left out.
+        data: A file, a folder, a DataFrame, or a mapping of river names to DataFrames. By default `data.path`.
+        overrides: Dotted keys to change, as `["horizon=3"]` or `{"horizon": 3}`.
+        out: The folder to write, or True for a new one under `runs/`. By default the config's `out`, if it has one.
+
+    Returns:
+        A result whose `table` has a row per model, best first on the test period. Choose by `validation_nse`.
+    """
+    config = workflow_config(config, data, overrides, out)
+    destination = Destination(config, out, "-compare")
+    refuse_to_replace(destination.path, config.overwrite)
+    records = RecordCache(config, data)
     models = {candidate.name: candidate for candidate in candidates(records)}
     jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
-    with staged(out, config.overwrite, identity="compare") as folder:
+    with staged(destination.path, config.overwrite, identity="compare") as folder:
         results = dict(zip(models, run_jobs(jobs, config, folder), strict=True))
         done, failures = _sorted_out(results)
         tests, validations = shared_rows(done)
@@ -43,14 +53,14 @@ def compare(config: Config) -> str:
         comparison["failures"] = [{"name": name, "error": failure.message} for name, failure in failures.items()]
 
         write_json(folder / "comparison.json", comparison)
-        (folder / "comparison.csv").write_text(plain_text.to_csv(_flat(comparison)), encoding="utf-8")
+        (folder / "comparison.csv").write_text(plain_text.to_csv(table := _flat(comparison)), encoding="utf-8")
         write_predictions(folder, done, tests)
         write_config(folder / "config.yaml", config)
         write_report(folder)
         if comparison["chosen"] is not None:
             best = next(job.config for job in jobs if job.name == comparison["chosen"])
             write_config(folder / "best.yaml", best, without=["compare"])
-    return f"{_summary(comparison)}\n\nSaved in {out}"
+    return Result(destination, table, comparison_summary(comparison), "differences")
 
 
 def _sorted_out(results: dict[str, Forecasts | Failure]) -> tuple[dict[str, Forecasts], dict[str, Failure]]:
@@ -104,14 +114,6 @@ def heading(
     }
 
 
-def title(head: dict[str, Any]) -> str:
-    first, last = (show_time(time) for time in head["scored"]["test"])
-    quantity = plain_text.printable(with_unit(head["target"], head["unit"]))
-    words = f"{quantity}, test period {first} to {last}, {head['rows']:,} forecasts"
-    words += f", leads 1 to {head['horizon']}" * (head["horizon"] > 1)
-    return words + f", median of {head['rivers']} rivers" * (head["rivers"] > 1)
-
-
 def write_predictions(folder: Path, done: dict[str, Forecasts], tests: dict[str, pd.DataFrame]) -> None:
     with (folder / "predictions.csv").open("w", encoding="utf-8", newline="") as file:
         for at, (name, table) in enumerate(tests.items()):
@@ -154,24 +156,8 @@ def _ranked(entries: list[Entry], tests: dict[str, pd.DataFrame], family: str) -
         for rank, entry in enumerate(sorted(entries, key=lambda entry: _standing(entry, "test")), start=1)
     ]
     chosen = by_validation[0]["name"] if by_validation[0]["validation"] else None
-    verdict = _verdict(next((entry for entry in ranked if entry["name"] == chosen), None), reference["name"])
+    verdict = comparison_verdict(next((entry for entry in ranked if entry["name"] == chosen), None), reference["name"])
     return {"reference": reference["name"], "chosen": chosen, "verdict": verdict, "models": ranked}
-
-
-def _verdict(chosen: Entry | None, reference: str) -> str:
-    if chosen is None:
-        return (
-            "The ranking is on the test period, so the top score flatters its model. To choose, set split.validation."
-        )
-    words = (
-        "The ranking is on the test period, so choose by validation, or the test score will flatter your choice. "
-        f"Best on validation is {chosen['name']}."
-    )
-    low, high = chosen["difference"]["low"], chosen["difference"]["high"]
-    if chosen["name"] == reference or low is None:
-        return words
-    how = "better than" if low > 0 else "worse than" if high < 0 else "not clearly different from"
-    return f"{words} On the test period it is {how} {reference}."
 
 
 def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
@@ -185,40 +171,3 @@ def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
         for entry in comparison["models"]
     ]
     return pd.DataFrame([*rows, *comparison["failures"]])
-
-
-def interval_text(difference: dict[str, Any]) -> str:
-    if difference["low"] is None:
-        return "undefined"
-    return f"{plain_text.number(difference['low'], ratio=True)} to {plain_text.number(difference['high'], ratio=True)}"
-
-
-def _summary(comparison: dict[str, Any]) -> str:
-    kept = (comparison["reference"], comparison["chosen"])
-    shown = [entry for entry in comparison["models"] if entry["rank"] <= _MOST_ROWS or entry["name"] in kept]
-    rows = []
-    for entry in shown:
-        marked = comparison["protocol"] == "mixed" and entry["protocol"] != "causal"
-        name = entry["name"] + " (whole_series)" * (marked and "whole_series" not in entry["name"])
-        difference = [plain_text.number(entry["difference"]["nse"], ratio=True), interval_text(entry["difference"])]
-        rows.append(
-            [
-                f"{entry['rank']:>2} {name}",
-                plain_text.number(entry["validation"]["nse"], ratio=True) if entry["validation"] else "",
-                *plain_text.score_cells(entry["test"]),
-                *(["reference", ""] if entry["name"] == comparison["reference"] else difference),
-            ]
-        )
-    table = plain_text.table(
-        ["", "validation NSE", *plain_text.HEADLINE_SCORES.values(), "NSE gain", "95% interval"], rows
-    )
-    hidden = len(comparison["models"]) - len(shown)
-    parts = [
-        *([plain_text.WHOLE_SERIES_WARNING] if comparison["protocol"] != "causal" else []),
-        f"{title(comparison)}\n{table}" + f"\n  and {hidden} more in comparison.csv" * (hidden > 0),
-        "\n".join(
-            plain_text.printable(f"{entry['name']} failed: {entry['error']}") for entry in comparison["failures"]
-        ),
-        plain_text.printable(comparison["verdict"]),
-    ]
-    return "\n\n".join(part for part in parts if part)

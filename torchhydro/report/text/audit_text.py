@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchhydro.report.text import plain_text
+from torchhydro.report.text.comparison_text import scored_title
 from torchhydro.report.text.wording import between
 
 NEGLIGIBLE = 0.0005  # rounds to 0.000
@@ -37,7 +38,7 @@ def _is_clear(difference: dict[str, Any]) -> bool:
     return difference["low"] is not None and not difference["low"] <= 0 <= difference["high"]
 
 
-def audit_summary(found: dict[str, Any], title: str) -> str:
+def audit_summary(found: dict[str, Any]) -> str:
     scores = [[label, *plain_text.score_cells(found[name])] for name, label in _LABELS.items()]
     differences = [
         [
@@ -49,7 +50,9 @@ def audit_summary(found: dict[str, Any], title: str) -> str:
     ]
     return "\n\n".join(
         [
-            f"{title}\n{plain_text.table([found['model'], *plain_text.HEADLINE_SCORES.values()], scores)}",
+            scored_title(found)
+            + "\n"
+            + plain_text.table([found["model"], *plain_text.HEADLINE_SCORES.values()], scores),
             plain_text.table(["", "NSE", "95% interval"], differences),
             found["verdict"],
         ]

@@ -94,6 +94,11 @@ def to_csv(frame: pd.DataFrame) -> str:
     return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n")
 
 
+def leads_and_rivers(leads: int, rivers: int) -> str:
+    """The end of a title over scores, where they cover more than one of either."""
+    return (f", leads 1 to {leads}" if leads > 1 else "") + (f", median of {rivers} rivers" if rivers > 1 else "")
+
+
 def score_summary(metrics: dict[str, Any]) -> str:
     period = "test" if metrics["test"] else "validation"
     scores, warning = metrics[period], [WHOLE_SERIES_WARNING] if metrics["protocol"] != "causal" else []
@@ -103,7 +108,7 @@ def score_summary(metrics: dict[str, Any]) -> str:
     first, last = (show_time(time) for time in metrics["scored"][period])
     quantity = printable(with_unit(metrics["target"], metrics["unit"]))
     title = f"{quantity}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
-    title += f", leads 1 to {len(leads)}" * (len(leads) > 1) + f", median of {len(rivers)} rivers" * (len(rivers) > 1)
+    title += leads_and_rivers(len(leads), len(rivers))
     names = forecast_names(scores, metrics["model"])
     parts = [
         *warning,
