@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import PyEMD
 import pytest
@@ -9,7 +11,6 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.layers import EEMD, EMD, VMD
 from torchhydro.layers._sifting import torch_mean_modes
 from torchhydro.layers.emd import KernelModes
-from torchhydro.layers.vmd import KernelGains, torch_gains
 
 
 @pytest.mark.parametrize("tau", [0, 0.3])
@@ -27,15 +28,26 @@ def test_vmd_separates_tones_at_an_odd_length():
     assert_close(VMD(3)(tones.sum(0))[:3], tones, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(("tol", "tau"), [(0, 0), (0, 0.5), (1e-2, 0), (1e-2, 1)])
-def test_vmd_kernel_matches_torch_in_value_and_gradient(noise, tol, tau):
-    power, weights = noise(5, 31).softmax(-1).requires_grad_(), noise(5, 3, 31)
-    alpha = power.new_tensor(300).requires_grad_()
-    results = []
-    for find_gains in (KernelGains.apply, torch_gains):
-        gains = find_gains(power, alpha, 3, 25, tol, tau)
-        results.append([gains, *torch.autograd.grad(gains, [power, alpha], weights)])
+@pytest.mark.parametrize("trail", [4, 99], ids=["from checkpoints", "in one go"])
+@pytest.mark.parametrize(("tol", "tau"), [(0, 0), (0, 0.5), (1e-4, 0), (1e-2, 1)])
+def test_vmd_kernel_matches_torch_in_value_and_gradient(noise, both_ways, monkeypatch, tol, tau, trail):
+    for name, value in {"_TRAIL_VALUES": 0, "_SHORTEST_TRAIL": trail, "_CHECKPOINTS": 3}.items():
+        monkeypatch.setattr(f"torchhydro.layers._kernels.vmd.{name}", value)
+    results = both_ways(VMD(3, sweeps=25, tol=tol, tau=tau), noise(9, 31), torch.tensor(300.0).double())
     assert_close(*results, rtol=1e-9, atol=1e-10)
+
+
+def test_vmd_gradient_takes_no_more_memory_for_more_sweeps(noise):
+    def peak(sweeps):
+        x = noise(256).requires_grad_()
+        tracemalloc.start()
+        VMD(sweeps=sweeps)(x).square().sum().backward()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    VMD(sweeps=1)(noise(9).requires_grad_()).sum().backward()  # compiles
+    assert peak(20_000) < 1.05 * peak(1000) < 10e6
 
 
 def test_vmd_gradcheck_in_signal_and_alpha(noise):
@@ -82,6 +94,12 @@ def test_emd_kernel_matches_torch_in_value_and_gradient(log_flow, noise, steps, 
         modes = find_modes(noisy, 3, sifts)
         results.append([modes, *torch.autograd.grad(modes, noisy, weights)])
     assert_close(*results, rtol=0, atol=1e-10)
+
+
+def test_emd_of_a_long_record_matches_pyemd(noise):
+    """Thousands of knots, whose minors must be scaled down on the way."""
+    x = noise(3001)
+    assert_close(EMD(1, 2)(x)[:1], pyemd_modes(x, 1, 2), rtol=0, atol=1e-9)
 
 
 def test_emd_leaves_a_recession_in_the_rest():

@@ -1,5 +1,6 @@
 """modwt_waveslim.csv holds 37 flows with their periodic MODWT and multiresolution from the R package waveslim 1.8.4."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers import MODWT, MODWTMRA, ATrous, LearnableWavelet
+from torchhydro.layers import MODWT, MODWTMRA, ATrous, LearnableWavelet, _filters
 from torchhydro.layers._filters import kernel_pyramid, scaling_taps, torch_pyramid
 
 WAVESLIM = np.genfromtxt(Path(__file__).with_name("modwt_waveslim.csv"), delimiter=",", names=True)
@@ -69,6 +70,28 @@ def test_kernel_rounds_exactly_as_torch_does(noise, dtype, periodic):
     for steps in (1, 7, 100):
         x = noise(steps, 3, 2).to(dtype).permute(2, 1, 0)
         assert torch.equal(kernel_pyramid(x, scaling, periodic), torch_pyramid(x, scaling, periodic))
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("steps", [1, 7, 64, 101])
+def test_kernel_gradient_matches_autograd(noise, both_ways, monkeypatch, steps, periodic):
+    monkeypatch.setattr(_filters, "_WORTH_A_KERNEL_IN_TRAINING", 1)
+    kernel, autograd = both_ways(partial(_filters.pyramid, periodic=periodic), noise(2, 3, steps), noise(4, 6) / 2)
+    assert kernel[0].grad_fn.name() == "CompiledBackward"
+    assert_close(kernel, autograd, rtol=1e-12, atol=1e-12)
+
+
+def test_kernel_allows_second_derivatives_batched_gradients_and_writing_to_its_output(noise, monkeypatch):
+    monkeypatch.setattr(_filters, "_WORTH_A_KERNEL_IN_TRAINING", 1)
+    inputs = noise(2, 9).requires_grad_(), noise(2, 4).requires_grad_()
+
+    def transform(x, scaling):
+        return _filters.pyramid(x, scaling * x.mean(), periodic=True).tanh_()
+
+    assert torch.autograd.gradcheck(transform, inputs, check_batched_grad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(transform, inputs, fast_mode=True)
+    plain, recorded = (torch.autograd.grad(transform(*inputs).sum(), inputs, create_graph=on) for on in (False, True))
+    assert_close(plain, recorded)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "symmetric"])

@@ -47,6 +47,33 @@ def test_share_keeps_a_constant():
     assert_close(SSA(10, share=0.5)(x)[0], x)
 
 
+CHOICES = [SSA(40, 9), SSA(7, 7), SSA(25, share=0.97), SSA(31, groups=[[1], [2, 6], [4]])]
+
+
+@pytest.mark.parametrize("layer", CHOICES, ids=["rank", "all", "share", "groups"])
+def test_kernel_matches_torch_in_value_and_gradient(log_flow, both_ways, layer):
+    x = log_flow.unfold(0, 101, 3000)[:10].clone()
+    x[2], x[5] = 0, 3.7  # these it leaves to torch
+    kernel, autograd = both_ways(layer, x)
+    assert_close(kernel, autograd, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("layer", CHOICES, ids=["rank", "all", "share", "groups"])
+def test_kernel_solves_real_windows_itself_and_rounds_each_alike_in_any_batch(log_flow, monkeypatch, layer):
+    monkeypatch.delattr(SSA, "_grouped")
+    x = log_flow.unfold(0, 101, 3000).clone().requires_grad_()
+    together, alone = layer(x), torch.stack([layer(row) for row in x])
+    assert torch.equal(together, alone)
+    assert torch.equal(*(torch.autograd.grad(out[:, 0].square().sum(), x)[0] for out in (together, alone)))
+
+
+@pytest.mark.parametrize("blur", [1e-2, 1e-4, 1e-6, 1e-8])
+def test_nearly_equal_eigenvalues_within_the_rank_match_an_svd(noise, blur):
+    t = torch.arange(119, dtype=torch.float64)
+    x = 3 * (2 * np.pi * t / 12).sin() + (2 * np.pi * t / 5).sin() + blur * noise(8, 119)
+    assert_close(SSA(60, 4)(x)[:, 0], torch.stack([by_svd(row, 60, 4) for row in x]), rtol=0, atol=1e-10)
+
+
 def test_gradient_at_equal_eigenvalues():
     x = (2 * np.pi * torch.arange(23, dtype=torch.float64) / 6).sin().requires_grad_()
     assert torch.autograd.gradcheck(SSA(12, 2), x)

@@ -1,18 +1,20 @@
 """Wavelet filters, and the undecimated pyramid that applies them."""
 
 import math
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchhydro.layers._batch import by_rows, kernel_can_read, tracked
+from torchhydro.layers._gradients import Compiled, Versions
 from torchhydro.utils.wavelet_names import pywavelets_name
 
 COMMON_WAVELETS = ["haar", "d4", "d6", "d8", "la8", "c6", "c12"]
-# Below this many values torch is done before numba has loaded.
-_WORTH_A_KERNEL = 2**19
+# Below this many values torch is done before numba has loaded. Training makes so many calls that loading is worth it.
+_WORTH_A_KERNEL, _WORTH_A_KERNEL_IN_TRAINING = 2**19, 2**12
 
 
 @cache
@@ -40,10 +42,14 @@ def pyramid_reach(taps: int, levels: int) -> int:
     return (2**levels - 1) * (taps - 1)
 
 
+def _lags(taps: int, spacing: int, steps: int, periodic: bool) -> list[int]:
+    return [spacing * tap % steps if periodic else min(spacing * tap, steps) for tap in range(taps)]
+
+
 def delayed(x: Tensor, taps: int, spacing: int, periodic: bool) -> list[Tensor]:
     """`x[t - spacing * l]` for each tap l. Before its start a signal wraps round, or else holds its first value."""
     steps = x.shape[-1]
-    lags = [spacing * tap % steps if periodic else min(spacing * tap, steps) for tap in range(taps)]
+    lags = _lags(taps, spacing, steps, periodic)
     margin = max(lags)
     before = x[..., steps - margin :] if periodic else x[..., :1].expand(*x.shape[:-1], margin)
     padded = torch.cat([before, x], -1)
@@ -68,20 +74,48 @@ def torch_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
     return torch.stack([*bands, x], -2)
 
 
+def _kernel_settings(scaling: Tensor, steps: int, periodic: bool) -> tuple[np.ndarray, np.ndarray, bool]:
+    filters = torch.stack([scaling, mirror_filter(scaling)], 1).detach().numpy()
+    return (
+        filters,
+        np.array([_lags(scaling.shape[1], 2**level, steps, periodic) for level in range(len(scaling))]),
+        periodic,
+    )
+
+
 def kernel_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
     from torchhydro.layers._kernels import array, share_rows
     from torchhydro.layers._kernels.pyramid import pyramid_rows
 
     rows = array(x.reshape(-1, x.shape[-1]))
     out = np.empty((len(rows), len(scaling) + 1, x.shape[-1]), rows.dtype)
-    share_rows(pyramid_rows, [rows, out], array(scaling), array(mirror_filter(scaling)), periodic)
-    return torch.from_numpy(out).reshape(*x.shape[:-1], *out.shape[1:])
+    share_rows(pyramid_rows, [rows, out], *_kernel_settings(scaling, x.shape[-1], periodic))
+    return torch.from_numpy(out.reshape(*x.shape[:-1], *out.shape[1:]))
+
+
+def _kernel_gradient(
+    by_output: Tensor, wanted: Sequence[bool], x: Tensor, scaling: Tensor, periodic: bool
+) -> list[Tensor | None]:
+    from torchhydro.layers._kernels import array, share_rows
+    from torchhydro.layers._kernels.pyramid import gradient_rows
+
+    rows, by_bands = array(x.reshape(-1, x.shape[-1])), array(by_output.reshape(-1, *by_output.shape[-2:]))
+    by_x = np.empty_like(rows)
+    by_filters = np.empty((len(rows), len(scaling) if wanted[1] else 0, 2, scaling.shape[1]), rows.dtype)
+    share_rows(gradient_rows, [rows, by_bands, by_x, by_filters], *_kernel_settings(scaling, x.shape[-1], periodic))
+    by_low, by_high = torch.from_numpy(by_filters).sum(0).unbind(1)
+    # The transpose of mirroring a filter of even length is its negative.
+    return [torch.from_numpy(by_x.reshape(x.shape)), by_low - mirror_filter(by_high) if wanted[1] else None]
 
 
 def pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
     """MODWT coefficients by direct sums. `scaling` is `(level, tap)`."""
-    if kernel_can_read(x) and not tracked(x, scaling) and x.numel() >= _WORTH_A_KERNEL:
-        return kernel_pyramid(x, scaling, periodic)
+    least = _WORTH_A_KERNEL_IN_TRAINING if tracked(x, scaling) else _WORTH_A_KERNEL
+    if kernel_can_read(x) and kernel_can_read(scaling) and x.numel() >= least:
+        versions = (
+            partial(version, periodic=periodic) for version in (torch_pyramid, kernel_pyramid, _kernel_gradient)
+        )
+        return Compiled.apply(Versions(*versions), x, scaling)
     return by_rows(lambda rows: torch_pyramid(rows, scaling, periodic), x, 4 * x.shape[-1])
 
 

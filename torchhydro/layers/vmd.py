@@ -3,15 +3,17 @@
 Each mode is a real gain times the spectrum of the mirrored signal, so the sweeps work on gains and need only its power.
 """
 
-from typing import Annotated, Any, ClassVar
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
+from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, widened, with_rest
+from torchhydro.layers._gradients import Compiled, Versions
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, NonNegative, Positive, SearchSpace, checked
 
@@ -76,16 +78,33 @@ class VMD(Layer):
             alpha = widened(x[..., :0]).new_tensor(self.alpha)
             if self.log_gain is not None:
                 alpha = alpha * self.log_gain.to(alpha.dtype).exp()
-        if kernel_can_read(x) and not tracked(x, alpha):
-            return self._by_kernel(x, alpha.item())
-        return by_rows(lambda rows: with_rest(rows, self._modes(widened(rows), alpha)), x, 2 * x.shape[-1])
+        alpha = alpha.reshape(())
+        if kernel_can_read(x) and kernel_can_read(alpha):
+            return Compiled.apply(Versions(self._by_torch, self._by_kernel, self._gradient), x, alpha)
+        return self._by_torch(x, alpha)
 
-    def _by_kernel(self, x: Tensor, alpha: float) -> Tensor:
+    def _kernel_settings(self, alpha: Tensor) -> tuple[float, int, float, float, float]:
+        return float(alpha.item()), self.sweeps, float(self.tol), float(self.tau), _EMPTY
+
+    def _by_kernel(self, x: Tensor, alpha: Tensor) -> Tensor:
         from torchhydro.layers._kernels import decompose
-        from torchhydro.layers._kernels.vmd import modes_of
+        from torchhydro.layers._kernels.vmd import Settings, modes_of
 
-        settings = (float(alpha), self.sweeps, self.tol, self.tau, _EMPTY)
-        return decompose(lambda rows: modes_of(rows, self.modes, *settings), x, self.modes)
+        settings = Settings(*self._kernel_settings(alpha))
+        return decompose(lambda rows: modes_of(rows, self.modes, settings), x, self.modes)
+
+    def _gradient(self, by_output: Tensor, wanted: Sequence[bool], x: Tensor, alpha: Tensor) -> list[Tensor]:
+        from torchhydro.layers._kernels import pull_back
+        from torchhydro.layers._kernels.vmd import Settings, gradient_of
+
+        by_alphas = np.empty(x.numel() // x.shape[-1])
+        by_x = pull_back(
+            partial(gradient_of, settings=Settings(*self._kernel_settings(alpha))), x, by_output, by_alphas
+        )
+        return [by_x, torch.from_numpy(by_alphas).sum().to(alpha)]
+
+    def _by_torch(self, x: Tensor, alpha: Tensor) -> Tensor:
+        return by_rows(lambda rows: with_rest(rows, self._modes(widened(rows), alpha)), x, 2 * x.shape[-1])
 
     def _modes(self, x: Tensor, alpha: Tensor) -> Tensor:
         steps = x.shape[-1]
@@ -95,8 +114,7 @@ class VMD(Layer):
         # The gains do not depend on the power's scale, so neither does their gradient.
         total = power.detach().sum(-1, keepdim=True)
         power = power / total.masked_fill(total == 0, 1)
-        find_gains = KernelGains.apply if kernel_can_read(x) else torch_gains
-        gains = find_gains(power, alpha.to(x).reshape(()), self.modes, self.sweeps, self.tol, self.tau)
+        gains = torch_gains(power, alpha.to(x), self.modes, self.sweeps, self.tol, self.tau)
         return torch.fft.irfft(gains * spectrum.unsqueeze(1), 2 * steps)[..., :steps]
 
 
@@ -125,29 +143,3 @@ def torch_gains(power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: floa
             unclaimed, dual = unclaimed + step, dual - step
         settled = settled | (change < tol)
     return torch.stack(gains, 1)
-
-
-class KernelGains(torch.autograd.Function):
-    """`torch_gains`, compiled. The backward pass repeats a row's sweeps, so training stores none of them."""
-
-    @staticmethod
-    def forward(ctx: Any, power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: float, tau: float) -> Tensor:
-        from torchhydro.layers._kernels import array, share_rows
-        from torchhydro.layers._kernels.vmd import gain_rows
-
-        ctx.save_for_backward(power)
-        ctx.settings = (alpha.item(), sweeps, tol, tau, _EMPTY)
-        gains = np.empty((len(power), modes, power.shape[-1]))
-        share_rows(lambda some, out: np.copyto(out, gain_rows(some, modes, *ctx.settings)), [array(power), gains])
-        return torch.from_numpy(gains)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_gains: Tensor) -> tuple[Tensor | None, ...]:
-        from torchhydro.layers._kernels import array, share_rows
-        from torchhydro.layers._kernels.vmd import gradient_rows
-
-        power = array(ctx.saved_tensors[0])
-        by_power, by_alpha = np.zeros_like(power), np.zeros(len(power))
-        share_rows(gradient_rows, [power, array(by_gains), by_power, by_alpha], *ctx.settings)
-        return torch.from_numpy(by_power), torch.from_numpy(by_alpha).sum(), None, None, None, None

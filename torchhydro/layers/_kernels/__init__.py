@@ -6,6 +6,7 @@ numba renews a cached kernel only when its own file changes, so a kernel calls n
 a change to `vectors.py`, delete this folder's `__pycache__`.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -47,6 +48,14 @@ def compiled(
 
 def array(x: torch.Tensor) -> np.ndarray:
     return x.detach().contiguous().numpy()
+
+
+def aligned_empty(*shape: int) -> np.ndarray:
+    """A float64 array that starts on a cache line. NumPy's need not, and a vector across two lines is slow to write."""
+    size = math.prod(shape)
+    memory = np.empty(size + 7)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)
 
 
 def share_rows(kernel: Kernel, by_row: list[np.ndarray], *settings: Any, most: int | None = None) -> None:

@@ -5,29 +5,33 @@ which numba need not check for wrapping round.
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchhydro.layers._kernels import compiled
+from torchhydro.layers._kernels.vectors import bits, load, store
 
 # A knot's position, the step that gives its value, and the coefficients of the cubic that starts at it.
 _AT, _SOURCE, _VALUE, _LINEAR, _SQUARE, _CUBIC = range(6)
+_WIDTH, _WORD = 8, 32
+_RAMP = np.arange(float(_WIDTH))
 
 
-@compiled()
+@compiled(inner=True)
 def _find_extrema(x: np.ndarray, extrema: np.ndarray) -> tuple[int, float]:
     """Fill in their positions. Return their number, and 1 or -1 as the first is a maximum or a minimum."""
     if len(x) < 3:
         return 0, 0.0
-    # First a flag for each step, in a loop that vectorises; then the flags make way for positions.
-    count, level_steps = 0, int(x[0] == x[1])
-    for t in range(len(x) - 2):
-        before, here, after = x[t], x[t + 1], x[t + 2]
-        extrema[t] = (here > before) ^ (after > here)
-        level_steps += here == after
-    if level_steps == 0:
-        for t in range(len(x) - 2):
-            turns = extrema[t]
-            extrema[np.uint64(count)] = t + 1
-            count += turns
+    # Without a plateau, the extrema are the set bits of a word that marks each change between rising and falling.
+    count, level_steps, inner = 0, 0, len(x) - 2
+    for start in range(0, inner if inner >= _WORD else 0, _WORD):
+        at = min(start, inner - _WORD)  # the last word overlaps the one before
+        before, here, after = load(x, at, _WORD), load(x, at + 1, _WORD), load(x, at + 2, _WORD)
+        level_steps |= bits(here == after)
+        turns = (bits(here > before) ^ bits(after > here)) >> (start - at)
+        while turns:
+            extrema[np.uint64(count)] = start + 1 + trailing_zeros(turns)
+            count, turns = count + 1, turns & (turns - 1)
+    if inner >= _WORD and level_steps == 0 and x[0] != x[1]:
         return count, 1.0 if x[1] > x[0] else -1.0
     count, side = 0, 0.0
     slope, since = (np.sign(x[1] - x[0]), 1) if x[1] != x[0] else (np.sign(x[-1] - x[-2]), 0)
@@ -43,7 +47,7 @@ def _find_extrema(x: np.ndarray, extrema: np.ndarray) -> tuple[int, float]:
     return count, side
 
 
-@compiled()
+@compiled(inner=True)
 def _mirror(x: np.ndarray, extrema: np.ndarray, side: float, end: int) -> tuple[int, int]:
     """The rank of the first extremum to mirror, and the mirror's position. `extrema` are in order from `end`."""
     if side * (x[end] - x[extrema[1]]) <= 0:
@@ -53,7 +57,7 @@ def _mirror(x: np.ndarray, extrema: np.ndarray, side: float, end: int) -> tuple[
     return 1, extrema[0]
 
 
-@compiled()
+@compiled(inner=True)
 def _place_knots(x: np.ndarray, extrema: np.ndarray, side: float, parity: int, knots: np.ndarray) -> int:
     count, last, placed = len(extrema), len(x) - 1, 0
     first, axis = _mirror(x, extrema, side, 0)
@@ -93,21 +97,25 @@ def _end_ratios(knots: np.ndarray) -> tuple[float, float]:
     return head, (knots[-1, _AT] - knots[-2, _AT]) / (knots[-2, _AT] - knots[-3, _AT])
 
 
-@compiled(reorder=True)
+@compiled(reorder=True, inner=True)
 def _fit_spline(knots: np.ndarray) -> None:
     """Give each knot the cubic that runs to the next: not-a-knot, or natural if there are three."""
     last = len(knots) - 1
     after = knots[1, _AT] - knots[0, _AT]
     slope = knots[0, _LINEAR] = (knots[1, _VALUE] - knots[0, _VALUE]) / after
-    upper = right = 0.0
+    # Each pivot is a ratio of leading minors. They need no division, so no knot waits for the one before it.
+    minor, coupling, right = 1.0, 0.0, 0.0
     for i in range(1, last):
         before, after = after, knots[i + 1, _AT] - knots[i, _AT]
         onward = (knots[i + 1, _VALUE] - knots[i, _VALUE]) / after
         lower, diagonal, above = _equation(before, after, i, last)
-        pivot = 1 / (diagonal - lower * upper)
-        upper, right = above * pivot, (3 * (onward - slope) - lower * right) * pivot
-        knots[i, _LINEAR], knots[i, _SQUARE], knots[i, _CUBIC] = onward, right, upper  # for now
+        earlier, minor, coupling = minor, diagonal * minor - lower * coupling, above * minor
+        pivot = earlier / minor
+        right = (3 * (onward - slope) - lower * right) * pivot
+        knots[i, _LINEAR], knots[i, _SQUARE], knots[i, _CUBIC] = onward, right, above * pivot  # for now
         slope = onward
+        if minor > 1e200:
+            minor, coupling = 1.0, coupling / minor
     for back in range(last - 2):
         j = np.uint64(last - 2 - back)
         right = knots[j, _SQUARE] = knots[j, _SQUARE] - knots[j, _CUBIC] * right
@@ -122,35 +130,35 @@ def _fit_spline(knots: np.ndarray) -> None:
         knots[i, _CUBIC] = (there - here) / (3 * width)
 
 
-@compiled(reorder=True)
-def _add_half_spline(knots: np.ndarray, starts: np.ndarray, mean: np.ndarray) -> None:
-    """`starts` is all zero, before and after; in between it counts the pieces that begin at each step."""
-    for i in range(1, len(knots) - 1):
-        if knots[i, _AT] < len(mean):
-            starts[np.uint64(max(knots[i, _AT], 0.0))] += 1
-    piece, time = np.uint64(0), 0.0
-    for t in range(len(mean)):
-        piece += starts[t]
-        starts[t] = 0
-        offset = time - knots[piece, _AT]
+@compiled(fuse=True, inner=True)
+def _draw_spline(knots: np.ndarray, ends: np.ndarray, steps: int, out: np.ndarray) -> None:
+    """Write a vector of steps at a time. What runs past the end of a piece is overwritten by the next piece."""
+    for i in range(len(knots) - 2):
+        ends[i] = int(knots[i + 1, _AT])
+    ends[len(knots) - 2] = steps
+    piece, t = np.uint64(0), 0
+    while ends[piece] <= 0:
+        piece += np.uint64(1)
+    while t < steps:
+        offset = load(_RAMP, 0, _WIDTH) + (t - knots[piece, _AT])
         curve = knots[piece, _SQUARE] + offset * knots[piece, _CUBIC]
-        mean[t] += 0.5 * (knots[piece, _VALUE] + offset * (knots[piece, _LINEAR] + offset * curve))
-        time += 1
+        store(out, t, knots[piece, _VALUE] + offset * (knots[piece, _LINEAR] + offset * curve))
+        t, piece = min(t + _WIDTH, ends[piece]), piece + np.uint64(t + _WIDTH >= ends[piece])
 
 
-@compiled(reorder=True)
-def _subtract(x: np.ndarray, mean: np.ndarray, settled: float) -> bool:
-    """Move `mean` out of x, leaving it zero. Return whether that took less than the `settled` share of the energy."""
+@compiled(reorder=True, inner=True)
+def _subtract_mean(x: np.ndarray, upper: np.ndarray, lower: np.ndarray, settled: float) -> bool:
+    """Take the envelopes' mean from x. Return whether that took less than the `settled` share of the energy."""
     taken = energy = 0.0
     for t in range(len(x)):
-        taken += mean[t] * mean[t]
+        mean = 0.5 * (upper[t] + lower[t])
+        taken += mean * mean
         energy += x[t] * x[t]
-        x[t] -= mean[t]
-        mean[t] = 0.0
+        x[t] -= mean
     return taken < settled * energy
 
 
-@compiled()
+@compiled(inner=True)
 def _crossings(x: np.ndarray) -> int:
     count = int(x[0] == 0)
     for t in range(len(x) - 1):
@@ -158,7 +166,7 @@ def _crossings(x: np.ndarray) -> int:
     return count
 
 
-@compiled()
+@compiled(inner=True)
 def _strays(x: np.ndarray, centre: float, distance: float) -> bool:
     """Whether any value is NaN or further than this from the centre."""
     near = 0
@@ -167,7 +175,7 @@ def _strays(x: np.ndarray, centre: float, distance: float) -> bool:
     return near < len(x)
 
 
-@compiled(reorder=True)
+@compiled(reorder=True, inner=True)
 def _length(x: np.ndarray) -> float:
     energy = 0.0
     for t in range(len(x)):
@@ -175,14 +183,14 @@ def _length(x: np.ndarray) -> float:
     return np.sqrt(energy)
 
 
-@compiled()
+@compiled(inner=True, allocates=True)
 def _add_modes(
     rest: np.ndarray, out: np.ndarray, sifts: int, settled: float, flat: float, record: bool
 ) -> list[tuple[int, np.ndarray]]:
     """Sift the modes out of `rest` and add them to `out`. If asked, return each envelope's mode number and knots."""
     modes, steps = out.shape
-    mode, mean, knots = np.empty(steps), np.zeros(steps), np.empty((steps // 2 + 5, 6))
-    extrema, starts = np.empty(steps, np.int64), np.zeros(steps, np.uint64)
+    mode, envelopes, knots = np.empty(steps), np.empty((2, steps + _WIDTH)), np.empty((steps // 2 + 5, 6))
+    extrema, ends = np.empty(steps, np.int64), np.empty(len(knots), np.int64)
     trail = [(0, knots) for _ in range(0)]  # an empty list whose type numba can tell
     if _strays(rest, 0.0, 1e150):  # NaN would break the order of the extrema, on which the indexing relies
         out.fill(np.nan)
@@ -202,10 +210,10 @@ def _add_modes(
                 for i in range(placed):
                     straddles_zero &= knots[i, _VALUE] * side * (1 - 2 * parity) >= 0
                 _fit_spline(knots[:placed])
-                _add_half_spline(knots[:placed], starts, mean)
+                _draw_spline(knots[:placed], ends, steps, envelopes[parity])
                 if record:
                     trail.append((number, knots[:placed, :_VALUE].copy()))
-            calm = _subtract(mode, mean, settled)
+            calm = _subtract_mean(mode, envelopes[0], envelopes[1], settled)
             count, side = _find_extrema(mode, extrema)
             sift += 1
             done = sift == sifts or (calm and straddles_zero and abs(count - _crossings(mode)) < 2)
@@ -232,7 +240,7 @@ def _mode_sums(noisy: np.ndarray, modes: int, sifts: int, settled: float, flat: 
     return out
 
 
-@compiled()
+@compiled(inner=True, allocates=True)
 def _pull_back_envelope(knots: np.ndarray, by_after: np.ndarray, by_before: np.ndarray) -> None:
     """The transpose of subtracting half a spline, which is linear in its knots' values."""
     last = len(knots) - 1

@@ -10,15 +10,43 @@ lower triangle. No lane's arithmetic depends on another's values, so a window ro
 import numpy as np
 
 from torchhydro.layers._kernels import compiled
-from torchhydro.layers._kernels.vectors import Vector, as_vectors, bits, fold, magnitude, repeat, root, where
+from torchhydro.layers._kernels.vectors import (
+    COUNT_FROM,
+    Vector,
+    as_vectors,
+    bits,
+    count_opposite,
+    fold,
+    fold_onto,
+    load,
+    magnitude,
+    repeat,
+    root,
+    where,
+)
 
 WINDOWS, BLOCK = 4, 4
 _WIDE = WINDOWS * BLOCK
 # As shares of the sum of the eigenvalues.
 _LEAST_GAP = 1e-12
 _MOST_RESIDUAL = 1e-14
+# A gap of this times an eigenvalue's root lets rounding in the vectors move the output by 1e-12 of its size.
+_NEAR = 1e-4
 # Elimination without pivoting multiplies rounding errors by about this.
 _MOST_GROWTH = 1e7
+# A minor may shrink by 1e-13 a step, so it starts large and is scaled back up every so many steps.
+_LARGE, _STEPS_TO_UNDERFLOW = 1e150, 30
+
+
+@compiled(fuse=True, inner=True)
+def _dot(a: Vector, b: Vector, length: int) -> Vector:
+    whole, parts = length - length % BLOCK, repeat(0.0, _WIDE)
+    for t in range(0, whole, BLOCK):
+        parts += load(a, WINDOWS * t, _WIDE) * load(b, WINDOWS * t, _WIDE)
+    total = fold(parts, WINDOWS)
+    for t in range(whole, length):
+        total += a[t] * b[t]
+    return total
 
 
 @compiled(fuse=True, inner=True)
@@ -28,11 +56,8 @@ def _lag_products(a: Vector, b: Vector, matrix: Vector) -> None:
     columns = len(a) - window + 1
     new_a, new_b = a[columns:], b[columns:]
     for i in range(window):
-        later_a, later_b, one, other = a[i:], b[i:], 0.0, 0.0
-        for t in range(columns):
-            one += later_a[t] * b[t]
-            other += later_b[t] * a[t]
-        matrix[i, 0] = one + other
+        one = _dot(a[i:], b, columns)
+        matrix[i, 0] = one + (one if a is b else _dot(b[i:], a, columns))
     for i in range(window - 1):
         above, row, a_out, b_out, a_in, b_in = matrix[i], matrix[i + 1, 1:], a[i], b[i], new_a[i], new_b[i]
         for j in range(i + 1):
@@ -59,52 +84,72 @@ def _update_and_multiply(matrix: Vector, size: int, v: Vector, w: Vector, mirror
 
 
 @compiled(fuse=True, inner=True)
-def _tridiagonalise(matrix: Vector, mirrors: Vector, diagonal: Vector, beside: Vector, spare: Vector) -> None:
-    """Clear the rows from the last up, by reflections I - m m^T. `beside[k]` joins rows k - 1 and k."""
-    v, w, product = spare[0], spare[1], spare[2]
+def _tridiagonalise(room: Vector, diagonal: Vector, beside: Vector, spare: Vector) -> None:
+    """Clear the rows from the last up, by reflections I - m m^T. `beside[k]` joins rows k - 1 and k.
+
+    `room` is the matrix and one more row. Row k's mirror m takes the place of the row below, which is done with.
+    """
+    matrix, mirrors, v, w, product = room[:-1], room[1:], spare[0], spare[1], spare[2]
     for j in range(len(matrix)):
         v[j] = w[j] = 0.0
     for k in range(len(matrix) - 1, 0, -1):
-        mirror, row, vk, wk, energy = mirrors[k], matrix[k], v[k], w[k], 0.0
+        mirror, row, vk, wk = mirrors[k], matrix[k], v[k], w[k]
         diagonal[k] = row[k] - 2 * vk * wk
         for j in range(k):
             mirror[j] = row[j] - vk * w[j] - wk * v[j]
-            energy += mirror[j] * mirror[j]
-        norm = root(energy)
+        mirror[k] = 0.0
+        norm = root(_dot(mirror, mirror, k))
         beside[k] = where(mirror[k - 1] > 0, 0 - norm, norm)
         mirror[k - 1] -= beside[k]
         scale = where(norm > 1e-100, 1 / root(norm * magnitude(mirror[k - 1])), 0.0)
         for j in range(k):
             mirror[j] *= scale
         _update_and_multiply(matrix, k, v, w, mirror, product)
-        along = 0.0
+        half = _dot(product, mirror, k) / 2
         for j in range(k):
-            along += product[j] * mirror[j]
-        for j in range(k):
-            v[j], w[j] = mirror[j], product[j] - 0.5 * along * mirror[j]
-    diagonal[0] = matrix[0, 0] - 2 * v[0] * w[0]
+            v[j], w[j] = mirror[j], product[j] - half * mirror[j]
+    diagonal[0], mirrors[0, 0] = matrix[0, 0] - 2 * v[0] * w[0], 0.0
 
 
 @compiled(fuse=True, inner=True)
 def _count_above(diagonal: Vector, squares: Vector, value: Vector) -> Vector:
     """How many eigenvalues exceed the value: the changes of sign among the leading minors of value - T."""
-    minor, earlier, count = repeat(1.0, _WIDE), repeat(0.0, _WIDE), repeat(0.0, _WIDE)
-    for k in range(len(diagonal)):
-        minor, earlier = (value - diagonal[k]) * minor - squares[k] * earlier, minor
-        count += where((minor < 0) ^ (earlier < 0), 1.0, 0.0)
-        if k % 8 == 7:  # before they underflow
-            scale = 1 / (magnitude(minor) + magnitude(earlier))
-            minor, earlier = minor * scale, earlier * scale
-    return count
+    minor, earlier, count = repeat(_LARGE, _WIDE), repeat(0.0, _WIDE), repeat(COUNT_FROM, _WIDE)
+    for start in range(0, len(diagonal), _STEPS_TO_UNDERFLOW):
+        here, joins = diagonal[start : start + _STEPS_TO_UNDERFLOW], squares[start:]
+        for k in range(len(here)):
+            minor, earlier = (value - here[k]) * minor - joins[k] * earlier, minor
+            count = count_opposite(count, minor, earlier)
+        scale = 1 / (magnitude(minor) + magnitude(earlier))
+        minor, earlier = minor * scale * _LARGE, earlier * scale * _LARGE
+    return count - COUNT_FROM
+
+
+@compiled(fuse=True, inner=True)
+def _newton_step(diagonal: Vector, squares: Vector, value: Vector) -> Vector:
+    """The determinant of value - T over its derivative."""
+    minor, earlier, slope, earlier_slope = repeat(_LARGE, _WIDE), repeat(0.0, _WIDE), 0.0, 0.0
+    for start in range(0, len(diagonal), _STEPS_TO_UNDERFLOW):
+        here, joins = diagonal[start : start + _STEPS_TO_UNDERFLOW], squares[start:]
+        for k in range(len(here)):
+            slope, earlier_slope = (value - here[k]) * slope + (minor - joins[k] * earlier_slope), slope
+            minor, earlier = (value - here[k]) * minor - joins[k] * earlier, minor
+        scale = 1 / (magnitude(minor) + magnitude(earlier))
+        minor, earlier = minor * scale * _LARGE, earlier * scale * _LARGE
+        slope, earlier_slope = slope * scale * _LARGE, earlier_slope * scale * _LARGE
+    return minor / slope
 
 
 @compiled(fuse=True, inner=True)
 def _eigenvalue(diagonal: Vector, squares: Vector, rank: Vector) -> Vector:
-    """The eigenvalue that has `rank` others above it."""
-    value, step = repeat(0.0, _WIDE), 1.0
-    for _ in range(56):
-        value += where(_count_above(diagonal, squares, value + step) > rank, step, 0.0)
-        step /= 2
+    """The eigenvalue that has `rank` others above it: six digits by bisecting its logarithm, the rest by Newton."""
+    value, factor = repeat(2.0**-44, _WIDE), 2.0**22
+    for _ in range(24):
+        value *= where(_count_above(diagonal, squares, value * factor) > rank, factor, 1.0)
+        factor = np.sqrt(factor)
+    value *= factor
+    for _ in range(3):
+        value -= _newton_step(diagonal, squares, value)
     return value
 
 
@@ -169,46 +214,60 @@ def _remove(block: Vector, direction: Vector, weight: Vector) -> None:
 
 
 @compiled(fuse=True, inner=True)
-def _single_out(block: Vector, chosen: Vector, out: Vector) -> Vector:
-    """Copy out the one component of a block for which `chosen` holds, and return its squared length."""
-    energy = 0.0
+def _single_out(blocks: Vector, rank: int, out: Vector) -> None:
+    """Copy out one component."""
+    block = blocks[rank // BLOCK]
     for j in range(len(block)):
-        out[j] = fold(where(chosen, block[j], 0.0), WINDOWS)
-        energy += out[j] * out[j]
-    return energy
+        out[j] = load(block, _WIDE * j + rank % BLOCK * WINDOWS, WINDOWS)
 
 
 @compiled(fuse=True, inner=True)
-def _orthonormalise(blocks: Vector, ranks: Vector, spare: Vector) -> None:
+def _orthonormalise(blocks: Vector, ranks: Vector, values: Vector, spare: Vector) -> None:
+    """Only vectors of near eigenvalues lean on each other by more than rounding."""
     for rank in range(BLOCK * len(blocks)):
-        energy = _single_out(blocks[rank // BLOCK], ranks[rank // BLOCK] == rank, spare)
+        value = load(values, rank * WINDOWS, WINDOWS)
         for b in range(rank // BLOCK, len(blocks)):
-            # Taking the right share of a vector from itself leaves it of length one.
-            weight = where(ranks[b] == rank, 1 - 1 / root(energy), where(ranks[b] > rank, 1.0, 0.0)) / energy
-            _remove(blocks[b], spare, where(energy > 0, weight, 0.0))
+            near = (ranks[b] > rank) & (value - values[b] < _NEAR * root(value))
+            if bits(near):
+                _single_out(blocks, rank, spare)
+                energy = _dot(spare, spare, len(spare))
+                _remove(blocks[b], spare, where(near & (energy > 0), 1 / energy, 0.0))
+    for b in range(len(blocks)):
+        block, squared = blocks[b], repeat(0.0, _WIDE)
+        for k in range(len(block)):
+            squared += block[k] * block[k]
+        scale = where(squared > 0, 1 / root(squared), 0.0)
+        for k in range(len(block)):
+            block[k] *= scale
 
 
 @compiled(fuse=True, inner=True)
 def _reflect(block: Vector, mirrors: Vector, back: bool) -> None:
-    """Into the tridiagonal basis, or back. Each pass applies one mirror and measures the next."""
-    size = len(block)
-    along, previous = 0.0, mirrors[0]
-    for turn in range(1, size + 1):
-        k = turn if back else size - turn
-        mirror, onward = mirrors[k % size], 0.0
-        for j in range(min(k + 1, size)):
-            entry = block[j] = block[j] - along * previous[j]
-            onward += entry * mirror[j]
-        along, previous = onward, mirror
+    """Into the tridiagonal basis, or back. Two mirrors at a time, which halves the writing."""
+    pairs = len(block) // 2
+    for pair in range(pairs):
+        k = len(block) - 1 - 2 * (pairs - 1 - pair if back else pair)
+        first, second = (mirrors[k - 1], mirrors[k]) if back else (mirrors[k], mirrors[k - 1])
+        along_first = along_second = overlap = 0.0
+        for j in range(k):
+            along_first += block[j] * first[j]
+            along_second += block[j] * second[j]
+            overlap += first[j] * second[j]
+        along_second -= overlap * along_first
+        for j in range(k):
+            block[j] = block[j] - along_first * first[j] - along_second * second[j]
 
 
 @compiled(fuse=True, inner=True)
 def _add_outer(matrix: Vector, a: Vector, b: Vector, chosen: Vector) -> None:
     """Add a b^T for the chosen components of two blocks."""
-    for i in range(len(matrix)):
-        row, factor = matrix[i], where(chosen, a[i], 0.0)
+    for i in range(0, len(matrix), 2):
+        below = min(i + 1, len(matrix) - 1)
+        upper, lower, first, second = matrix[i], matrix[below], where(chosen, a[i], 0.0), where(chosen, a[below], 0.0)
         for j in range(i + 1):
-            row[j] += fold(factor * b[j], WINDOWS)
+            upper[j], lower[j] = fold_onto(upper[j], first, b[j]), fold_onto(lower[j], second, b[j])
+        if below > i:
+            lower[below] = fold_onto(lower[below], second, b[below])
 
 
 @compiled(fuse=True, inner=True)
@@ -232,11 +291,16 @@ def _add_antidiagonals(out: Vector, matrix: Vector, x: Vector) -> None:
     columns = len(x) - window + 1
     for lag in range(window):
         later, later_out, rows, weight, share = x[lag:], out[lag:], matrix[lag:], 0.0, 1.0 if lag else 0.5
-        for t in range(len(later)):
-            if t < len(rows):
-                weight += share * rows[t, t]
-            elif t >= columns:
-                weight -= share * rows[t - columns, t - columns]
+        for t in range(len(rows)):
+            weight += share * rows[t, t]
+            out[t] += weight * later[t]
+            later_out[t] += weight * x[t]
+        for t in range(np.uint64(len(rows)), np.uint64(columns)):
+            out[t] += weight * later[t]
+            later_out[t] += weight * x[t]
+        for i in range(len(rows) - 1):
+            t = np.uint64(columns + i)
+            weight -= share * rows[i, i]
             out[t] += weight * later[t]
             later_out[t] += weight * x[t]
 
@@ -260,15 +324,19 @@ def _variation(x: Vector, copies: np.ndarray) -> Vector:
     return squares
 
 
+@compiled(inner=True, allocates=True)
+def _room(window: int) -> Vector:
+    """A matrix and one more row. Rows of an odd length do not compete for the same places in the cache."""
+    return as_vectors(np.zeros((window + 1, (window + 1) | 1, WINDOWS)), WINDOWS)
+
+
 @compiled(fuse=True, inner=True, allocates=True)
-def _leading(
-    x: Vector, copies: np.ndarray, group_of: np.ndarray, share: float, matrix: Vector, mirrors: Vector
-) -> tuple:
+def _leading(x: Vector, copies: np.ndarray, group_of: np.ndarray, share: float, room: Vector) -> tuple:
     """Scale x so that the eigenvalues sum to one, and find the leading ones and their vectors in the tridiagonal basis.
 
     Returns the tridiagonal matrix; the blocks' values, vectors and groups; and each window's number of faults.
     """
-    window, count = len(matrix), -(-len(group_of) // BLOCK)
+    window, count = len(room) - 1, -(-len(group_of) // BLOCK)
     lines = as_vectors(np.zeros((6, window + 1, WINDOWS)), WINDOWS)
     diagonal, beside, squares, spare = lines[0, :window], lines[1], lines[2], lines[3:]
     pivots = as_vectors(np.zeros((2, window + 1, _WIDE)), _WIDE)
@@ -282,8 +350,8 @@ def _leading(
     faults, scale = where((trace > 1e-200) & (trace < 1e200), 0.0, 1.0), 1 / root(trace)
     for t in range(len(x)):
         x[t] *= scale
-    _lag_products(x, x, matrix)
-    _tridiagonalise(matrix, mirrors, diagonal, beside, spare)
+    _lag_products(x, x, room[:-1])
+    _tridiagonalise(room, diagonal, beside, spare)
     for k in range(1, window):
         squares[k] = beside[k] * beside[k] + 1e-40
 
@@ -302,17 +370,18 @@ def _leading(
         twist, pivot = _factorise(diagonal, squares, value, pivots[0], pivots[1])
         length = _eigenvector(beside, pivots[0], pivots[1], twist, blocks[b])
         apart = _count_above(diagonal, squares, value - _LEAST_GAP) == rank + 1
+        apart &= _count_above(diagonal, squares, value + _LEAST_GAP) == rank
         good = apart & (pivot < _MOST_RESIDUAL * length) & (length < np.inf)
         faults += fold(where(needed, where(good, 0.0, 1.0), 0.0), WINDOWS)
         for k in range(window):
-            blocks[b, k] = where(needed, blocks[b, k] / length, 0.0)
+            blocks[b, k] = where(needed, blocks[b, k], 0.0)
         if share and not bits(lost > allowed_loss):
             count = b + 1
             break
     if share:  # it needs more components than were sought, or none
         faults += where(lost > allowed_loss, 1.0, 0.0) + where(allowed_loss >= 1, 1.0, 0.0)
-    _orthonormalise(blocks[:count], ranks, spare[0, :window])
-    return (diagonal, beside, squares), ranks, values, blocks[:count], homes, faults
+    _orthonormalise(blocks[:count], ranks, values, spare[0, :window])
+    return (diagonal, beside, squares), values, blocks[:count], homes, faults
 
 
 @compiled(inner=True)
@@ -335,14 +404,14 @@ def _sum_rows(
     window: int,
 ) -> None:
     """Add each group's antidiagonal sums to `sums`. Every array's last axis is the four windows."""
-    matrices = as_vectors(np.zeros((2, window, window | 1, WINDOWS)), WINDOWS)
-    matrix, mirrors = matrices[0], matrices[1]
+    room = _room(window)
+    matrix, mirrors = room[:-1], room[1:]
     scaled = as_vectors(np.zeros((1, signals.shape[1], WINDOWS)), WINDOWS)[0]
     for pack in range(len(signals)):
         x, out = as_vectors(signals, WINDOWS)[pack], as_vectors(sums, WINDOWS)[pack]
         for t in range(len(x)):
             scaled[t] = x[t]
-        _, _, _, blocks, homes, found = _leading(scaled, copies, group_of, share, matrix, mirrors)
+        _, _, blocks, homes, found = _leading(scaled, copies, group_of, share, room)
         as_vectors(faults, WINDOWS)[pack] = found
         for b in range(len(blocks)):
             _reflect(blocks[b], mirrors, np.bool_(True))
@@ -352,12 +421,11 @@ def _sum_rows(
 
 
 @compiled(inner=True)
-def _leave_own_group(turns: Vector, blocks: Vector, ranks: Vector, homes: Vector, spare: Vector) -> None:
+def _leave_own_group(turns: Vector, blocks: Vector, homes: Vector, spare: Vector) -> None:
     """Take from each component's turn its part within the component's group, which changes no output."""
     for rank in range(BLOCK * len(blocks)):
-        chosen = ranks[rank // BLOCK] == rank
-        _single_out(blocks[rank // BLOCK], chosen, spare)
-        home = fold(where(chosen, homes[rank // BLOCK], 0.0), WINDOWS)
+        _single_out(blocks, rank, spare)
+        home = load(homes, rank * WINDOWS, WINDOWS)
         for b in range(len(blocks)):
             if bits(homes[b] == home):
                 _remove(turns[b], spare, where(homes[b] == home, 1.0, 0.0))
@@ -379,15 +447,15 @@ def _gradient_rows(
     The loss pulls on each eigenvector u. Its turn y solves (value - C) y = pull outside u's group, which in the
     tridiagonal basis needs no other eigenvector. The derivative by the covariance C is then the sum of y u^T.
     """
-    matrices = as_vectors(np.zeros((2, window, window | 1, WINDOWS)), WINDOWS)
-    matrix, mirrors = matrices[0], matrices[1]
+    room = _room(window)
+    matrix, mirrors = _room(window)[:-1], room[1:]
     spare = as_vectors(np.zeros((1, window, WINDOWS)), WINDOWS)[0]
     lines = as_vectors(np.zeros((3, window + 1, _WIDE)), _WIDE)
     down, up, right = lines[0], lines[1], lines[2]
     for pack in range(len(signals)):
         x, by_x = as_vectors(signals, WINDOWS)[pack], as_vectors(by_signals, WINDOWS)[pack]
         by_groups = as_vectors(by_sums, WINDOWS)[pack]
-        tridiagonal, ranks, values, blocks, homes, found = _leading(x, copies, group_of, share, matrix, mirrors)
+        tridiagonal, values, blocks, homes, found = _leading(x, copies, group_of, share, room)
         diagonal, beside, squares = tridiagonal
         vectors = as_vectors(np.zeros((len(blocks), window, _WIDE)), _WIDE)
         turns = as_vectors(np.zeros((len(blocks), window, _WIDE)), _WIDE)
@@ -404,7 +472,7 @@ def _gradient_rows(
                     _add_product(turns[b], matrix, vectors[b], homes[b] == group)
         for b in range(len(blocks)):
             _reflect(turns[b], mirrors, np.bool_(False))
-        _leave_own_group(turns, blocks, ranks, homes, spare)
+        _leave_own_group(turns, blocks, homes, spare)
         for b in range(len(blocks)):
             _factorise(diagonal, squares, values[b], down, up)
             growth = repeat(0.0, _WIDE)
@@ -416,7 +484,7 @@ def _gradient_rows(
             found += fold(where(used, where(growth < _MOST_GROWTH, 0.0, 1.0), 0.0), WINDOWS)
             for k in range(window):
                 turns[b, k] = where(used, turns[b, k], 0.0)
-        _leave_own_group(turns, blocks, ranks, homes, spare)
+        _leave_own_group(turns, blocks, homes, spare)
         _clear(matrix)
         for b in range(len(blocks)):
             _reflect(turns[b], mirrors, np.bool_(True))

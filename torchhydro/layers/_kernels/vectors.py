@@ -15,6 +15,7 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 Vector = Any  # in a kernel's annotations: a vector, or an array of them
+COUNT_FROM = 2.0**52  # from here on, adding one to a float's bits adds one to its value
 
 
 class VectorType(types.Type):
@@ -120,6 +121,19 @@ def where(typing: Any, condition: VectorType, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
+def count_opposite(typing: Any, count: VectorType, a: VectorType, b: VectorType) -> Any:
+    """Add one to a count in the lanes where a and b differ in sign. The count must start at `COUNT_FROM`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(64), count.width)
+        so_far, first, second = (builder.bitcast(value, whole) for value in values)
+        opposite = builder.lshr(builder.xor(first, second), whole([63] * count.width))
+        return builder.bitcast(builder.add(so_far, opposite), values[0].type)
+
+    return count(count, count, count), emit
+
+
+@intrinsic
 def bits(typing: Any, condition: VectorType) -> Any:
     """A whole number with one bit for each lane, the first lane lowest."""
 
@@ -146,17 +160,44 @@ def fold(typing: Any, vector: VectorType, width: Any) -> Any:
     return (VectorType(vector.dtype, left) if left > 1 else vector.dtype)(vector, width), emit
 
 
+@intrinsic
+def fold_onto(typing: Any, total: VectorType, a: VectorType, b: VectorType) -> Any:
+    """`total + fold(a * b, width of total)`, in an order that lets each product be fused with its sum."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        so_far, *factors = values
+        for start in range(0, a.width, total.width):
+            lanes = list(range(start, start + total.width))
+            so_far = builder.fadd(so_far, builder.fmul(*(_pick(builder, factor, lanes) for factor in factors)))
+        return so_far
+
+    return total(total, a, a), emit
+
+
+@intrinsic
+def join(typing: Any, first: VectorType, second: VectorType) -> Any:
+    """The lanes of one vector, then those of another."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(
+            *values, ir.VectorType(ir.IntType(32), 2 * first.width)(list(range(2 * first.width)))
+        )
+
+    return VectorType(first.dtype, 2 * first.width)(first, first), emit
+
+
 def _address(context: Any, builder: Any, array: types.Array, values: Any, kind: VectorType) -> Any:
-    start = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-    return builder.bitcast(start, context.get_value_type(kind).as_pointer())
+    vector, data = context.get_value_type(kind), context.make_array(array)(context, builder, values[0]).data
+    start = builder.gep(builder.bitcast(data, vector.element.as_pointer()), [values[1]])
+    return builder.bitcast(start, vector.as_pointer())
 
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: types.Array, start: Any, width: Any) -> Any:
-    """`array.flat[start : start + width]` as a vector."""
+    """`width` numbers from the array's memory, after the first `start`. The array may hold numbers or vectors."""
     if array.layout != "C" or not isinstance(width, types.IntegerLiteral):
         return None
-    kind = VectorType(array.dtype, width.literal_value)
+    kind = VectorType(getattr(array.dtype, "dtype", array.dtype), width.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, values, kind), align=1)
