@@ -36,7 +36,9 @@ class Lookahead:
         if self.causal:
             return "No look-ahead found: no output changed when later values did."
         reach = (
-            "as far as the end of the record" if self.unbounded else f"up to {self.steps} step{'s' * (self.steps > 1)}"
+            "as far as the end of the record"
+            if self.unbounded
+            else f"up to {self.steps} step{'s' if self.steps > 1 else ''}"
         )
         return (
             f"It looks ahead {reach}: changing later values moved earlier outputs by up to {self.size:.2g} standard "

@@ -59,16 +59,19 @@ class Views:
 
     def about(self, river: str, lead: int | None = None) -> str:
         """The end of a chart's title."""
-        parts = [shortened(river)] * (self.river_count > 1)
+        parts = [shortened(river)] if self.river_count > 1 else []
         if lead and self.horizon > 1:
             parts.append(f"{duration(lead, self.step)} ahead")
         return f": {', '.join(parts)}" if parts else ""
 
     def notes(self) -> list[str]:
-        shown = [f"{len(self.rivers)} of the {self.river_count} rivers"] * (len(self.rivers) < self.river_count)
-        shown += [f"{len(self.leads)} of the {self.horizon} leads"] * (len(self.leads) < self.horizon)
+        shown = [f"{len(self.rivers)} of the {self.river_count} rivers"] if len(self.rivers) < self.river_count else []
+        if len(self.leads) < self.horizon:
+            shown += [f"{len(self.leads)} of the {self.horizon} leads"]
         command = (
-            "torchhydro report FOLDER" + " --series NAME" * (self.river_count > 1) + " --lead N" * (self.horizon > 1)
+            "torchhydro report FOLDER"
+            + (" --series NAME" if self.river_count > 1 else "")
+            + (" --lead N" if self.horizon > 1 else "")
         )
         return [f"These charts cover {' and '.join(shown)}. For others, run: {command}"] if shown else []
 

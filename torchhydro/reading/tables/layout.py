@@ -254,7 +254,8 @@ class _Page:
             among = any(rows[0] < index < rows[-1] for index in skipped)
             notes.append(
                 f"Skipped {counted(len(skipped), 'row')} without a date, from {self.line_word} {skipped[0] + 1} "
-                f"({example})." + " If one names another station, write 'Station: NAME' above each block." * among
+                f"({example})."
+                + (" If one names another station, write 'Station: NAME' above each block." if among else "")
             )
         width = int(self.widths[rows].max())
         if header and (named := self._width_before_side_notes(header, rows)):

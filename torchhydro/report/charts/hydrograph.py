@@ -59,7 +59,9 @@ def hydrograph_chart(
 
 def zoom_caption(shown: int, steps: int) -> str:
     caption = "Drag across the chart to zoom in, and double-click to see it all. Gaps are steps that were not scored."
-    return caption + f" Of {steps:,} steps, the {shown:,} that hold the peaks and troughs are drawn." * (shown < steps)
+    if shown < steps:
+        caption += f" Of {steps:,} steps, the {shown:,} that hold the peaks and troughs are drawn."
+    return caption
 
 
 def outlook_chart(forecast: pd.DataFrame, recent: pd.Series, title: str, quantity: str) -> Chart:

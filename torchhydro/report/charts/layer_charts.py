@@ -43,7 +43,7 @@ def spectrum_chart(spectrum: dict[str, Any], about: str) -> Chart:
     kept = np.isin(numbers, spectrum["kept"])
     marks = [
         Mark("dots", numbers[rows], share[rows], label, colour, size=2.6)
-        for rows, label, colour in [(kept, "kept", PALETTE[0]), (~kept, "left in the rest" * bool(kept.any()), GREY)]
+        for rows, label, colour in [(kept, "kept", PALETTE[0]), (~kept, "left in the rest" if kept.any() else "", GREY)]
         if rows.any()
     ]
     caption = (

@@ -65,7 +65,8 @@ def taylor_diagram(models: list[tuple[int, str, dict[str, Any]]], many_rivers: b
         marks.insert(0, Mark("dots", x[len(PALETTE) :], y[len(PALETTE) :], "others", GREY, size=3, notes=names))
     marks.append(_numbered(x, y + 0.04 * radius, [rank for rank, *_ in shown[: len(PALETTE)]], 0.04 * radius))
     caption = "Nearer to the observed point is better: the dashed arcs are the RMS error once the bias is removed."
-    caption += " Points are medians over rivers." * many_rivers
+    if many_rivers:
+        caption += " Points are medians over rivers."
     if len(shown) < len(models):
         caption += f" Not drawn, as they have no spread or far too much: {len(models) - len(shown)} of the models."
     reach, label = 1.14 * radius, "standard deviation / that observed"

@@ -44,7 +44,7 @@ def audit_document(folder: Path, wanted: Wanted) -> Document:
     forecasts: list[Block] = [
         *views.notes(),
         *model_charts.forecast_charts(folder, views, _RUNS, found["target"], found["unit"]),
-        score_blocks.skill_by_lead(lines, ", median river" * (views.river_count > 1), step_unit(views.step)),
+        score_blocks.skill_by_lead(lines, ", median river" if views.river_count > 1 else "", step_unit(views.step)),
     ]
     return Document(
         "Look-ahead audit",
@@ -82,6 +82,8 @@ def _charts(found: dict[str, Any]) -> list[Chart]:
     )
     differences = {words[0]: found[name] for name, words in _DIFFERENCES.items()}
     caption = (
-        "The apparent gain is the look-ahead plus the real gain" + ", river by river" * (found["rivers"] > 1) + "."
+        "The apparent gain is the look-ahead plus the real gain"
+        + (", river by river" if found["rivers"] > 1 else "")
+        + "."
     )
     return [scores, model_charts.difference_chart("Where the gain comes from", differences, "NSE", caption)]

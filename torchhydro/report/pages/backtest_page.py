@@ -22,7 +22,7 @@ def backtest_document(folder: Path, wanted: Wanted) -> Document:
     views = Views.choose(river_skills(metrics, names), horizon, metrics.get("step"), wanted)
     scored = Scored(folder, metrics, config, views)
     skills = [fold["test"]["model"]["skill"] or 0 for fold in folds if fold["test"]]
-    failed = f"{counted(len(folds) - len(skills), 'more fold')} failed." * (len(skills) < len(folds))
+    failed = f"{counted(len(folds) - len(skills), 'more fold')} failed." if len(skills) < len(folds) else ""
     verdict, *cards = scored.cards()
     return Document(
         "Backtest report",
@@ -51,5 +51,5 @@ def _folds(folds: list[dict[str, Any]], unit: str | None) -> list[Block]:
     return [
         Chart("skill_by_fold", "Skill by fold", Axis("fold", "count"), [Subplot(Axis("skill"), marks, 200)], wide=True),
         score_blocks.breakdown_table("fold", named, unit),
-        *[Table("Folds left out of the scores", ["fold", "why"], failures, words=2)] * bool(failures),
+        *([Table("Folds left out of the scores", ["fold", "why"], failures, words=2)] if failures else []),
     ]

@@ -30,7 +30,8 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     views = views_of(found, leader["test"], wanted)
     failures = [[entry["name"], entry["error"]] for entry in found["failures"]]
     ranking: list[Block] = [found["verdict"], *_ranking(found, list(models.values()))]
-    ranking += [Table("Models that failed", ["model", "why"], failures, words=2)] * bool(failures)
+    if failures:
+        ranking += [Table("Models that failed", ["model", "why"], failures, words=2)]
     # One order for every chart, so that a model keeps its colour.
     foremost = [models[name] for name in dict.fromkeys([leader["name"], found["reference"], *models])]
     differences = {
@@ -48,7 +49,9 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     if taylor := model_charts.taylor_diagram(points, views.river_count > 1):
         charts.append(taylor)
     lines = {entry["label"]: entry["test"]["by_lead"] for entry in coloured}
-    charts.append(score_blocks.skill_by_lead(lines, ", median river" * (views.river_count > 1), step_unit(views.step)))
+    charts.append(
+        score_blocks.skill_by_lead(lines, ", median river" if views.river_count > 1 else "", step_unit(views.step))
+    )
     labels = {entry["name"]: entry["label"] for entry in coloured}
     forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"])
     return Document(
@@ -78,7 +81,7 @@ def title_of(found: dict[str, Any], scores: dict[str, Any]) -> str:
 
 def _label(entry: Entry, protocol: str) -> str:
     marked = protocol == "mixed" and entry["protocol"] != "causal" and "whole_series" not in entry["name"]
-    return entry["name"] + " (whole_series)" * marked
+    return entry["name"] + (" (whole_series)" if marked else "")
 
 
 def _cards(found: dict[str, Any], leader: Entry, reference: Entry) -> list[Card]:
@@ -87,7 +90,7 @@ def _cards(found: dict[str, Any], leader: Entry, reference: Entry) -> list[Card]
         cards = [Card("Best on the test period", leader["label"], "With no validation period, its score flatters it.")]
     else:
         cards = [Card("Best on validation", leader["label"], rank)]
-    median = "median " * (found["rivers"] > 1)
+    median = "median " if found["rivers"] > 1 else ""
     skill = f"Skill against persistence: {number(leader['test']['skill'], True)}."
     cards.append(Card(f"Its {median}test NSE", number(leader["test"]["nse"], True), skill))
     gain = leader["difference"]
@@ -120,4 +123,4 @@ def _ranking(found: dict[str, Any], models: list[Entry]) -> list[Table]:
     header = ["model", "validation NSE", *score_blocks.score_header(found["unit"]), "NSE gain", "95% interval"]
     note = "Scores are on the test period unless they say validation. Skill is 1 - MSE / MSE of persistence."
     rest = [Table(f"The other {len(rows) - _MOST_AT_ONCE:,}", header, rows[_MOST_AT_ONCE:], folded=True)]
-    return [Table("", header, rows[:_MOST_AT_ONCE], note), *rest * (len(rows) > _MOST_AT_ONCE)]
+    return [Table("", header, rows[:_MOST_AT_ONCE], note), *(rest if len(rows) > _MOST_AT_ONCE else [])]

@@ -58,7 +58,8 @@ def level_table(levels: list[Entry], lead: int, about: str, unit: str | None, re
         f"alarm was forecast and did not come. CSI is the hits' share of all three. Q90, a drought, is the level that "
         f"90% of {record} exceeds."
     )
-    note += " Brier skill scores the chances: 1 is perfect, 0 no better than a fixed chance." * ("brier" in scores[0])
+    if "brier" in scores[0]:
+        note += " Brier skill scores the chances: 1 is perfect, 0 no better than a fixed chance."
     header = [with_unit("level", unit), "hits", "misses", "false alarms", *ratios.values()]
     return Table(f"Hits, misses and false alarms{about}", header, rows, note)
 
@@ -157,4 +158,4 @@ def _level_name(level: Entry, levels: list[Entry]) -> str:
 
 
 def _error(error: float, in_percent: bool) -> str:
-    return f"{round(error, 1) + 0.0:+,.1f}%" if in_percent else "+" * (error > 0) + number(error)
+    return f"{round(error, 1) + 0.0:+,.1f}%" if in_percent else ("+" if error > 0 else "") + number(error)

@@ -65,7 +65,8 @@ def to_html(document: Document) -> bytes:
 def _card(card: Card) -> str:
     label, detail = (_DATE.sub(r"<time>\g<0></time>", escape(words)) for words in (card.label, card.detail))
     parts = f"<h2>{label}</h2><strong>{escape(card.value)}</strong><p>{detail}</p>"
-    return f'<div class="card {card.tone}{" long" * (len(card.value) > 20)}">{parts}</div>'
+    size = " long" if len(card.value) > 20 else ""
+    return f'<div class="card {card.tone}{size}">{parts}</div>'
 
 
 def _choice(name: str, options: list[str]) -> str:
@@ -88,7 +89,7 @@ def _in_view(block: Block, markup: str, views: dict[str, list[str]]) -> str:
     if not isinstance(block, Table) or not block.view:
         return markup
     hidden = any(views[name][0] != value for name, value in block.view.items())
-    return f'<div data-view="{escape(json.dumps(block.view))}"{" hidden" * hidden}>{markup}</div>'
+    return f'<div data-view="{escape(json.dumps(block.view))}"{" hidden" if hidden else ""}>{markup}</div>'
 
 
 def _block(block: Block, numbers: dict[int, int]) -> str:
@@ -96,7 +97,7 @@ def _block(block: Block, numbers: dict[int, int]) -> str:
         return f"<p>{escape(block)}</p>"
     if isinstance(block, Chart):
         return (
-            f'<figure data-chart="{numbers[id(block)]}" class="{"wide" * block.wide}" hidden>'
+            f'<figure data-chart="{numbers[id(block)]}" class="{"wide" if block.wide else ""}" hidden>'
             f"<h3>{escape(block.title)}</h3><figcaption>{escape(block.caption)}</figcaption></figure>"
         )
     body = f"<pre>{escape(block.text)}</pre>" if isinstance(block, Code) else _table(block)

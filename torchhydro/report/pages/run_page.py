@@ -54,7 +54,7 @@ class _Run:
 
     def document(self) -> Document:
         data, views, scored = self.config["data"], self.views, self.scored
-        inputs = [entry["name"] + " (known ahead)" * bool(entry["known_ahead"]) for entry in data["inputs"] or []]
+        inputs = [entry["name"] + (" (known ahead)" if entry["known_ahead"] else "") for entry in data["inputs"] or []]
         sources = "its own past" + (f" and {', '.join(inputs)}" if inputs else "")
         return Document(
             "Forecast report",
@@ -149,15 +149,18 @@ class _Run:
         if len(rows) > MOST_ROWS:
             rows = rows[rows["lead"] == 1].head(MOST_ROWS)
         levels = quantile_levels(rows)
-        header = [*["river"] * many, "time", "lead", with_unit("forecast", self.unit)]
+        header = [*(["river"] if many else []), "time", "lead", with_unit("forecast", self.unit)]
         header += [f"{100 * level:g}% quantile" for level in levels.values()]
         cells = [
-            [*[river] * many, show_time(time), str(lead), *map(number, values)]
+            [*([river] if many else []), show_time(time), str(lead), *map(number, values)]
             for river, time, lead, *values in rows[["series", "time", "lead", "predicted", *levels]].to_numpy(object)
         ]
-        note = f"forecast.csv has all {len(self.forecast):,} rows." * (len(rows) < len(self.forecast))
+        note = f"forecast.csv has all {len(self.forecast):,} rows." if len(rows) < len(self.forecast) else ""
         folded = len(cells) > 15
-        return [*blocks, Table("The forecast as a table" * folded, header, cells, note, folded, words=1 + many)]
+        return [
+            *blocks,
+            Table("The forecast as a table" if folded else "", header, cells, note, folded, words=1 + many),
+        ]
 
     def _layers(self) -> list[Block]:
         caption = layer_charts.scale_note(self.config["data"]["scaling"])

@@ -61,13 +61,18 @@ def breakdown_table(
     intervals = any(_coverage(group) is not None for group in shown.values())
     rows = [
         [name, *score_cells(group["model"]), *(best[name] if best else [number(group["ar"]["skill"], True)])]
-        + [number(group.get("crps"))] * crps
-        + [percent(_coverage(group))] * intervals
+        + ([number(group.get("crps"))] if crps else [])
+        + ([percent(_coverage(group))] if intervals else [])
         + [f"{group['model']['n']:,}"]
         for name, group in shown.items()
     ]
-    header = [label, *score_header(unit), *(BEST_HEADER if best else ["AR skill"]), *[with_unit("CRPS", unit)] * crps]
-    header += [*["in interval"] * intervals, "forecasts"]
+    header = [
+        label,
+        *score_header(unit),
+        *(BEST_HEADER if best else ["AR skill"]),
+        *([with_unit("CRPS", unit)] if crps else []),
+    ]
+    header += [*(["in interval"] if intervals else []), "forecasts"]
     if len(groups) > MOST_ROWS:
         note += f" These are the first {MOST_ROWS:,}; metrics.json has all {len(groups):,}."
     return Table(f"By {label}", header, rows, note, folded=len(rows) > 15)
@@ -100,10 +105,10 @@ def skill_marks(lines: dict[str, dict[Any, Scores]]) -> list[Mark]:
     marks = []
     for colour, (label, scores) in zip(PALETTE, lines.items(), strict=False):
         x, skill = floats(scores), floats(entry["skill"] for entry in scores.values())
-        marks.append(Mark("line", x, skill, label * (len(x) > 1), colour, size=1.8))
+        marks.append(Mark("line", x, skill, label if len(x) > 1 else "", colour, size=1.8))
         if len(x) <= 40:
-            marks.append(Mark("dots", x, skill, label * (len(x) == 1), colour, size=3.5))
-    label = "persistence" * ("persistence" not in lines)
+            marks.append(Mark("dots", x, skill, label if len(x) == 1 else "", colour, size=3.5))
+    label = "persistence" if "persistence" not in lines else ""
     return [Mark("line", (x.min() - 0.3, x.max() + 0.3), (0, 0), label, GREY, dashed=True), *marks]
 
 
@@ -146,8 +151,9 @@ def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart 
     for colour, (key, label) in zip(PALETTE, _COVERAGES.items(), strict=False):
         if key in first["interval"]:
             held = 100 * floats(_coverage(group, key) for group in leads.values())
-            marks.append(Mark("line", x, held, label * (len(x) > 40), colour, size=1.8))
-            marks += [Mark("dots", x, held, label, colour, size=3.5)] * (len(x) <= 40)
+            marks.append(Mark("line", x, held, label if len(x) > 40 else "", colour, size=1.8))
+            if len(x) <= 40:
+                marks += [Mark("dots", x, held, label, colour, size=3.5)]
     lowest = min(np.min(mark.y) for mark in marks)
     y = Axis("observations in the interval (%)", limits=(max(min(lowest - 5, nominal - 20), -1), 101))
     caption = "Below the dashed line the interval was too narrow, and above it wider than it need be."

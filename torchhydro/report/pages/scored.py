@@ -64,10 +64,10 @@ class Scored:
         model, many = scores["model"], len(scores["by_series"]) > 1
         detail = f"Persistence: {number(scores['persistence']['nse'], True)}.\n"
         detail += f"{counted(model['n'], 'forecast')}, {span(self.metrics['scored'][self.period])}."
-        label = f"{'Median ' * many}NSE, {self.period} period"
+        label = f"{'Median ' if many else ''}NSE, {self.period} period"
         cards = [verdict(self.metrics), Card(label, number(model["nse"], True), detail)]
         if (interval := scores.get("interval")) and interval["coverage"] is not None:
-            detail = "of the observations" + ", on the median river" * many
+            detail = "of the observations" + (", on the median river" if many else "")
             detail += "." if self.period == "test" else ". It was calibrated on these same rows."
             if self.period == "test" and (highest := interval.get("coverage_highest")) is not None:
                 detail += f"\nFor the highest tenth of forecasts: {highest:.1%}."
@@ -129,8 +129,8 @@ class Scored:
             if coverage := score_blocks.coverage_by_lead(by_lead, views.about(river), step_unit(views.step)):
                 reliability.append(replace(coverage, view={"river": river}))
         lines = "Each coloured line is one forecast, issued at its dot; the interval is that of the latest."
-        words = f"The largest floods of the test period. {lines * (views.horizon > 1)}".strip()
-        return [*[words] * bool(close_ups), *close_ups, *tables, *reliability]
+        words = f"The largest floods of the test period. {lines if views.horizon > 1 else ''}".strip()
+        return [*([words] if close_ups else []), *close_ups, *tables, *reliability]
 
     def _tables(self) -> list[Block]:
         if not (scores := self.scores):
@@ -153,7 +153,8 @@ class Scored:
     def _overall(self, period: str) -> Table:
         metrics = self.metrics
         title = f"{period.capitalize()} period, {span(metrics['scored'][period])}"
-        title += ", medians over rivers" * (len(metrics[period]["by_series"]) > 1)
+        if len(metrics[period]["by_series"]) > 1:
+            title += ", medians over rivers"
         return score_blocks.overall_table(
             title, metrics[period], metrics["model"], metrics["unit"], period != self.period
         )

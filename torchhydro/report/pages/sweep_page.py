@@ -105,7 +105,7 @@ def _trial_table(trials: pd.DataFrame, objective: str, maximize: bool) -> Table:
         [str(trial), state, "" if np.isnan(value) else number(value, maximize), *map(_cell, cells)]
         for trial, state, value, *cells in ranked[["trial", "state", "value", *keys]].to_numpy(object)
     ]
-    note = f"trials.csv has all {len(trials):,}." * (len(trials) > len(rows))
+    note = f"trials.csv has all {len(trials):,}." if len(trials) > len(rows) else ""
     header = ["trial", "state", objective, *(key.removeprefix("model.") for key in keys)]
     return Table("The trials, best first", header, rows, note, folded=True, words=0)
 

@@ -25,7 +25,9 @@ def verdict(metrics: dict[str, Any]) -> Card:
     typical = typical_standing(rivers)
     if typical.skill is None:
         return Card(_QUESTION, "Undefined", "The river never changed in this period.")
-    where = " over all leads" * (len(typical.skills) > 1) + " on the validation period" * (not metrics["test"])
+    where = (" over all leads" if len(typical.skills) > 1 else "") + (
+        " on the validation period" if not metrics["test"] else ""
+    )
     names = set(typical.references.values())
     if len(rivers) > 1:
         wins = sum((river.skill or 0) >= _LEVEL for river in rivers)
@@ -38,7 +40,7 @@ def verdict(metrics: dict[str, Any]) -> Card:
     )
     doubtful = abs(typical.skill) >= _LEVEL and metrics.get("beyond_chance") is False
     detail += ", which may be chance." if doubtful else "."
-    detail += f" The best is {_by_lead(typical)}." * (len(names) > 1) + _not_ahead(typical)
+    detail += (f" The best is {_by_lead(typical)}." if len(names) > 1 else "") + _not_ahead(typical)
     if abs(typical.skill) < _LEVEL:
         return Card(_QUESTION, "Level", detail)
     if typical.skill < 0:
@@ -63,7 +65,7 @@ def known_ahead_in(config: dict[str, Any]) -> list[str]:
     entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in data.get("inputs") or []]
     shared = bool(data.get("known_ahead"))
     if data.get("inputs") is None:
-        return ["inputs"] * shared
+        return ["inputs"] if shared else []
     return [entry["name"] for entry in entries if (shared if (own := entry.get("known_ahead")) is None else own)]
 
 
@@ -103,4 +105,4 @@ def _leads(leads: list[int]) -> str:
     if len(runs) > _MOST_RANGES:
         return f"{len(leads)} leads between {leads[0]} and {leads[-1]}"
     ranges = [part for run in runs for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run))]
-    return f"lead{'s' * (len(leads) > 1)} {listed(ranges)}"
+    return f"lead{'s' if len(leads) > 1 else ''} {listed(ranges)}"

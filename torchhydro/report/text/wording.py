@@ -63,7 +63,7 @@ def amount(value: float, unit: str | None) -> str:
 
 
 def ahead(horizon: int, step: str | None) -> str:
-    return f"{'up to ' * (horizon > 1)}{duration(horizon, step)} ahead"
+    return f"{'up to ' if horizon > 1 else ''}{duration(horizon, step)} ahead"
 
 
 def place(rivers: list[str]) -> str:
@@ -78,4 +78,6 @@ def between(difference: dict[str, Any]) -> str:
 
 def scored_rows(found: dict[str, Any]) -> str:
     words = f"{counted(found['rows'], 'test forecast')}, {ahead(found['horizon'], found.get('step'))}"
-    return f"{words}, {span(found['scored']['test'])}" + ". Scores are medians over rivers" * (found["rivers"] > 1)
+    return f"{words}, {span(found['scored']['test'])}" + (
+        ". Scores are medians over rivers" if found["rivers"] > 1 else ""
+    )
