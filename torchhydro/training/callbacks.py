@@ -1,4 +1,4 @@
-"""The two things that Lightning's own callbacks do not do."""
+"""What we add to Lightning's own callbacks."""
 
 import time
 from copy import deepcopy
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import ModelCheckpoint, RichProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
 # Between two sets of pictures, training goes on for this many times as long as drawing them took.
@@ -26,6 +26,22 @@ class ResumeCheckpoint(ModelCheckpoint):
 
     def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         trainer.should_stop = checkpoint.get("should_stop", False)
+
+
+class ProgressLine(RichProgressBar):
+    """On standard error, within 80 columns, and gone when the fit ends."""
+
+    def __init__(self) -> None:
+        super().__init__(console_kwargs={"stderr": True})
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        super().on_train_start(trainer, module)
+        if self.progress is not None:
+            self.progress.live.transient = True
+
+    def get_metrics(self, trainer: pl.Trainer, module: Any) -> dict[str, Any]:
+        short = {"loss/training": "loss", "loss/refit": "refit loss", "loss/validation": "val"}
+        return {short.get(name, name): value for name, value in trainer.progress_bar_metrics.items()}
 
 
 class TensorBoardPlots(pl.Callback):

@@ -14,13 +14,13 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ProgressBar, RichProgressBar
+from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError, exhausted_memory, first_line
-from torchhydro.training.callbacks import ResumeCheckpoint
+from torchhydro.training.callbacks import ProgressLine, ResumeCheckpoint
 from torchhydro.training.devices import Rehearsal, choose_accelerator
 from torchhydro.training.processes import processes
 from torchhydro.utils.folders import replacing
@@ -67,7 +67,7 @@ def run_trainer(
     callbacks = [*callbacks, *([ResumeCheckpoint(checkpoint)] if checkpoint else [])]
     shows_progress = options.get("enable_progress_bar", settings.progress and sys.stderr.isatty() and show_progress)
     if shows_progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
-        callbacks.append(RichProgressBar(console_kwargs={"stderr": True}))
+        callbacks.append(ProgressLine())
     strategy = options.pop("strategy", settings.strategy)
     devices, nodes = options.pop("devices", settings.devices), options.pop("num_nodes", settings.nodes)
     with _quiet(), _interruptible(), _machine_errors(accelerator), processes(devices, nodes, strategy) as launch:

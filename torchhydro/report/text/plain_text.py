@@ -140,11 +140,11 @@ def forecast_summary(forecast: pd.DataFrame) -> str:
     values = list(forecast.columns[forecast.columns.get_loc("predicted") :])
     many = forecast["series"].nunique() > 1
     rows = [
-        [row["series"]] * many + [show_time(row["time"]), *(number(row[name]) for name in values)]
+        ([row["series"]] if many else []) + [show_time(row["time"]), *(number(row[name]) for name in values)]
         for _, row in forecast.head(_MOST_ROWS).iterrows()
     ]
     more = f"\n  and {len(forecast) - _MOST_ROWS} more in forecast.csv" if len(forecast) > _MOST_ROWS else ""
-    return "Next forecast\n" + table(["river"] * many + ["time", *values], rows) + more
+    return "Next forecast\n" + table((["river"] if many else []) + ["time", *values], rows) + more
 
 
 def fold_summary(folds: list[dict[str, Any]]) -> str:
