@@ -7,6 +7,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.registry import register_head, register_layer
 
 if TYPE_CHECKING:
+    from torchhydro.data.bundled import example_record
     from torchhydro.evaluation.lookahead import check_lookahead
     from torchhydro.forecaster import Forecaster
     from torchhydro.reading import read_record
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ForecastModule", "Forecaster", "Result", "RiverDataModule", "TensorBoardPlots", "TorchHydroError", "audit",
-    "backtest", "check_lookahead", "compare", "decompose", "read_record", "register_head", "register_layer", "train",
-    "tune",
+    "backtest", "check_lookahead", "compare", "decompose", "example_record", "read_record", "register_head",
+    "register_layer", "train", "tune",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line answers without waiting for torch or pandas.
@@ -35,6 +36,7 @@ _MODULES = {
     "RiverDataModule": "training.data_module",
     "TensorBoardPlots": "training.callbacks",
     "check_lookahead": "evaluation.lookahead",
+    "example_record": "data.bundled",
     "read_record": "reading",
     **{name: f"workflows.{name}" for name in ("audit", "backtest", "compare", "decompose", "train", "tune")},
 }

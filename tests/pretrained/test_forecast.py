@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torchhydro import Forecaster, TorchHydroError
-from torchhydro.data.rivers import BUNDLE
+from torchhydro.data.bundled import BUNDLE
 from torchhydro.pretrained.network import compress, expand
 
 FORECAST = ["predicted", "q05", "q95"]

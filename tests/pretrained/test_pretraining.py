@@ -8,7 +8,7 @@ import torch
 
 import torchhydro
 from torchhydro import Forecaster
-from torchhydro.data.rivers import BUNDLE
+from torchhydro.data.bundled import BUNDLE
 from torchhydro.pretrained.stores import bucket, run_stores
 from torchhydro.pretrained.weights import SHIPPED, read_weights
 from torchhydro.training.muon import orthogonalize

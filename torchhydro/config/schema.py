@@ -62,7 +62,7 @@ class InputConfig(ConfigSection):
 class DataConfig(ReadOptions):
     path: str | list[str] | None = None
     """A file, several files to join on time, or a folder with a file per river. A bundled example if left out."""
-    example: Literal["shenandoah", "johns_creek"] = "shenandoah"
+    example: Literal["shenandoah", "johns_creek", "fulda"] = "shenandoah"
     """The bundled record that is used when there is no path."""
     target: str | None = None
     """The column to forecast. It may be left out when only one looks like flow or stage."""

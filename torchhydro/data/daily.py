@@ -31,7 +31,7 @@ def load_daily(
 
     Units are guessed from the rows up to `known_until`. Each guess, and each river left out, is added to `faults`.
     """
-    readings, target, _, unit = read_source(data, source)
+    readings, target, _ = read_source(data, source)
     several, notes = len(readings) > 1, []
     weathers, problems = {}, {}
     for name, reading in readings.items():
@@ -65,7 +65,7 @@ def load_daily(
             found.append(Fault("units", doubt, weather.rain, name))
         readings[name] = _with_weather(reading, weather, labels)
     faults += [fault for fault in found if fault not in faults]
-    rivers = choose_columns(readings, data, target, labels.columns, unit, several)
+    rivers = choose_columns(readings, data, target, labels.columns, several)
     flow_units = {units.get(rivers.columns[0]) for units in rivers.units_by_river.values()}
     units = {name: unit for name, unit in rivers.units.items() if name != rivers.columns[0] or len(flow_units) == 1}
     return replace(rivers, units=units), labels, list(dict.fromkeys(notes))
@@ -73,7 +73,7 @@ def load_daily(
 
 def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:
     """The first river's rain and temperature, under the file's own names, and whether they go on past its flow."""
-    readings, target, _, _ = read_source(data, source)
+    readings, target, _ = read_source(data, source)
     reading = next(iter(readings.values()))
     flow = target_of(reading, target, len(readings) > 1)
     columns = _weather_of(reading, flow, data).columns

@@ -4,13 +4,13 @@ import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchhydro.config.schema import DataConfig
+from torchhydro.data.bundled import EXAMPLES, read_example
 from torchhydro.data.calendar import step_days
 from torchhydro.data.resampling import resample
 from torchhydro.errors import TorchHydroError
@@ -23,11 +23,6 @@ log = logging.getLogger("torchhydro")
 
 _MOST_NOTES = 12
 _MINUTE = pd.Timedelta(minutes=1)
-BUNDLE = Path(__file__).parent / "bundle"
-_EXAMPLES = {
-    "shenandoah": ("strasburg", ["cootes_store"], "ft3/s"),
-    "johns_creek": ("flow", [], "m3/s"),
-}
 
 
 @dataclass(frozen=True)
@@ -77,33 +72,29 @@ def load_rivers(
     """
     if isinstance(source, Rivers):
         return source
-    readings, target, inputs, unit = read_source(data, source, step)
+    readings, target, inputs = read_source(data, source, step)
     readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
-    return choose_columns(readings, data, target, inputs, unit, pooled)
+    return choose_columns(readings, data, target, inputs, pooled)
 
 
 def read_source(
     data: DataConfig, source: Any, step: str | None = None
-) -> tuple[dict[str, Reading], str | None, list[str], str | None]:
-    """Each river as it was read, the target and inputs to take from it, and the unit of a bundled example."""
+) -> tuple[dict[str, Reading], str | None, list[str]]:
+    """Each river as it was read, and the target and inputs to take from it."""
     source = data.path if source is None else source
-    target, inputs, example_unit = data.target, [entry.name for entry in data.inputs or []], None
-    if source is None:
-        source = BUNDLE / f"{data.example}.csv"
-        example_target, example_inputs, example_unit = _EXAMPLES[data.example]
-        target = target or example_target
-        if data.inputs is None and target == example_target:
-            inputs = example_inputs
-    return read_rivers(source, data, None if data.resample else step), target, inputs, example_unit
+    target, inputs = data.target, [entry.name for entry in data.inputs or []]
+    step = None if data.resample else step
+    if source is not None:
+        return read_rivers(source, data, step), target, inputs
+    usual_target, *usual_inputs = EXAMPLES[data.example]
+    target = target or usual_target
+    if data.inputs is None and target == usual_target:
+        inputs = usual_inputs
+    return read_example(data.example, data, step), target, inputs
 
 
 def choose_columns(
-    readings: dict[str, Reading],
-    data: DataConfig,
-    target: str | None,
-    inputs: list[str],
-    example_unit: str | None,
-    pooled: bool,
+    readings: dict[str, Reading], data: DataConfig, target: str | None, inputs: list[str], pooled: bool
 ) -> Rivers:
     """Empties `readings`, so that a large network is not held twice."""
     offsets = {
@@ -130,7 +121,7 @@ def choose_columns(
         name: {
             label: unit
             for label, column in zip(labels, columns, strict=True)
-            if (unit := readings[name].units.get(column, example_unit))
+            if (unit := readings[name].units.get(column))
         }
         for name, columns in chosen.items()
     }

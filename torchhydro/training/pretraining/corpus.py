@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.rivers import BUNDLE, kind_by_name
+from torchhydro.data.bundled import BUNDLE
+from torchhydro.data.rivers import kind_by_name
 from torchhydro.data.weather import find_weather, with_likely_units
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, choose_target, read_rivers
