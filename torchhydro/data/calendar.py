@@ -1,5 +1,6 @@
 """Steps and the time of year."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,23 @@ def time_grid(start: Any, end: Any = None, *, step: str, **options: Any) -> pd.D
     return pd.date_range(start, end, freq=step_offset(step), **options)
 
 
+@cache
 def step_days(step: str) -> float:
     """The length of a step. Months and years are averaged over a leap cycle."""
     if parts := parse_step(step).first_days:
         return _DAYS_PER_YEAR / 12 / len(parts)
     times = time_grid("2001-01-01", step=step, periods=49 if step_offset(step).n < 4 else 2)
     return float((times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1))
+
+
+def day_of_year(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
+    """From 1, as pandas counts, but several times as fast on a long record."""
+    days = np.asarray(times).astype("datetime64[D]").view(np.int64)
+    if not len(days):
+        return days
+    years = np.array([days.min(), days.max()]).view("datetime64[D]").astype("datetime64[Y]")
+    starts = np.arange(years[0], years[1] + 1).astype("datetime64[D]").view(np.int64)
+    return days - starts[starts.searchsorted(days, "right") - 1] + 1
 
 
 def cycles(times: pd.DatetimeIndex, step: str) -> np.ndarray:

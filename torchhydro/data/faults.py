@@ -25,6 +25,7 @@ from torchhydro.data.usual import (
     run_lengths,
     seasonal,
     shifts,
+    spans,
     spikes,
     wetness,
 )
@@ -122,11 +123,14 @@ def _own_past(seen: Seen, wet: np.ndarray | None) -> Usual | None:
     if not stop:
         return None
     past = pd.Series(seen.values[:stop], seen.times[:stop])
-    usual = Usual.learn(past, seen.quantity, seen.days, None if wet is None else wet[:stop])
+    usual = Usual.learn(past, seen.quantity, seen.days, None if wet is None else wet[:stop], with_levels=False)
     if usual is None:
         return None
     departures = (seen.values - seasonal(usual.seasons, seen.times))[~np.isnan(seen.values)]
-    ranges = {span: level_range(departures[:-span], usual.quantity, span) for span in usual.levels}
+    count = np.count_nonzero(~np.isnan(seen.values[:stop]))
+    ranges = {
+        span: level_range(departures[:-span], usual.quantity, span) for span in spans(seen.days) if 2 * span <= count
+    }
     return usual.model_copy(update={"levels": {span: found for span, found in ranges.items() if found}})
 
 

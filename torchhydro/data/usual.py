@@ -1,7 +1,7 @@
 """What is usual for each column of a river: the few numbers that a morning's data are checked against."""
 
 import re
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import BaseModel
 
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.calendar import step_days
+from torchhydro.data.calendar import day_of_year, step_days
 from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.units import convert
 from torchhydro.data.weather import RAIN, TEMPERATURE
@@ -53,7 +53,9 @@ class Usual(BaseModel, frozen=True):
     """A few values by time, which show a change of unit or datum in any file that repeats those times."""
 
     @classmethod
-    def learn(cls, column: pd.Series, quantity: Quantity, days: float, wet: np.ndarray | None = None) -> "Usual | None":
+    def learn(
+        cls, column: pd.Series, quantity: Quantity, days: float, wet: np.ndarray | None = None, with_levels: bool = True
+    ) -> "Usual | None":
         """`days` is the step; `wet` is the river's `wetness`. None if there are too few values."""
         values = column.to_numpy()
         if quantity == "flow" and (values < 0).mean() > 0.02:
@@ -63,14 +65,10 @@ class Usual(BaseModel, frozen=True):
         present = ~np.isnan(values)
         if present.sum() < _FEWEST_VALUES:
             return None
-        known, times = values[present], column.index[present]
+        known, times = values[present], column.index.to_numpy()[present]
         seasons = _monthly_means(known, times) if quantity == "temperature" else []
         departures = known - seasonal(seasons, times)
-        bent = bend(values, quantity, float(known.mean()))
-        rises = np.diff(bent, prepend=np.nan)
-        # One fault in the record must not make the next one usual.
-        all_but_two = 1 - 2 / len(known)
-        picks = np.unique(np.linspace(0, len(known) - 1, _SAMPLES).astype(int))
+        picks = np.linspace(0, len(known) - 1, _SAMPLES).astype(int)
         return cls(
             quantity=quantity,
             years=len(known) * days / 365.25,
@@ -78,14 +76,10 @@ class Usual(BaseModel, frozen=True):
             seasons=seasons,
             low=departures.min(),
             high=departures.max(),
-            levels={span: found for span in spans(days) if (found := level_range(departures, quantity, span))},
-            fall=_rare(falls(bent), min(0.999, all_but_two)),
-            rise=_rare(rises, 1),
-            dry_rise=_rare(rises if wet is None else rises[wet <= DRY], 1),
-            spike=_rare(spikes(bent), 0.9995),
-            shift=_rare(shifts(bent), all_but_two),
+            levels=level_ranges(departures, quantity, days) if with_levels else {},
+            **_sharpest_moves(values, quantity, float(known.mean()), wet),
             runs=_long_runs(known),
-            samples={times[at].isoformat(): known[at] for at in picks},
+            samples=dict(zip(np.datetime_as_string(times[picks], "s").tolist(), known[picks].tolist(), strict=True)),
         )
 
 
@@ -132,8 +126,10 @@ def spans(days: float) -> list[int]:
     return sorted({max(3, round(span / days)) for span in _SPAN_DAYS})
 
 
-def seasonal(seasons: list[float], times: pd.DatetimeIndex) -> np.ndarray | float:
-    return np.interp(times.day_of_year, 15 + 30.44 * np.arange(12), seasons, period=365.25) if seasons else 0.0
+def seasonal(seasons: list[float], times: np.ndarray | pd.DatetimeIndex) -> np.ndarray | float:
+    if not seasons:
+        return 0.0
+    return np.interp(np.arange(367), 15 + 30.44 * np.arange(12), seasons, period=365.25)[day_of_year(times)]
 
 
 def bend(values: np.ndarray, quantity: Quantity, mean: float) -> np.ndarray:
@@ -149,6 +145,10 @@ def level(windows: np.ndarray, quantity: Quantity) -> np.ndarray:
         return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
     enough = ((windows > 0).sum(-1) >= 10) & (windows.shape[-1] >= 12)
     return np.where(enough, (windows**2).sum(-1) / np.where(enough, windows.sum(-1), 1), np.nan)
+
+
+def level_ranges(known: np.ndarray, quantity: Quantity, days: float) -> dict[int, tuple[float, float]]:
+    return {span: found for span in spans(days) if (found := level_range(known, quantity, span))}
 
 
 def level_range(known: np.ndarray, quantity: Quantity, span: int) -> tuple[float, float] | None:
@@ -185,16 +185,35 @@ def run_lengths(known: np.ndarray) -> np.ndarray:
     return position + 1 - np.maximum.accumulate(np.where(np.diff(known, prepend=np.nan) != 0, position, 0))
 
 
+def _sharpest_moves(values: np.ndarray, quantity: Quantity, mean: float, wet: np.ndarray | None) -> dict[str, Any]:
+    """Only a river's moves are checked: weather may do anything from one step to the next."""
+    if quantity not in ("flow", "stage"):
+        return dict.fromkeys(["fall", "rise", "dry_rise", "spike", "shift"], 0.0)
+    bent = bend(values, quantity, mean)
+    rises = bent - _moved(bent, 1)
+    # One fault in the record must not make the next one usual.
+    all_but_two = 1 - 2 / np.count_nonzero(~np.isnan(values))
+    return {
+        "fall": _rare(falls(bent), min(0.999, all_but_two)),
+        "rise": _rare(rises, 1),
+        "dry_rise": _rare(rises if wet is None else rises[wet <= DRY], 1),
+        "spike": _rare(spikes(bent), 0.9995),
+        "shift": _rare(shifts(bent), all_but_two),
+    }
+
+
 def _long_runs(known: np.ndarray) -> list[tuple[float, int]]:
     """Rounding makes long runs at low water, so each band of values has its own length."""
-    lengths, edges = run_lengths(known), np.unique([0.0, *np.quantile(known, [0.1, 0.3, 0.6, 1])])
+    ordered = np.sort(known)
+    lengths, edges = run_lengths(known), np.unique([0.0, *(_quantile(ordered, share) for share in (0.1, 0.3, 0.6, 1))])
     bands = np.searchsorted(edges, known)
     return [(float(edge), int(_rare(lengths[bands == at], 0.995))) for at, edge in enumerate(edges)]
 
 
-def _monthly_means(known: np.ndarray, times: pd.DatetimeIndex) -> list[float]:
-    counts = np.bincount(times.month - 1, minlength=12)
-    return list(np.bincount(times.month - 1, known) / counts) if counts.all() else []
+def _monthly_means(known: np.ndarray, times: np.ndarray) -> list[float]:
+    months = times.astype("datetime64[M]").view(np.int64) % 12
+    counts = np.bincount(months, minlength=12)
+    return list(np.bincount(months, known) / counts) if counts.all() else []
 
 
 def _moved(values: np.ndarray, by: int) -> np.ndarray:
@@ -205,4 +224,11 @@ def _moved(values: np.ndarray, by: int) -> np.ndarray:
 
 def _rare(values: np.ndarray, share: float) -> float:
     values = values[~np.isnan(values)]
-    return max(float(np.quantile(values, share)), 0.0) if len(values) else 0.0
+    return max(_quantile(np.sort(values), share), 0.0) if len(values) else 0.0
+
+
+def _quantile(ordered: np.ndarray, share: float) -> float:
+    """Of sorted values. On a few thousand, `np.quantile` spends most of its time getting ready."""
+    below, part = divmod(share * (len(ordered) - 1), 1)
+    low, high = ordered[int(below)], ordered[min(int(below) + 1, len(ordered) - 1)]
+    return float(low + (high - low) * part)

@@ -10,7 +10,7 @@ from pydantic import AliasChoices, BaseModel, Field
 
 from torchhydro.config import Config
 from torchhydro.data.bounds import Bounds
-from torchhydro.data.calendar import season_positions, step_days, time_grid
+from torchhydro.data.calendar import day_of_year, season_positions, step_days, time_grid
 from torchhydro.data.panel import Layout, Panel, RiverSpan, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
@@ -200,7 +200,7 @@ class Model:
         persistence = panel.last[origins, None].repeat(self.config.horizon, axis=1)
         forecasts = {"persistence": persistence, "ar": self.ar_forecast(panel, span, origins)}
         if "normals" in self.references:
-            days = pd.DatetimeIndex(panel.time[origins]).day_of_year - 1
+            days = day_of_year(panel.time[origins]) - 1
             forecasts["climatology"] = self.references["normals"][span.river, self.seasons_ahead[days]]
         return forecasts
 
@@ -218,14 +218,22 @@ class Model:
         self, panel: Panel, span: RiverSpan, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         """`(origin, lead, level)`"""
-        quantiles = forecast[..., None]
-        if self.spec.is_fitted:
-            offsets = self.calibrations[span.river].offsets(self.predictors(panel, span, origins, forecast), levels)
-            quantiles = quantiles + offsets * np.array(span.scale.change)[:, None]
+        quantiles = self.own_quantiles(panel, span, origins, forecast, levels)
         if self.pretrained is not None:
             quantiles = self.pretrained.quantiles(panel, span, origins, forecast, levels, quantiles)
-        bounds = span.scale.bounds
-        return self.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, panel.last[origins, None]))
+        return self.quantiles_within_bounds(quantiles, panel.last[origins], span.scale.bounds)
+
+    def own_quantiles(
+        self, panel: Panel, span: RiverSpan, origins: np.ndarray, forecast: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """The same from the calibrated errors alone, before any bound."""
+        if not self.spec.is_fitted:
+            return forecast[..., None]
+        offsets = self.calibrations[span.river].offsets(self.predictors(panel, span, origins, forecast), levels)
+        return forecast[..., None] + offsets * np.array(span.scale.change)[:, None]
+
+    def quantiles_within_bounds(self, quantiles: np.ndarray, last: np.ndarray, bounds: Bounds | None) -> np.ndarray:
+        return self.clip(quantiles if bounds is None else bounds.hold_quantiles(quantiles, last[:, None]))
 
     @torch.no_grad()
     def newest_components(self, features: Features, positions: np.ndarray) -> torch.Tensor:

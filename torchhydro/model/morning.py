@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,14 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.model import origin as origins
 from torchhydro.model.ensemble import chance_name, member_table, mix
+from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, ModelSpec
 
 log = logging.getLogger("torchhydro")
 
 FAN = (0.05, 0.25, 0.75, 0.95)
+_YEAR = 365
+_FEWEST_SCORED = 30
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,12 @@ class Request:
     max_age: pd.Timedelta | None = None
 
 
+class RecentSkill(NamedTuple):
+    days: int
+    skill: np.ndarray
+    """`(lead,)`: over persistence."""
+
+
 @dataclass(frozen=True)
 class RiverForecast:
     name: str
@@ -43,6 +53,8 @@ class RiverForecast:
     """With the quantiles of `FAN` beside those asked for."""
     levels: list[float]
     zone: str | None
+    last_year: RecentSkill | None
+    """Of the pretrained model as shipped, which has no test period to show."""
 
     @property
     def origin(self) -> pd.Timestamp:
@@ -108,7 +120,7 @@ def _forecast_river(
         )
     leads = min(origins.leads_covered(each, layout, row) for each in frames)
     levels, quantiles = request.levels[name], [*request.quantiles, *FAN]
-    tables, faults = [], []
+    tables, faults, last_year = [], [], None
     for member, each in zip(members, frames, strict=True):
         whole = origins.with_usual_weather(each, layout, row, model.spec.rivers[name])
         panel = model.panel(replace(member, frames={name: whole}))
@@ -116,6 +128,8 @@ def _forecast_river(
             raise origins.NoForecastError(origins.explain_unusable(whole, layout, row))
         features = model.features(panel, np.array([row]))
         tables.append(member_table(model, features, row, quantiles, levels, len(members) > 1).head(leads))
+        if member is members[0] and not model.spec.is_fitted:
+            last_year = _last_year(model, features, row)
         faults += _gaps(each, layout, row) + _check(model.spec, name, each, layout, row)
     if leads < layout.horizon:
         log.warning("%s%s", f"{name}: " if named else "", origins.explain_short(frames, layout, row))
@@ -125,14 +139,33 @@ def _forecast_river(
 
     table = mix(tables, quantiles, levels) if len(tables) > 1 else tables[0]
     times = time_grid(frame.index[0], periods=row + leads + 1, step=model.spec.step).as_unit(frame.index.unit)
-    record = frame.reindex(times)
-    for column in layout.columns:
-        if column.ahead:
-            record.loc[record.index[row + 1 :], column.name] = np.mean(
-                [each[column.name].reindex(times[row + 1 :]) for each in frames], axis=0
-            )
+    values = _rows_up_to(frame, len(times))
+    for column in (column for column in layout.columns if column.ahead):
+        at = frame.columns.get_loc(column.name)
+        values[row + 1 :, at] = np.mean([_rows_up_to(each, len(times))[row + 1 :, at] for each in frames], axis=0)
+    record = pd.DataFrame(values, times, frame.columns, copy=False)
     once = {(fault.kind, fault.column): fault for fault in reversed(faults)}
-    return RiverForecast(name, record, table, levels, members[0].zone(name)), list(once.values())[::-1]
+    return RiverForecast(name, record, table, levels, members[0].zone(name), last_year), list(once.values())[::-1]
+
+
+def _rows_up_to(frame: pd.DataFrame, rows: int) -> np.ndarray:
+    """A copy of the first rows, with empty ones where the frame is shorter."""
+    values = np.full((rows, frame.shape[1]), np.nan, order="F")
+    values[: len(frame)] = frame.to_numpy()[:rows]
+    return values
+
+
+def _last_year(model: Model, features: Features, row: int) -> RecentSkill | None:
+    """The pretrained network has just run through these days, for its intervals."""
+    panel = features.panel
+    end = pd.Timestamp(panel.time[row + 1])
+    past = panel.origins(pd.Timestamp(panel.time[max(row + 1 - _YEAR, 0)]), end)
+    observed = panel.targets(past, end)
+    if (days := int(np.isfinite(observed[:, 0]).sum())) < _FEWEST_SCORED:
+        return None
+    forecasts = model.forecast(features, panel.spans[0], past), panel.last[past, None]
+    error, naive = (np.nansum((values - observed) ** 2, axis=0) for values in forecasts)
+    return RecentSkill(days, 1 - error / naive) if naive.all() else None
 
 
 def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int]) -> list[Fault]:
@@ -152,26 +185,27 @@ def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int])
 
 
 def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
-    when = show_time(frame.index[row])
     instead = {False: "the value before the gap stands in", True: "the forecast does without it"}
-    faults = [
-        Fault("gap", f"{column.name} is missing on {when}; {instead[column.optional]}.", column.name)
-        for column in layout.columns
-        if np.isnan(frame[column.name].iloc[row]) and frame[column.name].count()
-    ]
-    for column in (column for column in layout.columns if column.optional):
+    values, faults, holes = dict(zip(frame.columns, frame.to_numpy().T, strict=True)), [], []
+    for column in layout.columns:
+        name, missing = column.name, np.isnan(values[column.name])
+        if missing[row] and not missing.all():
+            message = f"{name} is missing on {show_time(frame.index[row])}; {instead[column.optional]}."
+            faults.append(Fault("gap", message, name))
         # Weather that stops early is usual; a hole in it is not, and may be the day of the storm.
-        later = frame[column.name].iloc[row + 1 : row + 1 + column.ahead + column.later]
-        if len(holes := later.index[later.isna() & later.bfill().notna()]):
-            message = f"{column.name} is missing on {show_time(holes[0])}, but not on later days; {instead[True]}."
-            faults.append(Fault("gap", message, column.name))
-    return faults
+        later = missing[row + 1 : row + 1 + column.ahead + column.later]
+        if column.optional and later.any() and not later[later.argmax() :].all():
+            when = show_time(frame.index[row + 1 + later.argmax()])
+            holes.append(Fault("gap", f"{name} is missing on {when}, but not on later days; {instead[True]}.", name))
+    return faults + holes
 
 
 def _check(spec: ModelSpec, river: str, frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     """Of what the forecast can see, and nothing later."""
-    seen = frame.iloc[: row + layout.horizon + 1].copy()
-    seen.loc[seen.index[row + 1 :], [column.name for column in layout.columns if not column.ahead]] = np.nan
+    times = frame.index[: row + layout.horizon + 1]
+    values = _rows_up_to(frame, len(times))
+    values[row + 1 :, [frame.columns.get_loc(column.name) for column in layout.columns if not column.ahead]] = np.nan
+    seen = pd.DataFrame(values, times, frame.columns, copy=False)
     kinds = quantities(spec.config.data, spec.units)
     scalers = dict(zip(kinds, spec.rivers[river].scalers, strict=True)) if spec.is_fitted else {}
     usual = spec.usual.get(river, {})

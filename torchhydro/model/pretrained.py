@@ -1,7 +1,7 @@
 """A model's pretrained part: from a panel's records to the network, and back to real units."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from torchhydro.config import Config
+from torchhydro.data.calendar import day_of_year
 from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.data.weather import Weather
 from torchhydro.pretrained.adapted import Adapted, Distribution, Pass, Record, Setup, Unadapted
@@ -35,11 +36,20 @@ class PretrainedSpec(BaseModel, frozen=True):
         rain, temperature = self.weather.rain in ahead, ahead.issuperset(self.weather.temperature)
         return Setup(config.horizon, rain, rain and temperature, [name in ahead for name in self.extras(config)])
 
-    def record(self, config: Config, columns: dict[str, Any], day_of_year: Tensor) -> Record:
+    def record(self, config: Config, columns: dict[str, Any], days_of_year: Tensor) -> Record:
         """From each column as a `(..., day)` tensor."""
         flow = columns[str(config.data.target)]
         extras = torch.stack([flow, *(columns[name] for name in self.extras(config))], -2)[..., 1:, :]
-        return Record(flow, *self.weather.values(columns, flow * torch.nan), extras, day_of_year)
+        return Record(flow, *self.weather.values(columns, flow * torch.nan), extras, days_of_year)
+
+
+class _KeptPass(NamedTuple):
+    part: "PretrainedPart"
+    """Held so that no other part can get its id."""
+    origins: np.ndarray
+    first_day: int
+    """Where in the panel `found.past` starts."""
+    found: Pass
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,9 @@ class PretrainedPart:
         """With empty days for the horizon after it."""
         horizon = self.config.horizon
         values = np.pad(frame.to_numpy(dtype=float).T, ((0, 0), (0, horizon)), constant_values=np.nan)
-        days = pd.date_range(frame.index[0], periods=len(frame) + horizon, freq="D").day_of_year
+        days = frame.index.to_numpy()[0].astype("datetime64[D]") + np.arange(values.shape[1])
         columns = dict(zip(frame.columns, torch.from_numpy(values), strict=True))
-        return self.spec.record(self.config, columns, torch.tensor(days.to_numpy()))
+        return self.spec.record(self.config, columns, torch.from_numpy(day_of_year(days)))
 
     def mean(self, panel: Panel, span: RiverSpan, origins: np.ndarray, own: np.ndarray) -> np.ndarray:
         """`(origin, lead)`, mixed with `own`, the forecast of the model trained from nothing."""
@@ -77,28 +87,45 @@ class PretrainedPart:
         self, panel: Panel, span: RiverSpan, origins: np.ndarray, mean: np.ndarray, levels: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
         """`(origin, lead, level)`, likewise."""
+        return self.mixed(span, mean, levels, self.members_quantiles(panel, span, origins, levels), own)
+
+    def members_quantiles(self, panel: Panel, span: RiverSpan, origins: np.ndarray, levels: np.ndarray) -> Tensor:
+        """The same before they are mixed."""
         found = self._pass(panel, span, origins)
         knots = self.network.widened_knots(found, torch.tensor(span.river))
-        quantiles = quantiles_at(levels, knots, found.now.last, found.now.scale)
-        mixed = self.network.quantiles(quantiles, torch.tensor(own), torch.tensor(span.river))
+        return quantiles_at(levels, knots, found.now.last, found.now.scale)
+
+    def mixed(
+        self, span: RiverSpan, mean: np.ndarray, levels: np.ndarray, members: Tensor, own: np.ndarray
+    ) -> np.ndarray:
+        mixed = self.network.quantiles(members, torch.from_numpy(own), torch.tensor(span.river))
         return around(torch.tensor(mean), mixed, levels).numpy()
 
     def members(self, panel: Panel, span: RiverSpan, origins: np.ndarray) -> Distribution:
-        return self._pass(panel, span, origins).now
+        """With the weather as it was given. The last pass serves if it ran through these days, as origins or not."""
+        kept = panel.latest.get((id(self), span.river))
+        if kept is None or origins[0] < kept.first_day or origins[-1] > kept.origins[-1]:
+            kept = self._keep_pass(panel, span, origins)
+        return kept.found.past.at(torch.from_numpy(origins - kept.first_day))
 
     def _pass(self, panel: Panel, span: RiverSpan, origins: np.ndarray) -> Pass:
-        key = (id(self), span.river, origins.tobytes())
-        if key not in panel.latest:
-            panel.latest.clear()
-            panel.latest[key] = (
-                self,
-                self._run(panel.frames[span.name], panel.rows(span, origins), span.river),
-            )
-        return panel.latest[key][1]
+        kept = panel.latest.get((id(self), span.river))
+        if kept is None or not np.isin(origins, kept.origins).all():
+            kept = self._keep_pass(panel, span, origins)
+        if len(origins) == len(kept.origins):
+            return kept.found
+        some = torch.from_numpy(kept.origins.searchsorted(origins))
+        return kept.found._replace(rows=kept.found.rows[some], now=kept.found.now.at(some))
 
-    @torch.no_grad()
+    def _keep_pass(self, panel: Panel, span: RiverSpan, origins: np.ndarray) -> _KeptPass:
+        found = self._run(panel.frames[span.name], panel.rows(span, origins), span.river)
+        panel.latest.clear()
+        kept = panel.latest[id(self), span.river] = _KeptPass(self, origins, origins[0] - int(found.rows[0]), found)
+        return kept
+
+    @torch.inference_mode()
     def _run(self, frame: pd.DataFrame, rows: np.ndarray, river: int) -> Pass:
-        horizon, first_flow = self.config.horizon, int(frame.iloc[:, 0].notna().to_numpy().argmax())
+        horizon, first_flow = self.config.horizon, int(np.isnan(frame.to_numpy()[:, 0]).argmin())
         first_origin = max(rows[0] - ERROR_DAYS - horizon, first_flow)
         start = max(first_origin - WINDOW, 0) if self.spec.adapted else first_flow
         record = self.record(frame.iloc[start : rows[-1] + horizon + 1])

@@ -17,7 +17,7 @@ from torchhydro.data.scaling import RiverScale
 from torchhydro.data.weather import Weather
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.model.morning import Morning
+from torchhydro.model.morning import Morning, RecentSkill
 from torchhydro.model.pretrained import PretrainedSpec
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.network import RiverNetwork
@@ -26,8 +26,6 @@ from torchhydro.pretrained.weights import read_weights
 log = logging.getLogger("torchhydro")
 
 _HORIZON = 7
-_YEAR = 365
-_FEWEST_SCORED = 30
 _MOST_NAMED = 5
 # A `Model` always has a network of its own. This is the least that it can be, and it is never run.
 _NO_MODEL = {"layers": [], "head": "linear", "window": FEWEST_DAYS, "output": "change", "season": False, "moves": 0}
@@ -153,23 +151,11 @@ def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
         used += ", with no weather ahead."
     if weather.rain and (bare := [name for name, frame in rivers.frames.items() if not frame[weather.rain].count()]):
         used += f" There was no weather for {_some(bare)}."
-    skills = {river.name: _last_year(model, rivers, river.name, river.origin) for river in morning.rivers}
-    return [used, *_skill_notes({name: found for name, found in skills.items() if found}, len(skills), ahead)]
+    skills = {river.name: river.last_year for river in morning.rivers if river.last_year}
+    return [used, *_skill_notes(skills, len(morning.rivers), ahead)]
 
 
-def _last_year(model: Model, rivers: Rivers, name: str, origin: pd.Timestamp) -> tuple[int, np.ndarray] | None:
-    """The days scored, and each lead's skill."""
-    panel, end = model.panel(replace(rivers, frames={name: rivers.frames[name]})), origin + pd.Timedelta(days=1)
-    origins = panel.origins(end - pd.Timedelta(days=_YEAR), end)
-    observed = panel.targets(origins, end)
-    if (days := int(np.isfinite(observed[:, 0]).sum())) < _FEWEST_SCORED:
-        return None
-    forecast = model.forecast(model.features(panel, origins), panel.spans[0], origins)
-    errors = [np.nansum((values - observed) ** 2, axis=0) for values in (forecast, panel.last[origins, None])]
-    return (days, 1 - errors[0] / errors[1]) if errors[1].all() else None
-
-
-def _skill_notes(skills: dict[str, tuple[int, np.ndarray]], rivers: int, ahead: bool) -> list[str]:
+def _skill_notes(skills: dict[str, RecentSkill], rivers: int, ahead: bool) -> list[str]:
     if not skills:
         return ["The record is too short or too still to say how the model does on this river."]
 

@@ -16,7 +16,8 @@ from torchhydro.pretrained.signature import BLOCK, SIGNATURE_DAYS, SIGNATURE_WID
 from torchhydro.pretrained.stores import earlier
 
 _EXTRA_FEATURES = 10
-_ROWS_PER_CHUNK = 2048
+# Few enough for the activations to stay in the processor's cache.
+_ROWS_PER_CHUNK = 768
 
 
 class Record(NamedTuple):
@@ -89,10 +90,17 @@ class Unadapted(nn.Module):
 
     def inputs(self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead) -> RiverInputs:
         days = Days.of(record.flow, record.rain, record.temperature)
-        signature = signatures(days).at(((origins + 1) // BLOCK - 1).clamp(min=0))
+        blocks = ((origins + 1) // BLOCK - 1).clamp(min=0)
+        first_block, start = int(blocks.min()), max(int(origins.min()) - WINDOW, 0)
+        signature = signatures(days, first_block).at(blocks - first_block)
         nothing = origins.new_zeros(len(origins), 0)
-        inputs = inputs_at(days, origins, signature, ahead, origins, self.network.decompose)
+        inputs = self._inputs_at(days.since(start), origins - start, signature, ahead, origins)
         return RiverInputs(inputs, nothing, nothing, river.expand(len(origins)))
+
+    def _inputs_at(self, days: Days, origins: Tensor, signature: Signature, ahead: Ahead, day: Tensor) -> Inputs:
+        return inputs_at(
+            days, origins, signature, ahead if self.setup.rain_ahead else None, day, self.network.decompose
+        )
 
     def members(self, rows: RiverInputs) -> list[Forecast]:
         return [self._forecast(self.network, self.network.embed(rows.inputs), rows.inputs)]
@@ -199,7 +207,7 @@ class Adapted(Unadapted):
         """From a record that ends with the last flow that may be learnt from."""
         latest = [series[-SIGNATURE_DAYS - WINDOW :] for series in record[:3]]
         whole_blocks = [pad(series, (-len(series) % BLOCK, 0), value=torch.nan) for series in latest]
-        self.signature[river] = torch.cat(signatures(Days.of(*whole_blocks)), -1)[-1]
+        self.signature[river] = torch.cat(signatures(Days.of(*whole_blocks), first=-1), -1)[0]
         self.first_day[river] = len(whole_blocks[0]) - 1 - record.day_of_year[-1]
         mean = record.extras.nanmean(-1, keepdim=True)
         sizes = [values.square().nanmean(-1).sqrt() for values in (record.extras - mean, record.extras.diff())]
@@ -210,7 +218,7 @@ class Adapted(Unadapted):
         days = Days.of(record.flow, record.rain, record.temperature)
         signature = self._signature(river)
         day = record.day_of_year[..., origins] + self.first_day[river][..., None]
-        inputs = inputs_at(days, origins, signature, ahead, day, self.network.decompose)
+        inputs = self._inputs_at(days, origins, signature, ahead, day)
         features, gain = self._extra_features(record.extras.float(), river), signature.change / inputs.scale
         known = [at for at, is_known in enumerate(self.setup.extras_ahead) if is_known]
         later = self.following(features[..., known, :, :], origins).movedim((-4, -3), (-2, -1))

@@ -57,6 +57,10 @@ class Days(NamedTuple):
             run_stores(rain, temperature),
         )
 
+    def since(self, day: int) -> "Days":
+        later = {name: series[..., day:] for name, series in self._asdict().items() if name != "stores"}
+        return Days(**later, stores=Stores(*(series[..., day:] for series in self.stores)))
+
 
 def possible_weather(rain: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
     """Impossible values count as missing."""

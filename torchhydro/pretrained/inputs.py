@@ -45,27 +45,21 @@ class Ahead(NamedTuple):
 
 
 def inputs_at(
-    days: Days, origins: Tensor, signature: Signature, ahead: Ahead, day: Tensor, decompose: bool = True
+    days: Days, origins: Tensor, signature: Signature, ahead: Ahead | None, day: Tensor, decompose: bool = True
 ) -> Inputs:
     """`day` counts each origin's days from the start of the record that gave the signature.
 
-    Without `decompose` the wavelet features are zero, which measures what they add.
+    Without `ahead` there are no leads. Without `decompose` the wavelet features are zero, which measures what they add.
     """
 
     def recent(series: Tensor, count: int) -> Tensor:
         """`(..., origin, lag)`, newest first, and zero before the record."""
-        return pad(series, (count - 1, 0)).unfold(-1, count, 1)[..., origins, :].flip(-1)
+        if count == 1:
+            return series.index_select(-1, origins)[..., None]
+        return pad(series, (count - 1, 0)).unfold(-1, count, 1).index_select(-2, origins).flip(-1)
 
     def before(series: Tensor, lag: int) -> Tensor:
-        return earlier(series, lag - 1)[..., origins]
-
-    def means(valid: Tensor, *series: Tensor) -> tuple[Tensor, ...]:
-        """The share of valid days, and each series' mean on them, over the last 2, 4, ... 256 days."""
-        # The filter holds its first value before the record, so the record gets a missing day in front.
-        values = pad(torch.stack([torch.ones_like(series[0]), *series], -2) * valid[..., None, :], (1, 0))
-        bands = _HAAR.stream(values)[..., origins + 1].mT
-        share, *sums = bands.flip(-1).cumsum(-1).flip(-1)[..., 1:].unbind(-3)
-        return share, *(total / share.clamp(min=1e-3) for total in sums)
+        return earlier(series, lag - 1).index_select(-1, origins)
 
     last, mean, typical = recent(days.flow, 1), signature.mean, signature.change
     knee, season = _KNEE * mean, waves(day)
@@ -79,7 +73,12 @@ def inputs_at(
     month = flows.where(recent(days.seen, 33), last)
     extremes = [month[..., :8].amin(-1), month.amin(-1), month[..., :8].amax(-1), month.amax(-1)]
     changes = recent(days.change, 4)
-    seen, smooth, restless, rising = means(days.seen, days.flow, days.relative_change.abs(), days.change.clamp(min=0))
+    (seen, smooth, restless, rising), (rain_seen, rains), (temperature_seen, warmth) = _trailing_means(
+        origins,
+        [days.seen, days.flow, days.relative_change.abs(), days.change.clamp(min=0)],
+        [days.has_rain, days.rain],
+        [days.has_temperature, days.temperature],
+    )
     smooth = torch.cat([level, log(smooth)], -1)
     flow_bands = [
         (-5 * smooth.diff(dim=-1)).asinh(),
@@ -113,8 +112,6 @@ def inputs_at(
     rain, water, runoff = recent(days.rain, 7), recent(stores.water, 3), recent(stores.runoff, 4)
     melt, temperatures = recent(stores.melt, 3), recent(days.temperature, 4)
     snow, soil = stores.snow[..., origins].mT, stores.soil[..., origins].mT
-    rain_seen, rains = means(days.has_rain, days.rain)
-    temperature_seen, warmth = means(days.has_temperature, days.temperature)
     today = torch.stack([water[..., 0], runoff[..., 0], melt[..., 0]], -1)
     yesterday = response_terms(days, lambda series, lag: before(series, lag + 1))
     expected = _regress(signature.response, torch.cat([yesterday, today], -1))
@@ -143,8 +140,24 @@ def inputs_at(
         signature.weather_traits,
     ]
     has_weather = rain_seen[..., 3:4] > 1e-3
-    leads = _lead_inputs(ahead, signature, snow, soil, temperatures[..., :1])
+    if ahead is None:
+        leads = last.new_zeros(*last.shape[:-1], 0, LEAD_INPUTS)
+    else:
+        leads = _lead_inputs(ahead, signature, snow, soil, temperatures[..., :1])
     return Inputs(_joined(flow, last), _joined(weather, last) * has_weather, leads, last, scale)
+
+
+def _trailing_means(origins: Tensor, *groups: list[Tensor]) -> list[list[Tensor]]:
+    """A group is which days are valid, then some series. It gives their share, then each series' mean on them.
+
+    Each is `(..., origin, span)`, over the last 2, 4, ... 256 days.
+    """
+    rows = [row for valid, *series in groups for row in (valid.float(), *(one * valid for one in series))]
+    # The filter holds its first value before the record, so the record gets a missing day in front.
+    bands = _HAAR.stream(pad(torch.stack(rows, -2), (1, 0))).index_select(-1, origins + 1).mT
+    sums = bands.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+    by_group = [group.unbind(-3) for group in sums.split([len(group) for group in groups], -3)]
+    return [[share, *(total / share.clamp(min=1e-3) for total in totals)] for share, *totals in by_group]
 
 
 def _lead_inputs(ahead: Ahead, signature: Signature, snow: Tensor, soil: Tensor, today: Tensor) -> Tensor:

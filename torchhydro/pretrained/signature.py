@@ -74,24 +74,27 @@ def waves(day: Tensor) -> Tensor:
     return torch.cat([angle.cos(), angle.sin()], -1)
 
 
-def signatures(days: Days) -> Signature:
-    """One for the end of each whole block of a single record. Day t may use number `(t + 1) // BLOCK - 1`."""
+def signatures(days: Days, first: int = 0) -> Signature:
+    """One for the end of each whole block of a single record. Day t may use number `(t + 1) // BLOCK - 1`.
+
+    Those before number `first` are left out.
+    """
     flow, change, relative, stores = days.flow, days.change, days.relative_change, days.stores
-    count, means = _means(days.seen, [flow, flow.sqrt(), flow.square(), flow == 0])
+    count, means = _means(first, days.seen, [flow, flow.sqrt(), flow.square(), flow == 0])
     mean = means[0].clamp(min=_TINY)
     seen = days.seen
     spans = [((flow - earlier(flow, lag)) * (seen & earlier(seen, lag))).square() for lag in (1, 3, 7)]
     falling = change < 0
     sizes = [change.abs(), change.double() ** 3, flow * falling, change * falling]
     shares = [change > 0, change == 0, relative.abs(), relative.square(), relative * falling]
-    _, moves = _means(days.paired, [*spans, *sizes, *shares])
+    _, moves = _means(first, days.paired, [*spans, *sizes, *shares])
     typical = moves[0].sqrt().maximum(1e-3 * mean)
-    highest = _extreme(flow.where(seen, 0))
-    lowest = (-_extreme((-flow).where(seen, -1e30))).minimum(highest)
+    highest = _extreme(first, flow.where(seen, 0))
+    lowest = (-_extreme(first, (-flow).where(seen, -1e30))).minimum(highest)
 
-    raw = _Moments(days.paired, torch.cat([change[:, None], recession_terms(days, earlier)], -1))
+    raw = _Moments(first, days.paired, torch.cat([change[:, None], recession_terms(days, earlier)], -1))
     recession, recession_traits = raw.regression(6)
-    memory = _Moments(days.paired, torch.stack([earlier(relative, lag) for lag in (0, 1, 2, 3, 7, 14)], -1))
+    memory = _Moments(first, days.paired, torch.stack([earlier(relative, lag) for lag in (0, 1, 2, 3, 7, 14)], -1))
     flow_traits = [
         (count / 365).clamp(min=0.05).log(),
         (typical / mean).log(),
@@ -116,14 +119,15 @@ def signatures(days: Days) -> Signature:
     )
     others = torch.stack([earlier(stores.water, 4), earlier(stores.water, 6), warming, earlier(warming, 1)], -1)
     wet = _Moments(
+        first,
         days.paired & days.has_rain,
         torch.cat([days.root_change[:, None], response_terms(days, earlier), today, others], -1),
     )
     past_response, past_traits = wet.regression(PAST_TERMS)
     response, response_traits = wet.regression(PAST_TERMS + 3)
     rain = days.rain
-    rain_days, rains = _means(days.has_rain, [rain, rain.square(), rain > 1, stores.melt, stores.runoff])
-    _, temperatures = _means(days.has_temperature, [days.temperature, days.temperature < 0])
+    rain_days, rains = _means(first, days.has_rain, [rain, rain.square(), rain > 1, stores.melt, stores.runoff])
+    _, temperatures = _means(first, days.has_temperature, [days.temperature, days.temperature < 0])
     mean_rain = rains[0].clamp(min=0.1)
     root_spread = wet.spread[:, 0]
     weather_traits = [
@@ -138,10 +142,10 @@ def signatures(days: Days) -> Signature:
     ]
 
     root, rise = flow.sqrt(), days.root_change.clamp(min=0)
-    flow_seasons = _seasons(days.paired, [root, rise, relative], [mean.sqrt(), None, torch.ones_like(mean) / 20])
+    flow_seasons = _seasons(first, days.paired, [root, rise, relative], [mean.sqrt(), None, torch.ones_like(mean) / 20])
     weather_seasons = [
-        _seasons(days.has_rain, [rain, stores.runoff], [mean_rain, mean_rain]),
-        _seasons(days.has_temperature, [days.temperature], [torch.full_like(mean, 10)]),
+        _seasons(first, days.has_rain, [rain, stores.runoff], [mean_rain, mean_rain]),
+        _seasons(first, days.has_temperature, [days.temperature], [torch.full_like(mean, 10)]),
     ]
     fields = [
         *(number[:, None] for number in (mean, typical, highest, lowest, mean_rain)),
@@ -160,9 +164,9 @@ def signatures(days: Days) -> Signature:
 class _Moments:
     """The trailing covariances of `(day, variable)` values, whose first variable is the one to explain."""
 
-    def __init__(self, valid: Tensor, values: Tensor) -> None:
+    def __init__(self, first: int, valid: Tensor, values: Tensor) -> None:
         blocks = _blocks(pad(values, (0, 1), value=1.0) * valid[:, None]).double()
-        sums = _trailing(blocks.mT @ blocks)
+        sums = _trailing(first, blocks.mT @ blocks)
         self.count = sums[:, -1, -1].clamp(min=1)
         products = sums[:, :-1, :-1] / self.count[:, None, None]
         self.mean = sums[:, -1, :-1] / self.count[:, None]
@@ -189,28 +193,29 @@ def _blocks(values: Tensor) -> Tensor:
     return values[: len(values) // BLOCK * BLOCK].unflatten(0, (-1, BLOCK))
 
 
-def _trailing(sums: Tensor) -> Tensor:
-    total = sums.cumsum(0)
-    return torch.cat([total[:_BLOCKS], total[_BLOCKS:] - total[: max(len(total) - _BLOCKS, 0)]])
+def _trailing(first: int, sums: Tensor) -> Tensor:
+    total, first = sums.cumsum(0), first % max(len(sums), 1)
+    full = max(first, _BLOCKS)
+    return torch.cat([total[first:_BLOCKS], total[full:] - total[full - _BLOCKS : max(len(total) - _BLOCKS, 0)]])
 
 
-def _means(valid: Tensor, series: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _means(first: int, valid: Tensor, series: list[Tensor]) -> tuple[Tensor, Tensor]:
     """The count of valid days, and `(series, block)` means over them."""
     values = torch.stack([valid.double(), *(one.double() for one in series)]) * valid
-    sums = _trailing(_blocks(values.T).sum(1)).T
+    sums = _trailing(first, _blocks(values.T).sum(1)).T
     return sums[0], sums[1:] / sums[0].clamp(min=1)
 
 
-def _extreme(values: Tensor) -> Tensor:
+def _extreme(first: int, values: Tensor) -> Tensor:
     highest = pad(_blocks(values).amax(1), (_BLOCKS - 1, 0), value=-torch.inf)
-    return max_pool1d(highest[None], _BLOCKS, 1)[0].double()
+    return max_pool1d(highest[None], _BLOCKS, 1)[0, first:].double()
 
 
-def _seasons(valid: Tensor, series: list[Tensor], scales: list[Tensor | None]) -> Tensor:
+def _seasons(first: int, valid: Tensor, series: list[Tensor], scales: list[Tensor | None]) -> Tensor:
     """Each series' yearly harmonics over its scale, which is by default its mean. Zero within the first year."""
     left = _blocks(torch.stack([*series, torch.ones_like(series[0])], -1) * valid[:, None])
     right = _blocks(pad(waves(torch.arange(len(valid), device=valid.device)), (0, 1), value=1.0))
-    sums = _trailing(left.double().mT @ right.double())
+    sums = _trailing(first, left.double().mT @ right.double())
     count = sums[:, -1:, -1:]
     means = sums / count.clamp(min=1)
     weights = 2 * (means[:, :-1, :-1] - means[:, :-1, -1:] * means[:, -1:, :-1]) * (count >= 350)

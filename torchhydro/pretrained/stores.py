@@ -65,7 +65,7 @@ def bucket(gain: Tensor, first: Tensor, days: int) -> Tensor:
 
 def earlier(x: Tensor, days: int, fill: float = 0.0) -> Tensor:
     """The value of `days` before, along the last axis."""
-    return pad(x, (days, 0), value=fill)[..., : x.shape[-1]]
+    return pad(x, (days, 0), value=fill)[..., : x.shape[-1]] if days else x
 
 
 def _day_before(level: Tensor, first: Tensor) -> Tensor:
