@@ -52,8 +52,8 @@ def test_the_panel_agrees_with_pandas(river, seed):
     rain_known = (bridged["rain"].rolling(3).sum() == 3) & begun["rain"] & record["rain"].notna()
     usable &= rain_known.shift(-1, fill_value=False)
     assert panel.usable[:120].tolist() == usable.tolist()
-    np.testing.assert_array_equal(panel.values[1, :120][usable], record["rain"].shift(-1)[usable])
-    np.testing.assert_array_equal(panel.values[0, :120][usable], record["flow"].ffill()[usable])
+    np.testing.assert_array_equal(panel.scaled(1)[:120][usable], record["rain"].shift(-1)[usable])
+    np.testing.assert_array_equal(panel.scaled(0)[:120][usable], record["flow"].ffill()[usable])
 
 
 def test_filled_values_are_neither_scored_nor_learnt():

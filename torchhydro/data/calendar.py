@@ -38,7 +38,7 @@ def day_of_year(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
 def cycles(times: pd.DatetimeIndex, step: str) -> np.ndarray:
     """`(time, feature)`: sine and cosine of the year, and of the day, where the step resolves them."""
     days = step_days(step)
-    phases = [times.day_of_year / _DAYS_PER_YEAR] if days < 300 else []
+    phases = [day_of_year(times) / _DAYS_PER_YEAR] if days < 300 else []
     if days < 1:
         phases.append((times.hour * 60 + times.minute) / 1440)
     waves = [wave(2 * np.pi * np.asarray(phase)) for phase in phases for wave in (np.sin, np.cos)]

@@ -61,8 +61,6 @@ class Panel:
     """The raw target, NaN where missing. Nothing else is ever scored or learnt."""
     last: np.ndarray
     """The latest observation at each step."""
-    values: np.ndarray
-    """`(column, position)`: scaled, filled forward, and moved back by as much as the column is known ahead."""
     complete: np.ndarray
     """A whole window ends here."""
     usable: np.ndarray
@@ -74,12 +72,24 @@ class Panel:
     latest: dict[Any, Any]
     """The pretrained network's last pass over a river, which its means and its quantiles share."""
 
+    def scaled(self, at: int) -> np.ndarray:
+        """A column at every position: scaled, filled forward, and moved back by as much as it is known ahead.
+
+        It is made on each call, as only the features need it and a large network's would stay in memory for nothing.
+        """
+        column, values = self.layout.columns[at], np.empty(len(self.time))
+        for span in self.spans:
+            frame = self.frames[span.name]
+            raw = _padded(frame, column, self.layout.horizon)
+            filled = raw[np.maximum(latest_observed(raw), 0)[column.ahead :]]
+            own = slice(span.stop - len(frame), span.stop + self.layout.horizon)
+            values[own] = np.nan_to_num(span.scale.scalers[at].scale(filled), copy=False)
+        return values
+
     def origins(self, start: pd.Timestamp | None, end: pd.Timestamp) -> np.ndarray:
         """The usable positions whose first forecast step lies from `start` to before `end`."""
-        origins = np.flatnonzero(self.usable)
-        first_step = self.time[origins + 1]
-        inside = first_step < end.to_datetime64()
-        return origins[inside if start is None else inside & (first_step >= start.to_datetime64())]
+        inside = self.usable[:-1] & (self.time[1:] < end.to_datetime64())
+        return np.flatnonzero(inside if start is None else inside & (self.time[1:] >= start.to_datetime64()))
 
     def ahead_of(self, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)`: the positions being forecast."""
@@ -113,15 +123,16 @@ class Panel:
 def build_panel(rivers: Rivers, layout: Layout, scales: dict[str, RiverScale]) -> Panel:
     """`scales` holds every river of the model, in the model's order."""
     numbers = {name: number for number, name in enumerate(scales)}
-    spans, pieces, offset = [], [], 0
+    length = sum(len(frame) + layout.horizon for frame in rivers.frames.values())
+    spans, offset, arrays = [], 0, dict[str, np.ndarray]()
     for name, frame in rivers.frames.items():
-        piece, begun = _river_arrays(frame, rivers.step, layout, scales[name])
+        piece, begun = _river_arrays(frame, rivers.step, layout)
         piece["river"] = np.full(len(piece["time"]), numbers[name], dtype=np.int32)
+        arrays = arrays or {key: np.empty(length, values.dtype) for key, values in piece.items()}
+        for key, values in piece.items():
+            arrays[key][offset : offset + len(values)] = values
         spans.append(RiverSpan(name, numbers[name], scales[name], offset + begun, offset + len(frame)))
-        pieces.append(piece)
         offset += len(piece["time"])
-    arrays = {key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])}
-    arrays["values"] = arrays["values"].T
     return Panel(layout, rivers.step, spans, frames=rivers.frames, latest={}, **arrays)
 
 
@@ -130,23 +141,22 @@ def latest_observed(values: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(np.where(np.isnan(values), -1, np.arange(len(values))))
 
 
-def _river_arrays(
-    frame: pd.DataFrame, step: str, layout: Layout, scale: RiverScale
-) -> tuple[dict[str, np.ndarray], int]:
+def _padded(frame: pd.DataFrame, column: Column, horizon: int) -> np.ndarray:
+    return np.concatenate([frame[column.name].to_numpy(), np.full(horizon + column.ahead, np.nan)])
+
+
+def _river_arrays(frame: pd.DataFrame, step: str, layout: Layout) -> tuple[dict[str, np.ndarray], int]:
     rows, length = len(frame), len(frame) + layout.horizon
     position = np.arange(length)
-    values = np.zeros((length, len(layout.columns)))
     begun, fresh = 0, np.ones(length, dtype=bool)
     leads = np.full(length, layout.horizon, dtype=np.int16)
     arrays = {}
-    for at, (column, scaler) in enumerate(zip(layout.columns, scale.scalers, strict=True)):
-        raw = np.concatenate([frame[column.name].to_numpy(), np.full(layout.horizon + column.ahead, np.nan)])
-        source = latest_observed(raw)
-        age = np.where(source < 0, np.inf, np.arange(len(raw)) - source)
-        filled = raw[np.maximum(source, 0)]
-        values[:, at] = np.nan_to_num(scaler.scale(filled[column.ahead :]))
+    for at, column in enumerate(layout.columns):
         if column.optional:
             continue
+        raw = _padded(frame, column, layout.horizon)
+        source = latest_observed(raw)
+        age = np.where(source < 0, np.inf, np.arange(len(raw)) - source)
         begun = max(begun, int(np.searchsorted(source, 0)) - column.ahead)
         # What is declared known ahead must really be there; only the past is bridged.
         fresh &= (_none_among_latest(age > layout.max_gap, column.lags) & _none_among_latest(age > 0, column.ahead))[
@@ -156,10 +166,10 @@ def _river_arrays(
             gaps = np.flatnonzero(np.isnan(raw))
             leads = np.minimum(leads, gaps[gaps.searchsorted(position + 1)] - position - 1).astype(np.int16)
         if at == 0:
-            arrays = {"observed": raw, "last": filled}
+            arrays = {"observed": raw, "last": raw[np.maximum(source, 0)]}
     times = time_grid(frame.index[0], periods=length, step=step).as_unit("us")
     complete = (position >= begun + layout.window - 1) & (position < rows)
-    arrays |= {"time": times.to_numpy(), "values": values, "leads": leads}
+    arrays |= {"time": times.to_numpy(), "leads": leads}
     return arrays | {"complete": complete, "usable": complete & fresh}, min(begun, rows)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,18 @@ def score(
     observed, predicted = aligned(observed, predicted)
     if time is not None and len(time) != len(observed):
         raise TorchHydroError(f"There are {len(time)} dates for {len(observed)} rows. Give one date per row.")
+    years = None if time is None else pd.DatetimeIndex(time).year.to_numpy()
+    return score_with_years(observed, predicted, persistence, years, thresholds)
+
+
+def score_with_years(
+    observed: np.ndarray,
+    predicted: np.ndarray,
+    persistence: ArrayLike | None,
+    years: np.ndarray | None,
+    thresholds: Sequence[float] = THRESHOLDS,
+) -> dict[str, float | None]:
+    """`score`, for a caller that scores the same rows many times and so has worked out their years."""
     kept = ~(np.isnan(observed) | np.isnan(predicted))
     naive = None if persistence is None else aligned(observed, persistence)[1][kept]
     observed, predicted = observed[kept], predicted[kept]
@@ -57,8 +70,8 @@ def score(
             if naive is not None:
                 known = ~np.isnan(naive)
                 found["skill"] = 1 - np.sum(error[known] ** 2) / np.sum((naive - observed)[known] ** 2)
-            if time is not None:
-                peaks = _annual_peaks(observed, pd.DatetimeIndex(time).year.to_numpy()[kept])
+            if years is not None:
+                peaks = _annual_peaks(observed, years[kept])
                 found["peak_nse"] = _nse(observed[peaks], predicted[peaks])
     names = (*_NAMES, *map(_threshold_name, thresholds))
     return {"n": len(observed), **{name: _defined(found.get(name, math.nan)) for name in names}}
@@ -160,5 +173,6 @@ def _relative(observed: np.ndarray, error: np.ndarray, thresholds: Sequence[floa
 def _annual_peaks(observed: np.ndarray, years: np.ndarray) -> np.ndarray:
     """The row of each year's highest observation."""
     order = np.argsort(years, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(years[order])) + 1)
-    return np.array([rows[observed[rows].argmax()] for rows in groups])
+    edges = [0, *(np.flatnonzero(np.diff(years[order])) + 1).tolist(), len(order)]
+    ordered = observed[order]
+    return order[[first + ordered[first:stop].argmax() for first, stop in pairwise(edges)]]

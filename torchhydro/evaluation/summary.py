@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.evaluation.scores import flow_classes, pinball, score
+from torchhydro.evaluation.scores import flow_classes, pinball, score_with_years
 
 Scores = dict[str, Any]
+Columns = dict[str, np.ndarray]
 FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar", "climatology": "climatology"}
 
 
@@ -19,7 +20,14 @@ def summarise(table: pd.DataFrame, cuts: tuple[float, float] | None = (0.0, 1.0)
     """
     if table.empty:
         return None
-    rivers = {str(name): _river(rows, cuts) for name, rows in table.groupby("series", sort=False)}
+    levels = quantile_levels(table)
+    scored = [name for name in ("observed", *FORECASTS.values(), "crps", *levels) if name in table]
+    # As plain arrays, since pandas would spend longer on cutting the rows of many rivers than NumPy on scoring them.
+    columns = {name: table[name].to_numpy(float) for name in scored}
+    columns |= {"lead": table["lead"].to_numpy(), "year": pd.DatetimeIndex(table["time"]).year.to_numpy()}
+    codes, names = pd.factorize(table["series"])
+    groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    rivers = {str(name): _river(_some(columns, rows), levels, cuts) for name, rows in zip(names, groups, strict=True)}
     return _median(list(rivers.values())) | {"by_series": rivers}
 
 
@@ -46,31 +54,38 @@ def quantile_levels(table: pd.DataFrame) -> dict[str, float]:
     return {name: float(name[1:]) / 100 for name in table.columns if re.fullmatch(r"q[\d.]+", name)}
 
 
-def _river(rows: pd.DataFrame, cuts: tuple[float, float] | None) -> Scores:
-    classes = flow_classes(rows["observed"], cuts)
-    overall = _block(rows)
-    leads = rows.groupby("lead")
+def _some(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def _river(rows: Columns, levels: dict[str, float], cuts: tuple[float, float] | None) -> Scores:
+    classes, leads = flow_classes(rows["observed"], cuts), np.unique(rows["lead"])
+    overall = _block(rows, levels)
+
+    def of(chosen: np.ndarray) -> Scores:
+        return _block(_some(rows, np.flatnonzero(chosen)), levels)
+
     return overall | {
-        "by_lead": {str(lead): overall if leads.ngroups == 1 else _block(part) for lead, part in leads},
-        "by_flow": {name: _block(rows[classes == name]) for name in ("low", "medium", "high")},
+        "by_lead": {str(lead): overall if len(leads) == 1 else of(rows["lead"] == lead) for lead in leads},
+        "by_flow": {name: of(classes == name) for name in ("low", "medium", "high")},
     }
 
 
-def _block(rows: pd.DataFrame) -> Scores:
-    observed = rows["observed"].to_numpy()
+def _block(rows: Columns, levels: dict[str, float]) -> Scores:
+    observed, count = rows["observed"], len(rows["observed"])
     block: Scores = {
-        name: score(observed, rows[column], rows["persistence"], rows["time"])
+        name: score_with_years(observed, rows[column], rows["persistence"], rows["year"])
         for name, column in FORECASTS.items()
         if column in rows
     }
     if "crps" in rows:
-        block["crps"] = float(rows["crps"].mean()) if len(rows) else None
-    if levels := quantile_levels(rows):
+        block["crps"] = float(np.nanmean(rows["crps"])) if count else None
+    if levels:
         lowest, *_, highest = [*levels, *list(levels)[-1:]]
-        inside = (rows[lowest].to_numpy() <= observed) & (observed <= rows[highest].to_numpy())
-        has_interval = len(rows) and len(levels) > 1
+        inside = (rows[lowest] <= observed) & (observed <= rows[highest])
+        has_interval = count and len(levels) > 1
         # Chosen by the forecast: the highest observations would fall outside even a true interval too often.
-        top = np.argsort(-rows["predicted"].to_numpy(), kind="stable")[: -(-len(rows) // 10)]
+        top = np.argsort(-rows["predicted"], kind="stable")[: -(-count // 10)]
         block["interval"] = {
             "nominal": round(levels[highest] - levels[lowest], 8),
             "coverage": float(inside.mean()) if has_interval else None,

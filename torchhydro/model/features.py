@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchhydro.config import Config
 from torchhydro.data.calendar import cycles
-from torchhydro.data.panel import Panel
+from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.cache import DECOMPOSITIONS
 from torchhydro.model.chain import Chain, ChainStep, through, total_lookback
@@ -31,55 +31,75 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _ComponentStore:
-    stacks: Tensor
-    """`(slot, component, time)`"""
-    slots: Tensor | None = None
-    """The slot of each position; None where `stacks` is a sliding view of whole records."""
+class _Streams:
+    values: Tensor
+    """`(position, component)`"""
+    steps: int
 
     def at(self, origins: Tensor) -> Tensor:
-        return self.stacks[origins - self.stacks.shape[-1] + 1 if self.slots is None else self.slots[origins]]
+        positions = origins[:, None] + torch.arange(1 - self.steps, 1)
+        return self.values.index_select(0, positions.flatten()).unflatten(0, positions.shape).mT
+
+
+@dataclass(frozen=True)
+class _Windows:
+    stacks: Tensor
+    """`(slot, component, time)`"""
+    slots: Tensor
+    """The slot of each position."""
+
+    def at(self, origins: Tensor) -> Tensor:
+        return self.stacks[self.slots[origins]]
 
 
 class Features:
-    """Serves the sorted positions in `origins`. Every column's chain has the same frozen layers as `chain`."""
+    """Serves the sorted positions in `origins`. Every column's chain has the same frozen layers as `chain`.
 
-    def __init__(self, panel: Panel, origins: np.ndarray, chain: Chain, config: Config, dtype: torch.dtype) -> None:
-        self.panel = panel
-        self._context = _context(panel, config, dtype)
-        self._river = torch.from_numpy(panel.river)
-        self._tables = []
+    With `compact`, what is known to be of modest size is kept in half precision.
+    """
+
+    def __init__(
+        self, panel: Panel, origins: np.ndarray, chain: Chain, config: Config, dtype: torch.dtype, compact: bool = False
+    ) -> None:
+        self.panel, self._dtype = panel, dtype
         layout, links = panel.layout, chain.frozen
-        # These pass no layer, since most layers would spread a value over the steps before it.
-        self._later = [
-            torch.tensor(values, dtype=dtype).unfold(0, layout.horizon, 1)
-            for column, values in zip(layout.columns, panel.values, strict=True)
-            if column.later
-        ]
+        served = [(span, origins[rows.start], origins[rows.stop - 1] + 1) for span, rows in panel.by_river(origins)]
+        small = torch.float16 if compact and dtype == torch.float32 else dtype
+        self._context = _context(panel, served, config, small)
+        self._river = torch.from_numpy(panel.river)
+        self._later: list[Tensor] = []
+        self._tables: list[_Streams | _Windows] = []
         lookback = total_lookback([link.layer for link in links])
-        whole_series = config.protocol == "whole_series"
         keys = [getattr(link.layer, "cache_key", None) for link in links]
         recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype, keys)
-        for column, values in zip(layout.columns, panel.values, strict=True):
-            steps = layout.window if chain.learning else column.lags
-            # Filters that fit inside the window give the same values in one pass over the record.
-            if whole_series or (lookback is not None and lookback + steps <= layout.window):
-                spans = np.array([(stretch.start, stretch.stop) for stretch in panel.spans])
-                compute = partial(_over_records, links, values, spans, not whole_series, dtype)
-                streams = DECOMPOSITIONS.get((recipe, whole_series), [values, spans], compute)
-                self._tables.append(_ComponentStore(streams.unfold(0, steps, 1)))
+        for at, column in enumerate(layout.columns):
+            values, steps = panel.scaled(at), layout.window if chain.learning else column.lags
+            if column.later:
+                # These pass no layer, since most layers would spread a value over the steps before it.
+                self._later.append(torch.tensor(values, dtype=dtype).unfold(0, layout.horizon, 1))
+            if config.protocol == "whole_series":
+                spans = np.array([(span.start, span.stop) for span in panel.spans])
+                compute = partial(_over_records, links, values, spans, False, dtype)
+                self._tables.append(_Streams(DECOMPOSITIONS.get(recipe, [values, spans], compute), steps))
+            elif lookback is not None and lookback + steps <= layout.window:
+                # Filters that fit inside the window give the same values in one pass, which costs less than a look-up.
+                spans = np.array([(max(first + 1 - layout.window, span.start), stop) for span, first, stop in served])
+                is_scaled = panel.spans[0].scale.scalers[at].kind != "none"
+                streams = _over_records(links, values, spans, True, small if is_scaled else dtype)
+                self._tables.append(_Streams(streams, steps))
             else:
                 kept = min(max(steps, _SHARED_STEPS), layout.window)
                 compute = partial(_over_windows, links, values, origins, layout.window, kept, dtype)
                 stacks = DECOMPOSITIONS.get((recipe, layout.window, kept), [values, origins], compute)
                 slots = torch.full((len(values),), len(origins))
                 slots[origins] = torch.arange(len(origins))
-                self._tables.append(_ComponentStore(stacks[..., -steps:], slots))
+                self._tables.append(_Windows(stacks[..., -steps:], slots))
 
     def batch(self, origins: Tensor | np.ndarray) -> Batch:
         origins = torch.as_tensor(origins)
-        context = torch.cat([part[origins] for part in (self._context, *self._later)], dim=1)
-        return Batch([table.at(origins) for table in self._tables], context, self._river[origins])
+        context = [self._context.index_select(0, origins).to(self._dtype), *(part[origins] for part in self._later)]
+        stacks = [table.at(origins).to(self._dtype) for table in self._tables]
+        return Batch(stacks, torch.cat(context, dim=1), self._river[origins])
 
 
 def season_features(config: Config, times: pd.DatetimeIndex, step: str) -> np.ndarray:
@@ -93,14 +113,13 @@ def context_width(config: Config, step: str) -> int:
     return season + (2 * config.model.moves + 1 if config.model.moves else 0)
 
 
-def _context(panel: Panel, config: Config, dtype: torch.dtype) -> Tensor:
+def _context(panel: Panel, served: list[tuple[RiverSpan, int, int]], config: Config, dtype: torch.dtype) -> Tensor:
     context = torch.zeros(len(panel.time), context_width(config, panel.step), dtype=dtype)
-    for stretch in panel.spans:
-        positions = np.arange(stretch.start, stretch.stop)
-        parts = [season_features(config, pd.DatetimeIndex(panel.time[positions]), panel.step)]
+    for span, first, stop in served:
+        parts = [season_features(config, pd.DatetimeIndex(panel.time[first:stop]), panel.step)]
         if config.model.moves:
-            parts.append(stretch.scale.moves(panel.history(stretch, positions, config.model.moves + 1)))
-        context[stretch.start : stretch.stop] = torch.from_numpy(np.concatenate(parts, axis=1))
+            parts.append(span.scale.moves(panel.history(span, np.arange(first, stop), config.model.moves + 1)))
+        context[first:stop] = torch.from_numpy(np.concatenate(parts, axis=1))
     return context
 
 

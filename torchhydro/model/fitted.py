@@ -136,11 +136,13 @@ class Model:
     def panel(self, rivers: Rivers) -> Panel:
         return build_panel(rivers, self.spec.layout, self.spec.rivers)
 
-    def features(self, panel: Panel, origins: np.ndarray | None = None) -> Features:
-        """For the given origins, or for every whole window."""
-        if origins is None or self.rolls:
+    def features(self, panel: Panel, origins: np.ndarray | None = None, compact: bool = False) -> Features:
+        """For the given origins, or for every whole window. The pretrained model as shipped needs none."""
+        if not self.spec.is_fitted:
+            origins = np.zeros(0, dtype=int)
+        elif origins is None or self.rolls:
             origins = np.flatnonzero(panel.complete)
-        return Features(panel, origins, self.network.encoders[0].chain, self.config, self.network.dtype)
+        return Features(panel, origins, self.network.encoders[0].chain, self.config, self.network.dtype, compact)
 
     def encode(self, scale: RiverScale, last: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the heads should give for `observed`, and the weight of its squared error (0 where it is missing)."""
@@ -161,11 +163,14 @@ class Model:
 
     def forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)` for origins of one river."""
-        panel = features.panel
-        forecast = self.own_forecast(features, span, origins) if self.spec.is_fitted else np.zeros(())
+        own = self.own_forecast(features, span, origins) if self.spec.is_fitted else np.zeros(())
+        return self.with_pretrained(features.panel, span, origins, own)
+
+    def with_pretrained(self, panel: Panel, span: RiverSpan, origins: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The same, given `own_forecast`."""
         if self.pretrained is None:
-            return forecast
-        forecast = self.pretrained.mean(panel, span, origins, forecast)
+            return own
+        forecast = self.pretrained.mean(panel, span, origins, own)
         return self.within_bounds(forecast, panel.last[origins], span.scale.bounds)
 
     def own_forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | N
     for at, link in enumerate(links):
         if isinstance(layer := link.layer, SSA):
             rows = slice(span.start, span.stop)
-            training = panel.values[0, rows][panel.time[rows] < np.datetime64(model.spec.periods["validation"])]
+            training = panel.scaled(0)[rows][panel.time[rows] < np.datetime64(model.spec.periods["validation"])]
             if len(training) <= layer.window:
                 return None
             signal = through(links[:at], torch.tensor(training[None, -max(_SPECTRUM_STEPS, 2 * layer.window) :]))

@@ -41,7 +41,7 @@ def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
     predictions, metrics = _evaluate(fitted, rivers)
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
     rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
-    (folder / "predictions.csv").write_text(plain_text.to_csv(rows), encoding="utf-8")
+    plain_text.write_csv(rows, folder / "predictions.csv")
     shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)

@@ -33,7 +33,8 @@ class Examples:
         for span, rows in panel.by_river(origins):
             encoded = model.encode(span.scale, panel.last[origins[rows]], panel.targets(origins[rows], end))
             target[rows], weight[rows] = map(torch.from_numpy, encoded)
-        return cls(torch.from_numpy(origins), target, weight)[weight.any(dim=1)]
+        examples, observed = cls(torch.from_numpy(origins), target, weight), weight.any(dim=1)
+        return examples if observed.all() else examples[observed]
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -87,8 +88,9 @@ class Batches:
             if self.sampling_weights is None
             else self.sampling_weights
         )
-        order = np.arange(len(sampling_weights))
-        if self.epoch_seed is not None:
+        if self.epoch_seed is None:
+            order = np.arange(len(sampling_weights))
+        else:
             random, draws = np.random.default_rng(self.epoch_seed()), self._rows() * self.processes
             # Evenly spaced draws give each row its due to within one, where independent draws would miss a third.
             edges = sampling_weights.numpy().cumsum(dtype=float)

@@ -9,8 +9,7 @@ from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
 from torchhydro.model.defaults import steadying_share
 from torchhydro.model.fitted import Model
-from torchhydro.model.tables import forecast_table
-from torchhydro.training import blending, closed_form, member_shares, pretrained_part
+from torchhydro.training import blending, closed_form, pretrained_part
 from torchhydro.training.calibration import calibrate
 from torchhydro.training.options import TrainerOptions
 from torchhydro.training.prepared import PreparedData, prepare_data, seeded, solve_heads
@@ -64,12 +63,7 @@ def finish_on_validation(data: PreparedData) -> Fit:
         weights, pretrained_spec = data.pretrained
         model.spec = model.spec.model_copy(update={"pretrained": pretrained_spec})
         model.pretrained = pretrained_part.adapted(model, features.panel, weights, periods.validation)
-        member_shares.weigh_means(model, features, validation, periods.test)
-    model.calibrations = calibrate(model, features, data.training, validation, periods)
-    if data.pretrained:
-        member_shares.weigh_quantiles(model, features, validation, periods.test)
-    origins = validation.origins.numpy()
-    forecasts = forecast_table(model, features, origins, model.config.quantiles, scored_until=periods.test)
+    forecasts = calibrate(model, features, data.training, validation, periods)
     if len(validation):
         closed_form.fit_references(model, features, data.for_refit().training, periods.test)
     return Fit(model, forecasts)

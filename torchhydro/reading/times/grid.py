@@ -1,5 +1,7 @@
 """Rows in any order on to a regular time grid."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 
@@ -58,8 +60,13 @@ def regular(
         full[slots - slots[0]] = data
         data = full
     start = step.start(int(slots[0]), origin)
-    index = pd.date_range(start, periods=length, freq=step_offset(step.frequency), unit="us", name="date")
-    return pd.DataFrame(data, index, list(values), copy=False)
+    return pd.DataFrame(data, _time_axis(start, length, step.frequency)[:], list(values), copy=False)
+
+
+@lru_cache(maxsize=1)
+def _time_axis(start: np.datetime64, length: int, frequency: str) -> pd.DatetimeIndex:
+    """The rivers of a network often have the same dates, and then share one array of them."""
+    return pd.date_range(start, periods=length, freq=step_offset(frequency), unit="us", name="date")
 
 
 def _merge_duplicates(

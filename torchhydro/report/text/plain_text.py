@@ -1,6 +1,6 @@
 """Results as plain text, for the terminal and for CSV files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ WHOLE_SERIES_WARNING = (
 HEADLINE_SCORES = {"nse": "NSE", "kge": "KGE", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
 BEST_HEADER = ("best reference", "skill over it")
 _MOST_ROWS = 24
+_CSV_ROWS = 20_000
 
 
 def number(value: float | None, ratio: bool = False) -> str:
@@ -83,15 +84,39 @@ def printable(text: str) -> str:
 
 def to_csv(frame: pd.DataFrame) -> str:
     """Names from a user's file stay text when a spreadsheet opens this."""
-    safe = frame.rename(columns=lambda name: spreadsheet_safe(str(name)))
-    for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
-        texts = safe[name].dropna().unique()
-        safe[name] = safe[name].map({text: spreadsheet_safe(str(text)) for text in texts})
-    times = safe.select_dtypes("datetime")
+    return "".join(_csv_pieces(frame))
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """`to_csv` into a file, without holding all the text."""
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(_csv_pieces(frame))
+
+
+def _csv_pieces(frame: pd.DataFrame) -> Iterator[str]:
+    times = frame.select_dtypes("datetime")
     daily = all((times[name] == times[name].dt.normalize()).all() for name in times)
-    for name in times:
-        safe[name] = np.datetime_as_string(times[name].to_numpy(), unit="D" if daily else "s")
-    return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n")
+    yield ",".join(map(_text_cell, frame.columns)) + "\n"
+    for start in range(0, len(frame), _CSV_ROWS):
+        columns = [_cells(column, daily) for _, column in frame.iloc[start : start + _CSV_ROWS].items()]
+        yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
+
+
+def _cells(column: pd.Series, daily: bool) -> list[str]:
+    """`DataFrame.to_csv` is slow with a float format, and a network has millions of forecasts."""
+    if column.dtype.kind == "f":
+        return [f"{value:.10g}" if value == value else "" for value in column.to_numpy(float).tolist()]
+    codes, distinct = pd.factorize(column)
+    if column.dtype.kind == "M":
+        texts = np.datetime_as_string(distinct.to_numpy(), unit="D" if daily else "s").tolist()
+    else:
+        texts = list(map(str if column.dtype.kind in "iub" else _text_cell, distinct))
+    return np.array([*texts, ""], dtype=object)[codes].tolist()
+
+
+def _text_cell(value: object) -> str:
+    text = spreadsheet_safe(str(value))
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
 def leads_and_rivers(leads: int, rivers: int) -> str:
