@@ -1,22 +1,25 @@
 """Time the layers and the SVR head beside other libraries, check that they agree, and print Markdown tables.
 
-The peers come with the test extras. The exit status is 1 if outputs disagree; a missed speed target is only marked.
+The peers come with the test extras. The exit status is 1 if outputs disagree.
 """
 
 import argparse
 import math
 import multiprocessing
+import os
 import platform
 import re
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import ptwt
 import PyEMD
@@ -29,14 +32,24 @@ from threadpoolctl import threadpool_limits
 
 from torchhydro.heads.svr import SVR
 from torchhydro.layers import EMD, MODWT, SSA, VMD, Layer
+from torchhydro.layers._kernels.vectors import fold, repeat
 
-WINDOWS, STEPS = 4096, 256
+Work = Callable[[], Any]
+WINDOWS, STEPS, PIECE = 4096, 256, 512
 VMDPY_SWEEPS = 499  # what it makes with no tolerance; it returns the one before the last
 LAYERS: dict[str, Callable[[], Layer]] = {
     "modwt": lambda: MODWT("c12", 4),
     "vmd": lambda: VMD(6, 2000, 100),
     "emd": lambda: EMD(5),
     "ssa": lambda: SSA(90, 20),
+}
+# For one window, in the kernels' own algorithms. A multiplication that is fused with an addition counts once.
+MULTIPLICATIONS = {
+    "modwt": STEPS * 4 * 2 * 12,  # levels, filters, taps
+    # Each update of a frequency: the filter, one and a half to share half a division, the gain, the energy.
+    "vmd": STEPS * 6 * (VMDPY_SWEEPS - 1) * (1 + 1.5 + 0.5 + 1 + 1),
+    # Householder's reduction, the eigenvalues' 32 passes, the vectors' way back, the projection, the antidiagonals.
+    "ssa": 2 * 90**3 / 3 + 32 * 2 * 20 * 90 + 20 * 90**2 + 20 * 90**2 / 2 + 2 * 90 * (STEPS - 45),
 }
 
 
@@ -48,20 +61,26 @@ class Race:
     peer: str
     ours: float
     theirs: float
-    target: int
     difference: float
     tolerance: float
 
     def __str__(self) -> str:
         ratio = self.theirs / self.ours
-        speed = f"**{ratio:,.{1 if ratio < 100 else 0}f}x**" + ("" if ratio >= self.target else " (missed)")
+        speed = f"**{ratio:,.{1 if ratio < 100 else 0}f}x**"
         agreement = f"{self.difference:.0e}" + ("" if self.agrees else " (too large)")
-        cells = [self.task, self.peer, duration(self.ours), duration(self.theirs), speed, f"{self.target}x", agreement]
-        return f"| {' | '.join(cells)} |"
+        return row(self.task, self.peer, duration(self.ours), duration(self.theirs), speed, agreement)
 
     @property
     def agrees(self) -> bool:
         return self.difference <= self.tolerance
+
+
+def row(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def heading(*cells: str) -> str:
+    return f"\n{row(*cells)}\n{'|---' * len(cells)}|"
 
 
 def duration(seconds: float) -> str:
@@ -80,80 +99,115 @@ def windows(name: str, copies: int = 1) -> torch.Tensor:
     return values.unfold(0, STEPS, 8)[:WINDOWS].repeat(copies, 1)
 
 
-def best_time(work: Callable[[], Any], runs: int = 3, seconds: float = 1.0) -> tuple[float, Any]:
-    """The quickest of at least so many runs over at least so long, and the result."""
-    times: list[float] = []
-    while len(times) < runs or sum(times) < seconds:
-        result = None  # frees the last output first
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def best_times(
+    *works: Work, seconds: float = 4.0, turns: int = 3, clock: Callable[[], float] = time.process_time
+) -> tuple[list[float], list[Any]]:
+    """The quickest run of each, and their results. They take turns, so that a busy machine slows all alike."""
+    best, results = [math.inf] * len(works), [None] * len(works)
+    start = clock()
+    while turns > 0 or clock() - start < seconds:
+        turns -= 1
+        for number, work in enumerate(works):
+            results[number] = None  # frees the last output first
+            began = clock()
+            results[number] = work()
+            best[number] = min(best[number], clock() - began)
+    return best, results
 
 
-def sampled_time(peer: Callable[[np.ndarray], Any], x: torch.Tensor, sample: int) -> tuple[float, np.ndarray, slice]:
-    """A slow peer's time for all windows, scaled up from an even sample of them."""
-    chosen = slice(None, None, len(x) // sample)
-    seconds, results = best_time(lambda: [peer(row) for row in x[chosen].numpy()], runs=2)
-    return seconds * len(x) / sample, np.stack(results), chosen
+def list_of(function: Callable[[Any], Any], items: Any) -> list[Any]:
+    return list(map(function, items))
+
+
+def against_a_sample(
+    layer: Layer, peer: Callable[[np.ndarray], Any], x: torch.Tensor, sample: int
+) -> tuple[float, float, np.ndarray]:
+    """Our time, a slow peer's scaled up from an even sample of the windows, and our components less the peer's."""
+    every = len(x) // sample
+    # Both work through the windows in eighths, as a short run more often finds the machine quiet.
+    pairs = [(partial(layer, part), partial(list_of, peer, part[::every].numpy())) for part in x.chunk(8)]
+    times, results = best_times(*(work for pair in pairs for work in pair))
+    error = torch.cat(results[::2])[::every, :-1].numpy() - np.concatenate(results[1::2])
+    return sum(times[::2]), sum(times[1::2]) * every, error
+
+
+def with_gradient(transform: Callable[[torch.Tensor], Any], x: torch.Tensor, weights: Any = None) -> Work:
+    """Forward and backward. The work returns the gradient by x of the output's sum under these or random weights."""
+    x = x.clone().requires_grad_()
+    weights = torch.randn_like(transform(x)) if weights is None else weights
+    return lambda: torch.autograd.grad(transform(x), x, weights)[0]
 
 
 def race_modwt() -> Iterator[Race]:
     x, layer = windows("modwt"), LAYERS["modwt"]()
-    ours, coefficients = best_time(lambda: layer(x))
-    peers = {
-        "`ptwt.swt`": (lambda: ptwt.swt(x, "coif2", 4), 10),
-        "`pywt.swt`": (lambda: pywt.swt(x.numpy(), "coif2", 4, trim_approx=True), 4),
-    }
-    for name, (peer, target) in peers.items():
-        theirs, bands = best_time(peer)
-        # The peers centre their filters, do not rescale them, and give details the other sign.
-        aligned = [
-            sign * np.roll(band, 6 * (2**level - 1), -1) / math.sqrt(2**level)
-            for band, level, sign in zip(bands[::-1], [1, 2, 3, 4, 4], [-1, -1, -1, -1, 1], strict=True)
-        ]
-        difference = np.abs(coefficients.numpy() - np.stack(aligned, 1)).max()
-        yield Race("MODWT c12, 4 levels, float32", name, ours, theirs, target, difference, 1e-5)
+    # The peers centre their filters, do not rescale them, give details the other sign, and list the smooth first.
+    shifts = [6 * (2**level - 1) for level in (1, 2, 3, 4, 4)]
+    scales = [-(2**-0.5), -(2**-1.0), -(2**-1.5), -(2**-2.0), 2**-2.0]
+    weights = torch.randn_like(layer(x))
+    their_weights = [
+        k * band.roll(-shift, -1) for band, shift, k in zip(weights.unbind(1), shifts, scales, strict=True)
+    ]
+
+    def aligned(bands: list[Any]) -> np.ndarray:
+        return np.stack(
+            [k * np.roll(band, shift, -1) for band, shift, k in zip(bands[::-1], shifts, scales, strict=True)], 1
+        )
+
+    def swt(some: torch.Tensor) -> list[torch.Tensor]:
+        return ptwt.swt(some, "coif2", 4)
+
+    def swt_and_back(some: slice) -> Work:
+        return with_gradient(swt, x[some], [band[some] for band in their_weights[::-1]])
+
+    # In pieces, ptwt's temporary arrays fit the cache and need no fresh memory from the system.
+    whole, pieces = [slice(None)], [slice(start, start + PIECE) for start in range(0, WINDOWS, PIECE)]
+    forward, both = "MODWT c12, 4 levels, float32", "the same, forward and backward"
+    races: list[tuple[str, str, list[Work]]] = [
+        (forward, "`ptwt.swt`", [partial(swt, x)]),
+        (forward, f"`ptwt.swt`, {PIECE} windows a call", [partial(swt, x[some]) for some in pieces]),
+        (forward, "`pywt.swt`", [partial(pywt.swt, x.numpy(), "coif2", 4, trim_approx=True)]),
+        (both, "`ptwt.swt`", list(map(swt_and_back, whole))),
+        (both, f"`ptwt.swt`, {PIECE} windows a call", list(map(swt_and_back, pieces))),
+    ]
+    for task, name, calls in races:
+        work = partial(layer, x) if task == forward else with_gradient(layer, x, weights)
+        (ours, theirs), (found, expected) = best_times(work, partial(list_of, lambda call: call(), calls), seconds=2)
+        expected = np.concatenate([aligned(part) if task == forward else part for part in expected])
+        yield Race(task, name, ours, theirs, np.abs(found.numpy() - expected).max(), 1e-5)
 
 
 def race_vmd() -> Iterator[Race]:
-    x, layer = windows("vmd"), VMD(6, 2000, VMDPY_SWEEPS - 1)
-    ours, modes = best_time(lambda: layer(x))
-    theirs, expected, chosen = sampled_time(lambda row: vmdpy.VMD(row, 2000, 0, 6, False, 1, 0)[0], x, 32)
-    error = modes[chosen, :-1].numpy() - expected
+    layer = VMD(6, 2000, VMDPY_SWEEPS - 1)
+    ours, theirs, error = against_a_sample(
+        layer, lambda x: vmdpy.VMD(x, 2000, 0, 6, False, 1, 0)[0], windows("vmd"), 32
+    )
     # vmdpy copies its last frequency into the empty one above, which adds a zigzag of constant size.
     difference = np.abs(error[..., 1:] + error[..., :-1]).max()
     task = "VMD, 6 modes, per sweep"
-    yield Race(task, "vmdpy, from 32 windows", ours / layer.sweeps, theirs / VMDPY_SWEEPS, 300, difference, 1e-8)
+    yield Race(task, "vmdpy, from 32 windows", ours / layer.sweeps, theirs / VMDPY_SWEEPS, difference, 1e-8)
 
 
 def race_emd() -> Iterator[Race]:
-    def peer(row: np.ndarray) -> np.ndarray:
+    def peer(x: np.ndarray) -> np.ndarray:
         sifter = PyEMD.EMD()
-        sifter.emd(row, max_imf=5)
+        sifter.emd(x, max_imf=5)
         return np.pad(sifter.imfs, [(0, 5 - len(sifter.imfs)), (0, 0)])
 
-    x, layer = windows("emd"), LAYERS["emd"]()
-    ours, modes = best_time(lambda: layer(x))
-    theirs, expected, chosen = sampled_time(peer, x, 256)
-    difference = np.abs(modes[chosen, :-1].numpy() - expected).max()
-    yield Race("EMD, 5 modes", "PyEMD, from 256 windows", ours, theirs, 100, difference, 1e-8)
+    ours, theirs, error = against_a_sample(LAYERS["emd"](), peer, windows("emd"), 256)
+    yield Race("EMD, 5 modes", "PyEMD, from 256 windows", ours, theirs, np.abs(error).max(), 1e-8)
 
 
 def race_ssa() -> Iterator[Race]:
     step_of = np.add.outer(np.arange(90), np.arange(STEPS - 89)).ravel()
     copies = np.bincount(step_of)
 
-    def peer(row: np.ndarray) -> np.ndarray:
-        u, s, vt = np.linalg.svd(sliding_window_view(row, 90).T, full_matrices=False)
-        return np.bincount(step_of, ((u[:, :20] * s[:20]) @ vt[:20]).ravel()) / copies
+    def peer(x: np.ndarray) -> np.ndarray:
+        u, s, vt = np.linalg.svd(sliding_window_view(x, 90).T, full_matrices=False)
+        return np.bincount(step_of, ((u[:, :20] * s[:20]) @ vt[:20]).ravel())[None] / copies
 
-    x, layer = windows("ssa"), LAYERS["ssa"]()
-    ours, parts = best_time(lambda: layer(x))
-    with threadpool_limits(1):  # more threads only slow an SVD this small
-        theirs, expected, chosen = sampled_time(peer, x, 1024)
-    difference = np.abs(parts[chosen, 0].numpy() - expected).max()
-    yield Race("SSA, window 90, rank 20", "a NumPy SVD each, from 1,024 windows", ours, theirs, 5, difference, 1e-8)
+    ours, theirs, error = against_a_sample(LAYERS["ssa"](), peer, windows("ssa"), 1024)
+    task = "SSA, window 90, rank 20"
+    yield Race(task, "a NumPy SVD each, from 1,024 windows", ours, theirs, np.abs(error).max(), 1e-8)
 
 
 def race_svr() -> Iterator[Race]:
@@ -162,9 +216,9 @@ def race_svr() -> Iterator[Race]:
     table = sliding_window_view((log_flow() - mean) / spread, 8)
     x, y, later_x, later_y = (np.array(table[rows, part]) for rows in np.s_[:9000, 9000:12000] for part in np.s_[:7, 7])
 
-    def fit() -> SVR:
+    def fit(epsilon: float) -> SVR:
         torch.manual_seed(0)
-        head = SVR(7, 1, C=1.0, gamma="scale", epsilon=0.01)
+        head = SVR(7, 1, C=1.0, gamma="scale", epsilon=epsilon)
         head.solve(torch.tensor(x), torch.tensor(y[:, None]), torch.ones(len(y), 1, dtype=torch.float64))
         return head
 
@@ -172,22 +226,78 @@ def race_svr() -> Iterator[Race]:
         observed = np.exp(later_y * spread)
         return 1 - np.mean((np.exp(forecast * spread) - observed) ** 2) / observed.var()
 
-    ours, head = best_time(fit)
-    theirs, exact = best_time(lambda: sklearn.svm.SVR(C=1.0, gamma="scale", epsilon=0.01).fit(x, y), runs=2)
-    difference = abs(nse(head(torch.tensor(later_x))[:, 0].numpy()) - nse(exact.predict(later_x)))
-    yield Race("SVR head, fit on 9,000 rows", "scikit-learn SVR", ours, theirs, 10, difference, 0.005)
+    for epsilon in (0.01, 0.1):  # our default, and scikit-learn's
+        peer = sklearn.svm.SVR(C=1.0, gamma="scale", epsilon=epsilon)
+        (ours, theirs), (head, exact) = best_times(partial(fit, epsilon), partial(peer.fit, x, y))
+        difference = abs(nse(head(torch.tensor(later_x))[:, 0].detach().numpy()) - nse(exact.predict(later_x)))
+        yield Race(
+            f"SVR head, fit on 9,000 rows, epsilon {epsilon}", "scikit-learn SVR", ours, theirs, difference, 0.005
+        )
 
 
 RACES = {"modwt": race_modwt, "vmd": race_vmd, "emd": race_emd, "ssa": race_ssa, "svr": race_svr}
+
+
+def training_row(name: str, layer: Layer, x: torch.Tensor) -> str:
+    """The cost of a gradient. Working memory is what NumPy and the kernels hold at the peak, for a few windows."""
+    (forward, both), _ = best_times(partial(layer, x), with_gradient(layer, x), seconds=3)
+    work = with_gradient(layer, x[:4])
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    scale = WINDOWS / len(x)
+    return row(name, duration(scale * forward), duration(scale * both), f"**{both / forward:.1f}x**", f"{peak:.1f} MB")
+
+
+def training_rows(name: str) -> Iterator[str]:
+    if name != "vmd":
+        yield training_row(name.upper(), LAYERS[name](), windows(name)[:: 1 if name == "modwt" else 8].contiguous())
+        return
+    for sweeps in (100, 500, 2000, 10_000):
+        yield training_row(f"VMD, {sweeps:,} sweeps", VMD(6, 2000, sweeps), windows(name)[:: sweeps // 12].contiguous())
+
+
+@numba.njit(fastmath={"contract"})
+def multiply(rounds: int, factor: float) -> float:
+    """Forty multiplications a round, none of which waits for another."""
+    few, many = repeat(1.0, 8) + factor, repeat(2.0, 32) + factor
+    for _ in range(rounds):
+        few, many = few * factor + factor, many * factor + factor
+    return fold(few, 1) + fold(many, 1)
+
+
+def limit_row(name: str) -> str:
+    """The time of the multiplications that a kernel cannot do without, at the fastest that this core makes them."""
+    x, rounds = windows(name)[:: 1 if name == "modwt" else 16].contiguous(), 10**6
+    layer = VMD(6, 2000, VMDPY_SWEEPS - 1) if name == "vmd" else LAYERS[name]()
+    (ours, peak), _ = best_times(partial(layer, x), partial(multiply, rounds, 0.5), seconds=3)
+    count = MULTIPLICATIONS[name] * len(x)
+    # Twice as many float32 values fit a register.
+    least = count * x.itemsize / 8 * peak / (40 * rounds)
+    scale = WINDOWS / len(x) / (layer.sweeps if isinstance(layer, VMD) else 1)
+    task = name.upper() + (", per sweep" if name == "vmd" else "")
+    return row(task, duration(scale * least), duration(scale * ours), f"**{least / ours:.0%}**")
+
+
+def threads_row(name: str, threads: int) -> str:
+    x, layer = windows(name), LAYERS[name]()
+
+    def on(count: int) -> None:
+        torch.set_num_threads(count)
+        layer(x)
+
+    (several, one), _ = best_times(partial(on, threads), partial(on, 1), seconds=2, clock=time.perf_counter)
+    return row(name.upper(), duration(one), duration(several), f"**{one / several:.1f}x**")
 
 
 def resident_megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def cost(name: str, copies: int, threads: int) -> tuple[float, float]:
+def cost(name: str, copies: int) -> tuple[float, float]:
     """Seconds, and megabytes at the peak beyond the input and output. Needs a process with no freed memory to reuse."""
-    torch.set_num_threads(threads)
+    torch.set_num_threads(1)
     x, layer = windows(name, copies), LAYERS[name]()
     # Outputs are kept, or the small run alone would be handed its last output's memory, mapped and still in cache.
     outputs = [layer(x[: WINDOWS // 2 if name == "modwt" else 8])]  # enough to load the kernel
@@ -199,23 +309,24 @@ def cost(name: str, copies: int, threads: int) -> tuple[float, float]:
         working = max(0.0, resident_megabytes("VmHWM") - before - outputs[-1].nbytes / 2**20)
     # The system maps fresh memory at an uneven pace, so both sizes map the same amount.
     calls = 10 // copies
-    seconds, _ = best_time(lambda: outputs.extend(layer(x) for _ in range(calls)), runs=2, seconds=0)
+    (seconds,), _ = best_times(lambda: outputs.extend(layer(x) for _ in range(calls)), seconds=0, turns=2)
     return seconds / calls, working
 
 
 def scaling_row(name: str) -> str:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        jobs = [(name, copies, torch.get_num_threads()) for copies in (1, 10)]
+        jobs = [(name, copies) for copies in (1, 10)]
         (few, small), (many, large) = pool.starmap(cost, jobs, chunksize=1)
-    growth = f"**{many / few:.1f}x**" + ("" if many <= 12 * few else " (missed)")
-    return f"| {name.upper()} | {duration(few)} | {duration(many)} | {growth} | {small:.0f} MB | {large:.0f} MB |"
+    return row(
+        name.upper(), duration(few), duration(many), f"**{many / few:.1f}x**", f"{small:.0f} MB", f"{large:.0f} MB"
+    )
 
 
 def machine() -> str:
     details = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", details.read_text()) if details.exists() else []
     processor = names[0] if names else platform.processor()
-    return f"{processor}, threads: {torch.get_num_threads()}, torch {torch.__version__}, NumPy {np.__version__}."
+    return f"{processor}, torch {torch.__version__}, NumPy {np.__version__}."
 
 
 def main() -> int:
@@ -226,20 +337,36 @@ def main() -> int:
     if unknown := set(options.rows) - set(RACES):
         parser.error(f"no row is called {', '.join(sorted(unknown))}. Choose from {', '.join(RACES)}.")
     names = options.rows or list(RACES)
+    layers = [name for name in names if name in LAYERS]
+    threads = os.cpu_count() or 1
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    torch.manual_seed(0)
 
-    print(machine(), end="\n\n")
-    print("| task | peer | torchhydro | peer's time | speed-up | target | largest difference |\n" + "|---" * 7 + "|")
+    print(machine())
+    print(heading("task", "peer", "torchhydro", "peer's time", "speed-up", "largest difference"))
     agreed = True
-    with torch.no_grad():
-        for name in names:
-            for race in RACES[name]():
-                print(race, flush=True)
-                agreed &= race.agrees
-    if not options.no_scaling and (layers := [name for name in names if name in LAYERS]):
-        print(f"\n| layer | {WINDOWS:,} windows | {10 * WINDOWS:,} windows | growth ", end="")
-        print(f"| working memory, {WINDOWS:,} | working memory, {10 * WINDOWS:,} |\n" + "|---" * 6 + "|")
-        for name in layers:
-            print(scaling_row(name), flush=True)
+    for name in names:
+        for race in RACES[name]():
+            print(race, flush=True)
+            agreed &= race.agrees
+    tables = {
+        heading("layer", "forward", "forward and backward", "ratio", "working memory"): (
+            line for name in layers for line in training_rows(name)
+        ),
+        heading("layer", "multiplications alone", "torchhydro", "share of the limit"): (
+            limit_row(name) for name in layers if name in MULTIPLICATIONS
+        ),
+        heading("layer", "one thread", f"{threads} threads", "gain"): (
+            threads_row(name, threads) for name in layers if threads > 1
+        ),
+        heading(
+            "layer", "4,096 windows", "40,960 windows", "growth", "working memory, 4,096", "working memory, 40,960"
+        ): (scaling_row(name) for name in layers if not options.no_scaling),
+    }
+    for title, lines in tables.items():
+        for number, line in enumerate(lines):
+            print(line if number else f"{title}\n{line}", flush=True)
     return 0 if agreed else 1
 
 
