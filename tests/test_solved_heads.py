@@ -69,6 +69,16 @@ def test_svr_loss_is_the_objective_of_scikit_learn_at_its_optimum():
     assert 1 <= head.loss(head(x) - target, weight) * 3 * len(x) / optimum < 1.02
 
 
+def test_svr_solves_each_lead_as_it_would_alone_when_their_rows_differ_a_little():
+    x, target, _ = problem(600)
+    weight = torch.ones_like(target)
+    weight[:50, 0], weight[-50:, 1], target[-50:, 1] = 9, 0, 100
+    together = solved(SVR(3, 2, gamma=0.3), x, target, weight)(x)
+    for lead in range(2):
+        peer = svm.SVR(gamma=0.3, epsilon=0.01).fit(x, target[:, lead], sample_weight=weight[:, lead].sqrt())
+        assert np.abs(together[:, lead].detach().numpy() - peer.predict(x)).mean() < 0.02
+
+
 def test_svr_finds_the_two_directions_that_matter_among_thirty_features():
     torch.manual_seed(0)
     x = torch.randn(1400, 30, dtype=torch.float64)

@@ -14,11 +14,11 @@ from torchhydro.settings import Count, NonNegative, Positive, SearchSpace, check
 _MOST_ENTRIES = 500_000_000
 _CANDIDATES = 32
 _EXPLAINED = 1e-7
-_FIRST_BAND = 0.1
-# As shares of the objective: the duality gap that ends a fit, the gain that ends a round, and a round's least gain.
-_TOLERANCE = 0.02
-_SOLVED = 1e-3
-_STALLED = 1e-4
+_ROWS_AT_ONCE = 512
+_OVERSHOOT = 1.7
+_MOST_ROUNDS, _STEPS_PER_ROUND = 100, 5
+# A fit ends once two rounds have changed the objective by less than this share.
+_STALLED = 1e-3
 # Under `gamma: learnt`: the kernel's gamma in the learnt metric, and the small ridge regressions that find the metric.
 _LEARNT_GAMMA = 0.4
 _PILOTS = 2
@@ -103,8 +103,10 @@ class SVR(SolvedHead):
         whitening = torch.linalg.solve_triangular(basis[1:, chosen], identity, upper=True)
         self.centres, self.whitening = x[chosen].to(self.centres), whitening.to(self.whitening).contiguous()
         self.weight.zero_()
+        products = _CrossProducts(basis)
         for lead, values, weights in problems:
-            solution = _minimize(basis, values[used], self.C * weights[used].sqrt(), self.epsilon)
+            cost = self.C * weights[used].sqrt()
+            solution = _minimize(basis, products.of(cost), values[used], cost, self.epsilon)
             self.bias[lead], self.weight[: len(chosen), lead] = solution[0], solution[1:]
 
     def describe(self) -> dict[str, Any]:
@@ -138,9 +140,9 @@ def _slope_products(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
     kernel = Kernel("rbf", x.new_tensor(_PILOT_GAMMA))
     chosen, basis = _nystrom(kernel, x, _PILOT_LANDMARKS)
     similarity, total = kernel(x, x[chosen]), x.new_zeros(x.shape[1], x.shape[1])
-    tiny = torch.finfo(x.dtype).tiny
+    tiny, cross_products = torch.finfo(x.dtype).tiny, _CrossProducts(basis)
     for values, weights in problems:
-        products = (basis * weights) @ basis.T
+        products = cross_products.of(weights)
         products.diagonal().add_(_PILOT_PENALTY)
         centred = values - weights @ values / (weights.sum() + tiny)
         solution = torch.linalg.solve(products, basis @ (weights * centred))
@@ -191,11 +193,37 @@ def _independent(gram: Tensor) -> tuple[list[int], Tensor]:
         del kept[int(weak.nonzero()[0])]
 
 
-def _minimize(basis: Tensor, target: Tensor, cost: Tensor, epsilon: float) -> Tensor:
+class _CrossProducts:
+    """The features' weighted cross products. Leads weigh most rows alike, so only those that differ are redone."""
+
+    def __init__(self, basis: Tensor) -> None:
+        self.basis, self.weights = basis, torch.zeros_like(basis[0])
+        self.lower = basis.new_zeros(len(basis), len(basis))
+
+    def of(self, weights: Tensor) -> Tensor:
+        changed = (weights != self.weights).nonzero()[:, 0]
+        if 2 * len(changed) > len(weights):
+            self.lower.zero_()
+            for features, some in zip(self.basis.split(_ROWS_AT_ONCE, 1), weights.split(_ROWS_AT_ONCE), strict=True):
+                self._add(features, some)
+        else:
+            for rows in changed.split(_ROWS_AT_ONCE):
+                self._add(self.basis[:, rows], weights[rows] - self.weights[rows])
+        self.weights = weights
+        return self.lower.tril() + self.lower.tril(-1).T
+
+    def _add(self, features: Tensor, weights: Tensor) -> None:
+        """In strips that stop at the diagonal, which saves over a third of the work."""
+        weighted, strip = features * weights, -(-len(features) // 4)
+        for end in range(strip, len(features) + strip, strip):
+            self.lower[end - strip : end, :end].addmm_(weighted[end - strip : end], features[:end].T)
+
+
+def _minimize(basis: Tensor, products: Tensor, target: Tensor, cost: Tensor, epsilon: float) -> Tensor:
     """The intercept and weights that minimize |weights|^2 / 2 + sum(cost * max(0, |error| - epsilon)).
 
-    An augmented Lagrangian method. The loss's two corners are rounded over a band that narrows each round, and Newton
-    steps solve each round. Only rows in the band have curvature, so a step costs far less than a least-squares fit.
+    The alternating direction method of multipliers. Each step is a ridge regression towards the errors that the loss
+    would allow, and all share `products`, the cost-weighted cross products of the basis.
     """
     solution = basis.new_zeros(len(basis))
     solution[0] = target[cost > 0].median()
@@ -209,88 +237,27 @@ def _minimize(basis: Tensor, target: Tensor, cost: Tensor, epsilon: float) -> Te
     best, lowest = solution, objective()
     if lowest == 0:
         return solution
-    band = _FIRST_BAND * lowest / float(cost.sum())
+    allowed = torch.zeros_like(target)
     pull = torch.zeros_like(target)  # The multipliers, as shares of each row's cost.
-    previous, curvature = lowest, _Curvature(basis, cost)
-    for _ in range(20):
-        shift = pull * band
-        for _ in range(30):
-            pull = _pull(residual + shift, epsilon, band)
-            gradient = penalized * solution - basis @ (cost * pull)
-            step = _newton_step(curvature.of((pull != 0) & (pull.abs() < 1)) / band, gradient, cost.max() / band)
-            moved = step @ basis
-            descent = -float(gradient @ step)
-            length = _step_length(solution[1:], step[1:], residual + shift, moved, cost, epsilon, band, descent)
-            solution, residual = solution + length * step, residual - length * moved
-            if descent < _SOLVED * lowest:
-                break
-        pull = _pull(residual + shift, epsilon, band)
-        current = objective()
-        if current < lowest:
-            best, lowest = solution, current
-        # The dual objective bounds what is left to gain.
-        dual = cost * pull
-        bound = dual @ (target - solution[0]) - epsilon * dual.abs().sum() - (basis[1:] @ dual).square().sum() / 2
-        if lowest - bound < _TOLERANCE * lowest or abs(previous - current) < _STALLED * lowest:
+    # An error as large as the band pulls with a row's whole cost.
+    band, history = lowest / float(cost.sum()), [lowest]
+    for _ in range(_MOST_ROUNDS):
+        hessian = products / band
+        hessian.diagonal().add_(penalized + 1e-13 * hessian[0, 0])
+        factor = torch.linalg.cholesky(hessian)
+        for _ in range(_STEPS_PER_ROUND):
+            downhill = basis @ (cost * (pull + (residual - allowed) / band)) - penalized * solution
+            solution = solution + torch.cholesky_solve(downhill[:, None], factor)[:, 0]
+            residual = target - solution @ basis
+            aim = torch.lerp(allowed, residual, _OVERSHOOT) + band * pull
+            pull = nn.functional.softshrink(aim, epsilon).div_(band).clamp_(-1, 1)
+            allowed = aim - band * pull
+            if (current := objective()) < lowest:
+                best, lowest = solution, current
+        history.append(current)
+        # Steps go furthest when a typical error gives a typical pull.
+        change = float((lowest / band / (cost @ pull.abs())).clamp(0.1, 10))
+        if lowest == 0 or (max(history[-3:]) - lowest < _STALLED * lowest and 0.5 < change < 2):
             break
-        previous, band = current, band / 4
+        band *= change
     return best
-
-
-def _pull(residual: Tensor, epsilon: float, band: float) -> Tensor:
-    """The slope of the rounded loss: 0 inside the tube, rising to 1 across the band."""
-    return nn.functional.softshrink(residual, epsilon).div_(band).clamp_(-1, 1)
-
-
-class _Curvature:
-    """The cost-weighted cross products of the rows in the band, kept up to date as rows come and go."""
-
-    def __init__(self, basis: Tensor, cost: Tensor) -> None:
-        self.basis, self.cost = basis, cost
-        self.inside = torch.zeros_like(cost, dtype=torch.bool)
-        self.products = basis.new_zeros(len(basis), len(basis))
-
-    def of(self, inside: Tensor) -> Tensor:
-        changed = inside ^ self.inside
-        if changed.sum() >= inside.sum():
-            changed = inside
-            self.products.zero_()
-        self.inside = inside
-        rows = changed.nonzero()[:, 0]
-        features = self.basis[:, rows]
-        return self.products.addmm_(features * torch.where(inside[rows], self.cost[rows], -self.cost[rows]), features.T)
-
-
-def _newton_step(hessian: Tensor, gradient: Tensor, one_row: Tensor) -> Tensor:
-    # The intercept has no penalty, so it borrows a little curvature for when the band is empty.
-    hessian[0, 0] += 1e-3 * one_row
-    hessian.diagonal()[1:] += 1 + 1e-10 * one_row
-    return -torch.cholesky_solve(gradient[:, None], torch.linalg.cholesky(hessian))[:, 0]
-
-
-def _step_length(
-    weights: Tensor,
-    step: Tensor,
-    residual: Tensor,
-    moved: Tensor,
-    cost: Tensor,
-    epsilon: float,
-    band: float,
-    descent: float,
-) -> float:
-    """Where the objective's slope along the step, which starts at -descent and only rises, is near zero."""
-    along, curvature, effect = float(weights @ step), float(step @ step), cost * moved
-    low, low_slope, high, high_slope, length = 0.0, -descent, None, 0.0, 1.0
-    for _ in range(30):
-        slope = along + length * curvature - float(effect @ _pull(residual.add(moved, alpha=-length), epsilon, band))
-        if abs(slope) <= 0.1 * descent or descent <= 0:
-            return length
-        if slope < 0:
-            low, low_slope = length, slope
-        else:
-            high, high_slope = length, slope
-        if high is None:
-            length *= 2
-        else:
-            length = low + (high - low) * min(0.9, max(0.1, low_slope / (low_slope - high_slope)))
-    return low
