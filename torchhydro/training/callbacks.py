@@ -39,6 +39,10 @@ class ProgressLine(RichProgressBar):
         if self.progress is not None:
             self.progress.live.transient = True
 
+    def configure_columns(self, trainer: pl.Trainer) -> list[Any]:
+        """The epoch, the bar and the batches. Times within one epoch say little."""
+        return super().configure_columns(trainer)[:3]
+
     def get_metrics(self, trainer: pl.Trainer, module: Any) -> dict[str, Any]:
         short = {"loss/training": "loss", "loss/refit": "refit loss", "loss/validation": "val"}
         return {short.get(name, name): value for name, value in trainer.progress_bar_metrics.items()}
