@@ -2,7 +2,7 @@
 # The paper carries 3 elites into each generation; NSGA-II keeps the best 50 of parents and children.
 model:
   layers: [{type: modwt, wavelet: c12, levels: 3}]
-  head: {type: svr}
+  head: {type: svr, gamma: scale}
 tune:
   trials: 5000
   sampler: nsga2
@@ -11,4 +11,7 @@ tune:
   mutation: 0.1
   objective: rmse
   prune: false
-  space: {model.head: default}
+  space:
+    model.head.C: {low: 0.1, high: 1000.0, log: true}
+    model.head.gamma: {low: 0.0001, high: 1.0, log: true}
+    model.head.epsilon: {low: 0.001, high: 0.5, log: true}

@@ -1,10 +1,13 @@
-"""Sweeps on a folder of daily rivers with a flow column. Prints Markdown.
+"""Sweeps on daily rivers with a flow column. Prints Markdown.
 
+gain      test skill of a 30-trial sweep against the untuned model, with past weather, on every third river
 samplers  TPE, the genetic algorithm of configs/tune_ga.yaml and random search, on the first three rivers
 speed     the time of `torchhydro tune` for 100 MODWT-SVR trials on one river
 """
 
 import argparse
+import json
+import logging
 import resource
 import subprocess
 import sys
@@ -13,17 +16,25 @@ import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import optuna
+import pandas as pd
 import torch
+from benchmark_pretrained import River, read
 
+import torchhydro
 from torchhydro.config import Config, load_config
 from torchhydro.config.tune import TuneConfig
 from torchhydro.data.splits import split_periods
+from torchhydro.evaluation.comparison import on_common_rows
+from torchhydro.evaluation.scores import score
+from torchhydro.report.text.sweep_text import winning_entry
 from torchhydro.training.examples import Examples
 from torchhydro.training.fit import fit
 from torchhydro.training.prepared import read_inputs
+from torchhydro.tuning.default_spaces import DefaultSpaces
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.quiet import quiet_optuna
 from torchhydro.tuning.records import TuningData, make_folds
@@ -79,7 +90,7 @@ def compare_samplers(files: list[Path], seeds: int, trials: dict[str, int]) -> N
     curves: dict[str, list[np.ndarray]] = {sampler: [] for sampler in NAMES}
     for file in files:
         config = load_config(MONTHLY_SVR, {"data.path": file})
-        space = SearchSpace(config)
+        space = SearchSpace(config, DefaultSpaces())
         error, objective = validation_error(config)
         for sampler in NAMES:
             settings = genetic.model_copy(update={"sampler": sampler, "trials": trials[sampler]})
@@ -130,7 +141,45 @@ def trials_needed(reached: np.ndarray) -> str:
 
 
 def print_row(cells: list[str], header: bool = False) -> None:
-    print("| " + " | ".join(cells) + " |" + ("\n" + "|---" * len(cells) + "|") * header)
+    print("| " + " | ".join(cells) + " |", flush=True)
+    if header:
+        print("|---" * len(cells) + "|")
+
+
+def sweep_gain(river: River, trials: int, cache: Path) -> dict[str, Any]:
+    """A sweep that is stopped resumes from `cache`, and a finished river is read from it."""
+    if not (kept := cache / f"{river.name}.json").exists():
+        record, settings = river.given("past weather")
+        settings |= {"horizon": 1, "split.validation": river.validation, "split.test": river.test}
+        settings |= {"pretrained": False, "training.progress": False}
+        started = time.process_time()
+        tuned = torchhydro.tune(None, record, settings | {"tune.trials": trials}, out=cache / river.name).forecaster
+        seconds = time.process_time() - started
+        forecasts = {
+            "untuned": torchhydro.Forecaster(None, settings).fit(record).hindcast(record),
+            "tuned": tuned.hindcast(record),
+        }
+        skills = {
+            name: score(rows["observed"], rows["predicted"], rows["persistence"])["skill"]
+            for name, rows in on_common_rows(forecasts).items()
+        }
+        winner = winning_entry(json.loads((cache / river.name / "sweep.json").read_bytes()))
+        kept.write_text(json.dumps(skills | {"promised": winner["gain"] if winner else 0.0, "seconds": seconds}))
+    return json.loads(kept.read_bytes())
+
+
+def print_gains(rivers: list[River], trials: int, cache: Path) -> None:
+    def print_river(name: str, found: Any) -> None:
+        skills = [f"{found[key]:.3f}" for key in ("untuned", "tuned")]
+        gains = [f"{gain:+.3f}" for gain in (found["tuned"] - found["untuned"], found["promised"])]
+        print_row([name, *skills, *gains, f"{found['seconds']:.0f}"])
+
+    print_row(["river", "untuned", "tuned", "gain", "gain in the summary", "CPU seconds"], header=True)
+    results = []
+    for river in rivers:
+        results.append(sweep_gain(river, trials, cache))
+        print_river(river.name, results[-1])
+    print_river("mean", pd.DataFrame(results).mean())
 
 
 def time_sweep(file: Path) -> None:
@@ -146,22 +195,32 @@ def time_sweep(file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["samplers", "speed"])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--rivers", nargs="+", metavar="NAME", help="file names without .csv, in place of the first")
+    parser.add_argument("part", choices=["gain", "samplers", "speed"])
+    parser.add_argument("folders", nargs="+", type=Path, metavar="RIVERS", help="for gain, also long tables")
+    parser.add_argument("--rivers", nargs="+", metavar="NAME", help="names without .csv, in place of the usual ones")
+    parser.add_argument("--splits", type=Path, help="for gain: a CSV of river and test, its first test date")
+    parser.add_argument("--cache", type=Path, help="for gain: keeps the sweeps, so that a run can be resumed")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--trials", type=int, default=1000, help="for TPE and random search")
+    parser.add_argument("--trials", type=int, help="30 for gain, and 1,000 for TPE and random search")
     parser.add_argument("--ga-trials", type=int, default=load_config("tune_ga").tune.trials)
     options = parser.parse_args()
-    named = [options.folder / f"{name}.csv" for name in options.rivers or []]
-    if not (files := named or sorted(options.folder.glob("*.csv"))[:3]):
-        parser.error(f"{options.folder} holds no CSV files")
+    torch.set_num_threads(1)
+    if options.part == "gain":
+        logging.getLogger("torchhydro").setLevel(logging.ERROR)
+        rivers = read(options.folders, options.splits)
+        rivers = [river for river in rivers if river.name in options.rivers] if options.rivers else rivers[::3]
+        with tempfile.TemporaryDirectory() as scratch:
+            print_gains(rivers, options.trials or 30, options.cache or Path(scratch))
+        return
+    folder = options.folders[0]
+    named = [folder / f"{name}.csv" for name in options.rivers or []]
+    if not (files := named or sorted(folder.glob("*.csv"))[:3]):
+        parser.error(f"{folder} holds no CSV files")
     if options.part == "speed":
         time_sweep(files[0])
         return
-    torch.set_num_threads(1)
     with quiet_optuna(), torch.no_grad():
-        trials = {"tpe": options.trials, "nsga2": options.ga_trials, "random": options.trials}
+        trials = {"tpe": options.trials or 1000, "nsga2": options.ga_trials, "random": options.trials or 1000}
         compare_samplers(files, options.seeds, trials)
 
 

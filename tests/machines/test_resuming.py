@@ -9,7 +9,7 @@ from torchhydro.tuning import objective
 from torchhydro.workflows import jobs
 
 LINEAR = ["data.path=creek.csv", "data.target=flow", "model.head=linear"]
-LAGS = [*LINEAR, "tune.sampler=grid", "tune.space.data.lags=[1, 2, 3]", "out=run"]
+LAGS = [*LINEAR, "tune.sampler=grid", "tune.finalists=0", "tune.space.data.lags=[1, 2, 3]", "out=run"]
 MANY = {
     "backtest": ["backtest.folds=3"],
     "compare": ["compare.models=[linear,ar]"],
@@ -91,7 +91,7 @@ def test_a_missing_gpu_stops_a_comparison_at_once(cli, quick):
 @no_gpu
 def test_a_missing_gpu_stops_a_sweep_at_once_and_spends_no_trial(cli, quick, monkeypatch):
     calls = fail_calls(monkeypatch, objective, "fit", None)
-    command = ["tune", *quick, "tune.trials=2", "out=run"]
+    command = ["tune", *quick, "tune.trials=2", "tune.finalists=0", "out=run"]
     outcome = cli(*command, "training.accelerator=cuda")
     assert (outcome.code, len(calls), "Set training.accelerator=cpu" in outcome.err) == (1, 1, True)
     assert cli(*command, "training.accelerator=cpu").code == 0

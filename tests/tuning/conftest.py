@@ -14,7 +14,7 @@ def record(river, tmp_path):
 
 @pytest.fixture
 def quick():
-    return ["data.path=river.csv", "data.target=flow", "model.head=linear", "tune.trials=4"]
+    return ["data.path=river.csv", "data.target=flow", "model.head=linear", "tune.trials=4", "tune.finalists=0"]
 
 
 @pytest.fixture

@@ -7,12 +7,15 @@ from torchhydro import registry
 from torchhydro.config import load_config
 from torchhydro.config.loading import bundled_configs
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.defaults import resolve
+from torchhydro.training.prepared import read_inputs
+from torchhydro.tuning.default_spaces import DefaultSpaces, default_spaces
 from torchhydro.tuning.samplers import Proposer, make_sampler, suggest
 from torchhydro.tuning.space import SearchSpace
 
 
 def space_of(space=None, **settings):
-    return SearchSpace(load_config({"tune": {"space": space}}, settings))
+    return SearchSpace(load_config({"tune": {"space": space}}, settings), DefaultSpaces())
 
 
 def draws(space, count):
@@ -22,8 +25,17 @@ def draws(space, count):
 
 def grid(space):
     searched = space_of(space, **{"tune.sampler": "grid", "tune.trials": 1000})
-    proposer = Proposer(searched, None)
-    return [searched.overrides(proposer.fixed(None, index)) for index in range(proposer.budget)]
+    proposer, study = Proposer(searched, searched.config), optuna.create_study()
+    points = [proposer.fixed(study, index) for index in range(proposer.budget([]))]
+    return [searched.overrides(point) for point in points if point]
+
+
+def default_space(record, **settings):
+    """By key, and whether it holds the untuned config."""
+    config, rivers, _ = read_inputs(load_config({"data.target": "flow", "pretrained": False}, settings), record)
+    untuned = resolve(config, rivers)
+    space = SearchSpace(config, default_spaces(config, untuned, rivers))
+    return set(space.survey.parameters), bool(Proposer(space, untuned).untuned_point)
 
 
 @pytest.mark.parametrize(
@@ -33,17 +45,34 @@ def grid(space):
 )
 def test_every_part_brings_a_space_of_valid_settings(key, kind, caplog):
     space = space_of({key: "default"}, **{key: kind})
-    assert space.survey().parameters
+    assert space.survey.parameters
     assert not caplog.records
     for overrides in draws(space, 3):
         assert all(name.startswith(key) for name in overrides)
         space.config.updated(overrides)
 
 
-def test_the_default_space_leaves_alone_what_the_head_does_not_use_or_the_user_fixed():
-    assert {"data.lags", "model.layers.0.wavelet", "model.head.hidden"} <= set(space_of().survey().parameters)
-    assert "data.lags" not in space_of(**{"data.lags": 4}).survey().parameters
-    assert set(space_of(**{"model.head": "ar"}).survey().parameters) == {"model.head.order"}
+def test_the_default_space_leaves_alone_what_the_head_does_not_use_or_the_user_fixed(record):
+    for_network = {"data.lags", "data.input_lags", "model.layers.0.levels", "model.head.hidden", "training.batch_size"}
+    assert for_network <= default_space(record, **{"data.inputs": "rain"})[0]
+    fixed = {"data.lags": 4, "training.batch_size": 64}
+    assert not default_space(record, **fixed)[0] & {*fixed, "data.input_lags", "model.layers.0.wavelet"}
+    assert "model.layers.0.wavelet" in default_space(record, **{"model.layers": ["modwt"]})[0]
+    assert "training.batch_size" not in default_space(record, **{"model.head": "linear"})[0]
+    assert default_space(record, **{"model.head": "ar"})[0] == {"model.head.order"}
+
+
+@pytest.mark.parametrize("head", ["mlp", "lstm", "svr", "linear"])
+def test_the_default_space_holds_the_untuned_config(record, head):
+    assert default_space(record, **{"model.head": head, "data.inputs": "rain"})[1]
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+def test_the_genetic_algorithm_breeds_after_an_untuned_trial_outside_the_space():
+    study = optuna.create_study(sampler=make_sampler(load_config(None, {"tune.sampler": "nsga2"}).tune, 0))
+    study.add_trial(optuna.create_trial(value=0.0))
+    study.optimize(lambda trial: trial.suggest_float("x", 0, 1), 1)
+    assert list(study.sampler.infer_relative_search_space(study, study.trials[-1])) == ["x"]
 
 
 def test_a_setting_is_drawn_only_for_the_parts_that_have_it():
@@ -113,7 +142,7 @@ def test_grid_points_of_a_range(span, expected):
 )
 def test_a_bad_space_is_refused(space, message):
     with pytest.raises(TorchHydroError, match=message):
-        space_of(space).survey()
+        assert space_of(space).survey
 
 
 def test_a_grid_without_end_is_refused():
@@ -132,7 +161,7 @@ def test_the_ga_config_has_the_papers_settings():
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 def test_tpe_learns_to_keep_away_from_failures():
     space = space_of({"training.huber": {"low": 0.0, "high": 1.0}})
-    proposer, study, failures = Proposer(space, None), optuna.create_study(), []
+    proposer, study, failures = Proposer(space, space.config), optuna.create_study(), []
     for index in range(1, 61):
         if fixed := proposer.fixed(study, index):
             study.enqueue_trial(fixed)

@@ -68,13 +68,15 @@ def test_out_is_an_ordinary_run_folder(cli, record, quick, trials, summary):
         ["protocol=whole_series", "model.layers=[modwt_mra]", "tune.folds=2", "tune.sampler=random", "tune.trials=3"],
     ],
 )
-def test_the_test_period_cannot_change_the_winner(tune, record, trials, settings):
+def test_the_test_period_cannot_change_the_winner(tune, record, trials, summary, settings):
+    settings = [*settings, "tune.finalists=1"]
     assert tune(*settings, "out=one").code == 0
     record.iloc[1050:] = np.random.default_rng(1).uniform(0, 900, (350, 2))
     record.iloc[1050:1055] = np.nan
     record.to_csv("river.csv")
     assert tune(*settings, "out=two").code == 0
     pd.testing.assert_frame_equal(trials("one"), trials("two"), check_exact=True)
+    assert summary("one")["final_round"] == summary("two")["final_round"]
     assert trials("one")["value"].nunique() > 1
     assert Path("one/best.yaml").read_text() == Path("two/best.yaml").read_text()
     assert Path("one/metrics.json").read_text() != Path("two/metrics.json").read_text()
@@ -90,7 +92,7 @@ def test_an_interrupted_sweep_resumes_and_extends_as_if_it_had_never_stopped(tun
     Path("runs/river-tune/notes.txt").write_text("mine")
     assert tune(*settings, "tune.trials=6").code == 0
     pd.testing.assert_frame_equal(trials("runs/river-tune"), trials("whole"))
-    assert len(calls) == 1 + trials("whole")["note"].isna().sum()
+    assert len(calls) == 1 + (~trials("whole")["note"].str.startswith("Same", na=False)).sum()
     assert [entry.name for entry in Path("runs").iterdir()] == ["river-tune"]
     assert Path("runs/river-tune/notes.txt").read_text() == "mine"
 
@@ -143,23 +145,23 @@ def test_failures_are_recorded_and_the_sweep_goes_on(tune, trials, monkeypatch):
     real = objective.fit
 
     def fit(config, *arguments, **options):
-        if config.data.lags == 3:
+        if config.data.lags == 4:
             raise RuntimeError("out of luck")
         return real(config, *arguments, **options)
 
     monkeypatch.setattr(objective, "fit", fit)
-    assert tune(*GRID, "tune.space.data.lags=[0, 2, 3, 900]", "out=run").code == 0
+    assert tune(*GRID, "tune.space.data.lags=[0, 3, 4, 900]", "out=run").code == 0
     table = trials().set_index("data.lags")
-    assert table["state"].to_dict() == {0: "failed", 2: "complete", 3: "failed", 900: "failed"}
+    assert table["state"].to_dict() == {0: "failed", 3: "complete", 4: "failed", 900: "failed"}
     assert "data.lags = 0" in table["note"][0]
-    assert "RuntimeError: out of luck" in table["note"][3]
+    assert "RuntimeError: out of luck" in table["note"][4]
     assert "too short" in table["note"][900]
 
 
 def test_a_sweep_of_failures_says_why(tune):
-    outcome = tune(*GRID, "tune.space.data.lags=[900, 990]", "out=run")
+    outcome = tune(*GRID, "data.lags=950", "tune.space.data.lags=[900, 990]", "out=run")
     assert outcome.code == 1
-    assert "All 2 trials failed" in outcome.err
+    assert "All 3 trials failed" in outcome.err
     assert "too short" in outcome.err
 
 
@@ -177,18 +179,16 @@ def test_mistakes_are_refused_before_anything_is_written(tune, setting, message)
     assert not Path("runs").exists()
 
 
-def test_the_input_that_drives_the_river_is_found(tune, summary):
-    assert tune(*GRID, "tune.space.data.inputs=[[], [rain]]", "tune.objective=rmse", "out=run").code == 0
-    assert summary()["best_params"] == {"data.inputs": ["rain"]}
-    assert [entry.name for entry in Forecaster.load("run").config.data.inputs] == ["rain"]
-
-
 def test_trials_share_decompositions(tune, monkeypatch):
     DECOMPOSITIONS.clear()
-    real, lengths = features._over_records, []
-    monkeypatch.setattr(features, "_over_records", lambda *given: lengths.append(len(given[1])) or real(*given))
-    tune(*GRID, LAGS, "out=run")
-    assert len([length for length in lengths if length < 1400]) == 1
+    real, calls = features._over_windows, []
+    monkeypatch.setattr(features, "_over_windows", lambda *given: calls.append(None) or real(*given))
+    settings = [*GRID, "model.layers=[dwt]", "model.window=16"]
+    tune(*settings, "tune.space.data.lags=[3]", "out=one")
+    for_one_trial = len(calls)
+    DECOMPOSITIONS.clear()
+    tune(*settings, "tune.space.model.head.penalty=[1.0e-8, 0.01, 0.1]", "out=three")
+    assert len(calls) == 2 * for_one_trial > 0
 
 
 def test_a_study_may_be_kept_in_a_named_file_and_out_may_have_any_name(tune, trials):

@@ -117,7 +117,7 @@ def test_a_trial_that_always_kills_its_worker_is_given_up(tune, trials, monkeypa
 
     monkeypatch.setattr(objective, "fit", fit)
     monkeypatch.setattr("torchhydro.tuning.worker._is_alive", lambda process: False)
-    settings = ["tune.sampler=grid", "tune.space.data.lags=[1, 2]", "out=run"]
+    settings = ["tune.sampler=grid", "tune.space.data.lags=[2, 3]", "out=run"]
     for _ in range(3):
         with pytest.raises(SystemExit):
             tune(*settings)

@@ -23,7 +23,7 @@ class TuneConfig(ConfigSection):
     """The trials of the whole study, over all workers and restarts. Raise it to extend a finished sweep."""
     space: dict[str, Any] | None = None
     """By dotted key: a list of choices, a range `{low, high, log, step}`, a branch per choice, or `default`. By
-    default the lags and the default spaces of the layers and the head."""
+    default the lags, the default spaces of the layers and the head, and for a network some keys of `training`."""
     sampler: Literal["tpe", "nsga2", "grid", "random"] = "tpe"
     """How trials are chosen. `nsga2` is a genetic algorithm."""
     population: Annotated[int, Field(ge=2, le=100_000)] = 50
@@ -39,6 +39,9 @@ class TuneConfig(ConfigSection):
     after training on what came earlier."""
     gap: Annotated[int, Field(ge=0)] | None = None
     """Steps left unscored after each training period. By default the horizon with several folds, and 0 with one."""
+    finalists: Annotated[int, Field(ge=0, le=100)] = 3
+    """How many of the best trials are fitted again to show that they beat the untuned config, which is otherwise kept.
+    With 0 the best score wins unchecked."""
     prune: bool = True
     """Stop a trial that trails the median of the finished ones, after an epoch or a fold."""
     storage: str | None = Field(default=None, repr=False)

@@ -26,9 +26,9 @@ class MLP(Head):
     """
 
     search_space: ClassVar[SearchSpace] = {
-        "hidden": {"low": 16, "high": 192, "log": True},
-        "depth": {"low": 1, "high": 3},
-        "dropout": {"low": 0.0, "high": 0.5},
+        "hidden": {"low": 24, "high": 64, "log": True},
+        "depth": {"low": 2, "high": 3},
+        "dropout": {"low": 0.0, "high": 0.2},
     }
 
     @checked

@@ -1,6 +1,7 @@
 """A sweep's `out`: which folder it is, and whether the sweep may write there."""
 
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ from torchhydro.tuning.storage import STUDY_FILE, turn_at
 from torchhydro.utils.folders import numbered_folders, refuse_to_replace, reserve, reserved_for
 
 
-def choose(config: Config, sweep: str) -> Path:
-    """`out`; or else the folder under `runs/` in which this sweep was started, or a new one."""
+def choose(config: Config, sweeps: list[str]) -> Path:
+    """`out`; or else the folder under `runs/` in which one of these sweeps was started, or a new one."""
     if config.out is not None:
         return Path(config.out).expanduser()
     path = config.data.path or config.data.example
@@ -19,7 +20,7 @@ def choose(config: Config, sweep: str) -> Path:
     first = next(numbered_folders(name))
     with turn_at(first):
         started = (folder for folder in sorted(first.parent.glob(f"{first.name}*")) if folder.suffix != ".partial")
-        own = next((folder for folder in started if sweep_in(folder) == sweep), None)
+        own = next((folder for folder in started if sweep_in(folder) in sweeps), None)
         return own or next(folder for folder in numbered_folders(name) if not folder.exists())
 
 
@@ -32,11 +33,14 @@ def claim(out: Path, config: Config, sweep: str) -> None:
         if not config.tune.storage:
             for stale in (out / f"{STUDY_FILE}-journal", out / STUDY_FILE):
                 stale.unlink(missing_ok=True)
+        shutil.rmtree(out / "tensorboard" / "trials", ignore_errors=True)
         reserve(out, sweep, ["tensorboard"])
 
 
-def is_written(out: Path, sweep: str, trials: int) -> bool:
+def is_written(out: Path, sweep: str, trials: int, finalists: int) -> bool:
     summary = _summary(out)
+    if summary.get("finalists", finalists) != finalists:
+        return False
     files = ("model.json", "model.safetensors", "metrics.json", "trials.csv", "best.yaml")
     return (summary.get("id"), summary.get("trials")) == (sweep, trials) and all((out / f).exists() for f in files)
 

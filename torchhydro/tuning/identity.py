@@ -5,9 +5,10 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from torchhydro.config import Config
 from torchhydro.config.space import Range
 from torchhydro.data.rivers import Rivers
-from torchhydro.tuning.space import Parameter, SearchSpace
+from torchhydro.tuning.space import SearchSpace
 
 FORMAT = 1
 
@@ -17,7 +18,7 @@ _FREE: dict[str, Any] = {
     "overwrite": True,
     "data": {"path"},
     "training": {"progress", "accelerator"},
-    "tune": {"trials", "space", "storage", "study", "heartbeat"},
+    "tune": {"trials", "finalists", "space", "storage", "study", "heartbeat"},
 }
 
 
@@ -29,16 +30,17 @@ class Identity:
     settings: dict[str, Any]
 
     @classmethod
-    def of(cls, space: SearchSpace, parameters: dict[str, Parameter], rivers: Rivers) -> "Identity":
+    def of(cls, space: SearchSpace, rivers: Rivers) -> "Identity":
         dimensions = {
             name: asdict(each.dimension) if isinstance(each.dimension, Range) else list(each.dimension.values)
-            for name, each in parameters.items()
+            for name, each in space.survey.parameters.items()
         }
         settings = space.config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)
         return cls(FORMAT, rivers.fingerprint(), dimensions, _dotted(settings))
 
-    def digest(self, *extra: Any) -> str:
-        return hashlib.sha256(json.dumps([asdict(self), extra], sort_keys=True).encode()).hexdigest()
+    def sweep_id(self, config: Config) -> str:
+        place = config.tune.model_dump(include={"storage", "study"})
+        return hashlib.sha256(json.dumps([asdict(self), [place]], sort_keys=True).encode()).hexdigest()
 
     def difference(self, stored: dict[str, Any]) -> str | None:
         """How a stored study differs, in words that follow "was made"."""

@@ -1,6 +1,7 @@
 """One trial: a config fitted on each fold, and scored on the same rows as every other trial."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -36,27 +37,31 @@ class Objective:
     base: Model | None = None
     """The model to fine-tune."""
 
-    def __call__(self, config: Config, pruner: Pruner | None = None) -> tuple[float, float]:
-        """The mean score over the folds, and the share of the scored rows that the model forecast."""
+    def __call__(self, config: Config, pruner: Pruner | None = None, logs: Path | None = None) -> tuple[float, float]:
+        """The mean score over the folds, and the share of the scored rows that the model forecast.
+
+        The first fold's loss curves go to TensorBoard in `logs`.
+        """
+        watched = TrainerOptions(logger=logs, on_epoch=pruner.after_epoch if pruner else None)
         scores: list[float] = []
         coverages = []
         for fold in self.folds:
-            split = {"validation": fold.held_out.isoformat(), "test": 0}
-            pinned = config.updated(_SHORTCUTS | {"split": split, "pretrained": config.pretrained or False})
-            on_epoch = pruner.after_epoch if pruner and not scores else None
-            with without_notes():
-                forecasts = fit(
-                    pinned, fold.records.of(config), self.base, TrainerOptions(on_epoch=on_epoch)
-                ).validation
-            value, coverage = self.score(forecasts, fold)
-            scores.append(value)
+            rows, coverage = self.forecast(config, fold, None if scores else watched)
+            scores.append(self.score(rows))
             coverages.append(coverage)
             if pruner and len(scores) < len(self.folds):
                 pruner.after_fold(float(np.mean(scores)))
         return float(np.mean(scores)), float(np.mean(coverages))
 
-    def score(self, forecasts: pd.DataFrame, fold: Fold) -> tuple[float, float]:
-        """Where gaps leave a model without its lags, persistence stands in, so no trial gains by skipping hard rows."""
+    def forecast(self, config: Config, fold: Fold, options: TrainerOptions | None = None) -> tuple[pd.DataFrame, float]:
+        """The fold's rows with `predicted`, and the share of them that the model forecast.
+
+        Where gaps leave a model without its lags, persistence stands in, so no trial gains by skipping hard rows.
+        """
+        split = {"validation": fold.held_out.isoformat(), "test": 0}
+        pinned = config.updated(_SHORTCUTS | {"split": split, "pretrained": config.pretrained or False})
+        with without_notes():
+            forecasts = fit(pinned, fold.records.of(config), self.base, options or TrainerOptions()).validation
         predicted = forecasts.set_index(ROW)["predicted"].reindex(fold.rows.index).astype(float)
         coverage = float(predicted.notna().mean())
         if coverage < _LEAST_COVERAGE:
@@ -64,14 +69,17 @@ class Objective:
                 f"Gaps or a long window leave forecasts for only {coverage:.0%} of the rows after "
                 f"{show_time(fold.held_out)}. Raise data.max_gap, or search fewer lags or fuller inputs."
             )
-        rows = fold.rows.assign(predicted=predicted.fillna(fold.rows["persistence"]))
-        scores = [
-            score(river["observed"], river["predicted"], river["persistence"], thresholds=())[self.name]
-            for _, river in rows.groupby(level="series", sort=False)
-        ]
+        return fold.rows.assign(predicted=predicted.fillna(fold.rows["persistence"])), coverage
+
+    def score(self, rows: pd.DataFrame) -> float:
+        """The median over rivers."""
+        columns = rows[["observed", "predicted", "persistence"]].to_numpy()
+        rivers = rows.groupby(level="series", sort=False).indices.values()
+        scores = [score(*columns[river].T, thresholds=())[self.name] for river in rivers]
         if not (defined := [value for value in scores if value is not None]):
             raise TorchHydroError(
-                f"The {self.name} of the rows after {show_time(fold.held_out)} is NaN, as when the river or the "
-                "forecast never changes. Try tune.objective=rmse, or another validation period."
+                f"The {self.name} of the rows after {show_time(rows.index.get_level_values('origin').min())} is NaN, "
+                "as when the river or the forecast never changes. Try tune.objective=rmse, or another validation "
+                "period."
             )
-        return float(np.median(defined)), coverage
+        return float(np.median(defined))

@@ -19,6 +19,9 @@ class Pruner:
         # Losses are in the units of what the head is asked for, so only like can be compared with like.
         scaling = config.data.scaling if config.model.output == "level" else None
         self._loss = f"{config.model.head.type} {config.model.output} {scaling} {config.training.huber}"
+        if config.training.batch_size:
+            # Larger batches take fewer steps an epoch, so they trail at first however well they end.
+            self._loss += f" {config.training.batch_size}"
         self._sign = -1 if trial.study.direction == StudyDirection.MAXIMIZE else 1
         self.curves: dict[str, list[float]] = {}
         """By what was measured: the trial's standing after each epoch or fold. Lower is better."""

@@ -1,7 +1,9 @@
 """What trials may see: the record before the test period, cut into folds that are the same for every trial."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,10 @@ from torchhydro.tuning.quiet import without_notes
 
 ROW = ["series", "origin", "lead"]
 
+_EARLIER_FOLDS = 2
+# A fit on less than this share of the training period says little about the model that will be used.
+_LEAST_TRAINING = 0.4
+
 
 @dataclass(frozen=True)
 class TuningData:
@@ -26,14 +32,14 @@ class TuningData:
     """The inputs of a config that lists none."""
 
     @classmethod
-    def load(cls, config: Config, rivers: Rivers, searched: Iterable[str]) -> "TuningData":
+    def load(cls, config: Config, rivers: Rivers, searched: Iterable[str], source: Any = None) -> "TuningData":
         """`rivers` holds the columns that `config` asks for, and `searched` names those of the search space."""
         own = rivers.columns[1:]
         names = own if config.data.inputs is None else [entry.name for entry in config.data.inputs]
         if added := [name for name in searched if name not in names]:
             names = [*names, *added]
             with without_notes():
-                rivers = load_rivers(config.updated({"data.inputs": names}).data)
+                rivers = load_rivers(config.updated({"data.inputs": names}).data, source)
         return cls(rivers, dict(zip(names, rivers.columns[1:], strict=True)), own if config.data.inputs is None else [])
 
     def before(self, time: pd.Timestamp) -> "TuningData":
@@ -58,6 +64,11 @@ class Fold:
     rows: pd.DataFrame
     """What every trial is scored on: `observed` and `persistence`, by series, origin and lead."""
 
+    def span(self) -> list[str]:
+        """The first and last origin."""
+        origins = self.rows.index.get_level_values("origin")
+        return [origins.min().isoformat(), origins.max().isoformat()]
+
 
 def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
     count = config.tune.folds
@@ -77,17 +88,34 @@ def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fo
             f"The {steps} steps before the test period are too few for tune.folds={count} with a gap of {gap}. "
             "Make tune.folds or tune.gap smaller."
         )
+    return [_fold(records, times[start - gap : end + 1], gap, config.horizon) for start, end in blocks]
+
+
+def earlier_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
+    """Blocks as long as the validation period and just before it, on which no trial was scored. Oldest first."""
+    if config.tune.folds > 1:
+        return []
+    times = time_grid(periods.start, periods.test, step=records.rivers.step)
+    training, gap = int(times.searchsorted(periods.validation)), config.tune.gap or 0
+    size = len(times) - 1 - training
     folds = []
-    for start, end in blocks:
-        visible = records.before(times[end])
-        rows = _scored_rows(visible.rivers, times[start - gap], times[start], config.horizon)
-        if rows.empty:
-            raise TorchHydroError(
-                f"There is nothing to score trials on from {show_time(times[start])} to {show_time(times[end - 1])}: "
-                "no two steps in a row were observed. Change split.validation or tune.folds."
-            )
-        folds.append(Fold(visible, times[start - gap], rows))
+    for start in range(training - _EARLIER_FOLDS * size, training, size):
+        if start >= _LEAST_TRAINING * training:
+            with suppress(TorchHydroError):  # A block may lie in a gap of the record.
+                folds.append(_fold(records, times[start : start + size + 1], gap, config.horizon))
     return folds
+
+
+def _fold(records: TuningData, times: pd.DatetimeIndex, gap: int, horizon: int) -> Fold:
+    """`times` run from the first step after training to the first after the fold."""
+    visible = records.before(times[-1])
+    rows = _scored_rows(visible.rivers, times[0], times[gap], horizon)
+    if rows.empty:
+        raise TorchHydroError(
+            f"There is nothing to score trials on from {show_time(times[gap])} to {show_time(times[-2])}: "
+            "no two steps in a row were observed. Change split.validation or tune.folds."
+        )
+    return Fold(visible, times[0], rows)
 
 
 def _scored_rows(rivers: Rivers, held_out: pd.Timestamp, start: pd.Timestamp, horizon: int) -> pd.DataFrame:

@@ -17,22 +17,18 @@ from torchhydro.config.space import label
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError
 from torchhydro.report.text import plain_text
+from torchhydro.tuning.final_round import ranked
 from torchhydro.tuning.identity import FORMAT
-from torchhydro.tuning.objective import direction_of, is_maximized
-from torchhydro.tuning.space import Parameter, SearchSpace
+from torchhydro.tuning.objective import direction_of
+from torchhydro.tuning.space import UNTUNED, Parameter, SearchSpace, is_untuned
 from torchhydro.tuning.worker import is_lost
 
 SWEEP_FILE = "sweep.json"
 
 _FEWEST_FOR_IMPORTANCE = 5
 _BEST_SHARE = 0.25
+_UNTUNED = "The untuned config."
 _LOST = "Its worker died."
-
-
-def best_of(trials: list[FrozenTrial], objective: str) -> FrozenTrial | None:
-    """The earliest of those with the best score."""
-    complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-    return (max if is_maximized(objective) else min)(complete, key=lambda trial: trial.value or 0.0, default=None)
 
 
 def state_of(trial: FrozenTrial) -> str:
@@ -41,6 +37,8 @@ def state_of(trial: FrozenTrial) -> str:
 
 def settings_of(trial: FrozenTrial, parameters: dict[str, Parameter]) -> dict[str, Any]:
     """By config key."""
+    if is_untuned(trial):
+        return {key: label(value) for key, value in trial.user_attrs[UNTUNED].items()}
     return {each.key: trial.params[name] for name, each in parameters.items() if name in trial.params}
 
 
@@ -49,11 +47,20 @@ class Results:
     space: SearchSpace
     parameters: dict[str, Parameter]
     trials: list[FrozenTrial]
+    untuned_settings: dict[str, Any]
+    final_round: dict[str, Any] | None = None
 
     @cached_property
-    def best(self) -> FrozenTrial:
-        if best := best_of(self.trials, self.space.config.tune.objective):
-            return best
+    def chosen(self) -> FrozenTrial | None:
+        """None stands for the untuned config, where a study from an earlier release has no trial of it."""
+        complete = ranked(self.trials, self.space.config.tune.objective)
+        if self.final_round is not None:
+            if (winner := self.final_round["winner"]) is not None:
+                return self.trials[winner]
+            untuned = {key: label(value) for key, value in self.untuned_settings.items()}
+            return next((trial for trial in sorted(complete) if settings_of(trial, self.parameters) == untuned), None)
+        if complete:
+            return complete[0]
         reasons = Counter(_note(trial) for trial in self.trials)
         reason, count = reasons.most_common(1)[0]
         first = next(trial for trial in self.trials if _note(trial) == reason)
@@ -61,11 +68,18 @@ class Results:
         which = "" if count == len(self.trials) else f"Trial {first.number} ({drawn}) said: "
         raise TorchHydroError(f"All {len(self.trials)} trials failed. {which}{reason}")
 
+    @property
+    def keeps_untuned(self) -> bool:
+        if self.final_round is not None:
+            return self.final_round["winner"] is None
+        return self.chosen is None or is_untuned(self.chosen)
+
     def winner(self) -> Config:
-        return self.space.config.updated(self.space.overrides(self.best.params))
+        return self.space.config if self.keeps_untuned or not self.chosen else self.space.config_of(self.chosen)
 
     def write(self, folder: Path, sweep: str) -> None:
-        config, winner = self.space.config, self.winner()
+        config, winner, chosen = self.space.config, self.winner(), self.chosen
+        tuned = self.space.overrides(chosen.params) if chosen and not self.keeps_untuned else None
         summary = {
             "format": FORMAT,
             "id": sweep,
@@ -76,9 +90,13 @@ class Results:
             "folds": config.tune.folds,
             "trials": len(self.trials),
             "states": dict(Counter(map(state_of, self.trials))),
-            "best_trial": self.best.number,
-            "best_value": self.best.value,
-            "best_params": self.space.overrides(self.best.params),
+            "best_trial": chosen.number if chosen else None,
+            "best_value": chosen.value if chosen else None,
+            "best_params": tuned or self.untuned_settings,
+            "untuned_params": self.untuned_settings,
+            "kept_untuned": self.keeps_untuned,
+            "finalists": config.tune.finalists,
+            "final_round": self.final_round,
             "importances": self._importances(),
         }
         (folder / SWEEP_FILE).write_text(json.dumps(summary, indent=1), encoding="utf-8")
@@ -106,7 +124,7 @@ class Results:
 
     def _importances(self) -> dict[str, float]:
         """PED-ANOVA: how much the best trials' values of a parameter stand out from all trials'. They add up to 1."""
-        complete = [trial for trial in self.trials if trial.state == TrialState.COMPLETE]
+        complete = [trial for trial in self.trials if trial.state == TrialState.COMPLETE and trial.params]
         if len(complete) < _FEWEST_FOR_IMPORTANCE or len({trial.value for trial in complete}) == 1:
             return {}
         study = optuna.create_study(direction=direction_of(self.space.config.tune.objective))
@@ -115,25 +133,9 @@ class Results:
         return {name: float(share) for name, share in get_param_importances(study, evaluator=evaluator).items()}
 
 
-def describe(folder: Path) -> str:
-    """The sweep in a folder, for the terminal."""
-    sweep = json.loads((folder / SWEEP_FILE).read_bytes())
-    states = ", ".join(f"{count} {state}" for state, count in sorted(sweep["states"].items()))
-    where = "validation" if sweep["folds"] == 1 else f"{sweep['folds']}-fold"
-    value = plain_text.number(sweep["best_value"], ratio=sweep["direction"] == "maximize")
-    rows = [
-        [key, plain_text.number(value) if isinstance(value, float) else str(label(value))]
-        for key, value in sweep["best_params"].items()
-    ]
-    return (
-        f"{sweep['trials']} trials: {states}. The best is trial {sweep['best_trial']}, with a {where} "
-        f"{sweep['objective']} of {value}.\n{plain_text.table(['setting', 'best'], rows)}"
-    )
-
-
 def _note(trial: FrozenTrial) -> str:
     facts = trial.user_attrs
     if is_lost(trial):
         return _LOST
     repeats = [f"Same values as trial {facts[name]}." for name in ("retry_of", "same_as") if name in facts]
-    return facts.get("error") or facts.get("pruned") or "".join(repeats[:1])
+    return facts.get("error") or facts.get("pruned") or "".join(repeats[:1]) or (_UNTUNED if is_untuned(trial) else "")

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 import optuna
+from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, NSGAIISampler, RandomSampler, TPESampler
-from optuna.trial import TrialState
+from optuna.search_space import intersection_search_space
+from optuna.trial import FrozenTrial, TrialState
 
+from torchhydro.config import Config
 from torchhydro.config.space import Choices, Range, label
 from torchhydro.config.tune import TuneConfig
-from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.defaults import resolve
-from torchhydro.tuning.quiet import without_notes
-from torchhydro.tuning.space import InvalidChoiceError, Parameter, SearchSpace
+from torchhydro.tuning.space import InvalidChoiceError, Parameter, SearchSpace, is_untuned
 
 log = logging.getLogger("torchhydro")
 
@@ -26,11 +26,18 @@ _POINTS_PER_RANGE = 5
 _LARGEST_GRID = 100_000
 
 
+class _GeneticSampler(NSGAIISampler):
+    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        # Only keys that every trial has are bred, and an untuned config that lies outside the space has none.
+        shared = intersection_search_space([each for each in study.get_trials(deepcopy=False) if each.params])
+        return {name: span for name, span in shared.items() if not span.single()}
+
+
 def make_sampler(settings: TuneConfig, seed: int) -> BaseSampler:
     if settings.sampler == "tpe":
         return TPESampler(seed=seed, group=True)
     if settings.sampler == "nsga2":
-        return NSGAIISampler(
+        return _GeneticSampler(
             population_size=settings.population,
             crossover_prob=settings.crossover,
             mutation_prob=settings.mutation,
@@ -52,13 +59,24 @@ class Proposer:
     """What it proposes follows from the seed and the trials so far, so a sweep that is resumed goes on as it would
     have, and workers never draw the same numbers."""
 
-    def __init__(self, space: SearchSpace, training: Rivers) -> None:
-        self._space, self._training = space, training
-        self._settings, self._seed = space.config.tune, space.config.seed
-        self._grid = _grid(space) if self._settings.sampler == "grid" else None
-        self.budget = min(self._settings.trials, len(self._grid)) if self._grid else self._settings.trials
-        if self._grid and len(self._grid) > self.budget:
-            log.warning("The grid has %d points; tune.trials=%d tries a random part.", len(self._grid), self.budget)
+    def __init__(self, space: SearchSpace, untuned: Config) -> None:
+        """`untuned` is the sweep's config with the choices that `train` would make."""
+        self._space, self._settings, self._seed = space, space.config.tune, space.config.seed
+        self.untuned_settings, self.untuned_point = _locate(space, untuned)
+        self._grid = _grid(space) if self._settings.sampler == "grid" else []
+        self._rest_of_grid = [point for point in self._grid if point != self.untuned_point]
+        if len(self._grid) > (trials := self._settings.trials):
+            log.warning("The grid has %d points; tune.trials=%d tries a random part.", len(self._grid), trials)
+
+    def budget(self, trials: list[FrozenTrial]) -> int:
+        """How many trials the study is to have. A grid that fits in `tune.trials` loses no point to the untuned one."""
+        if 0 < len(self._grid) <= self._settings.trials:
+            return len(self._points(trials))
+        return self._settings.trials
+
+    def _points(self, trials: list[FrozenTrial]) -> list[dict[str, Any]]:
+        # A study from an earlier release did not start with the untuned config.
+        return self._grid if trials and not is_untuned(trials[0]) else [self.untuned_point, *self._rest_of_grid]
 
     def sampler(self, index: int) -> BaseSampler:
         return make_sampler(self._settings, int(np.random.SeedSequence([self._seed, index]).generate_state(1)[0]))
@@ -66,11 +84,9 @@ class Proposer:
     def fixed(self, study: optuna.Study, index: int) -> dict[str, Any]:
         """The values of trial `index` that are not left to the study's own sampler."""
         if self._grid:
-            return self._grid[index]
+            return self._points(study.get_trials(deepcopy=False))[index]
         if self._settings.sampler != "tpe":
             return {}
-        if index == 0:
-            return _own_values(self._space, self._training)
         failed = [trial for trial in study.get_trials(False, [TrialState.FAIL]) if "error" in trial.user_attrs]
         if not failed:
             return {}
@@ -112,12 +128,11 @@ def _too_large() -> TorchHydroError:
     return TorchHydroError(f"The grid has over {_LARGEST_GRID:,} points. Narrow tune.space, or use tune.sampler=tpe.")
 
 
-def _own_values(space: SearchSpace, training: Rivers) -> dict[str, Any]:
-    """The value that `train` would use for each parameter, where the space holds it. TPE tries these first."""
-    config = space.config
-    with suppress(TorchHydroError), without_notes():
-        config = resolve(config, training)
-    tree, own = config.model_dump(mode="json"), {}
+def _locate(space: SearchSpace, untuned: Config) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The untuned config's value of each searched key; and its point in the space, or {} if it lies outside."""
+    tree, settings, inside = untuned.model_dump(mode="json"), {}, []
+    if len(input_lags := {entry.lags for entry in untuned.data.inputs or []}) == 1:
+        tree["data"]["input_lags"] = input_lags.pop()
 
     def options(parameter: Parameter) -> list[Any]:
         value: Any = tree
@@ -126,13 +141,21 @@ def _own_values(space: SearchSpace, training: Rivers) -> dict[str, Any]:
                 value = value[int(step) if isinstance(value, list) else step]
         except (LookupError, TypeError, ValueError):
             value = None
-        span = parameter.dimension
-        if isinstance(span, Range):
-            if type(value) in (int, float) and span.low <= value <= span.high and not span.step:
-                own[parameter.name] = round(value) if span.whole else value
-            return [span.low]
-        own[parameter.name] = label(value) if label(value) in span.values else next(iter(span.values))
-        return [own[parameter.name]]
+        if parameter.key == "data.inputs":
+            value = [entry["name"] for entry in value or []]
+        settings[parameter.key], span = value, parameter.dimension
+        if isinstance(span, Choices):
+            inside.append(label(value) in span.values)
+            return [label(value) if inside[-1] else next(iter(span.values))]
+        inside.append(_is_within(span, value))
+        return [(round(value) if span.whole else value) if inside[-1] else span.low]
 
-    next(space.walk(options))
-    return own
+    path = next(space.walk(options))
+    return settings, {parameter.name: drawn for parameter, drawn in path} if all(inside) else {}
+
+
+def _is_within(span: Range, value: Any) -> bool:
+    if type(value) not in (int, float) or not span.low <= value <= span.high:
+        return False
+    steps = (value - span.low) / (span.step or 1)
+    return abs(steps - round(steps)) < 1e-9 or not (span.step or span.whole)

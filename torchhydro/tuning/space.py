@@ -5,25 +5,27 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from typing import Any
+
+from optuna.trial import FrozenTrial, Trial
 
 from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.parts import LayerConfig, Part
-from torchhydro.config.space import DEFAULT, PART, Choices, Dimension, Range, Space, parse_space
+from torchhydro.config.space import PART, Choices, Dimension, Range, Space, parse_space
 from torchhydro.errors import TorchHydroError
+from torchhydro.tuning.default_spaces import DefaultSpaces
 
 log = logging.getLogger("torchhydro")
 
 Choose = Callable[["Parameter"], Any]
 """Gives a number within a range, or the label of a choice."""
 
-_LAGS = {"low": 1, "high": 12}
-_FINE_TUNING = {
-    "training.learning_rate": {"low": 3e-5, "high": 3e-3, "log": True},
-    "training.weight_decay": {"low": 1e-3, "high": 0.3, "log": True},
-}
+UNTUNED = "untuned"
+"""Marks the trial of the config as it stands, and holds that config's value of each searched key."""
+
 _MOST_SHAPES_CHECKED = 2000
 
 
@@ -55,9 +57,9 @@ class Survey:
 
 
 class SearchSpace:
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.given = config.tune.space or _default_space(config)
+    def __init__(self, config: Config, defaults: DefaultSpaces) -> None:
+        self.config, self._defaults = config, defaults
+        self.given = config.tune.space or defaults.whole
         self._space = parse_space(self.given)
         self._shaped: dict[str, Config] = {}
 
@@ -70,12 +72,12 @@ class SearchSpace:
             key = min(pending, key=lambda key: (pending[key][0] is None, not _holds_keys(key), key.count("."), key))
             dimension, branches = pending.pop(key)
             if dimension is None:
-                for name, part in _parts(self._config_of(shape), key):
-                    own = parse_space({f"{name}.{key}": entry for key, entry in part.load_class().search_space.items()})
+                for name, part in _parts(self._shaped_config(shape), key):
+                    own = parse_space({f"{name}.{key}": entry for key, entry in self._defaults.of(part).items()})
                     varies = any(name.startswith(shaping.removesuffix(".type")) for shaping in shape)
                     added = _within(own, (*branches, part.type) if varies else branches)
                     pending = {key: entry for key, entry in added.items() if key not in overrides} | pending
-            elif not shape or _applies(self._config_of(shape), key):
+            elif not shape or _applies(self._shaped_config(shape), key):
                 name = f"{key} ({', '.join(dict.fromkeys(branches))})" if branches else key
                 parameter = Parameter(name, key, dimension)
                 drawn = choose(parameter)
@@ -89,6 +91,9 @@ class SearchSpace:
     def overrides(self, drawn: dict[str, Any]) -> dict[str, Any]:
         """Those of a trial, from its values in the study."""
         return self.draw(lambda parameter: drawn[parameter.name])
+
+    def config_of(self, trial: Trial | FrozenTrial) -> Config:
+        return self.config if is_untuned(trial) else self.config.updated(self.overrides(trial.params))
 
     def walk(self, options: Callable[[Parameter], list[Any]]) -> Iterator[list[tuple[Parameter, Any]]]:
         """Every way through the space, given what may be drawn for each parameter."""
@@ -107,6 +112,7 @@ class SearchSpace:
                 self.draw(choose)
             yield path
 
+    @cached_property
     def survey(self) -> Survey:
         """Try every key against the config. One that no trial could use is refused, and a bad value is noted."""
         found = Survey()
@@ -165,7 +171,7 @@ class SearchSpace:
                 f"tune.space: {inherited[0]} is fixed by the model in training.start_from. Search keys under training."
             )
 
-    def _config_of(self, shape: dict[str, Any]) -> Config:
+    def _shaped_config(self, shape: dict[str, Any]) -> Config:
         key = json.dumps(shape)
         if key not in self._shaped:
             try:
@@ -175,11 +181,8 @@ class SearchSpace:
         return self._shaped[key]
 
 
-def _default_space(config: Config) -> dict[str, Any]:
-    if config.training.start_from:
-        return _FINE_TUNING
-    fixed_lags = config.data.lags is not None or config.model.head.load_class().univariate
-    return ({} if fixed_lags else {"data.lags": _LAGS}) | {"model.layers": DEFAULT, "model.head": DEFAULT}
+def is_untuned(trial: Trial | FrozenTrial) -> bool:
+    return UNTUNED in trial.user_attrs
 
 
 def _within(space: Space, branches: tuple[str, ...]) -> dict[str, tuple[Dimension | None, tuple[str, ...]]]:

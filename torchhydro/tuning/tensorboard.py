@@ -1,5 +1,6 @@
-"""Trials in TensorBoard's HParams tab: a run per trial, under `tensorboard/trials`."""
+"""A TensorBoard run per trial, under `tensorboard/trials`: its values for the HParams tab, and its loss curves."""
 
+import shutil
 from pathlib import Path
 
 from optuna.trial import FrozenTrial, TrialState
@@ -14,6 +15,8 @@ from torchhydro.tuning.space import Parameter
 
 # TensorBoard takes its columns from the first file in a folder that declares any, and this name sorts first.
 _FILE = "events.out.tfevents.0.sweep"
+# It passes over a file that appears later than one that it sorts before, such as that of the curves.
+_TRIAL_FILE = "events.out.tfevents.trial"
 
 
 class TrialWriter:
@@ -37,11 +40,28 @@ class TrialWriter:
                 self._declare_columns()
             self._written.add(trial.number)
             values = {"trial": trial.number, "state": state_of(trial)} | settings_of(trial, self._parameters)
-            values = {key: value if self._is_number[key] else str(value) for key, value in values.items()}
+            values = {
+                key: value if self._is_number[key] else str(value)
+                for key, value in values.items()
+                if not self._is_number[key] or type(value) in (int, float)
+            }
             summaries = [hparams.hparams_pb(values, trial_id=f"trial {trial.number}")]
             if trial.state == TrialState.COMPLETE and trial.value is not None:
                 summaries += scalar_summaries({self._tag: trial.value})
-            _write(self._folder / "trials" / f"{trial.number:04}", summaries)
+            _write(self._run(trial.number) / _TRIAL_FILE, summaries)
+
+    def fresh_run(self, number: int) -> Path:
+        """A trial's folder, without the curves of an attempt that was interrupted."""
+        shutil.rmtree(self._run(number), ignore_errors=True)
+        return self._run(number)
+
+    def copy_curves(self, source: "TrialWriter", trials: list[FrozenTrial]) -> None:
+        for trial in trials:
+            if (run := source._run(trial.number)).is_dir():
+                shutil.copytree(run, self._run(trial.number), ignore=shutil.ignore_patterns(_FILE), dirs_exist_ok=True)
+
+    def _run(self, number: int) -> Path:
+        return self._folder / "trials" / f"{number:04}"
 
     def _declare_columns(self) -> None:
         experiment = hparams.api_pb2.Experiment()
@@ -54,9 +74,9 @@ class TrialWriter:
         value = summary.value.add(tag=hparams.metadata.EXPERIMENT_TAG)
         value.metadata.CopyFrom(hparams.metadata.create_summary_metadata(content))
         value.tensor.CopyFrom(hparams.metadata.NULL_TENSOR)
-        _write(self._folder, [summary])
+        _write(self._folder / _FILE, [summary])
 
 
-def _write(folder: Path, summaries: list[Summary]) -> None:
-    (folder / _FILE).unlink(missing_ok=True)
-    add_events(folder / _FILE, summaries)
+def _write(file: Path, summaries: list[Summary]) -> None:
+    file.unlink(missing_ok=True)
+    add_events(file, summaries)

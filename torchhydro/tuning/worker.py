@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import optuna
@@ -18,7 +19,7 @@ from torchhydro.training.memory import enough_memory
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.samplers import Proposer, suggest
-from torchhydro.tuning.space import InvalidChoiceError, SearchSpace
+from torchhydro.tuning.space import UNTUNED, InvalidChoiceError, SearchSpace, is_untuned
 from torchhydro.tuning.storage import DATABASE_ERRORS, Database
 
 # A trial that takes its worker with it every time, by exhausting the memory say, must not do so for ever.
@@ -43,6 +44,8 @@ class Worker:
     space: SearchSpace
     proposer: Proposer
     objective: Objective
+    logs: Callable[[int], Path]
+    """Gives an empty folder for the loss curves of the trial with that number."""
 
     def work(self, on_change: Callable[[list[FrozenTrial]], None]) -> list[FrozenTrial]:
         """Return the study's trials once all are finished, whichever worker ran them."""
@@ -54,7 +57,8 @@ class Worker:
                     if trial := self._take(trials):
                         # Drawn within the turn, so that the next worker's sampler knows what is running.
                         with suppress(InvalidChoiceError):  # Met again, and recorded, when the trial runs.
-                            self.space.draw(partial(suggest, trial))
+                            if not is_untuned(trial) or self.proposer.untuned_point:
+                                self.space.draw(partial(suggest, trial))
                         drawn = True
                 on_change(trials)
                 if trial:
@@ -85,7 +89,10 @@ class Worker:
         lost = [trial for trial in counted(trials) if _deserves_retry(trial) and _attempt(trial) < _MOST_ATTEMPTS]
         for trial in lost:
             values = trial.system_attrs.get("fixed_params", {}) | trial.params
-            self.study.enqueue_trial(values, {"retry_of": trial.number, "attempt": _attempt(trial) + 1})
+            facts = {"retry_of": trial.number, "attempt": _attempt(trial) + 1}
+            self.study.enqueue_trial(
+                values, facts | ({UNTUNED: trial.user_attrs[UNTUNED]} if is_untuned(trial) else {})
+            )
         return self.study.get_trials(deepcopy=False) if lost else trials
 
     def _is_orphan(self, trial: FrozenTrial) -> bool:
@@ -97,8 +104,10 @@ class Worker:
         index = len(counted(trials))
         if any(trial.state == TrialState.WAITING for trial in trials):
             index -= 1
-        elif index >= self.proposer.budget:
+        elif index >= self.proposer.budget(trials):
             return None
+        elif index == 0:
+            self.study.enqueue_trial(self.proposer.untuned_point, {UNTUNED: self.proposer.untuned_settings})
         elif fixed := self.proposer.fixed(self.study, index):
             self.study.enqueue_trial(fixed)
         self.study.sampler = self.proposer.sampler(index)
@@ -133,14 +142,15 @@ class Worker:
 
     def _evaluate(self, trial: optuna.Trial, complete: list[FrozenTrial]) -> tuple[float, dict[str, Any]]:
         values = trial.params
-        config = self.space.config.updated(self.space.overrides(values))
+        config = self.space.config_of(trial)
         # Fits are seeded, so a repeat would give the same score. A genetic algorithm makes many.
-        if twin := next((each for each in complete if each.params == values), None):
+        twin = next((each for each in complete if each.params == values), None)
+        if twin and not is_untuned(trial):
             assert twin.value is not None
             return twin.value, {"coverage": twin.user_attrs.get("coverage"), "same_as": twin.number}
-        pruner = Pruner(trial, config, complete) if config.tune.prune else None
+        pruner = Pruner(trial, config, [] if is_untuned(trial) else complete) if config.tune.prune else None
         with enough_memory(config):
-            value, coverage = self.objective(config, pruner)
+            value, coverage = self.objective(config, pruner, self.logs(trial.number))
         return value, {"coverage": coverage} | ({"curves": pruner.curves} if pruner and pruner.curves else {})
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchhydro.config.space import label
 from torchhydro.report.charts.chart import (
     BLUE,
     VERMILION,
@@ -23,8 +22,9 @@ from torchhydro.report.charts.chart import (
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import intact, read_json
 from torchhydro.report.pages.run_page import run_document
+from torchhydro.report.text import sweep_text
 from torchhydro.report.text.plain_text import HEADLINE_SCORES, number
-from torchhydro.report.text.wording import counted
+from torchhydro.report.text.wording import counted, span
 from torchhydro.report.views import Wanted
 
 SWEEP_CHARTS = ("history", "importance")
@@ -42,28 +42,51 @@ def sweep_document(folder: Path, wanted: Wanted) -> Document:
     maximize, folds = sweep["direction"] == "maximize", sweep["folds"]
     name = HEADLINE_SCORES.get(sweep["objective"], sweep["objective"].upper())
     objective = f"{'validation' if folds == 1 else f'{folds}-fold'} {name}"
-    states = ", ".join(f"{count} {state}" for state, count in sorted(sweep["states"].items()))
-    best = Card(
-        f"Best of {counted(sweep['trials'], 'trial')}",
-        number(sweep["best_value"], maximize),
-        f"The {objective} of trial {sweep['best_trial']}.",
-    )
-    settings = [[key, _setting(value)] for key, value in sweep["best_params"].items()]
+    header, settings = sweep_text.settings_table(sweep)
     search: list[Block] = [
-        f"The {sweep['sampler']} sampler ran {counted(sweep['trials'], 'trial')}: {states}. They were ranked "
-        "without the test period. The rest of this page is about the best trial, whose config is best.yaml.",
-        Table("The best settings", [], settings, words=2),
+        f"The {sweep['sampler']} sampler ran {counted(sweep['trials'], 'trial')}: {sweep_text.states(sweep)}. "
+        f"{sweep_text.what_tuning_gained(sweep)} The rest of this page is about the chosen config, best.yaml.",
+        Table("The chosen settings", header, settings, words=len(header)),
+        *_final_round(sweep, name),
         _history(trials, objective, maximize),
         _importance(sweep["importances"]),
         _trial_table(trials, objective, maximize),
     ]
     first, *others = run.sections
     sections = [first, Section("Search", search), *others]
-    return replace(run, kind="Tuning report", cards=[*run.cards[:3], best], sections=sections)
+    return replace(run, kind="Tuning report", cards=[*run.cards[:3], _card(sweep, name, objective)], sections=sections)
 
 
-def _setting(value: Any) -> str:
-    return number(value) if isinstance(value, float) else str(label(value))
+def _card(sweep: dict[str, Any], name: str, objective: str) -> Card:
+    trials = counted(sweep["trials"], "trial")
+    if sweep.get("kept_untuned"):
+        return Card(f"Gain from {trials}", "None", "The untuned config is kept.")
+    if winner := sweep_text.winning_entry(sweep):
+        detail = f"In {name}, over the untuned config, before the test period."
+        return Card(f"Gain from {trials}", sweep_text.score_text(sweep, winner["gain"]), detail, "good")
+    best = sweep_text.score_text(sweep, sweep["best_value"])
+    return Card(f"Best of {trials}", best, f"The {objective} of trial {sweep['best_trial']}.")
+
+
+def _final_round(sweep: dict[str, Any], name: str) -> list[Table]:
+    final = sweep.get("final_round")
+    if not final or not final["finalists"]:
+        return []
+    rows = [
+        [
+            str(entry["trial"]),
+            *(sweep_text.score_text(sweep, value) for value in [*entry["gains"], entry["gain"], entry["needed"]]),
+            "yes" if entry["clear"] else "no",
+        ]
+        for entry in final["finalists"]
+    ]
+    header = ["trial", *map(span, final["blocks"]), "mean", "needed", "clear"]
+    seed_noise = sweep_text.score_text(sweep, final["seed_noise"])
+    note = (
+        "A gain is clear if it holds on most blocks, and its mean is more than another seed or other floods would "
+        f"change. Another seed changes the untuned config's {name} by {seed_noise}."
+    )
+    return [Table(f"Gain in {name} over the untuned config, with new seeds", header, rows, note)]
 
 
 def _history(trials: pd.DataFrame, objective: str, maximize: bool) -> Chart:

@@ -1,0 +1,75 @@
+"""A sweep's `sweep.json` in words."""
+
+from typing import Any
+
+from torchhydro.config.space import label
+from torchhydro.report.text import plain_text
+from torchhydro.report.text.wording import counted
+
+Sweep = dict[str, Any]
+
+
+def sweep_summary(sweep: Sweep) -> str:
+    where = "validation" if sweep["folds"] == 1 else f"{sweep['folds']}-fold"
+    header, rows = settings_table(sweep)
+    return (
+        f"{counted(sweep['trials'], 'trial')}: {states(sweep)}. {what_tuning_gained(sweep)}\n"
+        f"The chosen config has a {where} {sweep['objective']} of {score_text(sweep, sweep['best_value'])}.\n"
+        f"{plain_text.table(header, rows)}"
+    )
+
+
+def states(sweep: Sweep) -> str:
+    return ", ".join(f"{count} {state}" for state, count in sorted(sweep["states"].items()))
+
+
+def score_text(sweep: Sweep, value: float | None) -> str:
+    return plain_text.number(value, ratio=sweep["direction"] == "maximize")
+
+
+def settings_table(sweep: Sweep) -> tuple[list[str], list[list[str]]]:
+    """The chosen settings, beside the untuned ones if those were not kept."""
+    chosen, untuned = sweep["best_params"], sweep.get("untuned_params")
+    if untuned is None or sweep["kept_untuned"]:
+        return ["setting", "chosen"], [[key, _setting(value)] for key, value in chosen.items()]
+    rows = [[key, _setting(value), _setting(untuned[key]) if key in untuned else ""] for key, value in chosen.items()]
+    return ["setting", "chosen", "untuned"], rows
+
+
+def winning_entry(sweep: Sweep) -> dict[str, Any] | None:
+    final = sweep.get("final_round") or {"finalists": []}
+    return next((entry for entry in final["finalists"] if entry["trial"] == final["winner"]), None)
+
+
+def what_tuning_gained(sweep: Sweep) -> str:
+    final, nothing = sweep.get("final_round"), "Tuning gained nothing, so the untuned config is kept."
+    if final is None:
+        if sweep.get("kept_untuned"):
+            return f"{nothing} No trial scored better."
+        why = "could not be fitted" if sweep.get("finalists") else "was not fitted again beside it"
+        return f"Trial {sweep['best_trial']} scored best. Its gain is not known, as the untuned config {why}."
+    blocks = counted(len(final["blocks"]), "block")
+    if winner := winning_entry(sweep):
+        return (
+            f"Tuning gained {score_text(sweep, winner['gain'])} in {sweep['objective']}: fitted again with a new seed, "
+            f"trial {winner['trial']} beat the untuned config on {_won(winner)} of {blocks} before the test period. "
+            f"Seeds and chance explain up to {score_text(sweep, winner['needed'])}."
+        )
+    if not final["finalists"]:
+        return f"{nothing} The best trials could not be fitted again on {blocks} before the test period."
+    best = max(final["finalists"], key=lambda entry: entry["gain"])
+    return (
+        f"{nothing} Fitted again with a new seed, the best trial ({best['trial']}) beat it on {_won(best)} of {blocks} "
+        f"before the test period, with a mean gain in {sweep['objective']} of {score_text(sweep, best['gain'])}. "
+        f"Seeds and chance explain up to {score_text(sweep, best['needed'])}."
+    )
+
+
+def _won(entry: dict[str, Any]) -> int:
+    return sum(gain > 0 for gain in entry["gains"])
+
+
+def _setting(value: Any) -> str:
+    if value is None:
+        return "default"
+    return plain_text.number(value) if isinstance(value, float) else str(label(value))
