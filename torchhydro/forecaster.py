@@ -55,6 +55,7 @@ class Forecaster:
         self._model: Model | None = None
         self._shipped: ShippedModel | None = None
         self._run: PythonRun | None = None
+        self._rivers: Rivers | None = None
 
     @classmethod
     def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
@@ -74,9 +75,9 @@ class Forecaster:
         return forecaster
 
     @classmethod
-    def _of(cls, model: Model) -> Self:
+    def _of(cls, model: Model, rivers: Rivers | None = None) -> Self:
         forecaster = cls(model.config)
-        forecaster._model = model
+        forecaster._model, forecaster._rivers = model, rivers
         return forecaster
 
     @classmethod
@@ -105,7 +106,7 @@ class Forecaster:
         from torchhydro.results.python_run import finish_module
 
         run = finish_module(module, data)
-        forecaster = cls._of(run.fitted.model)
+        forecaster = cls._of(run.fitted.model, run.rivers)
         forecaster._run = run
         return forecaster
 
@@ -137,7 +138,7 @@ class Forecaster:
         if self._shipped is not None:
             config = config.updated(self._shipped.for_fitting(data))
         self._run = fit_in_memory(config, data, callbacks, logger, trainer)
-        self._model = self._run.fitted.model
+        self._model, self._rivers = self._run.fitted.model, self._run.rivers
         return self
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
@@ -315,7 +316,7 @@ class Forecaster:
 
     def _or_training_data(self, data: Any) -> Any:
         """A record that was given in memory cannot be read again."""
-        return self._run.rivers if data is None and self._run and self.config.data.path is None else data
+        return self._rivers if data is None and self.config.data.path is None else data
 
     def _read(
         self, data: Any, series: str | None, options: dict[str, Any], origin: pd.Timestamp | None, faults: list[Fault]

@@ -1,9 +1,11 @@
 """Every layer and head that a config can name: ours, those of installed packages, and those registered in Python."""
 
+import hashlib
 import re
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
-from typing import Any, TypeVar
+from types import CodeType
+from typing import Any
 
 from torchhydro.errors import TorchHydroError, did_you_mean, first_line
 
@@ -39,10 +41,8 @@ HEADS = {
 BUILT_IN = {"layer": LAYERS, "head": HEADS}
 REGISTERED: dict[str, dict[str, Any]] = {"layer": {}, "head": {}}
 
-PartClass = TypeVar("PartClass", bound=type)
 
-
-def register_layer(name: str, layer: PartClass) -> PartClass:
+def register_layer(name: str, layer: type | None = None) -> Any:
     """Let configs name a layer of your own. A package does the same with an entry point in `torchhydro.layers`.
 
     Args:
@@ -52,12 +52,12 @@ def register_layer(name: str, layer: PartClass) -> PartClass:
             settings.
 
     Returns:
-        The class, unchanged.
+        The class, unchanged. Without one, a decorator.
     """
     return _register("layer", name, layer)
 
 
-def register_head(name: str, head: PartClass) -> PartClass:
+def register_head(name: str, head: type | None = None) -> Any:
     """Let configs name a head of your own. A package does the same with an entry point in `torchhydro.heads`.
 
     Args:
@@ -66,7 +66,7 @@ def register_head(name: str, head: PartClass) -> PartClass:
             `(rows, features)` to `(rows, outputs)`. With `reads_sequence = True` it is given `(rows, time, features)`.
 
     Returns:
-        The class, unchanged.
+        The class, unchanged. Without one, a decorator.
     """
     return _register("head", name, head)
 
@@ -76,6 +76,8 @@ def _register(kind: str, name: str, part: Any) -> Any:
         raise TorchHydroError(f'Give the name first, in letters, digits and _, as in register_{kind}("mine", Mine).')
     if name in BUILT_IN[kind]:
         raise TorchHydroError(f"'{name}' is one of torchhydro's own {kind}s. Choose another name.")
+    if part is None:
+        return partial(_register, kind, name)
     if not (isinstance(part, type) and issubclass(part, import_module("torch.nn").Module)):
         raise TorchHydroError(f"The {kind} '{name}' must be a subclass of torch.nn.Module. Give the class itself.")
     REGISTERED[kind][name] = part
@@ -95,7 +97,7 @@ def find(kind: str, name: str) -> Any:
     """The class to build."""
     if name in BUILT_IN[kind]:
         return load(BUILT_IN[kind][name])
-    return load("torchhydro.model.custom_parts.completed")(custom_class(kind, name), kind)
+    return load("torchhydro.model.custom_parts.wrap_custom")(custom_class(kind, name), kind)
 
 
 def custom_class(kind: str, name: str) -> Any:
@@ -111,6 +113,22 @@ def custom_class(kind: str, name: str) -> Any:
                 f"{first_line(error)}). Mend or reinstall its package."
             ) from error
     return REGISTERED[kind][name]
+
+
+def code_hash(kind: str, name: str) -> str:
+    """Changes when a user's class is edited, so that work done with the old one is not resumed. Empty for ours."""
+    if name in BUILT_IN[kind]:
+        return ""
+    own = [
+        one for one in custom_class(kind, name).__mro__ if one.__module__.split(".")[0] not in ("torch", "torchhydro")
+    ]
+    codes = [method.__code__ for one in own for method in vars(one).values() if hasattr(method, "__code__")]
+    digest = hashlib.sha256()
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+        constants = [value for value in code.co_consts if isinstance(value, int | float | str | tuple)]
+        digest.update(code.co_code + repr((code.co_names, constants)).encode())
+    return digest.hexdigest()[:12]
 
 
 @cache

@@ -5,14 +5,17 @@ from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torchhydro import registry
 from torchhydro.errors import TorchHydroError
-from torchhydro.heads.base import SeriesHead, SolvedHead
-from torchhydro.model.custom_parts import completed, looks_ahead, mixes_rows
+from torchhydro.heads.base import Seasons, SeriesHead, SolvedHead
+from torchhydro.layers.base import Layer
+from torchhydro.model.custom_parts import wrap_custom
+from torchhydro.model.leak_checks import looks_ahead, mixes_rows
 
 __all__ = ["check_head", "check_layer"]
 
@@ -76,7 +79,8 @@ def check_head(head: Any, /, **settings: Any) -> None:
         build = _builder("head", head, (_FEATURES, _OUTPUTS), settings)
         module = build().double()
         if isinstance(module, SeriesHead):
-            raise NotImplementedError("A SeriesHead has no forward to check. Use check_lookahead on its `roll`.")
+            _check_series_head(module, build())
+            return
         x = torch.randn(
             (_ROWS, _STEPS, _FEATURES) if module.reads_sequence else (_ROWS, _FEATURES), dtype=torch.float64
         )
@@ -87,21 +91,36 @@ def check_head(head: Any, /, **settings: Any) -> None:
                 output = module(given)
                 _require(output.shape == (len(given), _OUTPUTS), f"It returns the shape {tuple(output.shape)}.")
                 _require(output.isfinite().all(), "It gives NaN or infinity.")
+            members = module.members(x)
+            _require(members.shape[1:] == (_ROWS, _OUTPUTS), f"Its members have the shape {tuple(members.shape)}.")
             _require(not mixes_rows(module, x), "A row's forecast depends on the other rows in its batch.")
         if module.differentiable:
             _check_gradients(module, x[:2])
         _check_saving(module, build().double(), x)
 
 
+def _check_series_head(head: SeriesHead, fresh: SeriesHead) -> None:
+    values, seasons = 10 + torch.randn(120, dtype=torch.float64), Seasons(12, np.arange(120 + _OUTPUTS) % 12)
+    head.fit(values.numpy(), seasons)
+    forecasts = head.roll(values.numpy(), seasons)
+    _require(forecasts.shape == (120, _OUTPUTS), f"Its roll returns the shape {forecasts.shape}.")
+    _require(not looks_ahead(lambda x: torch.tensor(head.roll(x.numpy(), seasons)).T, values), "Its roll looks ahead.")
+    fresh.load_state_dict(head.state_dict())
+    same = np.allclose(fresh.roll(values.numpy(), seasons), forecasts, equal_nan=True)
+    _require(same, "Once saved and loaded it gives other values. Keep what it fits in a buffer.")
+
+
 def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, Any]) -> Callable[[], Any]:
     def copy() -> nn.Module:
         module: Any = deepcopy(part)
-        module.__class__ = completed(module.__class__, kind)
+        if not isinstance(module, Layer):
+            return wrap_custom(module.__class__, kind)(_module=module).eval()
+        module.__class__ = wrap_custom(module.__class__, kind)
         return module.eval()
 
     if isinstance(part, nn.Module):
         return copy
-    part_class = registry.find(kind, part) if isinstance(part, str) else completed(part, kind)
+    part_class = registry.find(kind, part) if isinstance(part, str) else wrap_custom(part, kind)
     return lambda: part_class(*sizes, **settings).eval()
 
 

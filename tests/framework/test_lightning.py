@@ -83,3 +83,32 @@ def test_a_head_that_needs_no_trainer_says_so(river, caplog):
     assert "were not used" in caplog.text
     with pytest.raises(th.TorchHydroError, match="fitted in one call"):
         th.ForecastModule(th.RiverDataModule({"model.head": "linear"}, river(200)))
+
+
+def test_a_subclass_may_override_any_hook(river):
+    class Mine(th.ForecastModule):
+        def on_train_epoch_start(self):
+            pass
+
+        def on_train_batch_end(self, *_):
+            pass
+
+        def validation_step(self, batch, _):
+            self.log("val_loss", (self(batch.features) - batch.target).square().mean(), batch_size=len(batch.target))
+
+    data, state = th.RiverDataModule(SMALL, river(300)), torch.get_rng_state()
+    pl.Trainer(**BARE, max_epochs=3, enable_checkpointing=False).fit(mine := Mine(data), data)
+    assert torch.equal(torch.get_rng_state(), state)
+    usual = trained(data, max_epochs=3, limit_val_batches=0)
+    assert torch.equal(mine.best.heads[0].weights[0], usual.best.heads[0].weights[0])
+
+
+def test_a_callback_can_read_the_loss_in_every_epoch_and_patience_counts_epochs(river):
+    losses, checkpoint = [], ModelCheckpoint(monitor="loss/validation")
+    read = LambdaCallback(
+        on_train_epoch_end=lambda trainer, _: losses.append(trainer.callback_metrics["loss/validation"])
+    )
+    settings = {"training.patience": 2, "training.learning_rate": 1e-9}
+    th.Forecaster(SMALL, settings).fit(river(300), callbacks=[read, checkpoint], trainer={"val_check_interval": 1})
+    assert [bool(loss.isnan()) for loss in losses] == [False, False, False, True]
+    assert torch.load(checkpoint.best_model_path)["epoch"] < 3

@@ -43,6 +43,16 @@ def test_the_command_prints_what_the_function_returns(cli, river):
     assert result.forecaster.score().loc["model", "nse"] == pytest.approx(result.table.loc["model", "nse"])
 
 
+def test_a_run_on_a_table_is_never_repeated_on_the_example(cli, river):
+    result = th.train(LINEAR, river(300), out=True)
+    assert result.folder.name == "table"
+    assert result.forecaster.score().loc["model", "n"] == 75
+    assert "given in Python" in cli("train", "runs/table/config.yaml").err
+    for record in (river(300), {"creek": river(300)}):
+        with pytest.raises(th.TorchHydroError, match="as data="):
+            th.train(record)
+
+
 def test_a_forecaster_scores_and_plots_its_hindcast(river):
     record = river(300)
     model = th.Forecaster(LINEAR, {"horizon": 2}).fit(record)

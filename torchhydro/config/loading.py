@@ -18,9 +18,15 @@ def load_config(source: ConfigSource = None, overrides: Overrides = ()) -> Confi
     changes = dict(overrides) if isinstance(overrides, Mapping) else parse_overrides(overrides)
     if isinstance(source, Config):
         return source.updated(changes)
+    if not isinstance(source, Mapping | str | Path | None) or any(map(_is_table, getattr(source, "values", list)())):
+        raise TorchHydroError("The first argument is a config: a file, a name or a mapping. Give a record as data=...")
     tree = _read(Path(source)) if isinstance(source, str | Path) else source or {}
     dotted = apply_overrides({}, {str(key): value for key, value in tree.items()})
     return Config.from_mapping(apply_overrides(dotted, changes))
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "columns")
 
 
 def parse_overrides(words: Iterable[str]) -> dict[str, Any]:

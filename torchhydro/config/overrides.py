@@ -31,6 +31,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(inner) for inner in value]
+    if type(value).__module__ == "numpy":
+        return value.tolist()
     return fspath(value) if isinstance(value, PathLike) else value
 
 

@@ -34,7 +34,7 @@ class Part(ConfigSection):
         for key in given:
             if key not in known:
                 raise UnknownKeyError(str(key), known)
-        deferred = {"levels": given["levels"]} if given.get("levels") in ("auto", "default") else {}
+        deferred = {"levels": given["levels"]} if _names_a_rule(given.get("levels"), schema) else {}
         settings = {key: value for key, value in given.items() if key in schema.model_fields and key not in deferred}
         checked = schema.model_validate(settings).model_dump(exclude=inherited(schema) - set(settings))
         return given | {"type": name} | checked | deferred
@@ -66,7 +66,7 @@ class LayerConfig(Part):
     def level_rule(self) -> str | None:
         """`auto` or `default`, where `levels` is still to be chosen."""
         levels = self.settings.get("levels")
-        return levels if levels in ("auto", "default") else None
+        return levels if _names_a_rule(levels, settings_of(self.kind, self.type)) else None
 
 
 class HeadConfig(Part):
@@ -74,3 +74,8 @@ class HeadConfig(Part):
 
     type: str = "mlp"
     """Which head or reference model. The other keys are its settings."""
+
+
+def _names_a_rule(levels: Any, schema: type[ConfigSection]) -> bool:
+    """A user's layer may have a `levels` that takes words of its own."""
+    return levels in ("auto", "default") and schema.model_fields["levels"].annotation is not str

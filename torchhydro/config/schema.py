@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializationInfo, ValidationError, field_serializer, field_validator
 
+from torchhydro import registry
 from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelConfig
 from torchhydro.config.messages import explain
 from torchhydro.config.overrides import apply_overrides
@@ -62,8 +63,8 @@ class InputConfig(ConfigSection):
 class DataConfig(ReadOptions):
     path: str | list[str] | None = None
     """A file, several files to join on time, or a folder with a file per river. A bundled example if left out."""
-    example: Literal["shenandoah", "johns_creek", "fulda"] = "shenandoah"
-    """The bundled record that is used when there is no path."""
+    example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
+    """The bundled record that is used when there is no path. A run on a table given in Python has `null`."""
     target: str | None = None
     """The column to forecast. It may be left out when only one looks like flow or stage."""
     inputs: list[InputConfig] | None = None
@@ -239,9 +240,16 @@ class Config(ConfigSection):
         except ValidationError as error:
             raise TorchHydroError(explain(error, cls)) from None
 
+    def custom_code(self) -> dict[str, str]:
+        """A hash of each layer and head that is not one of ours, by what to call it."""
+        parts = [*(self.model.layers or []), self.model.head]
+        return {f"the code of {one.type}": code for one in parts if (code := registry.code_hash(one.kind, one.type))}
+
     def with_data(self, data: Any) -> Self:
-        """A copy that records `data` as its `data.path`, if that is a path."""
-        return self.updated({"data.path": data}) if isinstance(data, str | PathLike) else self
+        """A copy that says where `data` is, so that a run on it is never repeated on the example in its place."""
+        if isinstance(data, str | PathLike):
+            return self.updated({"data.path": data})
+        return self if data is None or self.data.path else self.updated({"data.example": None})
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with some dotted keys changed."""

@@ -6,6 +6,7 @@ them equal to the real signatures.
 
 import ast
 import inspect
+import math
 import re
 from contextlib import suppress
 from functools import cache
@@ -63,7 +64,7 @@ def _is_plain(value: Any) -> bool:
     """Whether a YAML file could hold it."""
     if isinstance(value, list | tuple | dict):
         return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
-    return value is None or type(value) in (bool, int, float, str)
+    return value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
 
 
 def _annotation(constructor: Any, parameter: inspect.Parameter) -> Any:
@@ -75,7 +76,7 @@ def _annotation(constructor: Any, parameter: inspect.Parameter) -> Any:
             annotation = get_type_hints(holder, scope, include_extras=True)["value"]
             TypeAdapter(annotation)
             return annotation | None if parameter.default is None else annotation
-    return {bool: bool, str: str, int: int | float, float: float}.get(type(parameter.default), Any)
+    return {bool: bool, str: str, int: int | float, float: float, tuple: tuple}.get(type(parameter.default), Any)
 
 
 @cache

@@ -86,6 +86,8 @@ def read_source(
     step = None if data.resample else step
     if source is not None:
         return read_rivers(source, data, step), target, inputs
+    if data.example is None:
+        raise TorchHydroError("This config was used on a table given in Python. Give it again, or a file as data.path.")
     usual_target, *usual_inputs = EXAMPLES[data.example]
     target = target or usual_target
     if data.inputs is None and target == usual_target:

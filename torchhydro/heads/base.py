@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.settings import SearchSpace
+from torchhydro.utils.aliases import keep_aliases
 
 
 class Head(nn.Module):
@@ -33,6 +34,10 @@ class Head(nn.Module):
         self.features = features
         self.outputs = outputs
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_aliases(cls, {"prefers": "config_defaults", "tell_apart": "use_river_embedding"})
+
     def config_defaults(self) -> dict[str, Any]:
         """Values for config keys that the user left out, by dotted key."""
         return {}
@@ -40,13 +45,7 @@ class Head(nn.Module):
     def use_river_embedding(self, descriptors: int) -> None:
         """Called before training if the last `descriptors` features say which river a row comes from."""
 
-    def prefers(self) -> dict[str, Any]:
-        """Another name for `config_defaults`."""
-        return self.config_defaults()
-
-    def tell_apart(self, descriptors: int) -> None:
-        """Another name for `use_river_embedding`."""
-        self.use_river_embedding(descriptors)
+    prefers, tell_apart = config_defaults, use_river_embedding
 
     def members(self, x: Tensor) -> Tensor:
         """`(member, rows, outputs)`: each member of an ensemble is trained on its own error."""
@@ -110,6 +109,9 @@ class SeriesHead(Head):
     univariate = True
     differentiable = False
     precision = torch.float64
+
+    def config_defaults(self) -> dict[str, Any]:
+        return {"model.layers": [], "model.output": "level", "data.scaling": "none"}
 
     def fit(self, values: np.ndarray, seasons: Seasons) -> None:
         raise NotImplementedError

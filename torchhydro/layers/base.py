@@ -1,11 +1,12 @@
 """What a layer promises, and so all that a model needs to know of one."""
 
 import inspect
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor, nn
 
 from torchhydro.settings import SearchSpace
+from torchhydro.utils.aliases import keep_aliases
 
 
 class Layer(nn.Module):
@@ -36,6 +37,10 @@ class Layer(nn.Module):
         def shortest(self) -> int: ...
     else:
         names, additive, lookback, shortest = None, True, None, 1
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_aliases(cls, {"reach": "lookback"})
 
     @property
     def reach(self) -> int | None:

@@ -61,9 +61,9 @@ class Chain(nn.Module):
         for layer in config.layers or []:
             links.append(ChainStep(layer, self.names, must_add_up=config.combine != "joint"))
             self.names = links[-1].names
-        self.links = nn.ModuleList(links).requires_grad_(trainable)
+        self.links = nn.ModuleList(links) if trainable else nn.ModuleList(links).requires_grad_(False)
         first_learning = next(
-            (at for at, link in enumerate(links) if trainable and list(link.parameters())), len(links)
+            (at for at, link in enumerate(links) if any(one.requires_grad for one in link.parameters())), len(links)
         )
         self.frozen, self.learning = links[:first_learning], links[first_learning:]
 

@@ -45,9 +45,15 @@ def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, traine
     arguments = dict(trainer or {})
     callbacks = [*_listed(callbacks), *_listed(arguments.pop("callbacks", None))]
     logger = arguments.pop("logger", logger)
+    for callback in callbacks if logger is None else ():
+        # A ModelCheckpoint would follow the logger into the scratch folder.
+        if getattr(callback, "dirpath", "") is None:
+            callback.dirpath = str(Path(arguments.get("default_root_dir") or ".", "checkpoints").resolve())
     with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, enough_memory(config):
         config, rivers, base = read_inputs(config, data)
-        options = TrainerOptions(callbacks, scratch if logger is None else logger, bool(logger), arguments)
+        options = TrainerOptions(
+            callbacks, scratch if logger is None else logger, plots=bool(logger), arguments=arguments
+        )
         fitted = fit(config, rivers, base, options)
         events = {path.relative_to(scratch): path.read_bytes() for path in Path(scratch).rglob("events.*")}
     if (callbacks or logger or arguments) and not fitted.model.network.needs_gradients:
@@ -58,8 +64,10 @@ def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, traine
 def finish_module(module: Any, data: Any) -> PythonRun:
     """The arguments are those of `Forecaster.from_module`, and neither is changed."""
     if not int(module.best_epochs) and module.best_loss.isinf():
-        raise TorchHydroError("This module has not been trained. Call trainer.fit(module, data) first.")
-    if module.config != data.config:
+        raise TorchHydroError(
+            "This module has not been trained. Call trainer.fit(module, data), and keep super()'s configure_callbacks."
+        )
+    if (module.config, module.data_hash) != (data.config, data.prepared.model.spec.data_hash):
         raise TorchHydroError("This module was made from another RiverDataModule. Give that one.")
     prepared = replace(data.prepared, model=deepcopy(data.prepared.model))
     prepared.model.network.load_state_dict(module.best.state_dict())

@@ -36,7 +36,7 @@ class Destination:
         if config.out is not None:
             self.path = Path(config.out).expanduser()
         elif out:
-            record = config.data.path or config.data.example
+            record = config.data.path or config.data.example or "table"
             self.path = fresh_folder(Path(record if isinstance(record, str) else record[0]).stem + suffix)
         else:
             self.temporary = TemporaryDirectory(prefix="torchhydro-", ignore_cleanup_errors=True)

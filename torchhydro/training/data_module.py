@@ -1,6 +1,7 @@
 """The LightningDataModule."""
 
-from typing import Any, Self
+from itertools import count
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -24,39 +25,24 @@ class RiverDataModule(pl.LightningDataModule):
 
     def __init__(self, config: ConfigSource = None, data: Any = None, overrides: Overrides = ()) -> None:
         super().__init__()
-        given = load_config(config, overrides).with_data(data)
-        given = given.updated({"pretrained": given.pretrained or False, "training.refit": False})
-        with seeded(given.seed):
-            self.prepared = prepare_data(*read_inputs(given, data))
-            solve_heads(self.prepared)
-
-    @classmethod
-    def _of(cls, prepared: PreparedData) -> Self:
-        module = cls.__new__(cls)
-        pl.LightningDataModule.__init__(module)
-        module.prepared = prepared
-        return module
+        self.prepared = data if isinstance(data, PreparedData) else _prepare(load_config(config, overrides), data)
+        usual = 2 ** np.clip(np.round(np.log2(len(self.prepared.training) / 32)), 5, 10)
+        self.batch_size = self.config.training.batch_size or int(usual)
 
     @property
     def config(self) -> Config:
         """The config, with every choice filled in."""
         return self.prepared.model.config
 
-    @property
-    def batch_size(self) -> int:
-        """`training.batch_size`, or by default from 32 to 1,024, growing with the training rows."""
-        usual = 2 ** np.clip(np.round(np.log2(len(self.prepared.training) / 32)), 5, 10)
-        return self.config.training.batch_size or int(usual)
-
     def train_dataloader(self) -> Batches:
         """Returns shuffled batches, whose order follows from the seed and the epoch."""
-        data, config, trainer = self.prepared, self.config, self.trainer
+        data, config, trainer, passes = self.prepared, self.config, self.trainer, count()
         favours_changes = data.model.network.has_neural_head and config.model.output == "change"
         return Batches(
             data.features,
             data.training,
             self.batch_size,
-            lambda: epoch_seed(config, trainer.current_epoch if trainer else 0),
+            lambda: epoch_seed(config, trainer.current_epoch if trainer else next(passes)),
             data.training.sampling_weights() if favours_changes else None,
             config.training.epoch_rows,
             trainer.global_rank if trainer else 0,
@@ -67,6 +53,14 @@ class RiverDataModule(pl.LightningDataModule):
         """Returns the validation rows in time order. Every process gets them all, so all agree on when to stop."""
         rows = self.prepared.validation.thinned(self.config.training.epoch_rows // 2 + 1)
         return Batches(self.prepared.features, rows, _VALIDATION_BATCH)
+
+
+def _prepare(config: Config, data: Any) -> PreparedData:
+    config = config.with_data(data).updated({"pretrained": config.pretrained or False, "training.refit": False})
+    with seeded(config.seed):
+        prepared = prepare_data(*read_inputs(config, data))
+        solve_heads(prepared)
+    return prepared
 
 
 def epoch_seed(config: Config, epoch: int) -> int:

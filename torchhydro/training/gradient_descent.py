@@ -25,7 +25,7 @@ log = logging.getLogger("torchhydro")
 
 def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epochs: int | None = None) -> int:
     """Leave the best weights in the model's network, and return the number of epochs that they took."""
-    settings, batches = data.model.config.training, RiverDataModule._of(data)
+    settings, batches = data.model.config.training, RiverDataModule(data=data)
     module = ForecastModule(batches)
     module.stage = "refit" if refit_epochs else "fit"
     checkpoint = options.checkpoints / f"{module.stage}.ckpt" if options.checkpoints else None
@@ -71,7 +71,7 @@ def _callbacks(module: ForecastModule, options: TrainerOptions, validates: bool)
         return [one for one in callbacks if not (isinstance(one, Checkpoint) or getattr(one, "monitor", None))]
     if validates and not any(isinstance(one, EarlyStopping) for one in callbacks):
         patience = module.config.training.patience
-        callbacks.append(EarlyStopping("loss/best", patience=patience, check_on_train_epoch_end=False))
+        callbacks.append(EarlyStopping("loss/best", patience=patience, strict=False, check_on_train_epoch_end=True))
     if options.plots and not any(isinstance(one, TensorBoardPlots) for one in callbacks):
         callbacks.append(TensorBoardPlots())
     if validates and (on_epoch := options.on_epoch):

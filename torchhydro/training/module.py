@@ -8,21 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.training.data_module import RiverDataModule, epoch_seed
+from torchhydro.model.features import Batch
+from torchhydro.training.averaging import BestAverage
+from torchhydro.training.data_module import RiverDataModule
 from torchhydro.training.examples import TrainingBatch
 
 _LEARNING_RATE = 7e-3
 _FINE_TUNING_RATE = 5e-4
-# Floods make single steps noisy, so forecasts come from weights averaged over about this many steps.
-_AVERAGED_STEPS = 100
-_LEAST_GAIN = 0.001
 
 
 class ForecastModule(pl.LightningModule):
     """A config's layers and head, for your own `Trainer`. `Forecaster.from_module` makes forecasts with the result.
 
     It logs `loss/training`, `loss/validation` and `loss/best`, which moves only when the validation loss gains 0.1%.
-    Each epoch seeds torch, so that a fit resumed from a checkpoint ends as an unbroken one does.
+    The config's `seed`, and not `seed_everything`, decides the starting weights and each epoch's random numbers, so
+    that a fit resumed from a checkpoint ends as an unbroken one does.
 
     Args:
         data: Gives the config, the sizes of the network and the scales of its inputs.
@@ -31,7 +31,7 @@ class ForecastModule(pl.LightningModule):
     Attributes:
         network: The weights that the optimizer moves.
         averaged: Their running average, which validation scores.
-        best: That average as it was when validation was best. It makes the forecasts.
+        best: That average when `loss/validation` was best, or the latest if that is not logged. It forecasts.
         stage: `fit`, or `refit` while `Forecaster.fit` trains again with the validation rows.
     """
 
@@ -54,7 +54,9 @@ class ForecastModule(pl.LightningModule):
         self.stage = "fit"
         usual_rate = _FINE_TUNING_RATE if self.config.training.start_from else _LEARNING_RATE
         self.learning_rate = learning_rate or self.config.training.learning_rate or usual_rate
-        self.save_hyperparameters(self.config.model_dump(mode="json", include={"horizon", "model", "training", "seed"}))
+        settings = self.config.model_dump(mode="json", include={"horizon", "model", "training", "seed"})
+        self.save_hyperparameters(settings | {"learning_rate": self.learning_rate})
+        self.data_hash = data.prepared.model.spec.data_hash
 
     def loss(self, output: Tensor, batch: TrainingBatch) -> Tensor:
         """The head's own loss, or else Huber's. Override it for another.
@@ -76,6 +78,20 @@ class ForecastModule(pl.LightningModule):
         )
         return (batch.importance * losses).mean()
 
+    def forward(self, features: Batch) -> Tensor:
+        """The network's raw output. `Forecaster.from_module` gives forecasts in the record's units.
+
+        Args:
+            features: A batch's `features`.
+
+        Returns:
+            `(row, lead)`, on the scale of the batch's `target`.
+        """
+        return self.network(features)
+
+    def configure_callbacks(self) -> list[pl.Callback]:
+        return [BestAverage()]
+
     def configure_optimizers(self) -> Any:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
         # Decay would pull a learnable filter or threshold towards a zero that means nothing.
@@ -96,66 +112,18 @@ class ForecastModule(pl.LightningModule):
         limit = self.config.training.gradient_clip if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed(epoch_seed(self.config, self.current_epoch) + 7919 * self.global_rank)
-        pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
-        self._moving = [(average, value) for average, value in pairs if value.requires_grad]
-
     def training_step(self, batch: TrainingBatch, _: int) -> Tensor:
         loss = self.loss(self.network.members(batch.features), batch)
-        self.log(self._training_tag, loss, on_step=False, **self._per_epoch(batch))
+        self.log(self.training_tag, loss, on_step=False, **self._per_epoch(batch))
         return loss
-
-    @torch.no_grad()
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        share = max(1 / _AVERAGED_STEPS, 5 / (self.global_step + 5))
-        for average, value in self._moving:
-            average.lerp_(value, share)
-
-    def on_validation_epoch_start(self) -> None:
-        self._copy_buffers()
 
     def validation_step(self, batch: TrainingBatch, _: int) -> None:
         loss = self.loss(self.averaged(batch.features).unsqueeze(0), batch)
         self.log("loss/validation", loss, **self._per_epoch(batch))
 
-    def on_validation_epoch_end(self) -> None:
-        trainer, loss = self.trainer, self._finite("loss/validation")
-        # A sanity check on all the rows scores the starting weights; one on a few batches says nothing.
-        counts = trainer.num_sanity_val_steps == float("inf") if trainer.sanity_checking else trainer.state.fn == "fit"
-        if counts and loss < (1 - _LEAST_GAIN) * self.best_loss:
-            self.best_loss.fill_(loss)
-            self._keep_as_best(0 if trainer.sanity_checking else self.current_epoch + 1)
-        self.log("loss/best", self.best_loss, sync_dist=True)
-
-    def on_train_epoch_end(self) -> None:
-        self._finite(self._training_tag)
-        if self.best_loss.isinf():
-            self._copy_buffers()
-            self._keep_as_best(self.current_epoch + 1)
-
     @property
-    def _training_tag(self) -> str:
+    def training_tag(self) -> str:
         return "loss/training" if self.stage == "fit" else f"loss/{self.stage}"
 
     def _per_epoch(self, batch: TrainingBatch) -> dict[str, Any]:
         return {"on_epoch": True, "prog_bar": True, "sync_dist": True, "batch_size": len(batch.target)}
-
-    def _copy_buffers(self) -> None:
-        """Such as batch normalization's, which are running averages already."""
-        for copy, buffer in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
-            copy.copy_(buffer)
-
-    def _keep_as_best(self, epochs: int) -> None:
-        self.best.load_state_dict(self.averaged.state_dict())
-        self.best_epochs.fill_(epochs)
-
-    def _finite(self, tag: str) -> float:
-        loss = self.trainer.callback_metrics.get(tag, torch.zeros(()))
-        if not loss.isfinite():
-            raise TorchHydroError(
-                f"The {tag.removeprefix('loss/')} loss became NaN in epoch {self.current_epoch + 1}. Lower "
-                f"training.learning_rate (now {self.learning_rate:g}), or look for absurd values with `torchhydro "
-                "inspect`."
-            )
-        return float(loss)

@@ -129,7 +129,10 @@ def _fit_to_features(model: Model, features: Features, training: Examples) -> Mo
     """Choose components, and learn each feature's mean and spread."""
     if model.config.model.select:
         chosen = closed_form.select_components(model, features, training)
-        model = Model.untrained(model.spec.model_copy(update={"chosen": chosen}))
+        every_component, model = model, Model.untrained(model.spec.model_copy(update={"chosen": chosen}))
+        # A layer may start from random values, and the features are those of the first draw.
+        for narrowed, whole in zip(model.network.encoders, every_component.network.encoders, strict=True):
+            narrowed.chain = whole.chain
     if model.config.model.standardize:
         closed_form.standardize(model, features, training)
     if model.network.has_neural_head:

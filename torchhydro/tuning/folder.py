@@ -15,7 +15,7 @@ def choose(config: Config, sweeps: list[str]) -> Path:
     """`out`; or else the folder under `runs/` in which one of these sweeps was started, or a new one."""
     if config.out is not None:
         return Path(config.out).expanduser()
-    path = config.data.path or config.data.example
+    path = config.data.path or config.data.example or "table"
     name = Path(path if isinstance(path, str) else path[0]).stem + "-tune"
     first = next(numbered_folders(name))
     with turn_at(first):

@@ -36,7 +36,7 @@ class Identity:
             for name, each in space.survey.parameters.items()
         }
         settings = space.config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)
-        return cls(FORMAT, rivers.fingerprint(), dimensions, _dotted(settings))
+        return cls(FORMAT, rivers.fingerprint(), dimensions, _dotted(settings) | space.config.custom_code())
 
     def sweep_id(self, config: Config) -> str:
         place = config.tune.model_dump(include={"storage", "study"})

@@ -65,7 +65,6 @@ class RecordCache:
             "unit": rivers.units.get(target),
             "step": rivers.step,
             "data_hash": rivers.fingerprint(),
-            "from_memory": self._data is not None and self.config.data.path is None,
         }
 
     def job(self, name: str, changes: dict[str, Any]) -> Job:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.data.rivers import Rivers
 from torchhydro.evaluation.summary import run_scores
 from torchhydro.forecaster import Forecaster
+from torchhydro.model.files import read_model
 from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.results.run_folder import write_run
 from torchhydro.training.fit import fit
@@ -26,10 +28,14 @@ log = logging.getLogger("torchhydro")
 class RunResult(Result):
     """A `Result` whose folder holds a model."""
 
+    def __init__(self, *args: Any, rivers: Rivers | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._rivers = rivers
+
     @cached_property
     def forecaster(self) -> Forecaster:
         """The model, ready to `predict`."""
-        return Forecaster.load(self.folder)
+        return Forecaster._of(read_model(self.folder), self._rivers)
 
 
 def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> RunResult:
@@ -55,7 +61,7 @@ def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
         return RunResult(destination, pd.DataFrame(), "", written=False)
     with staged(destination.path, config.overwrite, identity_of(config, rivers, base)) as folder, enough_memory(config):
         run = write_run(folder, fit_or_resume(config, rivers, base, folder), rivers)
-    return RunResult(destination, run_scores(run.metrics), run.summary)
+    return RunResult(destination, run_scores(run.metrics), run.summary, rivers=rivers)
 
 
 def is_follower(config: Config) -> bool:

@@ -13,7 +13,7 @@ def provenance(folder: Path, command: str, saved: dict[str, Any], more: dict[str
     config = read_config(folder)
     data = config.get("data") or {}
     example = data.get("example", "shenandoah")
-    from_memory = example not in saved["rivers"] if "periods" in saved else saved.get("from_memory")
+    from_memory = example not in saved["rivers"] if "periods" in saved else example is None
     path = data.get("path") or ("a table given in Python" if from_memory else f"the bundled example {example}")
     versions = read_json(folder, "versions.json") if (folder / "versions.json").exists() else saved.get("versions", {})
     facts = {
