@@ -32,7 +32,7 @@ from threadpoolctl import threadpool_limits
 
 from torchhydro.heads.svr import SVR
 from torchhydro.layers import EMD, MODWT, SSA, VMD, Layer
-from torchhydro.layers._kernels.vectors import fold, repeat
+from torchhydro.layers._kernels.vectors import fold, load
 
 Work = Callable[[], Any]
 WINDOWS, STEPS, PIECE = 4096, 256, 512
@@ -48,8 +48,8 @@ MULTIPLICATIONS = {
     "modwt": STEPS * 4 * 2 * 12,  # levels, filters, taps
     # Each update of a frequency: the filter, one and a half to share half a division, the gain, the energy.
     "vmd": STEPS * 6 * (VMDPY_SWEEPS - 1) * (1 + 1.5 + 0.5 + 1 + 1),
-    # Householder's reduction, the eigenvalues' 32 passes, the vectors' way back, the projection, the antidiagonals.
-    "ssa": 2 * 90**3 / 3 + 32 * 2 * 20 * 90 + 20 * 90**2 + 20 * 90**2 / 2 + 2 * 90 * (STEPS - 45),
+    # Householder's reduction, the eigenvalues' 31 passes, the vectors' way back, the projection, the antidiagonals.
+    "ssa": 2 * 90**3 / 3 + 31 * 2 * 20 * 90 + 20 * 90**2 + 20 * 90**2 / 2 + 2 * 90 * (STEPS - 45),
 }
 
 
@@ -259,9 +259,9 @@ def training_rows(name: str) -> Iterator[str]:
 
 
 @numba.njit(fastmath={"contract"})
-def multiply(rounds: int, factor: float) -> float:
+def multiply(start: np.ndarray, rounds: int, factor: float) -> float:
     """Forty multiplications a round, none of which waits for another."""
-    few, many = repeat(1.0, 8) + factor, repeat(2.0, 32) + factor
+    few, many = load(start, 0, 8), load(start, 8, 32)
     for _ in range(rounds):
         few, many = few * factor + factor, many * factor + factor
     return fold(few, 1) + fold(many, 1)
@@ -271,7 +271,7 @@ def limit_row(name: str) -> str:
     """The time of the multiplications that a kernel cannot do without, at the fastest that this core makes them."""
     x, rounds = windows(name)[:: 1 if name == "modwt" else 16].contiguous(), 10**6
     layer = VMD(6, 2000, VMDPY_SWEEPS - 1) if name == "vmd" else LAYERS[name]()
-    (ours, peak), _ = best_times(partial(layer, x), partial(multiply, rounds, 0.5), seconds=3)
+    (ours, peak), _ = best_times(partial(layer, x), partial(multiply, np.arange(40.0), rounds, 0.5), seconds=3)
     count = MULTIPLICATIONS[name] * len(x)
     # Twice as many float32 values fit a register.
     least = count * x.itemsize / 8 * peak / (40 * rounds)

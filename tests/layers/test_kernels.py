@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchhydro.layers import EEMD, SSA, VMD
+from torchhydro.layers import EEMD, MODWT, SSA, VMD
 from torchhydro.layers._kernels import compiled, share_rows
 
 
@@ -70,3 +70,9 @@ def test_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(double)
     assert compiled()(double)(4) == 8
+
+
+@pytest.mark.parametrize("layer", [SSA(4, 2), VMD(2), EEMD(2, trials=2), MODWT()], ids=["ssa", "vmd", "eemd", "modwt"])
+def test_empty_batch_has_an_empty_gradient(layer):
+    x = torch.zeros(0, 16, requires_grad=True)
+    assert torch.autograd.grad(layer(x).sum(), x)[0].shape == (0, 16)

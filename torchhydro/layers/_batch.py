@@ -35,7 +35,7 @@ def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: in
     if torch.compiler.is_compiling() or x.is_meta or 0 < len(rows) <= step:
         out = transform(rows)
     elif len(rows) == 0:  # the FFT refuses an empty batch
-        out = transform(rows.new_zeros(1, x.shape[-1]))[:0]
+        out = transform(torch.cat([rows, rows.new_zeros(1, x.shape[-1])]))[:0]
     elif (first := transform(rows[:step])).requires_grad:
         out = torch.cat([first, *map(transform, rows[step:].split(step))])
     else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import torch
@@ -112,10 +112,8 @@ def pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
     """MODWT coefficients by direct sums. `scaling` is `(level, tap)`."""
     least = _WORTH_A_KERNEL_IN_TRAINING if tracked(x, scaling) else _WORTH_A_KERNEL
     if kernel_can_read(x) and kernel_can_read(scaling) and x.numel() >= least:
-        versions = (
-            partial(version, periodic=periodic) for version in (torch_pyramid, kernel_pyramid, _kernel_gradient)
-        )
-        return Compiled.apply(Versions(*versions), x, scaling)
+        versions = Versions(torch_pyramid, kernel_pyramid, _kernel_gradient)
+        return Compiled.apply(versions.given(periodic=periodic), x, scaling)
     return by_rows(lambda rows: torch_pyramid(rows, scaling, periodic), x, 4 * x.shape[-1])
 
 

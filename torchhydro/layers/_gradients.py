@@ -1,6 +1,7 @@
 """Puts a compiled transform, and its compiled gradient, under autograd."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,9 @@ class Versions(NamedTuple):
     by_torch: Callable[..., Tensor]
     by_kernel: Callable[..., Tensor]
     gradient: Callable[..., Sequence[Tensor | None]]
+
+    def given(self, **settings: Any) -> "Versions":
+        return Versions._make(partial(version, **settings) for version in self)
 
 
 class Compiled(torch.autograd.Function):

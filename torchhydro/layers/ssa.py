@@ -1,7 +1,7 @@
 """Singular spectrum analysis."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -71,10 +71,8 @@ class SSA(Layer):
         # A window and its complement give the same components, and the shorter is cheaper.
         window = min(self.window, steps - self.window + 1) if steps >= self.window else (steps + 1) // 2
         if kernel_can_read(x) and window <= _WIDEST_FOR_KERNEL:
-            versions = (
-                partial(version, window=window) for version in (self._by_torch, self._by_kernel, self._gradient)
-            )
-            return Compiled.apply(Versions(*versions), x)
+            versions = Versions(self._by_torch, self._by_kernel, self._gradient)
+            return Compiled.apply(versions.given(window=window), x)
         return self._by_torch(x, window)
 
     def _group_of(self, window: int) -> list[int]:

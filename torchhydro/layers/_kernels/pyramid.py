@@ -8,7 +8,7 @@ import numpy as np
 from torchhydro.layers._kernels import compiled
 from torchhydro.layers._kernels.vectors import fold, load, repeat, store
 
-_WIDTH = 32
+_WIDTH = 16
 
 
 @compiled(inner=True)
@@ -50,11 +50,14 @@ def pyramid_rows(x: np.ndarray, out: np.ndarray, filters: np.ndarray, lags: np.n
     steps = x.shape[1]
     room = np.zeros((3, 2 * steps + _WIDTH), x.dtype)
     for row in range(len(x)):
-        source, smooth, detail = room[0], room[1], room[2]
+        source, smooth, spare = room[0], room[1], room[2]
         _copy(source[steps:], x[row], steps)
         for level in range(len(lags)):
+            # Less than a row may spill into the next band, which is yet to be written.
+            detail = out[row, level] if steps >= _WIDTH else spare
             _climb(source, lags[level], filters[level], periodic, steps, smooth[steps:], detail)
-            _copy(out[row, level], detail, steps)
+            if steps < _WIDTH:
+                _copy(out[row, level], spare, steps)
             source, smooth = smooth, source
         _copy(out[row, len(lags)], source[steps:], steps)
 

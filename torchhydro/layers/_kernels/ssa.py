@@ -1,7 +1,7 @@
 """SSA and its gradient from the leading eigenvectors alone, for four windows at once, one in each lane of a vector.
 
-The steps are the textbook ones: Householder reduction, bisection, and a twisted factorisation for each vector. They
-cannot separate equal eigenvalues, so a window that has any is left for `torch.linalg.eigh`.
+The steps are the textbook ones: Householder reduction, bisection, Newton, and a twisted factorisation for each vector.
+They cannot separate equal eigenvalues, so a window that has any is left for `torch.linalg.eigh`.
 
 Components come in blocks of four, so a block's vector has 16 lanes: component by window. A symmetric matrix is its
 lower triangle. No lane's arithmetic depends on another's values, so a window rounds alike in any batch.
@@ -299,10 +299,9 @@ def _add_antidiagonals(out: Vector, matrix: Vector, x: Vector) -> None:
             out[t] += weight * later[t]
             later_out[t] += weight * x[t]
         for i in range(len(rows) - 1):
-            t = np.uint64(columns + i)
-            weight -= share * rows[i, i]
-            out[t] += weight * later[t]
-            later_out[t] += weight * x[t]
+            weight, late = weight - share * rows[i, i], np.uint64(columns + i)
+            out[late] += weight * later[late]
+            later_out[late] += weight * x[late]
 
 
 @compiled(inner=True)
@@ -370,7 +369,6 @@ def _leading(x: Vector, copies: np.ndarray, group_of: np.ndarray, share: float, 
         twist, pivot = _factorise(diagonal, squares, value, pivots[0], pivots[1])
         length = _eigenvector(beside, pivots[0], pivots[1], twist, blocks[b])
         apart = _count_above(diagonal, squares, value - _LEAST_GAP) == rank + 1
-        apart &= _count_above(diagonal, squares, value + _LEAST_GAP) == rank
         good = apart & (pivot < _MOST_RESIDUAL * length) & (length < np.inf)
         faults += fold(where(needed, where(good, 0.0, 1.0), 0.0), WINDOWS)
         for k in range(window):

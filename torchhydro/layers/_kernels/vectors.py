@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 Vector = Any  # in a kernel's annotations: a vector, or an array of them
+intrinsic: Any = extending.intrinsic  # its own annotations do not know that a call leaves out the typing context
 COUNT_FROM = 2.0**52  # from here on, adding one to a float's bits adds one to its value
 
 
