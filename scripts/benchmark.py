@@ -288,7 +288,10 @@ def threads_row(name: str, threads: int) -> str:
         layer(x)
 
     (several, one), _ = best_times(partial(on, threads), partial(on, 1), seconds=2, clock=time.perf_counter)
-    return row(name.upper(), duration(one), duration(several), f"**{one / several:.1f}x**")
+    # Only the wall clock can show this gain, and only while the cores are free.
+    busy = hasattr(os, "getloadavg") and os.getloadavg()[0] > threads
+    gain = f"**{one / several:.1f}x**" + (" (on a busy machine)" if busy else "")
+    return row(name.upper(), duration(one), duration(several), gain)
 
 
 def resident_megabytes(field: str) -> float:

@@ -5,10 +5,9 @@ which numba need not check for wrapping round.
 """
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchhydro.layers._kernels import compiled
-from torchhydro.layers._kernels.vectors import bits, load, store
+from torchhydro.layers._kernels.vectors import bits, load, lowest_bit, store
 
 # A knot's position, the step that gives its value, and the coefficients of the cubic that starts at it.
 _AT, _SOURCE, _VALUE, _LINEAR, _SQUARE, _CUBIC = range(6)
@@ -29,7 +28,7 @@ def _find_extrema(x: np.ndarray, extrema: np.ndarray) -> tuple[int, float]:
         level_steps |= bits(here == after)
         turns = (bits(here > before) ^ bits(after > here)) >> (start - at)
         while turns:
-            extrema[np.uint64(count)] = start + 1 + trailing_zeros(turns)
+            extrema[np.uint64(count)] = start + 1 + lowest_bit(turns)
             count, turns = count + 1, turns & (turns - 1)
     if inner >= _WORD and level_steps == 0 and x[0] != x[1]:
         return count, 1.0 if x[1] > x[0] else -1.0

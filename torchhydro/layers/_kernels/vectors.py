@@ -20,7 +20,7 @@ COUNT_FROM = 2.0**52  # from here on, adding one to a float's bits adds one to i
 
 
 class VectorType(types.Type):
-    def __init__(self, dtype: types.Type, width: int) -> None:
+    def __init__(self, dtype: Any, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"{width} x {dtype}")
 
@@ -88,7 +88,7 @@ for _name, _sign in {"lt": "<", "le": "<=", "eq": "==", "ge": ">=", "gt": ">"}.i
 
 
 def _lane_by_lane(name: str) -> Any:
-    def typed(typing: Any, vector: VectorType) -> Any:
+    def typed(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             kind, full_name = values[0].type, f"llvm.{name}.v{vector.width}f{vector.dtype.bitwidth}"
             function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name)
@@ -142,6 +142,12 @@ def bits(typing: Any, condition: VectorType) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(condition.width)), ir.IntType(64))
 
     return (types.int64(condition), emit) if isinstance(condition, VectorType) else None
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: types.Integer) -> Any:
+    """The place of the lowest bit that is set: of `bits`, the first lane in which the condition holds."""
+    return word(word), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.false_bit)
 
 
 @intrinsic(prefer_literal=True)
