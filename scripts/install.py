@@ -45,9 +45,10 @@ def install_cpu_torch(constraints: Path, index: str) -> None:
 
 
 def oldest_versions() -> list[str]:
-    """Each lower bound of pyproject.toml as a pin, but for the tools that only test or measure."""
+    """Each lower bound of pyproject.toml as a pin, but for the tools that only test, measure or document."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    extras = [group for name, group in project["optional-dependencies"].items() if name not in ("test", "peer")]
+    tools = ("test", "peer", "docs")
+    extras = [group for name, group in project["optional-dependencies"].items() if name not in tools]
     pins = []
     for requirement in chain(project["dependencies"], *extras):
         if not (found := re.match(r"([\w.-]+)(?:\[.*\])?[>=]=([\w.]+)", requirement)):
