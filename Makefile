@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python scripts/install.py
 OLDEST ?= .venv-oldest
 
-.PHONY: train test test-writes test-oldest install lint
+.PHONY: train test test-writes test-oldest install lint docs docs-outputs
 
 train: .venv/.runtime
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -26,6 +26,17 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Any warning fails, a broken link among them. Starting afresh checks the pages that have not changed too.
+docs: .venv/.docs
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
+docs-outputs: .venv/.docs
+	$(BIN)/python scripts/config_reference.py > docs/config.md
+	$(BIN)/python scripts/doc_pictures.py
+	$(BIN)/python scripts/run_notebooks.py
+
 install: .venv/.test
 
 $(BIN)/python:
@@ -39,4 +50,8 @@ $(BIN)/python:
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with the test extras. The first time takes a few minutes."
 	$(INSTALL) --extras test
+	@touch $@ .venv/.runtime
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --extras docs
 	@touch $@ .venv/.runtime

@@ -82,7 +82,7 @@ class ExactSVR(_KernelMachine):
     Args:
         features: The width of its input.
         outputs: The number of leads.
-        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma |x - y|^2) or tanh(gamma x.y + coef0), in that order.
+        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma distance^2) or tanh(gamma x.y + coef0), in that order.
         C: The cost of an error beyond epsilon. More fits the training rows more closely.
         gamma: The kernel's scale; "scale" is 1 / (features * variance).
         epsilon: Errors up to this size, in scaled units, cost nothing.
@@ -143,7 +143,7 @@ class LSSVM(_KernelMachine):
     Args:
         features: The width of its input.
         outputs: The number of leads.
-        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma |x - y|^2) or tanh(gamma x.y + coef0), in that order.
+        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma distance^2) or tanh(gamma x.y + coef0), in that order.
         C: The cost of a squared error, which LSSVM papers call gamma.
         gamma: The kernel's scale, 1 / sigma^2 in LSSVM papers; "scale" is 1 / (features * variance).
         degree: The power of the poly kernel.
