@@ -6,7 +6,7 @@ import pytest
 
 from torchhydro import TorchHydroError
 from torchhydro.config.reading import ReadOptions
-from torchhydro.reading import read_rivers
+from torchhydro.reading import Reading, choose_target, read_rivers
 
 FINNISH = "tammi,helmi,maalis,huhti,touko,kesä,heinä,elo,syys,loka,marras,joulu"
 
@@ -149,3 +149,11 @@ def test_a_yearbook_is_not_misled_by_ten_day_means_or_its_year_of_printing(read)
     assert holds(read(f"Flow 2013\nPrinted 2021\n{page}{means}"), year)
     with pytest.raises(TorchHydroError, match="does not say its year"):
         read(f"Flow\nPrinted 2021\n{page}")
+
+
+@pytest.mark.parametrize("target", [None, "flow"])
+def test_among_a_days_usgs_statistics_the_mean_is_suggested(target):
+    columns = {f"7_00060_0000{statistic}": [1.0, 2.0, 4.0] for statistic in (1, 2, 3)}
+    reading = Reading(pd.DataFrame(columns, pd.date_range("2020-01-01", periods=3)))
+    with pytest.raises(TorchHydroError, match=r"data\.target=7_00060_00003"):
+        choose_target(reading, target)

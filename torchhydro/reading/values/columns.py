@@ -56,6 +56,11 @@ def likely_targets(frame: pd.DataFrame) -> list[str]:
     return named or dry or names
 
 
+def _suggestion(names: list[str]) -> str:
+    """USGS lists a day's highest and lowest value before its mean, which is statistic 00003."""
+    return shlex.quote(next((name for name in names if name.endswith("_00003")), names[0]))
+
+
 def choose_target(reading: Reading, target: str | None) -> str:
     """The column to forecast: `target`, or the one plausible flow or stage column."""
     if target is None:
@@ -66,7 +71,7 @@ def choose_target(reading: Reading, target: str | None) -> str:
         if len(likely) > 1:
             raise TorchHydroError(
                 f"Several columns could be the one to forecast: {', '.join(map(quoted, likely[:40]))}. "
-                f"Choose one, as in data.target={shlex.quote(likely[0])}."
+                f"Choose one, as in data.target={_suggestion(likely)}."
             )
         target = likely[0]
     elif target in ("flow", "stage") and not _matching(
@@ -78,6 +83,6 @@ def choose_target(reading: Reading, target: str | None) -> str:
         if kind:
             raise TorchHydroError(
                 f"data.target: no column is called {quoted(target)}, but {target} is in "
-                f"{', '.join(map(quoted, kind[:40]))}. Name one, as in data.target={shlex.quote(kind[0])}."
+                f"{', '.join(map(quoted, kind[:40]))}. Name one, as in data.target={_suggestion(kind)}."
             )
     return find_column(reading.frame, target, "data.target")
