@@ -1,7 +1,11 @@
-"""Writes tests/saved_runs/format_N for the current format. Runs that are already there are released, and stay."""
+"""Writes the runs named on the command line, or all, to tests/saved_runs/format_N for the current format.
+
+Runs that are already there are released, and stay.
+"""
 
 import os
 import shutil
+import sys
 from importlib.resources import files
 from pathlib import Path
 
@@ -19,9 +23,11 @@ RUNS = {
     "mlp": [MLP, "data.inputs=[cootes_store]"],
     "pooled": [MLP, "data.path=rivers"],
     "fine_tuned": ["training.start_from=pooled"],
-    "lstm": ["model.head={type: lstm, hidden: 4}", "model.layers=[{type: learnable_wavelet, levels: 2}]"],
+    "lstm": ["model.head={type: lstm, hidden: 4, perceptrons: 1}", "model.memory=12"],
     "linear": ["model.head=linear", "model.layers=[{type: modwt_mra, levels: 2}]", "model.select=mi", WINDOW],
     "svr": ["model.head={type: svr, landmarks: 8}", "model.layers=[{type: atrous, levels: 2}]"],
+    "learnable_haar": [MLP, "model.layers=[{type: learnable_wavelet, wavelet: haar, levels: 2}]", "split.validation=0"],
+    "learnable_ssa": [MLP, "model.layers=[{type: learnable_ssa, window: 8, rank: 4}]", "split.validation=0", WINDOW],
     "exact_svr": [
         "model.head=exact_svr",
         "model.layers=[{type: ssa, window: 8, rank: 4}, {type: vmd, modes: 2}, {type: ebayes, components: [1]}]",
@@ -54,12 +60,11 @@ if __name__ == "__main__":
     os.chdir(FOLDER)
     if not Path("river.csv").exists():
         write_records()
-    if not Path("adapted").exists():
+    names = [name for name in sys.argv[1:] or RUNS if not Path(name).exists()]
+    if "adapted" in names:
         main(["pretrain", "data.example=shenandoah", "data.target=strasburg", *SMALL_WEIGHTS, "out=weights"])
-    for name, words in RUNS.items():
-        if Path(name).exists():
-            continue
-        if code := main(["tune" if name == "sweep" else "train", *COMMON, *words, f"out={name}"]):
+    for name in names:
+        if code := main(["tune" if name == "sweep" else "train", *COMMON, *RUNS[name], f"out={name}"]):
             raise SystemExit(code)
         # Pictures of the other files, and most of a folder's size.
         shutil.rmtree(Path(name, "tensorboard"))

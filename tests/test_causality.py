@@ -9,6 +9,7 @@ from torchhydro import Forecaster, registry
 QUICK = {"training.epochs": 2, "split.validation": "2000-07-01", "split.test": "2000-09-01", "horizon": 2}
 SMALL = {
     "ssa": {"window": 8, "rank": 3},
+    "learnable_ssa": {"window": 8, "rank": 3},
     "vmd": {"modes": 2, "sweeps": 10},
     "emd": {"modes": 2},
     "eemd": {"modes": 2, "trials": 3},

@@ -29,6 +29,7 @@ json.dump(answers, sys.stdout)
 """
 QUICK = {"training.epochs": 1, "training.refit": False}
 OTHER_LAYERS = [
+    {"type": "learnable_ssa", "window": 6, "rank": 2, "keep": ["signal"]},
     {"type": "denoise", "levels": 1, "rule": "learnable"},
     {"type": "ssa", "window": 8, "rank": 3},
     *({"type": kind, "wavelet": "haar", "levels": 1} for kind in ("dwt", "modwt_mra", "atrous", "learnable_wavelet")),

@@ -131,7 +131,7 @@ def test_training_stops_early_and_frozen_layers_run_once(river, monkeypatch):
 @pytest.mark.pictures
 def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     layers = "[{type: denoise, levels: 2, rule: learnable}, {type: learnable_wavelet, wavelet: d4, levels: 2}]"
-    assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "out=run").code == 0
+    assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "split.validation=0", "out=run").code == 0
     loaded = Forecaster.load("run")
     learnt, untrained = loaded._model.network.learnt(), loaded._model.untrained(loaded._model.spec).network.learnt()
     assert len(learnt) >= 4
@@ -189,7 +189,7 @@ def test_a_damaged_or_newer_run_is_refused(river, tmp_path):
     run = tmp_path / "run"
     Forecaster(None, {"model.head": "linear"}).fit(river()).save(run)
     for name, damage, message in [
-        ("model.json", lambda text: text.replace(b'"format": 2', b'"format": 99'), "newer torchhydro"),
+        ("model.json", lambda text: text.replace(b'"format": ', b'"format": 9'), "newer torchhydro"),
         ("model.json", lambda text: text[:200], "damaged: model.json"),
         ("model.json", lambda text: b"[]", "damaged: model.json"),
         ("model.json", lambda text: text.replace(b'"linear"', b'"os.system"'), "damaged: model.json"),

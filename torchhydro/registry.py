@@ -16,6 +16,7 @@ LAYERS = {
     "atrous": "torchhydro.layers.atrous.ATrous",
     "learnable_wavelet": "torchhydro.layers.learnable_wavelet.LearnableWavelet",
     "ssa": "torchhydro.layers.ssa.SSA",
+    "learnable_ssa": "torchhydro.layers.learnable_ssa.LearnableSSA",
     "vmd": "torchhydro.layers.vmd.VMD",
     "emd": "torchhydro.layers.emd.EMD",
     "eemd": "torchhydro.layers.emd.EEMD",

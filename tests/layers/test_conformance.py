@@ -19,6 +19,8 @@ SETTINGS = {
     "modwt_mra": [{}, {"wavelet": "c6", "boundary": "symmetric"}],
     "dwt": [{}, {"wavelet": "c12", "boundary": "constant"}],
     "ssa": [{"window": 12, "rank": 3}, {"window": 12, "share": 0.8}, {"window": 12, "groups": [[1], [2, 4]]}],
+    "learnable_wavelet": [{}, {"wavelet": "d4", "levels": 2}],
+    "learnable_ssa": [{"window": 12, "rank": 3}],
     "vmd": [{"modes": 3, "sweeps": 20}, {"modes": 3, "sweeps": 20, "tau": 0.5, "tol": 1e-3, "learn_alpha": True}],
     "emd": [{"modes": 2}],
     "eemd": [{"modes": 2, "trials": 3, "sifts": 2}],

@@ -126,8 +126,18 @@ def test_learnable_filters_start_at_the_wavelet_and_stay_orthogonal(noise, wavel
     assert layer(torch.ones_like(x))[:-1].abs().max() < 1e-12
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "causal"])
+def test_the_learnable_default_starts_as_haar_and_keeps_adding_up(noise, boundary):
+    layer, x = LearnableWavelet(boundary=boundary), noise(41)
+    assert_close(layer(x), MODWT(boundary=boundary)(x), rtol=0, atol=1e-12)
+    layer.shift.data += noise(*layer.shift.shape)
+    assert_close(layer.inverse(layer(x)), x, rtol=0, atol=1e-10)
+    assert layer(torch.ones_like(x))[:-1].abs().max() < 1e-12
+
+
 def test_training_recovers_another_wavelet(noise):
-    layer, x = LearnableWavelet("haar", 1), noise(64)
+    layer, x = LearnableWavelet("d4", 1), noise(64)
+    layer.turn.data += 0.3
     optimiser = torch.optim.LBFGS(layer.parameters(), line_search_fn="strong_wolfe")
 
     def loss():

@@ -184,8 +184,8 @@ def test_whole_series_has_a_banner_and_no_verdict(train, river):
 
 
 def test_learnt_filters_stand_beside_their_start(train, river):
-    layers = "model.layers=[{type: learnable_wavelet, levels: 1}]"
-    report = train(river(300), layers, "model.head=mlp", "training.epochs=1", "training.refit=false")
+    layers = "model.layers=[{type: learnable_wavelet, wavelet: d4, levels: 1}]"
+    report = train(river(300), layers, "model.head=mlp", "training.epochs=1", "split.validation=0")
     start, learnt = (report.mark("learnt_1", label)["y"] for label in ("before training", "scaling filter 1"))
     root = np.sqrt(3)
     np.testing.assert_allclose(start, np.array([1 + root, 3 + root, 3 - root, 1 - root]) / 8, atol=1e-4)

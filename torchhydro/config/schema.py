@@ -138,6 +138,9 @@ class ModelConfig(ConfigSection):
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
     """Also show the head this many earlier values relative to the last, the moves between them, and the river's
     height. By default 3 when it gives the change."""
+    memory: Annotated[int, Field(ge=0, le=10_000)] | None = None
+    """Also show the head this many steps before the lags, as means over blocks that lengthen with age. By default 0,
+    and for an LSTM up to 180, as far as the record and `model.window` allow."""
     standardize: bool | None = None
     """Give each feature zero mean and unit spread over the training rows. On by default."""
     blend: Share | Literal["auto"] | None = None

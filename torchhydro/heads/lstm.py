@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.heads.base import Head
+from torchhydro.heads.mlp import MLP
 from torchhydro.settings import Annotated, Field, SearchSpace, checked
 
 
 class LSTM(Head):
-    """Reads the lags in time order and forecasts from its last state.
+    """Reads the past in time order. Perceptrons forecast from its last state and the newest step.
 
     Args:
         features: The width of its input.
@@ -19,11 +20,12 @@ class LSTM(Head):
         depth: Stacked layers.
         dropout: The share of the last state that is dropped in training.
         ensemble: Networks to average.
+        perceptrons: How many read each network, to be averaged. With 0 the forecast is linear in the state alone.
     """
 
     search_space: ClassVar[SearchSpace] = {
-        "hidden": {"low": 16, "high": 128, "log": True},
-        "dropout": {"low": 0.0, "high": 0.5},
+        "hidden": {"low": 12, "high": 64, "log": True},
+        "dropout": {"low": 0.0, "high": 0.4},
     }
     reads_sequence = True
 
@@ -32,22 +34,38 @@ class LSTM(Head):
         self,
         features: int,
         outputs: int,
-        hidden: Annotated[int, Field(ge=1, le=4096)] = 48,
+        hidden: Annotated[int, Field(ge=1, le=4096)] = 24,
         depth: Annotated[int, Field(ge=1, le=16)] = 1,
-        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1,
+        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.2,
         ensemble: Annotated[int, Field(ge=1, le=100)] = 1,
+        perceptrons: Annotated[int, Field(ge=0, le=100)] = 10,
     ) -> None:
         super().__init__(features, outputs)
         self.cells = nn.ModuleList(nn.LSTM(features, hidden, depth, batch_first=True) for _ in range(ensemble))
-        self.readouts = nn.ModuleList(nn.Linear(hidden, outputs) for _ in range(ensemble))
+        self.readouts = nn.ModuleList(
+            MLP(hidden + features, outputs, ensemble=perceptrons) if perceptrons else nn.Linear(hidden, outputs)
+            for _ in range(ensemble)
+        )
         self.dropout = nn.Dropout(dropout)
 
     def config_defaults(self) -> dict[str, Any]:
-        return {"data.lags": 10}
+        return {"model.memory": 180}
+
+    def use_river_embedding(self, descriptors: int) -> None:
+        for readout in self.readouts:
+            if isinstance(readout, MLP):
+                readout.use_river_embedding(descriptors)
 
     def members(self, x: Tensor) -> Tensor:
-        pairs = zip(self.cells, self.readouts, strict=True)
-        return torch.stack([readout(self.dropout(cell(x)[0][:, -1])) for cell, readout in pairs])
+        outputs = []
+        for cell, readout in zip(self.cells, self.readouts, strict=True):
+            state = self.dropout(cell(x)[0][:, -1])
+            if isinstance(readout, MLP):
+                # The newest step says most, and passes by the gates so that the state is free for what came before.
+                outputs.append(readout.members(torch.cat([state, x[:, -1]], dim=1)))
+            else:
+                outputs.append(readout(state).unsqueeze(0))
+        return torch.cat(outputs)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.members(x).mean(0)

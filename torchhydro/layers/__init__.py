@@ -6,6 +6,7 @@ from torchhydro.layers.denoise import Denoise
 from torchhydro.layers.dwt import DWT
 from torchhydro.layers.ebayes import EBayes
 from torchhydro.layers.emd import EEMD, EMD
+from torchhydro.layers.learnable_ssa import LearnableSSA
 from torchhydro.layers.learnable_wavelet import LearnableWavelet
 from torchhydro.layers.modwt import MODWT
 from torchhydro.layers.modwt_mra import MODWTMRA
@@ -13,5 +14,6 @@ from torchhydro.layers.ssa import SSA
 from torchhydro.layers.vmd import VMD
 
 __all__ = [
-    "DWT", "EEMD", "EMD", "MODWT", "MODWTMRA", "SSA", "VMD", "ATrous", "Denoise", "EBayes", "Layer", "LearnableWavelet",
+    "DWT", "EEMD", "EMD", "MODWT", "MODWTMRA", "SSA", "VMD", "ATrous", "Denoise", "EBayes", "Layer", "LearnableSSA",
+    "LearnableWavelet",
 ]  # fmt: skip

@@ -9,6 +9,7 @@ from torchhydro.config.parts import LayerConfig
 from torchhydro.config.schema import ModelConfig
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.layers.base import Layer
+from torchhydro.layers.learnable_ssa import LearnableSSA
 
 
 class ChainStep(nn.Module):
@@ -16,6 +17,7 @@ class ChainStep(nn.Module):
 
     def __init__(self, config: LayerConfig, incoming: list[str], must_add_up: bool) -> None:
         super().__init__()
+        self.config, self.incoming = config, incoming
         self.layer: Layer = config.load_class()(**config.settings)
         parts = self.layer.names
         self.add_remainder = must_add_up and parts is not None and not self.layer.additive
@@ -47,8 +49,26 @@ class ChainStep(nn.Module):
                 remainder = (signal - result.sum(-2)).unsqueeze(-2)
                 result = torch.cat([result[..., :-1, :], remainder, result[..., -1:, :]], dim=-2)
             pieces[position] = result
+        return self.joined(pieces)
+
+    def joined(self, pieces: list[Tensor]) -> Tensor:
         stack = torch.cat(pieces, dim=-2) if len(pieces) > 1 else pieces[0]
         return stack[..., self.keep, :] if self.keep else stack
+
+
+class _Weighing(ChainStep):
+    """A `LearnableSSA` step that is given the components which its `decomposition` has already made."""
+
+    def __init__(self, step: ChainStep, layer: LearnableSSA) -> None:
+        super().__init__(step.config, step.incoming, must_add_up=False)
+        self.layer: LearnableSSA = layer
+        fixed = {"type": "ssa", "window": layer.window, "groups": layer.components.groups, "components": self.acts_on}
+        self.decomposition = ChainStep(LayerConfig.model_validate(fixed), step.incoming, must_add_up=False)
+
+    def forward(self, stack: Tensor, stream: bool = False) -> Tensor:
+        sizes = [self.layer.rank + 1 if at in self.acts_on else 1 for at in range(len(self.incoming))]
+        pieces = enumerate(stack.split(sizes, dim=-2))
+        return self.joined([self.layer.weigh(piece) if at in self.acts_on else piece for at, piece in pieces])
 
 
 class Chain(nn.Module):
@@ -66,10 +86,17 @@ class Chain(nn.Module):
             (at for at, link in enumerate(links) if any(one.requires_grad for one in link.parameters())), len(links)
         )
         self.frozen, self.learning = links[:first_learning], links[first_learning:]
+        if self.learning and isinstance(layer := self.learning[0].layer, LearnableSSA):
+            self.learning[0] = weighing = _Weighing(self.learning[0], layer)
+            self.frozen.append(weighing.decomposition)
 
     @property
     def layers(self) -> list[Layer]:
         return [link.layer for link in [*self.frozen, *self.learning]]
+
+    def steps_read(self, wanted: int, window: int) -> int:
+        """How many steps of the frozen layers' output it takes to give the newest `wanted` steps of the chain's."""
+        return wanted if all(isinstance(link, _Weighing) for link in self.learning) else window
 
     def forward(self, signal: Tensor) -> Tensor:
         return through([*self.frozen, *self.learning], signal.unsqueeze(-2))

@@ -35,6 +35,7 @@ _CUSHION = 2.0
 _TRUSTED_DAYS = 850
 _STRAY_SHARE = 0.02
 _STEPS_PER_LOOKBACK = 350
+_STEPS_PER_REMEMBERED = 20
 
 
 def resolve(config: Config, training: Rivers, base: Config | None = None) -> Config:
@@ -68,6 +69,7 @@ def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str,
         "model.blend": "auto" if is_neural and config.model.output != "level" else 0.0,
         "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if is_neural else _CUSHION,
         "model.moves": None,
+        "model.memory": 0,
         "model.window": None,
         "training.refit": config.protocol == "causal",
     }
@@ -228,10 +230,17 @@ def _model_choices(config: Config, choices: dict[str, Any], head: Head, steps: i
 
     lags = max([choices["data.lags"], *(entry["lags"] + entry["known_ahead"] for entry in choices["data.inputs"])])
     lookback = total_lookback(chain.layers)
+    usual_window = min(_WINDOW, steps // 2)
+    memory = model.memory or 0
+    if config.model.memory is None:
+        # Each step remembered costs a training row, and a head's own wish must not outgrow the window.
+        room = model.window or (usual_window if lookback is None else steps)
+        memory = max(0, min(memory, steps // _STEPS_PER_REMEMBERED, room - lags - (lookback or 0)))
+    lags += memory
     shortest = max([lags, *(layer.shortest for layer in chain.layers)])
     moves = model.moves if model.moves is not None else _MOVES if model.output == "change" else 0
     shortest = max(shortest, moves + 1, AR_ORDER if model.blend else 1)
-    window = model.window or max(shortest, min(_WINDOW, steps // 2) if lookback is None else lookback + lags)
+    window = model.window or max(shortest, usual_window if lookback is None else lookback + lags)
     if window < shortest:
         raise TorchHydroError(
             f"model.window = {window} is too short for these layers and lags. Make it {shortest} or more."
@@ -240,4 +249,4 @@ def _model_choices(config: Config, choices: dict[str, Any], head: Head, steps: i
         log.warning(
             "The filters and lags span %d steps, so model.window = %d cuts them short.", lookback + lags, window
         )
-    return {"model.combine": combine, "model.window": window, "model.moves": moves}
+    return {"model.combine": combine, "model.window": window, "model.moves": moves, "model.memory": memory}

@@ -22,7 +22,7 @@ from torchhydro.model.features import Batch, season_features
 from torchhydro.model.fitted import Model
 from torchhydro.model.traced import Traced
 
-_LAYERS = ("modwt", "modwt_mra", "dwt", "atrous", "learnable_wavelet", "denoise", "ebayes", "ssa")
+_LAYERS = ("modwt", "modwt_mra", "dwt", "atrous", "learnable_wavelet", "denoise", "ebayes", "ssa", "learnable_ssa")
 _HEADS = ("mlp", "lstm", "linear")
 _SCALER_NUMBERS = ("floor", "knee", "centre", "spread")
 _CALIBRATION = [field.name for field in fields(Calibration)]

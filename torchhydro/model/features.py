@@ -62,7 +62,7 @@ class Features:
         self, panel: Panel, origins: np.ndarray, chain: Chain, config: Config, dtype: torch.dtype, compact: bool = False
     ) -> None:
         self.panel, self._dtype = panel, dtype
-        layout, links = panel.layout, chain.frozen
+        layout, links, memory = panel.layout, chain.frozen, config.model.memory or 0
         served = [(span, origins[rows.start], origins[rows.stop - 1] + 1) for span, rows in panel.by_river(origins)]
         small = torch.float16 if compact and dtype == torch.float32 else dtype
         self._context = _context(panel, served, config, small)
@@ -71,9 +71,9 @@ class Features:
         self._tables: list[_Streams | _Windows] = []
         lookback = total_lookback([link.layer for link in links])
         keys = [getattr(link.layer, "cache_key", None) for link in links]
-        recipe = ((config.model.layers or [])[: len(links)], config.model.combine == "joint", dtype, keys)
+        recipe = ([link.config for link in links], config.model.combine == "joint", dtype, keys)
         for at, column in enumerate(layout.columns):
-            values, steps = panel.scaled(at), layout.window if chain.learning else column.lags
+            values, steps = panel.scaled(at), chain.steps_read(column.lags + memory, layout.window)
             if column.later:
                 # These pass no layer, since most layers would spread a value over the steps before it.
                 self._later.append(torch.tensor(values, dtype=dtype).unfold(0, layout.horizon, 1))

@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import fields
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from torchhydro import registry
 from torchhydro.config.text import to_yaml
 from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
+from torchhydro.layers._filters import scaling_taps
+from torchhydro.layers.learnable_wavelet import turn_from_d4_to_haar
 from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.utils.folders import replacing
 
-# Format 1 has no checksum of model.json and no pretrained part.
-FORMAT = 2
+# Format 1 has no checksum of model.json and no pretrained part. For format 2, see `_upgrade`.
+FORMAT = 3
 _INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PACKAGES = ("torchhydro-forecast", "torch", "pytorch-lightning", "numpy", "pandas")
 
@@ -85,6 +88,7 @@ def read_model(folder: Path) -> Model:
         if checked and description["checksum"] != _checksum(description):
             raise ValueError("checksum")
         custom = _custom_parts(description["config"]["model"], folder)
+        turned = _upgrade(description["config"]["model"]) if description["format"] < 3 else []
         with torch.random.fork_rng(devices=[]):
             model = Model.untrained(ModelSpec.model_validate(description))
         part = "model.safetensors"
@@ -92,6 +96,8 @@ def read_model(folder: Path) -> Model:
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
             raise ValueError("checksum")
         _restore(model, safetensors.torch.load(weights))
+        for encoder, at in product(model.network.encoders, turned):
+            encoder.chain.links[at].layer.turn.data += turn_from_d4_to_haar()
     except _CannotOpenError:
         raise
     except (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, safetensors.SafetensorError) as error:
@@ -111,6 +117,21 @@ def read_model(folder: Path) -> Model:
 
 class _CannotOpenError(TorchHydroError):
     """The run is whole, but this installation lacks something."""
+
+
+def _upgrade(model: dict[str, Any]) -> list[int]:
+    """Rewrite the `model` section of format 1 or 2, and return the positions of the layers whose angle must follow.
+
+    There an LSTM's forecast is linear in its state. A learnable Haar is an orthogonal filter of four taps, as d4 is.
+    """
+    if model["head"]["type"] == "lstm":
+        model["head"]["perceptrons"], model["memory"] = 0, 0
+    turned = []
+    for at, layer in enumerate(model["layers"]):
+        if layer["type"] == "learnable_wavelet" and len(scaling_taps(layer["wavelet"])) == 2:
+            layer["wavelet"] = "d4"
+            turned.append(at)
+    return turned
 
 
 def _custom_parts(model: dict[str, Any], folder: Path) -> list[str]:

@@ -1,5 +1,6 @@
 """Layers and heads as one module, from a batch to the heads' raw output."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -19,16 +20,29 @@ def make_chain(config: Config) -> Chain:
     return Chain(config.model, config.model.head.load_class().differentiable and config.protocol == "causal")
 
 
+def _block_means(memory: int, lags: int) -> Tensor:
+    """`(memory + lags, step)`: averages over blocks that shorten towards the present, then each lag as it is."""
+    ages = [memory]
+    while ages[-1]:
+        ages.append(ages[-1] * 3 // 5)
+    blocks = [torch.full((older - newer, 1), 1 / (older - newer)) for older, newer in pairwise(ages)]
+    return torch.block_diag(*blocks, torch.eye(lags))
+
+
 class Encoder(nn.Module):
     """One column's way to the head: the layers that learn, then the lags, merged, chosen, summed and standardized."""
 
+    blocks: Tensor | None
     centre: Tensor
     spread: Tensor
 
     def __init__(self, config: Config, lags: int, chosen: list[int] | None) -> None:
         super().__init__()
         self.chain = make_chain(config)
+        memory = config.model.memory
+        self.register_buffer("blocks", _block_means(memory, lags) if memory else None, persistent=False)
         self.lags = lags
+        self.steps = lags if self.blocks is None else self.blocks.shape[1]
         self.chosen = chosen
         self.merges = config.model.merge_details and len(self.chain.names) > 2
         self.sums = config.model.combine == "sum"
@@ -39,7 +53,8 @@ class Encoder(nn.Module):
         self.register_buffer("spread", torch.ones(self.width, 1))
 
     def candidates(self, stack: Tensor) -> Tensor:
-        stack = through(self.chain.learning, stack)[..., -self.lags :]
+        stack = through(self.chain.learning, stack)
+        stack = stack[..., -self.lags :] if self.blocks is None else stack[..., -len(self.blocks) :] @ self.blocks
         return torch.cat([stack[:, :-1].sum(1, keepdim=True), stack[:, -1:]], dim=1) if self.merges else stack
 
     def components(self, stack: Tensor) -> Tensor:
@@ -98,7 +113,7 @@ class Network(nn.Module):
         descriptors = 0 if self.rivers is None else _RIVER_FEATURES
         features = context + descriptors
         for encoder in encoders:
-            features += encoder.width // self.groups * (1 if self.sequence else encoder.lags)
+            features += encoder.width // self.groups * (1 if self.sequence else encoder.steps)
         first_lead = [0] * (features - len(later) - descriptors) + later + [0] * descriptors
         self.register_buffer("first_lead", torch.tensor(first_lead), persistent=False)
         self.register_buffer("memory", torch.zeros(features), persistent=bool(later))
@@ -113,7 +128,7 @@ class Network(nn.Module):
 
     @property
     def needs_gradients(self) -> bool:
-        return self.has_neural_head or bool(self.encoders[0].chain.learning)
+        return self.has_neural_head or any(weight.requires_grad for weight in self.encoders.parameters())
 
     def heads_of(self, river: int, view: int = 0) -> list[Any]:
         first = 0 if self.has_neural_head else (river * self.views + view) * self.groups

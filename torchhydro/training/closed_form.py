@@ -33,6 +33,7 @@ def select_components(model: Model, features: Features, training: Examples) -> l
     chosen = []
     for at, encoder in enumerate(model.network.encoders):
         lagged = torch.cat([encoder.candidates(features.batch(chunk).stacks[at]) for chunk in _chunks(origins)])
+        lagged = lagged[..., -encoder.lags :]
         chosen.append(choose_components(lagged.numpy(), next_value, settings.select, settings.select_share))
     return chosen
 

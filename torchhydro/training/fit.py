@@ -11,6 +11,7 @@ from torchhydro.model.defaults import steadying_share
 from torchhydro.model.fitted import Model
 from torchhydro.training import blending, closed_form, pretrained_part
 from torchhydro.training.calibration import calibrate
+from torchhydro.training.learnable_layers import keep_if_better
 from torchhydro.training.options import TrainerOptions
 from torchhydro.training.prepared import PreparedData, prepare_data, seeded, solve_heads
 
@@ -29,6 +30,9 @@ def fit(config: Config, rivers: Rivers, base: Model | None, options: TrainerOpti
         data = prepare_data(config, rivers, base)
         model, starting_weights = data.model, deepcopy(data.model.network.state_dict())
         epochs = _train_network(data, options)
+        # The caller's callbacks and logger follow the run in which the layers learn.
+        unwatched = TrainerOptions(arguments=options.arguments)
+        epochs = keep_if_better(data, epochs, starting_weights, lambda: _train_network(data, unwatched))
         fitted = finish_on_validation(data)
         if model.config.training.refit and len(data.validation):
             model.network.load_state_dict(starting_weights)

@@ -86,7 +86,7 @@ def _callbacks(module: ForecastModule, options: TrainerOptions, validates: bool)
 def _work_per_batch(batches: RiverDataModule) -> int:
     """Roughly the multiply-adds. A head that reads a sequence uses its weights at every step."""
     network = batches.prepared.model.network
-    steps = max(encoder.lags for encoder in network.encoders) if network.sequence else 1
+    steps = max(encoder.steps for encoder in network.encoders) if network.sequence else 1
     weights = sum(weight.numel() for head in network.heads_of(0) for weight in head.parameters())
     return min(batches.batch_size, len(batches.prepared.training)) * steps * weights
 

@@ -1,0 +1,52 @@
+"""Layers keep what they have learnt only if validation prefers it to their starting values."""
+
+import logging
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch.nn.functional import huber_loss
+
+from torchhydro.training.examples import Batches
+from torchhydro.training.prepared import PreparedData
+
+log = logging.getLogger("torchhydro")
+
+# Another seed moves the validation loss by about this share.
+_LEAST_GAIN = 0.01
+_ROWS_PER_BATCH = 2048
+
+
+def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, Any], train: Callable[[], int]) -> int:
+    """Train again with the layers held still, leave the better network in the model, and return its epochs.
+
+    The network has just been trained for `epochs`. If the layers lose they stay held, for the refit too.
+    """
+    network = data.model.network
+    learning = [weight for weight in network.encoders.parameters() if weight.requires_grad]
+    # Fine-tuning already counts its starting weights among the candidates.
+    if not learning or not len(data.validation) or data.model.config.training.start_from:
+        return epochs
+    learnt, learnt_loss = deepcopy(network.state_dict()), _validation_loss(data)
+    network.load_state_dict(starting_weights)
+    for weight in learning:
+        weight.requires_grad_(False)
+    held_epochs = train()
+    if learnt_loss >= (1 - _LEAST_GAIN) * _validation_loss(data):
+        log.info("The learnable layers keep their starting values, because learning gained nothing on validation.")
+        return held_epochs
+    network.load_state_dict(learnt)
+    for weight in learning:
+        weight.requires_grad_(True)
+    return epochs
+
+
+@torch.no_grad()
+def _validation_loss(data: PreparedData) -> float:
+    """Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
+    settings, total = data.model.config.training, 0.0
+    for batch in Batches(data.features, data.validation.thinned(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH):
+        error = (data.model.network(batch.features) - batch.target) * batch.weight.sqrt()
+        total += float(huber_loss(error, torch.zeros_like(error), reduction="sum", delta=settings.huber))
+    return total
