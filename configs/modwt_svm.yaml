@@ -7,8 +7,10 @@ data:
   known_ahead: true  # the paper gives its models each upstream gauge on the day being forecast
   scaling: minmax
 split: {validation: 0.11, test: 0.33}
+flow_cuts: [0, 1]  # low, middle and high water part at the mean and a standard deviation above it
 model:
-  layers: [{type: modwt_mra, wavelet: c12, levels: 3, boundary: periodic}]
+  # A mirrored edge, as the DWT has: a periodic one would join a window's newest value to its oldest.
+  layers: [{type: modwt_mra, wavelet: c12, levels: 3, boundary: symmetric}]
   head: {type: exact_svr, C: 10, gamma: 0.001, epsilon: 0.001}
   output: level
   season: false
@@ -29,6 +31,7 @@ compare:
     model.layers.0.wavelet: [d6, d12, d18, s6, s12, s18, c6, c12, c18]
   models:
     MODWT-SVM: {}
+    MODWT-SVR: {model.head: svr}  # the differentiable head, which is not in the paper
     DWT-SVM:
       model.layers: &dwt [{type: dwt, wavelet: c12, levels: 3}]
     SVM:

@@ -20,4 +20,4 @@ compare:
       model.window: null
     AR(5):
       <<: *plain
-      model.head: {type: ar, order: 5}
+      model.head: {type: ar, order: 5, intercept: false}  # the paper's Table 6 has five coefficients, and no constant

@@ -23,6 +23,7 @@ compare:
   reference: SVM
   models:
     SSA-VMD-EBT-SVM: {}
+    SSA-VMD-EBT-SVR: {model.head: svr}  # the differentiable head, which is not in the paper
     SSA-VMD-SVM: {model.layers: [*ssa, *vmd]}
     VMD-SVM: {model.layers: [*vmd]}
     EEMD-SVM: {model.layers: [&eemd {type: eemd, modes: 6, trials: 30}]}

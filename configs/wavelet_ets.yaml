@@ -1,5 +1,5 @@
-# Wavelet exponential smoothing for daily flow; wavelet_ets_monthly is the same study's other step.
-# Departures from the paper are in docs/studies.md.
+# Wavelet exponential smoothing for daily flow: Nourani et al., Complexity 2021, 6611848. wavelet_ets_monthly is the
+# same study by the month. Departures from the paper are in docs/studies.md.
 data:
   example: shenandoah
   inputs: []
@@ -16,6 +16,8 @@ parallel: {workers: auto}
 
 compare:
   reference: ETS
+  grid:
+    model.layers.0.levels: [2, 3, 4, 5, 6, 7, 8]
   models:
     WES2: {}
     WES1:

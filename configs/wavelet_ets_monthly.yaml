@@ -1,5 +1,5 @@
-# Wavelet exponential smoothing for monthly flow; wavelet_ets is the same study by the day.
-# Departures from the paper are in docs/studies.md.
+# Wavelet exponential smoothing for monthly flow: Nourani et al., Complexity 2021, 6611848. wavelet_ets is the same
+# study by the day. Departures from the paper are in docs/studies.md.
 data:
   example: johns_creek
   resample: monthly
@@ -17,6 +17,8 @@ parallel: {workers: auto}
 
 compare:
   reference: ETS
+  grid:
+    model.layers.0.levels: [2, 3, 4, 5]
   models:
     WES2: {}
     WES1:

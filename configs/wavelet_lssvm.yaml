@@ -10,7 +10,7 @@ model:
   layers: [{type: dwt, wavelet: db4, levels: 3}]
   window: 32
   select: correlation
-  select_share: 0.3
+  select_share: 0.1  # on the paper's Table 3 this drops D1 alone, as the paper does
   combine: sum
   head: {type: lssvm, C: 10, gamma: 1}  # the paper's gamma, and 1 over its sigma squared
   output: level
@@ -32,6 +32,7 @@ compare:
     data.lags: [1, 2, 3, 4, 5, 6]
   models:
     WLSSVM: {}
+    WSVR: {model.head: svr}  # the differentiable head, which is not in the paper
     LSSVM: &plain
       model.layers: []
       model.window: null

@@ -51,7 +51,7 @@ def cells(entry: dict[str, Any], reference: str) -> list[str]:
     variant = " ".join(word.partition("=")[2] for word in entry["name"].removeprefix(entry["family"]).split())
     low, high = (number(entry["difference"][end], ratio=True) for end in ("low", "high"))
     return [
-        number(entry["test"]["nse"], ratio=True) + f" ({variant})" * bool(variant),
+        number(entry["test"]["nse"], ratio=True) + (f" ({variant})" if variant else ""),
         "reference" if entry["name"] == reference else f"{low} to {high}",
     ]
 

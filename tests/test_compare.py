@@ -3,6 +3,7 @@ import operator
 import os
 import socket
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from torchhydro import Forecaster
 from torchhydro.config import load_config
 from torchhydro.config.compare import ParallelConfig
 from torchhydro.evaluation.bootstrap import difference_interval
+from torchhydro.report.document import Table
+from torchhydro.report.pages.page import read_document
+from torchhydro.report.views import Wanted
 from torchhydro.workflows.candidates import RecordCache, candidates
 from torchhydro.workflows.parallel import Failure, each_result
 
@@ -218,3 +222,35 @@ def test_a_scheduler_that_does_not_answer_is_named(cli, monkeypatch, tmp_path):
     assert outcome.code == 1
     assert "No Dask scheduler answers" in outcome.err
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_report_has_training_scores_water_levels_a_scatter_plot_per_model_and_the_autocorrelation(compare, river):
+    found, models, _ = compare("compare.models=[linear,ar]", "compare.grid.data.lags=[2,3]", "flow_cuts=[0,1]")
+    ar = Forecaster(None, [*SETTINGS[:2], "model.head=ar", "data.lags=2"]).fit()
+    learnt = ar.hindcast(start=river().index[0], end=found["scored"]["validation"][0])
+    assert models["ar lags=2"]["training"]["n"] == len(learnt)
+    assert models["ar lags=2"]["training"]["nse"] == pytest.approx(nse(learnt["predicted"], learnt["observed"]))
+
+    anomaly = river()["flow"][lambda flow: flow.index < found["scored"]["test"][0]].to_numpy()
+    anomaly = anomaly - anomaly.mean()
+    (correlations,) = found["autocorrelation"].values()
+    assert correlations["r"][3] == pytest.approx(anomaly[3:] @ anomaly[:-3] / (anomaly @ anomaly), abs=1e-4)
+
+    Path("out/versions.json").write_text("{}")
+    page = read_document(Path("out"), Wanted())
+    best = [
+        max((entry for entry in models.values() if entry["family"] == family), key=lambda e: e["validation"]["nse"])
+        for family in ("linear", "ar", "persistence")
+    ]
+    titles = {f"{entry['rank']} {entry['name']}": entry for entry in best}
+    assert {chart.title for chart in page.charts if chart.name.startswith("scatter")} == set(titles)
+    assert "autocorrelation" in [chart.name for chart in page.charts]
+    tables = {block.title: block for section in page.sections for block in section.blocks if isinstance(block, Table)}
+    levels = tables["Low, middle and high water"]
+    rows = pd.read_csv("out/predictions.csv")
+    for row in levels.rows:
+        own = rows[rows["model"] == titles[row[0]]["name"]]
+        high = own[own["observed"] > own["observed"].mean() + own["observed"].std(ddof=0)]
+        shown = float(row[levels.header.index("high NSE")])
+        assert shown == pytest.approx(nse(high["predicted"], high["observed"]), abs=1e-3)
+    assert len(tables["Training beside test"].rows) == 3

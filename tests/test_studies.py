@@ -2,15 +2,20 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
+from torchhydro import Forecaster
 from torchhydro.config import load_config
+from torchhydro.data.selection import choose_components
 from torchhydro.workflows.candidates import RecordCache, candidates
 
 PAPERS = {
-    "modwt_svm": "MODWT-SVM DWT-SVM SVM MODWT-MLP DWT-MLP MLP",
-    "wavelet_lssvm": "WLSSVM LSSVM WR LR",
+    "modwt_svm": "MODWT-SVM MODWT-SVR DWT-SVM SVM MODWT-MLP DWT-MLP MLP",
+    "wavelet_lssvm": "WLSSVM WSVR LSSVM WR LR",
     "spa_denoising": "SPA-SFW SPA-SF AR(5)",
-    "ssa_vmd_ebt_svm": "SSA-VMD-EBT-SVM SSA-VMD-SVM VMD-SVM SSA-EMD-SVM EMD-SVM SSA-EEMD-SVM EEMD-SVM",
+    "ssa_vmd_ebt_svm": (
+        "SSA-VMD-EBT-SVM SSA-VMD-EBT-SVR SSA-VMD-SVM VMD-SVM SSA-EMD-SVM EMD-SVM SSA-EEMD-SVM EEMD-SVM"
+    ),
     "wavelet_ets": "WES2 WES1 ETS ARIMA WANN ANN",
     "wavelet_ets_monthly": "WES2 WES1 ETS SARIMA WANN ANN",
 }
@@ -36,6 +41,8 @@ def quick(study, models):
     settings = [*SHRUNK[study][1], "parallel.workers=1"]
     if study == "modwt_svm":
         settings.append("compare.grid.model.layers.0.wavelet=[c12]")
+    if study.startswith("wavelet_ets"):
+        settings.append("compare.grid.model.layers.0.levels=[2]")
     for name in models:
         if name.endswith(("MLP", "ANN")):
             settings.append(f"compare.models.{name}.training.epochs=2")
@@ -88,3 +95,35 @@ def test_wavelet_smoothing_beats_plain_smoothing_only_by_looking_ahead(cli, tmp_
     assert outcome.code == 0, outcome.err
     found = json.loads((tmp_path / "out/audit.json").read_text())
     assert found["causal"]["nse"] < found["no_decomposition"]["nse"] < found["whole_series"]["nse"]
+
+
+def test_the_newest_smooth_of_the_first_study_owes_nothing_to_the_oldest_half_of_its_window():
+    (layer,) = load_config("modwt_svm").model.layers
+    weights = layer.load_class()(**layer.settings)(torch.eye(256, dtype=torch.float64))[:, -1, -1]
+    assert weights.sum() == pytest.approx(1)
+    assert weights[:128].abs().sum() < 1e-9
+
+
+@pytest.mark.parametrize("table_3", [(0.040, 0.156, 0.804, 0.525), (0.047, 0.233, 0.871, 0.305)])
+def test_the_lssvm_study_drops_d1_alone_on_the_correlations_of_its_paper(table_3):
+    target, noise = np.tile([1.0, -1, 1, -1], 10), np.tile([1.0, 1, -1, -1], 10)
+    components = np.stack([r * target + np.sqrt(1 - r**2) * noise for r in table_3], axis=1)[..., None]
+    share = load_config("wavelet_lssvm").model.select_share
+    assert choose_components(components, target, "correlation", share) == [1, 2, 3]
+
+
+def test_the_ar_of_the_set_pair_study_is_least_squares_through_the_origin(river):
+    record = river(200)[["flow"]]
+    head = load_config("spa_denoising").compare.models["AR(5)"]["model.head"]
+    model = Forecaster(None, {"model.head": head, "split.validation": 0, "split.test": record.index[150]}).fit(record)
+    windows = np.lib.stride_tricks.sliding_window_view(record["flow"].to_numpy(), 6)
+    slopes = np.linalg.lstsq(windows[:145, :5], windows[:145, 5])[0]
+    np.testing.assert_allclose(model.hindcast(record)["predicted"], windows[145:, :5] @ slopes, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("study", "deepest"), [("wavelet_ets", 8), ("wavelet_ets_monthly", 5)])
+def test_the_smoothing_study_searches_the_levels_of_its_paper(study, deepest):
+    models = candidates(RecordCache(load_config(study)))
+    for family in ("WES1", "WES2", "WANN"):
+        levels = [model.changes["model.layers.0.levels"] for model in models if model.family == family]
+        assert levels == list(range(2, deepest + 1))

@@ -68,6 +68,7 @@ def test_a_package_trains_tunes_on_two_workers_and_predicts_from_the_command_lin
         "tune",
         *MODEL,
         "tune.trials=4",
+        "tune.finalists=1",
         "tune.space={model.layers: default, model.head.hidden: [4, 8]}",
         "out=sweep",
     ]

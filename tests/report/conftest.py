@@ -64,7 +64,12 @@ def results(tmp_path_factory, river, awkward):
         "comparison": ["compare", "horizon=2", "compare.models=[linear,ar,climatology]"],
         "audit": ["audit", "model.layers=[dwt]"],
         "backtest": ["backtest", "backtest.folds=3"],
-        "sweep": ["tune", "tune.trials=6", "tune.space={data.lags: {low: 1, high: 9}, model.moves: [1, 3]}"],
+        "sweep": [
+            "tune",
+            "tune.trials=6",
+            "tune.finalists=1",
+            "tune.space={data.lags: {low: 1, high: 9}, model.moves: [1, 3]}",
+        ],
     }
 
     def result(kind):

@@ -103,7 +103,7 @@ def test_a_backtest_shows_each_fold(results, page):
 def test_a_sweep_shows_its_search_and_leaves_two_plots(results, page):
     folder = results("sweep")
     best = page(folder).mark("history", "best so far")["y"][-1]
-    assert best == pytest.approx(read(folder, "sweep.json")["best_value"], rel=1e-4)
+    assert best == pytest.approx(pd.read_csv(folder / "trials.csv")["value"].max(), rel=1e-4)
     assert {"hydrograph", "importance"} < page(folder).names
     for name in ("history.png", "importance.png"):
         assert (folder / name).read_bytes().startswith(b"\x89PNG")

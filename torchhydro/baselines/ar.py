@@ -2,27 +2,42 @@
 
 from typing import Any, ClassVar
 
+import torch
+from torch import Tensor
+
 from torchhydro.baselines.common import plain
 from torchhydro.heads.linear import Linear
 from torchhydro.settings import Count, SearchSpace, checked
 
 
 class AR(Linear):
-    """Least squares on the latest values, with an intercept and one equation per lead.
+    """Least squares on the latest values, with one equation per lead.
 
     Args:
         features: The width of its input.
         outputs: The number of leads.
         order: How many of the latest values to use, unless data.lags is given.
+        intercept: Fit a constant too. Without one, the forecast is a weighted sum of the latest values as observed.
     """
 
     search_space: ClassVar[SearchSpace] = {"order": {"low": 1, "high": 30}}
     univariate = True
 
     @checked
-    def __init__(self, features: int, outputs: int, order: Count = 7) -> None:
+    def __init__(self, features: int, outputs: int, order: Count = 7, intercept: bool = True) -> None:
         super().__init__(features, outputs, penalty=0.0)
         self.order = order
+        self.intercept = intercept
+
+    @torch.no_grad()
+    def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
+        if not self.intercept:
+            # With each row's mirror image added, every mean is zero and the slopes are those through the origin.
+            x, target, weight = torch.cat([x, -x]), torch.cat([target, -target]), torch.cat([weight, weight])
+        super().solve(x, target, weight)
 
     def config_defaults(self) -> dict[str, Any]:
-        return {**plain("standard"), "data.lags": self.order}
+        if self.intercept:
+            return {**plain("standard"), "data.lags": self.order}
+        # Centring the values would bring a constant back.
+        return {**plain("none"), "data.lags": self.order, "model.standardize": False}

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.evaluation.bootstrap import difference_interval
+from torchhydro.evaluation.scores import score
 from torchhydro.evaluation.summary import Scores, summarise
 
 _ROW = ["series", "origin", "lead"]
+_FEWEST_FOR_CORRELATION = 8
 
 
 def on_common_rows(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -36,6 +38,28 @@ def model_scores(table: pd.DataFrame, cuts: tuple[float, float] | None) -> Score
     parts = {key: {name: part["model"] for name, part in summary[key].items()} for key in ("by_lead", "by_flow")}
     coverage = summary.get("interval", {}).get("coverage")
     return summary["model"] | _numbers(spreads.median()) | {"coverage": coverage, **parts, "by_series": by_series}
+
+
+def overall_scores(table: pd.DataFrame) -> Scores | None:
+    """The model's scores over all leads; with many rivers, their medians, and `n` their sum."""
+    if table.empty:
+        return None
+    rivers = [
+        score(rows["observed"], rows["predicted"], rows["persistence"], thresholds=())
+        for _, rows in table.groupby("series", sort=False)
+    ]
+    return _numbers(pd.DataFrame(rivers, dtype=float).median()) | {"n": len(table)}
+
+
+def autocorrelation(values: np.ndarray, longest: int) -> dict[str, Any] | None:
+    """`r` from lag 0 to `longest` or a quarter of the record, and the `band` that holds 95% of white noise's."""
+    from statsmodels.tsa.stattools import acf
+
+    known = values[~np.isnan(values)]
+    if len(known) < _FEWEST_FOR_CORRELATION or not np.ptp(known):
+        return None
+    r = acf(values, nlags=min(longest, len(known) // 4), missing="conservative")
+    return {"r": r.round(4).tolist(), "band": round(1.96 / np.sqrt(len(known)), 4)}
 
 
 def nse_difference(table: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:

@@ -2,14 +2,17 @@
 
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.data.calendar import step_days
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.comparison import model_scores, nse_difference, on_common_rows, span
+from torchhydro.evaluation.comparison import autocorrelation, model_scores, nse_difference, on_common_rows, span
 from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
@@ -23,6 +26,7 @@ from torchhydro.workflows.parallel import Failure
 log = logging.getLogger("torchhydro")
 
 Entry = dict[str, Any]
+_FEWEST_LAGS, _MOST_LAGS = 36, 730
 NO_TEST_ROWS = Failure("Gaps leave it no forecast in the test period. Raise data.max_gap, or drop sparse inputs.")
 
 
@@ -44,6 +48,7 @@ def compare(config: ConfigSource = None, data: Any = None, overrides: Overrides 
     records = RecordCache(config, data)
     models = {candidate.name: candidate for candidate in candidates(records)}
     jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
+    jobs = [replace(job, scores_training=True) for job in jobs]
     with staged(destination.path, config.overwrite, identity="compare") as folder:
         results = dict(zip(models, run_jobs(jobs, config, folder), strict=True))
         done, failures = _sorted_out(results)
@@ -51,6 +56,7 @@ def compare(config: ConfigSource = None, data: Any = None, overrides: Overrides 
         entries = [_entry(models[name], done[name], validations[name], tests[name]) for name in done]
         comparison = heading(records, done, tests, validations) | _ranked(entries, tests, config.compare.reference)
         comparison["failures"] = [{"name": name, "error": failure.message} for name, failure in failures.items()]
+        comparison["autocorrelation"] = _autocorrelations(records)
 
         write_json(folder / "comparison.json", comparison)
         (folder / "comparison.csv").write_text(plain_text.to_csv(table := _flat(comparison)), encoding="utf-8")
@@ -133,9 +139,17 @@ def _entry(model: Candidate, result: Forecasts, validation: pd.DataFrame, test: 
         "protocol": config.protocol,
         "changes": model.changes,
         "fitted": result.fitted,
+        "training": result.training,
         "validation": model_scores(validation, config.flow_cuts),
         "test": model_scores(test, config.flow_cuts),
     }
+
+
+def _autocorrelations(records: RecordCache) -> dict[str, Any]:
+    """Of each river's target before the test period, over about two years, which shows the seasons."""
+    longest = int(np.clip(2 * 365.25 / step_days(records.rivers.step), _FEWEST_LAGS, _MOST_LAGS))
+    frames = records.rivers.before(records.periods.test).frames
+    return {name: autocorrelation(frame.iloc[:, 0].to_numpy(float), longest) for name, frame in frames.items()}
 
 
 def _standing(entry: Entry, period: str) -> tuple[float, float]:
@@ -167,6 +181,7 @@ def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
         | {"reference": comparison["reference"]}
         | {f"difference_{key}": value for key, value in entry["difference"].items()}
         | {key: value for key, value in entry["test"].items() if not isinstance(value, dict)}
+        | {f"training_{key}": (entry["training"] or {}).get(key) for key in ("nse", "rmse", "mae")}
         | {"error": None}
         for entry in comparison["models"]
     ]

@@ -6,7 +6,7 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import BytesIO
 from pathlib import Path
 from threading import Lock
@@ -24,8 +24,11 @@ from torchhydro.config import Config
 from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import MachineError, TorchHydroError
+from torchhydro.evaluation.comparison import overall_scores
+from torchhydro.evaluation.summary import Scores
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
+from torchhydro.model.tables import forecast_table
 from torchhydro.training.fit import fit
 from torchhydro.training.memory import enough_memory
 from torchhydro.utils.folders import kept_folder, replacing
@@ -48,6 +51,7 @@ class Job:
     """The model to fine-tune."""
     until: pd.Timestamp | None = None
     """Forecasts stop before this time."""
+    scores_training: bool = False
 
     def file_name(self) -> str:
         """Made from all that decides the result, so a kept result is never taken for another job's."""
@@ -64,9 +68,12 @@ class Forecasts:
     fitted: list[dict[str, Any]]
     """What each head chose, such as an ARIMA order."""
     notes: list[str]
+    training: Scores | None = None
+    """The scores of the training period, if the job asked for them. Its forecasts would take much memory."""
 
     def keep(self, path: Path) -> None:
         facts = {"config": self.config.model_dump(mode="json"), "fitted": self.fitted, "notes": self.notes}
+        facts["training"] = self.training
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as draft, ZipFile(draft, "w") as archive:
             archive.writestr("facts.json", json.dumps(facts))
@@ -81,7 +88,8 @@ class Forecasts:
             with ZipFile(path) as archive:
                 facts = json.loads(archive.read("facts.json"))
                 validation, test = (pd.read_feather(BytesIO(archive.read(period))) for period in _PERIODS)
-            return cls(Config.from_mapping(facts["config"]), validation, test, facts["fitted"], facts["notes"])
+            config = Config.from_mapping(facts["config"])
+            return cls(config, validation, test, facts["fitted"], facts["notes"], facts.get("training"))
         except (OSError, ValueError, KeyError, BadZipFile):
             return None
 
@@ -133,8 +141,18 @@ def run_job(job: Job) -> Forecasts:
     with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes, enough_memory(job.config):
         fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
         test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
+        training = _training_scores(fitted.model, job.rivers) if job.scores_training else None
     described = [head.describe() for head in fitted.model.network.heads]
-    return Forecasts(fitted.model.config, fitted.validation, test, described if any(described) else [], notes)
+    return Forecasts(fitted.model.config, fitted.validation, test, described if any(described) else [], notes, training)
+
+
+def _training_scores(model: Model, rivers: Rivers) -> Scores | None:
+    validation, test = (pd.Timestamp(model.spec.periods[period]) for period in _PERIODS)
+    # The record as the fit saw it, whose decomposition is still in the cache.
+    rivers = replace(rivers, frames={name: rivers.frames[name] for name in model.spec.rivers})
+    panel = model.panel(rivers if model.config.protocol == "whole_series" else rivers.before(test))
+    table = forecast_table(model, model.features(panel), panel.origins(None, validation), [], scored_until=validation)
+    return overall_scores(table)
 
 
 @contextmanager

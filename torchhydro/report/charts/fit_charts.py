@@ -23,9 +23,11 @@ from torchhydro.report.text.plain_text import number
 _CURVE_POINTS = 240
 
 
-def scatter(rows: pd.DataFrame, about: str, unit: str | None, most: int) -> Chart:
+def scatter(
+    rows: pd.DataFrame, about: str, unit: str | None, most: int, limits: tuple[float, float] | None = None
+) -> Chart:
     observed, predicted = rows["observed"].to_numpy(), rows["predicted"].to_numpy()
-    limits = padded(observed, predicted)
+    limits = limits or padded(observed, predicted)
     shown, caption = np.arange(len(rows)), "Points under the 1:1 line were forecast too low."
     if len(rows) > most:
         worst = np.argsort(np.abs(predicted - observed))[-most // 4 :]

@@ -26,6 +26,7 @@ from torchhydro.report.charts.chart import (
     thinned,
     with_unit,
 )
+from torchhydro.report.charts.fit_charts import scatter
 from torchhydro.report.charts.hydrograph import spans_decades, with_gaps, zoom_caption
 from torchhydro.report.files import read_forecasts
 from torchhydro.report.views import Views
@@ -33,6 +34,8 @@ from torchhydro.report.views import Views
 _CORRELATIONS = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99)
 _WIDEST_SPREAD = 2.5
 _MOST_LINES = 3
+_FEWEST_DOTS = 100
+_MOST_DOTTED_LAGS = 60
 
 
 def difference_chart(title: str, differences: dict[str, dict[str, Any]], label: str, caption: str) -> Chart:
@@ -129,3 +132,37 @@ def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: 
         spread = Chart("error_boxes", f"Errors{about}", x, [panel], BOX_CAPTION, wide=len(labels) > _MOST_LINES)
         charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in (hydrograph, spread)]
     return charts
+
+
+def scatter_charts(folder: Path, views: Views, labels: dict[str, str], unit: str | None) -> list[Chart]:
+    """Forecast against observed for each model in `labels`, on the same axes unless it overshoots them."""
+    table = read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads, model=list(labels))
+    most_dots = max(2 * views.most_dots // len(labels), _FEWEST_DOTS)
+    charts = []
+    for (river, lead), rows in table.groupby(["series", "lead"], sort=False):
+        # One model that runs wild must not shrink the others to a corner.
+        peaks = rows.groupby("model")["predicted"].agg(["min", "max"])
+        shared = padded(rows["observed"], peaks.median())
+        for at, (name, label) in enumerate(labels.items(), start=1):
+            own = rows[rows["model"] == name]
+            limits = min(shared[0], own["predicted"].min()), max(shared[1], own["predicted"].max())
+            chart = scatter(own, "", unit, most_dots, limits)
+            title, view = label + views.about(river, lead), {"river": river, "lead": str(lead)}
+            charts.append(replace(chart, name=f"scatter_{at}", title=title, view=view))
+    return charts
+
+
+def autocorrelation_chart(found: dict[str, Any], about: str, steps: str) -> Chart:
+    r, band = floats(found["r"]), found["band"]
+    lags = np.arange(len(r))
+    ends = np.array([0, lags[-1]])
+    marks = [
+        Mark("band", ends, [-band, -band], "95% of white noise", FAINT, top=[band, band], opacity=0.6),
+        Mark("line", ends, (0, 0), colour=GREY, size=0.8),
+        Mark("line", lags, r, size=1.8),
+    ]
+    if len(r) <= _MOST_DOTTED_LAGS:
+        marks.append(Mark("dots", lags, r, size=3))
+    caption = "Before the test period. A slow fall means a long memory, and a peak after a year means seasons."
+    plot = Subplot(Axis("correlation", limits=padded(r, [-band, 1])), marks)
+    return Chart("autocorrelation", f"Autocorrelation{about}", Axis(f"lag ({steps})", "count"), [plot], caption, True)

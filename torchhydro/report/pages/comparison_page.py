@@ -1,5 +1,7 @@
 """The report of a comparison."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +9,7 @@ from torchhydro.report.charts import model_charts
 from torchhydro.report.charts.chart import PALETTE, with_unit
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
-from torchhydro.report.pages import score_blocks
+from torchhydro.report.pages import comparison_tables, score_blocks
 from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number, score_cells
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
@@ -17,6 +19,7 @@ from torchhydro.report.views import Views, Wanted
 Entry = dict[str, Any]
 
 _MOST_AT_ONCE = 25
+_MOST_SCATTER_PLOTS = 12
 _MIXED_WARNING = (
     "The models marked whole_series were decomposed together with their future, so their scores include look-ahead "
     "and will not hold in operation."
@@ -32,8 +35,10 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     ranking: list[Block] = [found["verdict"], *_ranking(found, list(models.values()))]
     if failures:
         ranking += [Table("Models that failed", ["model", "why"], failures, words=2)]
+    config, listed = read_config(folder), _best_variants(list(models.values()))
     # One order for every chart, so that a model keeps its colour.
-    foremost = [models[name] for name in dict.fromkeys([leader["name"], found["reference"], *models])]
+    names = [leader["name"], found["reference"], *(entry["name"] for entry in listed), *models]
+    foremost = [models[name] for name in dict.fromkeys(names)]
     differences = {
         f"{entry['rank']} {entry['label']}": entry["difference"]
         for entry in sorted(foremost[:_MOST_AT_ONCE], key=lambda entry: entry["rank"])
@@ -54,6 +59,13 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
     )
     labels = {entry["name"]: entry["label"] for entry in coloured}
     forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"])
+    tables = [
+        *comparison_tables.by_period(listed, found["unit"]),
+        comparison_tables.by_water_level(listed, found["unit"], config.get("flow_cuts")),
+    ]
+    omitted = [f"These are {len(listed)} of the {len(models)}. Of a model's variants, validation chooses one."]
+    plotted = {entry["name"]: f"{entry['rank']} {entry['label']}" for entry in listed[:_MOST_SCATTER_PLOTS]}
+    scatters = model_charts.scatter_charts(folder, views, plotted, found["unit"])
     return Document(
         "Comparison report",
         title_of(found, leader["test"]),
@@ -62,12 +74,42 @@ def comparison_document(folder: Path, wanted: Wanted) -> Document:
         [
             Section("Ranking", [*ranking, *charts]),
             Section("Test period", [*views.notes(), *forecasts]),
+            Section("Model by model", [*(omitted if len(listed) < len(models) else []), *tables, *scatters]),
+            *_record(found, views),
             provenance(folder, "compare", found),
         ],
         banner={"causal": "", "mixed": _MIXED_WARNING}.get(found["protocol"], WHOLE_SERIES_WARNING),
         views=views.options,
-        caveat=perfect_inputs(known_ahead_in(read_config(folder))),
+        caveat=perfect_inputs(known_ahead_in(config)),
     )
+
+
+def _best_variants(models: list[Entry]) -> list[Entry]:
+    """Of each listed model under each protocol, the variant that was best on validation. In order of rank."""
+
+    def validation_nse(entry: Entry) -> float:
+        nse = (entry["validation"] or {}).get("nse")
+        return -math.inf if nse is None else nse
+
+    best: dict[tuple[str, str], Entry] = {}
+    for entry in sorted(models, key=validation_nse, reverse=True):
+        best.setdefault((entry["family"], entry["protocol"]), entry)
+    kept = list(best.values())
+    # A grid over one model makes them all its variants, and those are what the reader wants compared.
+    if len({entry["family"] for entry in models} - {"persistence"}) == 1:
+        kept = models
+    return sorted(kept, key=lambda entry: entry["rank"])[:_MOST_AT_ONCE]
+
+
+def _record(found: dict[str, Any], views: Views) -> list[Section]:
+    charts = [
+        replace(
+            model_charts.autocorrelation_chart(own, views.about(river), step_unit(views.step)), view={"river": river}
+        )
+        for river in views.rivers
+        if (own := found.get("autocorrelation", {}).get(river))
+    ]
+    return [Section("The record", charts)] if charts else []
 
 
 def views_of(found: dict[str, Any], scores: dict[str, Any], wanted: Wanted) -> Views:

@@ -1,5 +1,6 @@
 """A sweep's `sweep.json` in words."""
 
+from textwrap import fill
 from typing import Any
 
 from torchhydro.config.space import label
@@ -8,12 +9,14 @@ from torchhydro.report.text.wording import counted
 
 Sweep = dict[str, Any]
 
+_LINE = 120
+
 
 def sweep_summary(sweep: Sweep) -> str:
     where = "validation" if sweep["folds"] == 1 else f"{sweep['folds']}-fold"
     header, rows = settings_table(sweep)
     return (
-        f"{counted(sweep['trials'], 'trial')}: {states(sweep)}. {what_tuning_gained(sweep)}\n"
+        f"{counted(sweep['trials'], 'trial')}: {states(sweep)}.\n{fill(what_tuning_gained(sweep), _LINE)}\n"
         f"The chosen config has a {where} {sweep['objective']} of {score_text(sweep, sweep['best_value'])}.\n"
         f"{plain_text.table(header, rows)}"
     )
@@ -59,7 +62,7 @@ def what_tuning_gained(sweep: Sweep) -> str:
         return f"{nothing} The best trials could not be fitted again on {blocks} before the test period."
     best = max(final["finalists"], key=lambda entry: entry["gain"])
     return (
-        f"{nothing} Fitted again with a new seed, the best trial ({best['trial']}) beat it on {_won(best)} of {blocks} "
+        f"{nothing} Fitted again with a new seed, trial {best['trial']} beat it on {_won(best)} of {blocks} "
         f"before the test period, with a mean gain in {sweep['objective']} of {score_text(sweep, best['gain'])}. "
         f"Seeds and chance explain up to {score_text(sweep, best['needed'])}."
     )
