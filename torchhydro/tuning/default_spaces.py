@@ -10,26 +10,10 @@ from torchhydro.config.space import DEFAULT
 from torchhydro.data.rivers import Rivers
 from torchhydro.heads.base import SeriesHead, SolvedHead
 
-_LAGS = {"low": 1, "high": 12}
-_FINE_TUNING = {
+LAGS = {"low": 1, "high": 12}
+FINE_TUNING = {
     "training.learning_rate": {"low": 3e-5, "high": 3e-3, "log": True},
     "training.weight_decay": {"low": 1e-3, "high": 0.3, "log": True},
-}
-# A study resumes only in the space that it began in, so a part whose `search_space` changes leaves the old one here.
-_EARLIER_PARTS: dict[str, dict[str, Any]] = {
-    "mlp": {
-        "hidden": {"low": 16, "high": 192, "log": True},
-        "depth": {"low": 1, "high": 3},
-        "dropout": {"low": 0.0, "high": 0.5},
-    },
-    "lstm": {"hidden": {"low": 16, "high": 128, "log": True}, "dropout": {"low": 0.0, "high": 0.5}},
-    "svr": {
-        "C": {"low": 0.1, "high": 1000.0, "log": True},
-        "gamma": {"low": 1e-4, "high": 1.0, "log": True},
-        "epsilon": {"low": 1e-3, "high": 0.5, "log": True},
-    },
-    "ssa": {"window": {"low": 24, "high": 96}, "rank": {"low": 2, "high": 20}},
-    "learnable_wavelet": {"wavelet": ["haar", "d4", "d6", "la8"], "levels": {"low": 1, "high": 5}},
 }
 
 
@@ -47,7 +31,7 @@ class DefaultSpaces:
 def default_spaces(config: Config, untuned: Config, training: Rivers) -> DefaultSpaces:
     """Around `untuned`, the config as `train` resolves it: the wider a space, the more its best trial owes to luck."""
     if config.training.start_from:
-        return DefaultSpaces(_FINE_TUNING)
+        return DefaultSpaces(FINE_TUNING)
     head, layers = config.model.head.load_class(), untuned.model.layers or []
     is_network = not issubclass(head, SolvedHead | SeriesHead)
     space: dict[str, Any] = {"model.head": DEFAULT}
@@ -58,7 +42,7 @@ def default_spaces(config: Config, untuned: Config, training: Rivers) -> Default
         space["model.layers"] = DEFAULT
     if config.data.lags is None and not head.univariate:
         lags = untuned.data.lags if isinstance(untuned.data.lags, int) else 3
-        space["data.lags"] = {"low": math.ceil(lags / 2), "high": 2 * lags} if is_network else _LAGS
+        space["data.lags"] = {"low": math.ceil(lags / 2), "high": 2 * lags} if is_network else LAGS
         own_lags = config.data.input_lags or any(entry.lags for entry in config.data.inputs or [])
         if untuned.data.inputs and not own_lags and not head.reads_sequence:
             space["data.input_lags"] = {"low": 1, "high": lags + 1}
@@ -67,12 +51,3 @@ def default_spaces(config: Config, untuned: Config, training: Rivers) -> Default
         doubled = min(2 ** round(math.log2(max(rows / 16, 64))), 2048)
         space["training.batch_size"] = [None, doubled, 2 * doubled]
     return DefaultSpaces(space)
-
-
-def earlier_spaces(config: Config) -> DefaultSpaces:
-    """The defaults under which earlier releases began their studies."""
-    if config.training.start_from:
-        return DefaultSpaces(_FINE_TUNING)
-    fixed_lags = config.data.lags is not None or config.model.head.load_class().univariate
-    space = ({} if fixed_lags else {"data.lags": _LAGS}) | {"model.layers": DEFAULT, "model.head": DEFAULT}
-    return DefaultSpaces(space, _EARLIER_PARTS)

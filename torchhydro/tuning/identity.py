@@ -35,8 +35,7 @@ class Identity:
             name: asdict(each.dimension) if isinstance(each.dimension, Range) else list(each.dimension.values)
             for name, each in space.survey.parameters.items()
         }
-        settings = space.config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)
-        return cls(FORMAT, rivers.fingerprint(), dimensions, _dotted(settings) | space.config.custom_code())
+        return cls(FORMAT, rivers.fingerprint(), dimensions, deciding_settings(space.config))
 
     def sweep_id(self, config: Config) -> str:
         place = config.tune.model_dump(include={"storage", "study"})
@@ -51,6 +50,11 @@ class Identity:
         if key := _first_difference(stored["space"], self.space):
             return f"with another search space ({key} differs)"
         return "from other data" if stored["data"] != self.data else None
+
+
+def deciding_settings(config: Config) -> dict[str, Any]:
+    """By dotted key, all that a trial's score depends on."""
+    return _dotted(config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)) | config.custom_code()
 
 
 def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:

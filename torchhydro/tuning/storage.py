@@ -71,15 +71,14 @@ class Database:
             if self._settings.study in optuna.get_all_study_names(self.storage):
                 self._study(identity)
 
-    def holds(self, identity: Identity) -> bool:
-        """Whether the study is there already, and is of that sweep."""
+    def stored_identity(self) -> dict[str, Any] | None:
+        """That of the study, if it is there already."""
         if self.file is not None and not self.file.exists():
-            return False
+            return None
         with self._connected(), self.turn():
             if self._settings.study not in optuna.get_all_study_names(self.storage):
-                return False
-            stored = optuna.load_study(study_name=self._settings.study, storage=self.storage).user_attrs
-            return "torchhydro" in stored and identity.difference(stored["torchhydro"]) is None
+                return None
+            return optuna.load_study(study_name=self._settings.study, storage=self.storage).user_attrs.get("torchhydro")
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Search a space without the test period, then fit the winner, score it once, and write its run folder."""
 
+import logging
 import shlex
 from contextlib import suppress
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 import pandas as pd
 from optuna.trial import FrozenTrial
 
+from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import pretrained_obstacle, resolve
+from torchhydro.model.fitted import Model
 from torchhydro.report.files import read_json
 from torchhydro.report.text.plain_text import score_summary
 from torchhydro.report.text.sweep_text import sweep_summary
@@ -20,7 +24,8 @@ from torchhydro.training import fine_tuning
 from torchhydro.training.memory import enough_memory
 from torchhydro.training.prepared import read_inputs
 from torchhydro.tuning import folder
-from torchhydro.tuning.default_spaces import default_spaces, earlier_spaces
+from torchhydro.tuning.default_spaces import default_spaces
+from torchhydro.tuning.earlier_studies import earlier_studies
 from torchhydro.tuning.final_round import FinalRound
 from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import Objective
@@ -36,6 +41,8 @@ from torchhydro.tuning.worker import Worker
 from torchhydro.utils.folders import staged
 from torchhydro.workflows.resuming import fit_or_resume
 from torchhydro.workflows.train import RunResult
+
+log = logging.getLogger("torchhydro")
 
 
 @quiet_optuna()
@@ -63,17 +70,15 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
     periods = split_periods(rivers, config.split)
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
-    untuned, training = config, rivers.before(periods.validation)
-    with suppress(TorchHydroError), without_notes():  # Met again, and recorded, by the first trial.
-        untuned = resolve(config, training, base.config if base else None)
-    space = SearchSpace(config, default_spaces(config, untuned, training))
+    training = rivers.before(periods.validation)
+    space = SearchSpace(config, default_spaces(config, _untuned(config, training, base), training))
     records = TuningData.load(config, rivers, space.survey.inputs, data)
     objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
 
     destination = Destination(config, out)
     space, identity = _find_study(space, records, destination)
     path, sweep, parameters = destination.path, identity.sweep_id(config), space.survey.parameters
-    proposer, database = Proposer(space, untuned), Database(config.tune, path)
+    proposer, database = Proposer(space, _untuned(space.config, training, base)), Database(config.tune, path)
     if config.tune.storage or (folder.sweep_in(path) and not config.overwrite):
         database.refuse_other(identity)
     folder.claim(path, config, sweep)
@@ -120,20 +125,30 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
         return _result(destination, scores)
 
 
+def _untuned(config: Config, training: Rivers, base: Model | None) -> Config:
+    """With the choices that `train` would make."""
+    with suppress(TorchHydroError), without_notes():  # Met again, and recorded, by the first trial.
+        return resolve(config, training, base.config if base else None)
+    return config
+
+
 def _find_study(space: SearchSpace, records: TuningData, destination: Destination) -> tuple[SearchSpace, Identity]:
-    """Set the sweep's folder. A study that began in the default spaces of an earlier release goes on in them."""
-    config, identity = space.config, Identity.of(space, records.rivers)
-    earlier_space, earlier = SearchSpace(config, earlier_spaces(config)), identity
-    with suppress(TorchHydroError), without_notes():
-        earlier = Identity.of(earlier_space, records.rivers)
+    """Set the sweep's folder, and return the space and identity of the study there, or else of a new one."""
+    config, current = space.config, Identity.of(space, records.rivers)
+    studies = [(space, current), *earlier_studies(config, records.rivers)]
     if not destination.temporary:
-        destination.path = folder.choose(config, [identity.sweep_id(config), earlier.sweep_id(config)])
-    began_earlier = earlier != identity and (
-        Database(config.tune, destination.path).holds(earlier)
-        if config.tune.storage
-        else folder.sweep_in(destination.path) == earlier.sweep_id(config)
-    )
-    return (earlier_space, earlier) if began_earlier else (space, identity)
+        destination.path = folder.choose(config, [identity.sweep_id(config) for _, identity in studies])
+    stored = Database(config.tune, destination.path).stored_identity() if config.tune.storage else None
+    for its_space, identity in studies:
+        if stored is not None:
+            is_there = identity.difference(stored) is None
+        else:
+            is_there = identity.sweep_id(config) == folder.sweep_in(destination.path)
+        if is_there:
+            if identity != current:
+                log.warning("This study began in an earlier release, and goes on with its defaults and its space.")
+            return its_space, identity
+    return space, current
 
 
 def _written_result(destination: Destination) -> RunResult:

@@ -1,0 +1,79 @@
+"""The defaults of earlier releases. A study that began under them goes on under them, so that its trials compare."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+from torchhydro.config import Config
+from torchhydro.config.space import DEFAULT
+from torchhydro.data.rivers import Rivers
+from torchhydro.errors import TorchHydroError
+from torchhydro.tuning.default_spaces import FINE_TUNING, LAGS, DefaultSpaces
+from torchhydro.tuning.identity import Identity, deciding_settings
+from torchhydro.tuning.quiet import without_notes
+from torchhydro.tuning.space import SearchSpace
+
+_SPACES: dict[str, dict[str, Any]] = {
+    "mlp": {
+        "hidden": {"low": 16, "high": 192, "log": True},
+        "depth": {"low": 1, "high": 3},
+        "dropout": {"low": 0.0, "high": 0.5},
+    },
+    "lstm": {"hidden": {"low": 16, "high": 128, "log": True}, "dropout": {"low": 0.0, "high": 0.5}},
+    "svr": {
+        "C": {"low": 0.1, "high": 1000.0, "log": True},
+        "gamma": {"low": 1e-4, "high": 1.0, "log": True},
+        "epsilon": {"low": 1e-3, "high": 0.5, "log": True},
+    },
+    "learnable_wavelet": {"wavelet": ["haar", "d4", "d6", "la8"], "levels": {"low": 1, "high": 5}},
+}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "svr": {"gamma": "scale"},
+    "lstm": {"hidden": 48, "dropout": 0.1},
+    "learnable_wavelet": {"wavelet": "d4", "levels": 4},
+}
+# Settings that a head has gained, with the values under which it is as it was.
+_GAINED: dict[str, dict[str, Any]] = {"lstm": {"perceptrons": 0}, "ar": {"intercept": True}}
+
+
+def earlier_studies(config: Config, rivers: Rivers) -> Iterator[tuple[SearchSpace, Identity]]:
+    """Each study that the same command may have begun: the space to go on in, and the identity that it stored."""
+    head, spaces = config.model.head, _earlier_spaces(config)
+    gained = _GAINED.get(head.type, {})
+    usual = type(head).model_validate(head.type).settings if gained else {}
+    if any(head.settings[name] not in (value, usual[name]) for name, value in gained.items()):
+        return
+    try:
+        with without_notes():
+            identity = Identity.of(SearchSpace(config, spaces), rivers)
+    except TorchHydroError:
+        return
+    as_it_was = {f"model.head.{name}": value for name, value in gained.items()}
+    if head.type == "lstm":
+        as_it_was |= {"model.memory": config.model.memory or 0, "data.lags": config.data.lags or 10}
+    # A config does not tell a default from the same value typed out, so each may be either.
+    changed = list(_changed_defaults(config))
+    for count in range(len(changed), -1, -1):
+        for chosen in map(dict, combinations(changed, count)):
+            settings = deciding_settings(config.updated(chosen))
+            for name in gained:
+                del settings[f"model.head.{name}"]
+            yield SearchSpace(config.updated(chosen | as_it_was), spaces), replace(identity, settings=settings)
+
+
+def _earlier_spaces(config: Config) -> DefaultSpaces:
+    if config.training.start_from:
+        return DefaultSpaces(FINE_TUNING)
+    fixed_lags = config.data.lags is not None or config.model.head.load_class().univariate
+    space = ({} if fixed_lags else {"data.lags": LAGS}) | {"model.layers": DEFAULT, "model.head": DEFAULT}
+    return DefaultSpaces(space, _SPACES)
+
+
+def _changed_defaults(config: Config) -> Iterator[tuple[str, Any]]:
+    """The keys that hold a default that has changed, each with its earlier one."""
+    layers = {f"model.layers.{at}": layer for at, layer in enumerate(config.model.layers or [])}
+    for key, part in {"model.head": config.model.head, **layers}.items():
+        for name, earlier in _SETTINGS.get(part.type, {}).items():
+            if part.settings[name] == type(part).model_validate(part.type).settings[name]:
+                yield f"{key}.{name}", earlier
