@@ -48,7 +48,7 @@ class RiverNetwork(nn.Module):
         self.blocks = nn.ModuleList(_perceptron(width, width, width) for _ in range(blocks))
         self.outlook = nn.Linear(width, LEADS * _OUTPUTS)
         self.handover = nn.Linear(width, 3 * memory + _CONTEXT)
-        self.lstm = LSTM(LEAD_INPUTS + _CONTEXT, memory, hidden=memory, dropout=0.0)
+        self.lstm = LSTM(LEAD_INPUTS + _CONTEXT, memory, hidden=memory, dropout=0.0, perceptrons=0)
         self.readout = nn.Linear(memory, _OUTPUTS)
         with torch.no_grad():
             for last in (self.outlook, self.readout):
