@@ -3,14 +3,9 @@
 scores    skill and intervals on the test years
 ablation  what each choice adds to a model trained from nothing, on the validation years alone
 peer      training time and skill beside neuralhydrology's LSTM (pip install ".[peer]")
-memory    peak memory on 600 generated rivers of 30 years (takes no folder)
 """
 
 import argparse
-import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -162,39 +157,12 @@ def peer(records: Records) -> None:
     row("torchhydro default, with its refit and intervals", f"{ours:.0f}", 1, median_and_worst(table))
 
 
-def memory(rivers: int = 600, years: int = 30) -> None:
-    from scipy.signal import lfilter
-
-    times = pd.date_range("1990-01-01", periods=round(years * 365.25), name="date")
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary) / "rivers"
-        folder.mkdir()
-        for number in range(rivers):
-            random = np.random.default_rng(number)
-            precip = random.exponential(8, len(times)) * (random.random(len(times)) < 0.3)
-            temp = 10 - 12 * np.cos(2 * np.pi * times.day_of_year / 365) + random.normal(0, 3, len(times))
-            flow = random.lognormal(2, 1) * lfilter([0.2, 0.8], [1, -random.uniform(0.5, 0.95)], precip)
-            record = pd.DataFrame({"flow": flow, "precip": precip, "temp": temp.to_numpy()}, times)
-            record.round(2).to_csv(folder / f"{number:04}.csv")
-        words = [f"data.path={folder}", "data.target=flow", "data.inputs=[precip, temp]", f"out={temporary}/run"]
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "torchhydro", "train", *words], check=True, stdout=subprocess.DEVNULL)
-        seconds = time.perf_counter() - start
-        scored = len(json.loads(Path(temporary, "run", "metrics.json").read_text())["test"]["by_series"])
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    header("rivers scored", "years", "peak memory", "seconds")
-    row(scored, years, f"{peak / 1e9:.2f} GB", f"{seconds:.0f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("benchmark", choices=["scores", "ablation", "peer", "memory"])
-    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("benchmark", choices=["scores", "ablation", "peer"])
+    parser.add_argument("folder", type=Path)
     options = parser.parse_args()
-    if options.benchmark == "memory":
-        memory()
-    elif options.folder is None or not (files := sorted(options.folder.glob("*.csv"))):
+    if not (files := sorted(options.folder.glob("*.csv"))):
         parser.error("give a folder that holds a CSV file per river")
-    else:
-        run = {"scores": scores, "ablation": ablation, "peer": peer}[options.benchmark]
-        run({file.stem: read_record(file) for file in files})
+    run = {"scores": scores, "ablation": ablation, "peer": peer}[options.benchmark]
+    run({file.stem: read_record(file) for file in files})

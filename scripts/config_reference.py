@@ -1,7 +1,10 @@
 """Print docs/config.md from the schema: python scripts/config_reference.py > docs/config.md"""
 
+import ast
+import inspect
 import json
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, TypeGuard
 
 from pydantic import BaseModel
@@ -10,6 +13,7 @@ from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.parts import LayerConfig
 from torchhydro.config.schema import InputConfig
+from torchhydro.config.section import ConfigSection
 from torchhydro.config.signatures import from_source
 
 INTRODUCTION = """\
@@ -52,17 +56,31 @@ def is_section(annotation: Any) -> TypeGuard[type[BaseModel]]:
     return isinstance(annotation, type) and issubclass(annotation, BaseModel) and "type" not in annotation.model_fields
 
 
+def field_docstrings(section: type[BaseModel]) -> dict[str, str]:
+    """The text under each field of a section that is written out, with the fields that it inherits."""
+    found = {}
+    for owner in reversed(section.__mro__):
+        if issubclass(owner, ConfigSection) and getattr(inspect.getmodule(owner), owner.__name__, None) is owner:
+            [definition] = ast.parse(inspect.getsource(owner)).body
+            for statements in pairwise(definition.body):  # type: ignore[attr-defined]
+                match statements:
+                    case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
+                        found[name] = text
+    return found
+
+
 def table(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
     properties = section.model_json_schema()["properties"]
     if not properties:
         return
     yield "| key | values | default | meaning |\n|---|---|---|---|"
+    docstrings = field_docstrings(section)
     own_first = sorted(section.model_fields.items(), key=lambda item: item[0] not in section.__annotations__)
     for name, field in own_first:
         if not is_section(field.annotation):
             default = properties[name].get("default")
             shown = "" if default in (None, [], {}) else "`" + json.dumps(default).replace('"', "") + "`"
-            meaning = " ".join((field.description or "").split()).replace("|", "\\|")
+            meaning = " ".join((field.description or docstrings.get(name, "")).split()).replace("|", "\\|")
             yield f"| `{prefix}{name}` | {values(properties[name])} | {shown} | {meaning} |"
     yield ""
 

@@ -58,7 +58,8 @@ def test_predict_on_a_cut_record_repeats_predictions_csv_without_lightning(cli, 
     Path("creek.csv").unlink()
     script = (
         "import sys; from torchhydro.cli import main; main(['predict', 'run', '--data', 'latest.csv']);"
-        "assert 'pytorch_lightning' not in sys.modules"
+        "from torchhydro import Forecaster; Forecaster.pretrained().predict('latest.csv');"
+        "assert not {'pytorch_lightning', 'numba', 'scipy', 'matplotlib', 'sympy', 'rich'} & set(sys.modules)"
     )
     output = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     scored = pd.read_csv("run/predictions.csv").query("origin == '2001-04-01'").reset_index(drop=True)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 WARNED = 3
 """The exit code under --strict when there are forecasts, and warnings with them."""
+_OBJECTS_PER_COLLECTION = 100_000
 
 # Each is the function of the same name in the workflow of the same name.
 _CONFIG_COMMANDS = {
@@ -39,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     parser = _parser()
     options, strays = parser.parse_known_args(arguments)
+    if arguments is None and options.command in ("forecast", "predict"):
+        # Nearly all their objects come from imports and live to the end, so frequent collections would find nothing.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
     # argparse gives up on key=value words that follow a flag.
     if strays and (not hasattr(options, "words") or any(word.startswith("-") for word in strays)):
         parser.error(f"unknown arguments: {hide_passwords(' '.join(strays))}. Settings are written key=value.")

@@ -16,9 +16,8 @@ class UnknownKeyError(ValueError):
 class ConfigSection(BaseModel):
     """Refuses unknown keys. The docstring under a field is its entry in the config reference."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, coerce_numbers_to_str=True, allow_inf_nan=False
-    )
+    # Not `use_attribute_docstrings`: it would parse the source files at every start.
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod

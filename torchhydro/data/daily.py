@@ -88,7 +88,7 @@ def _weather_of(reading: Reading, flow: str, data: DataConfig) -> Weather:
         for key, name in (("rain", data.rain), ("temperature", data.temperature))
     )
     listed = [find_column(frame, entry.name, "data.inputs") for entry in data.inputs or []]
-    offered = frame.columns.drop(flow) if data.inputs is None else listed
+    offered = [name for name in frame.columns if name != flow] if data.inputs is None else listed
     weather = find_weather(offered, reading.units, rain, temperature)
     if unused := [name for name in [*listed, temperature] if name and name not in weather.columns]:
         raise TorchHydroError(
@@ -113,17 +113,20 @@ def _weather_of(reading: Reading, flow: str, data: DataConfig) -> Weather:
 
 
 def _unsuitable(flow: pd.Series, data: DataConfig) -> str | None:
-    step, observed = flow.index.freqstr, flow.dropna()
+    step, values = flow.index.freqstr, flow.to_numpy()
+    seen = ~np.isnan(values)
     if (data.kind or kind_by_name(str(flow.name))) == "stage":
         return f"The pretrained model forecasts flow, and '{flow.name}' is a stage. Train a model of it"
-    if data.kind is None and (observed < 0).mean() > _STRAY_SHARE:
+    if data.kind is None and np.count_nonzero(values < 0) > _STRAY_SHARE * np.count_nonzero(seen):
         return f"The pretrained model forecasts flow, and '{flow.name}' is often below zero. Train a model of it"
     if data.resample not in (None, "daily") or (step != "D" and (step_days(step) > 1 or not data.resample)):
         means = " Add data.resample=daily for daily means, or train" if step_days(step) < 1 else " Train"
         return f"The pretrained model forecasts days, and this record's step is {data.resample or step}.{means} a model"
-    days = (observed.index[-1] - observed.index[0]).days + 1 if len(observed) else 0
-    if days < FEWEST_DAYS or observed.index.normalize().nunique() < FEWEST_DAYS // 2:
-        have = days if days < FEWEST_DAYS else observed.index.normalize().nunique()
+    times = flow.index.to_numpy()[seen]
+    days = (times[-1] - times[0]) // np.timedelta64(1, "D") + 1 if len(times) else 0
+    dates = np.count_nonzero(np.diff(times.astype("datetime64[D]"))) + 1
+    if days < FEWEST_DAYS or dates < FEWEST_DAYS // 2:
+        have = days if days < FEWEST_DAYS else dates
         return (
             f"The pretrained model needs {FEWEST_DAYS} days of flow, and '{flow.name}' has {have}. Give a longer "
             "record, or train a model"
@@ -151,7 +154,8 @@ def _guessed(column: str, unit: str, values: pd.Series) -> str:
 
 
 def _too_wet(rain: pd.Series) -> str | None:
-    known = rain[(rain >= 0) & (rain < 9999)]
+    depths = rain.to_numpy()
+    known = depths[(depths >= 0) & (depths < 9999)]
     if rain.index.freqstr != "D" or len(known) < 300 or known.mean() < _WETTEST_CLIMATE:
         return None
     return (
@@ -164,7 +168,10 @@ def _with_weather(reading: Reading, weather: Weather, labels: Weather) -> Readin
     """Under the names that all rivers share. Rain is a day's depth, so that a daily mean of it is too."""
     frame, days = reading.frame, step_days(reading.frame.index.freqstr)
     missing = np.full(len(frame), np.nan)
-    rain, temperature = weather.values(frame, missing, days)
+    rain, temperature = weather.values({name: frame[name].to_numpy() for name in weather.columns}, missing, days)
     columns = dict(zip(labels.columns, (rain / days, temperature), strict=False))
     units = reading.units | dict(zip(labels.columns, ("mm", "C"), strict=False))
-    return replace(reading, frame=frame.assign(**columns), units=units)
+    columns = dict(zip(frame.columns, frame.to_numpy().T, strict=True)) | columns
+    joined = pd.DataFrame(np.array(list(columns.values())).T, frame.index, list(columns), copy=False)
+    joined.attrs = frame.attrs
+    return replace(reading, frame=joined, units=units)

@@ -65,12 +65,13 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
 
     @classmethod
     def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int, cushion: float) -> "RiverScale":
-        target = training.iloc[:, 0].to_numpy()
+        columns = training.to_numpy().T
+        target = columns[0]
         low = float(np.nanmin(target))
         fallback = float(np.nanstd(target))
         change = [_root_mean_square(target[lead:] - target[:-lead]) or fallback for lead in range(1, horizon + 1)]
         return cls(
-            scalers=[Scaler.learn(kind, training.iloc[:, at].to_numpy()) for at, kind in enumerate(kinds)],
+            scalers=[Scaler.learn(kind, columns[at]) for at, kind in enumerate(kinds)],
             low=low,
             change=change,
             cushion=cushion,

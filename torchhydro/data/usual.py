@@ -25,6 +25,7 @@ _SPAN_DAYS = (7, 21, 63, 189, 365)
 _FLOOR_STEPS = 7
 _PLATEAU_STEPS = 5
 _SAMPLES = 12
+_FEWEST_RAIN_STEPS = 12
 _OTHER_TEMPERATURE = Vocabulary(within=r"\w*temperatur\w*|00010")
 
 
@@ -143,7 +144,7 @@ def level(windows: np.ndarray, quantity: Quantity) -> np.ndarray:
         # Several times as fast as np.median, which a check against the record's own past would mostly wait for.
         ordered, count = np.sort(windows), windows.shape[-1]
         return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
-    enough = ((windows > 0).sum(-1) >= 10) & (windows.shape[-1] >= 12)
+    enough = ((windows > 0).sum(-1) >= 10) & (windows.shape[-1] >= _FEWEST_RAIN_STEPS)
     return np.where(enough, (windows**2).sum(-1) / np.where(enough, windows.sum(-1), 1), np.nan)
 
 
@@ -152,7 +153,7 @@ def level_ranges(known: np.ndarray, quantity: Quantity, days: float) -> dict[int
 
 
 def level_range(known: np.ndarray, quantity: Quantity, span: int) -> tuple[float, float] | None:
-    if len(known) < 2 * span:
+    if len(known) < 2 * span or (quantity == "rain" and span < _FEWEST_RAIN_STEPS):
         return None
     found = level(sliding_window_view(known, span)[:: max(1, span // 4)], quantity)
     found = found[~np.isnan(found)]

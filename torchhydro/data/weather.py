@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
@@ -82,11 +83,12 @@ def with_likely_units(weather: Weather, frame: pd.DataFrame) -> Weather:
     """For columns without a unit: the likely one, where no climate has such values in C or mm."""
     likely = {}
     for name in weather.temperature:
-        warm = frame[name].quantile(0.9)
-        if warm > 50:
+        values = frame[name].to_numpy()
+        if (values > 50).any() and (warm := np.nanquantile(values, 0.9)) > 50:
             likely[name] = "K" if warm > 200 else "F"
     if weather.rain is not None:
-        rain = frame[weather.rain].dropna()
+        depths = frame[weather.rain].to_numpy()
+        rain = depths[~np.isnan(depths)]
         if len(rain) >= 300 and 0 < rain.mean() < 0.4 and rain.max() < 15:
             likely[weather.rain] = "in" if rain.max() > 0.3 else "m" if rain.max() > 0.004 else "kg/m2/s"
     return weather.model_copy(update={"units": likely | weather.units})

@@ -63,7 +63,8 @@ def forecast_table(
     if scored_until is not None:
         columns |= {name: reference.ravel() for name, reference in references.items()}
         kept &= ~np.isnan(panel.targets(origins, scored_until)).ravel()
-    return pd.DataFrame(columns, copy=False)[kept].reset_index(drop=True)
+    table = pd.DataFrame(columns, copy=False)
+    return table if kept.all() else table[kept].reset_index(drop=True)
 
 
 def refuse_non_finite(forecast: np.ndarray, origin_times: np.ndarray, river: str) -> None:

@@ -12,6 +12,7 @@ from torchhydro.config import Config
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.daily import FEWEST_DAYS, load_daily, weather_columns
 from torchhydro.data.faults import Fault
+from torchhydro.data.panel import latest_observed
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.weather import Weather
@@ -127,8 +128,9 @@ class ShippedModel:
 def has_weather_ahead(rivers: Rivers, weather: Weather, origin: pd.Timestamp | None) -> bool:
     """Whether rain follows the last flow. With flow after the origin, the rain there is no forecast."""
     for frame in rivers.frames.values() if weather.rain else []:
-        last = frame.iloc[:, 0].last_valid_index()
-        if (origin is None or origin >= last) and frame.loc[frame.index > last, weather.rain].count():
+        last = int(latest_observed(frame.to_numpy()[:, 0])[-1])
+        later = frame[weather.rain].to_numpy()[last + 1 :]
+        if not np.isnan(later).all() and (origin is None or origin >= frame.index[last]):
             return True
     return False
 

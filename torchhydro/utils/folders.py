@@ -11,8 +11,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from torchhydro.errors import MachineError, TorchHydroError
 
 log = logging.getLogger("torchhydro")
@@ -102,6 +100,8 @@ def reserved_for(out: Path) -> str | None:
 @contextmanager
 def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
     """A second job is refused; or, with a name to `wait_for`, jobs that give that name take turns."""
+    from filelock import FileLock, Timeout
+
     place = out.resolve()
     lock_file = place.parent / f".{place.name}{f'.{wait_for}' if wait_for else ''}.lock"
     lock = FileLock(lock_file, timeout=-1 if wait_for else 0)

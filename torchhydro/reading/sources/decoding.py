@@ -3,8 +3,6 @@
 import codecs
 import re
 
-from charset_normalizer import from_bytes
-
 from torchhydro.errors import TorchHydroError
 
 _MARKS = (
@@ -66,5 +64,7 @@ def _code_page(data: bytes) -> str:
         return "utf-8"  # with a stray byte or two
     if not _NOT_WESTERN.search(sample.decode("cp1252", errors="replace")):
         return "cp1252"
+    from charset_normalizer import from_bytes
+
     best = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5).best()
     return best.encoding if best else "cp1252"

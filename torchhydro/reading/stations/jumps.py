@@ -34,11 +34,12 @@ def unit_change_notes(series: pd.Series) -> list[str]:
     rows = rows[np.argsort(-contrast)[:_MOST_CANDIDATES]]
     rows = rows[np.abs(_FACTORS - np.abs(jumps[rows - 1, None])).min(axis=1) < np.log(4)]
     times, ranks = series.index.to_numpy()[positive], np.argsort(logs)
+    ordered = logs[ranks]
     for row in rows.tolist():
         sign = np.sign(jumps[row - 1])
         # The end of a drought of years passes the later tests, but not one of the whole record.
         earlier = ranks < row
-        if sign * (_middle(logs[ranks[~earlier]]) - _middle(logs[ranks[earlier]])) <= np.log(12):
+        if sign * (_middle(ordered[~earlier]) - _middle(ordered[earlier])) <= np.log(12):
             continue
         first, last = times.searchsorted([times[row] - _SEASONS, times[row] + _SEASONS])
         before, after = logs[min(first, row - _LEAST_STEPS) : row], logs[row : max(last, row + _LEAST_STEPS)]
