@@ -150,13 +150,15 @@ class ModelConfig(ConfigSection):
 
 class TrainingConfig(ConfigSection):
     epochs: Count = 60
-    """The most passes over the training rows."""
+    """The most passes over the training rows. Left out, it is 6 where the default model joins the pretrained one on
+    over a million rows of flow and weather."""
     patience: Count = 5
     """Stop after this many epochs without a validation loss that is 0.1% better."""
     batch_size: Count | None = None
     """Rows per step. By default from 32 to 1,024, growing with the training rows."""
     epoch_rows: Annotated[int, Field(ge=1)] = 200_000
-    """An epoch draws at most this many rows, which bounds its time on hundreds of rivers."""
+    """An epoch draws at most this many rows, which bounds its time on hundreds of rivers. Left out, it is also at most
+    40,000 for each river."""
     learning_rate: Positive | None = None
     """AdamW's step size. By default 0.007, and less when starting from a fitted model."""
     weight_decay: NonNegative = 0.05

@@ -1,5 +1,6 @@
 """Tuning a copy of the pretrained network to the rivers at hand."""
 
+from collections.abc import Callable
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -66,14 +67,8 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
     network, settings = part.network, part.config.training
     assert isinstance(network, Adapted)
     random = np.random.default_rng(part.config.seed)
-    passes, most = min(_PASSES, settings.epochs), ceil(_MOST_ROWS / len(panel.spans))
-    with torch.no_grad():
-        rivers = [_river_rows(part, panel, span, end, passes, most, random) for span in panel.spans]
-    rows = _joined([rows for rows, _ in rivers])
-    starts = np.cumsum([0, *(len(own.targets.flow) for own, _ in rivers)])
-    order = random.permutation(
-        np.concatenate([start + draws for start, (_, draws) in zip(starts, rivers, strict=False)])
-    )
+    rows, draws = _all_rows(part, panel, end, random)
+    order = random.permutation(draws)
     batches = torch.from_numpy(order).tensor_split(ceil(len(order) / _BATCH_SIZE))
     loader: torch.utils.data.DataLoader[AdaptationBatch] = torch.utils.data.DataLoader(
         batches,  # type: ignore[arg-type]
@@ -92,6 +87,24 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
         show_progress=False,
     )
     network.eval().zero_grad()
+
+
+@torch.no_grad()
+def _all_rows(
+    part: PretrainedPart, panel: Panel, end: pd.Timestamp, random: np.random.Generator
+) -> tuple[AdaptationBatch, np.ndarray]:
+    """`_river_rows` of each river, end to end. They are written in place, as joining would hold them twice."""
+    passes, most = min(_PASSES, part.config.training.epochs), ceil(_MOST_ROWS / len(panel.spans))
+    room = sum(min(most, len(frame)) for frame in panel.frames.values())
+    rows: Any = None
+    draws, filled = [], 0
+    for span in panel.spans:
+        own, drawn = _river_rows(part, panel, span, end, passes, most, random)
+        rows = rows or _each(lambda tensor: tensor.new_empty(room, *tensor.shape[1:]), own)
+        _each(lambda whole, piece, start=filled: whole[start : start + len(piece)].copy_(piece), rows, own)
+        draws.append(filled + drawn)
+        filled += len(own.targets.flow)
+    return rows, np.concatenate(draws)
 
 
 def _river_rows(
@@ -137,8 +150,8 @@ def _with_errors(ahead: Ahead, random: np.random.Generator) -> Ahead:
     return Ahead(*map(torch.from_numpy, (*values, chosen)))
 
 
-def _joined(parts: list[Any]) -> Any:
-    """Named tuples of tensors, however nested, end to end."""
-    if isinstance(parts[0], Tensor):
-        return torch.cat(parts)
-    return type(parts[0])(*(_joined(list(fields)) for fields in zip(*parts, strict=True)))
+def _each(function: Callable[..., Tensor], *batches: Any) -> Any:
+    """Applies it to the matching tensors of named tuples, however nested."""
+    if isinstance(batches[0], Tensor):
+        return function(*batches)
+    return type(batches[0])(*(_each(function, *fields) for fields in zip(*batches, strict=True)))

@@ -1,5 +1,6 @@
 """From a config and records to a fitted model: prepare, train, calibrate, and train again with the validation rows."""
 
+import gc
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from torchhydro.model.defaults import steadying_share
 from torchhydro.model.fitted import Model
 from torchhydro.training import blending, closed_form, pretrained_part
 from torchhydro.training.calibration import calibrate
+from torchhydro.training.large_data import is_large
 from torchhydro.training.learnable_layers import keep_if_better
 from torchhydro.training.options import TrainerOptions
 from torchhydro.training.prepared import PreparedData, prepare_data, seeded, solve_heads
@@ -41,6 +43,10 @@ def fit(config: Config, rivers: Rivers, base: Model | None, options: TrainerOpti
                 model.pretrained = pretrained_part.adapted(
                     model, data.features.panel, data.pretrained[0], data.periods.test
                 )
+    if is_large(data.rivers):
+        # Lightning's objects refer to each other, and would keep the features alive while the test period is scored.
+        del data
+        gc.collect()
     return fitted
 
 

@@ -24,6 +24,7 @@ from torchhydro.model.pretrained import PretrainedSpec
 from torchhydro.pretrained.network import RiverNetwork
 from torchhydro.training import checks, closed_form, fine_tuning, pretrained_part
 from torchhydro.training.examples import Examples
+from torchhydro.training.large_data import is_large, with_less_work
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,16 @@ def prepare_data(config: Config, rivers: Rivers, base: Model | None) -> Prepared
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
     rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
-    config = resolve(config, rivers.before(periods.validation), base.config if base else None)
-    spec, rivers = _learn_scales(config, rivers, periods, base)
-    pretrained = pretrained_part.starting_point(config, rivers.before(periods.validation), base)
+    resolved = resolve(config, rivers.before(periods.validation), base.config if base else None)
+    spec, rivers = _learn_scales(resolved, rivers, periods, base)
+    learnt_from = rivers.before(periods.validation)
+    pretrained = pretrained_part.starting_point(resolved, learnt_from, base)
+    config = with_less_work(resolved, config, learnt_from, pretrained[1] if pretrained else None)
+    spec = spec.model_copy(update={"config": config})
 
     model = Model.untrained(spec)
     visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
-    features = model.features(model.panel(visible))
+    features = model.features(model.panel(visible), compact=is_large(learnt_from))
     training = Examples.between(model, features, None, periods.validation)
     validation = Examples.between(model, features, periods.validation, periods.test)
     if base is not None:

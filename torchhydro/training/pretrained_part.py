@@ -36,7 +36,9 @@ def _spec_for(config: Config, training: Rivers, network: RiverNetwork, name: str
     rain, temperature = _among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")
     # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.
     labelled = Weather() if config.data.resample else find_weather(inputs, training.units, rain, temperature, ask=False)
-    weather = with_likely_units(labelled, pd.concat(frame[labelled.columns] for frame in training.frames.values()))
+    weather = with_likely_units(
+        labelled, pd.concat((frame[labelled.columns] for frame in training.frames.values()), ignore_index=True)
+    )
     for column in weather.units.keys() - labelled.units.keys():
         log.warning("'%s' has no unit, and by its values is in %s.", column, UNIT_NAMES[weather.units[column]])
     return PretrainedSpec(name=name, sizes=network.settings, weather=weather, adapted=True)
