@@ -1,6 +1,6 @@
 """Forecasts as rows: `series, origin, time, lead, observed, predicted`, then quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,18 @@ def forecast_table(
         kept &= ~np.isnan(panel.targets(origins, scored_until)).ravel()
     table = pd.DataFrame(columns, copy=False)
     return table if kept.all() else table[kept].reset_index(drop=True)
+
+
+def joined_tables(empty: pd.DataFrame, tables: Iterable[pd.DataFrame], most_rows: int) -> pd.DataFrame:
+    """Single rivers' tables with the columns of `empty`, end to end. Each is copied as it comes, and not kept."""
+    columns, filled = {name: np.empty(most_rows, column.to_numpy().dtype) for name, column in empty.items()}, 0
+    for table in tables:
+        for name, values in columns.items():
+            # The rows share one string, where each would get a copy.
+            own = table[name].iloc[:1] if name == "series" else table[name]
+            values[filled : filled + len(table)] = own.to_numpy()
+        filled += len(table)
+    return pd.DataFrame({name: values[:filled] for name, values in columns.items()}, copy=False)
 
 
 def refuse_non_finite(forecast: np.ndarray, origin_times: np.ndarray, river: str) -> None:

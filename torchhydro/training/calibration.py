@@ -1,6 +1,7 @@
 """Each river's intervals and its members' shares, from its validation errors."""
 
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from torchhydro.data.splits import Periods
 from torchhydro.evaluation.intervals import Calibration, optimism
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model
-from torchhydro.model.tables import forecast_table, refuse_non_finite
+from torchhydro.model.tables import forecast_table, joined_tables, refuse_non_finite
 from torchhydro.training import member_shares
 from torchhydro.training.examples import Examples
 
@@ -32,9 +33,19 @@ def calibrate(
 
     All is done for one river before the next, so that a single pass of the pretrained network serves each.
     """
+    nothing = forecast_table(
+        model, features, validation.origins.numpy()[:0], model.config.quantiles, scored_until=periods.test
+    )
+    tables = _calibrate_rivers(model, features, training, validation, periods)
+    return joined_tables(nothing, tables, len(validation) * model.config.horizon)
+
+
+def _calibrate_rivers(
+    model: Model, features: Features, training: Examples, validation: Examples, periods: Periods
+) -> Iterator[pd.DataFrame]:
     panel, quantiles = features.panel, model.config.quantiles
     validation_rows = {span.name: rows for span, rows in panel.by_river(validation.origins.numpy())}
-    model.calibrations, tables, in_sample = [], [], []
+    model.calibrations, in_sample = [], []
     for span, rows in panel.by_river(training.origins.numpy()):
         unseen, held_out = validation[validation_rows.get(span.name, slice(0))], None
         origins, count = unseen.origins.numpy(), int(unseen.weight.count_nonzero(0).min())
@@ -55,15 +66,12 @@ def calibrate(
         if len(origins):
             if model.pretrained:
                 member_shares.weigh_quantiles(model, panel, span, origins, forecast, periods.test)
-            tables.append(forecast_table(model, features, origins, quantiles, scored_until=periods.test))
+            yield forecast_table(model, features, origins, quantiles, scored_until=periods.test)
     if in_sample and quantiles:
         log.warning(
             "Too few validation rows for %s: intervals come from training errors and may be too narrow.",
             ", ".join(in_sample),
         )
-    if not tables:
-        return forecast_table(model, features, validation.origins.numpy(), quantiles, scored_until=periods.test)
-    return pd.concat(tables, ignore_index=True)
 
 
 def _errors(

@@ -3,6 +3,7 @@
 import gc
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -34,20 +35,26 @@ def fit(config: Config, rivers: Rivers, base: Model | None, options: TrainerOpti
         epochs = _train_network(data, options)
         # The caller's callbacks and logger follow the run in which the layers learn.
         unwatched = TrainerOptions(arguments=options.arguments)
-        epochs = keep_if_better(data, epochs, starting_weights, lambda: _train_network(data, unwatched))
+        epochs = keep_if_better(data, epochs, starting_weights, partial(_train_network, data, unwatched))
         fitted = finish_on_validation(data)
-        if model.config.training.refit and len(data.validation):
+        refits = model.config.training.refit and len(data.validation)
+        if refits:
             model.network.load_state_dict(starting_weights)
-            _train_network(data.for_refit(), options, refit_epochs=epochs)
-            if data.pretrained:
-                model.pretrained = pretrained_part.adapted(
-                    model, data.features.panel, data.pretrained[0], data.periods.test
-                )
-    if is_large(data.rivers):
-        # Lightning's objects refer to each other, and would keep the features alive while the test period is scored.
+            data = data.for_refit()
+            _free_memory(rivers)
+            _train_network(data, options, refit_epochs=epochs)
+        panel, pretrained, end = data.features.panel, data.pretrained, data.periods.test
         del data
-        gc.collect()
+        _free_memory(rivers)
+        if refits and pretrained:
+            model.pretrained = pretrained_part.adapted(model, panel, pretrained[0], end)
     return fitted
+
+
+def _free_memory(rivers: Rivers) -> None:
+    """Lightning's objects refer to each other, so the rows of a finished run stay until the collector comes by."""
+    if is_large(rivers):
+        gc.collect()
 
 
 def _train_network(data: PreparedData, options: TrainerOptions, refit_epochs: int | None = None) -> int:

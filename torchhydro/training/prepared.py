@@ -44,7 +44,7 @@ class PreparedData:
     def for_refit(self) -> "PreparedData":
         """With the validation rows among the training rows."""
         both = Examples.between(self.model, self.features, None, self.periods.test)
-        return replace(self, training=both, training_end=self.periods.test, validation=self.validation[:0])
+        return replace(self, training=both, training_end=self.periods.test, validation=both[:0])
 
 
 def read_inputs(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
