@@ -41,7 +41,7 @@ def skills(river: River, parts: list[str], cache: Path) -> pd.Series:
     tables = [kept(cache / part / f"{river.name}.parquet", partial(hindcast, river, part)) for part in parts]
     columns = (table.set_index("origin")["predicted"].rename(part) for part, table in zip(parts, tables, strict=True))
     flow = river.record["flow"]
-    errors = pd.concat([*columns, flow.rename("persistence")], axis=1).sub(flow.shift(-1), axis=0).dropna()
+    errors = pd.concat([*columns, flow.rename("persistence")], axis=1, sort=True).sub(flow.shift(-1), axis=0).dropna()
     squares = (errors**2).sum()
     return 1 - squares[parts] / squares["persistence"]
 

@@ -86,8 +86,8 @@ class Chain(nn.Module):
             (at for at, link in enumerate(links) if any(one.requires_grad for one in link.parameters())), len(links)
         )
         self.frozen, self.learning = links[:first_learning], links[first_learning:]
-        if self.learning and isinstance(layer := self.learning[0].layer, LearnableSSA):
-            self.learning[0] = weighing = _Weighing(self.learning[0], layer)
+        if self.learning and isinstance(first := self.learning[0].layer, LearnableSSA):
+            self.learning[0] = weighing = _Weighing(self.learning[0], first)
             self.frozen.append(weighing.decomposition)
 
     @property
