@@ -39,12 +39,15 @@ def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
     """Fill a folder that already holds the model."""
     model = fitted.model
     predictions, metrics = _evaluate(fitted, rivers)
-    (folder / "metrics.json").write_text(json.dumps(metrics, indent=1, allow_nan=False), encoding="utf-8")
+    with (folder / "metrics.json").open("w", encoding="utf-8") as file:
+        json.dump(metrics, file, indent=1, allow_nan=False)
     rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     plain_text.write_csv(rows, folder / "predictions.csv")
     shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)
+    # A large network's take as much memory as the report needs to read them back.
+    del predictions, rows
     try:
         forecast = _next_forecast(model, rivers)
     except TorchHydroError as error:
