@@ -24,7 +24,6 @@ import numpy as np
 import pandas as pd
 
 import torchhydro
-from torchhydro.data.rivers import BUNDLE
 
 ROOT = Path(torchhydro.__file__).parents[1]
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
@@ -88,7 +87,7 @@ def start(folder: Path, options: argparse.Namespace) -> None:
 
 
 def long(folder: Path, _: argparse.Namespace) -> None:
-    flow, costs = pd.read_csv(BUNDLE / "johns_creek.csv")["flow"].to_numpy(), []
+    flow, costs = pd.read_csv(ROOT / "torchhydro/data/bundle/johns_creek.csv")["flow"].to_numpy(), []
     for rows in (34_000, 340_000):
         times = pd.date_range("2000", periods=rows, freq="15min", name="time")
         pd.DataFrame({"flow": np.resize(flow, rows)}, times).to_csv(folder / "river.csv")
