@@ -2,7 +2,7 @@
 
 start     forecast and predict on one river, against a bare `import torch`
 long      the default train on 340,000 rows at 15 minutes, against 34,000
-train     the default train on 600 generated rivers of 30 years, against --baseline
+train     train on 600 generated rivers of 30 years, with the pretrained model and without, against --baseline
 forecast  forecast on 1,000 generated rivers of ten years, against Chronos-2 (pip install ".[peer]")
 
 Every command is a fresh process on one thread, timed from start to exit in processor seconds, which other work on the
@@ -13,6 +13,7 @@ import argparse
 import compileall
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -100,14 +101,16 @@ def train(folder: Path, options: argparse.Namespace) -> None:
     (folder / "rivers").mkdir()
     for number in range(rivers):
         generated_river(number, 30).to_csv(folder / "rivers" / f"{number:04}.csv")
-    words, work = ["train", "data.path=rivers", *WEATHER], f"`train`, {rivers} rivers of 30 years"
-    cost = command(folder, *words, "out=run")
-    assert len(json.loads((folder / "run/metrics.json").read_text())["test"]["by_series"]) == rivers
-    if options.baseline is None:
-        row(work, cost)
-    else:
-        baseline = command(folder, *words, "out=baseline", root=options.baseline.resolve())
-        row(work, cost, f"the baseline, in {baseline.gigabytes:.2f} GB", baseline.seconds)
+    words = ["train", "data.path=rivers", *WEATHER, "out=run"]
+    against: tuple[str, float | None] = "", None
+    if options.baseline:
+        baseline = command(folder, *words, root=options.baseline.resolve())
+        against = f"the baseline, in {baseline.gigabytes:.2f} GB", baseline.seconds
+    for settings in ([], ["pretrained=false"]):
+        shutil.rmtree(folder / "run", ignore_errors=True)
+        cost = command(folder, *words, *settings)
+        assert len(json.loads((folder / "run/metrics.json").read_text())["test"]["by_series"]) == rivers
+        row(f"`{' '.join(['train', *settings])}`, {rivers} rivers of 30 years", cost, *against)
 
 
 def forecast(folder: Path, options: argparse.Namespace) -> None:
