@@ -38,6 +38,12 @@ compare:
       model.window: null
     WR:
       model.head: linear
+    WLSSVM-noD1: &without_d1  # the components that the paper kept, whatever their correlations on this record
+      model.layers: [{type: dwt, wavelet: db4, levels: 3, keep: [D2, D3, S3]}]
+      model.select: null
+    WR-noD1:
+      <<: *without_d1
+      model.head: linear
     LR:
       <<: *plain
       model.head: linear

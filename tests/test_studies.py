@@ -127,3 +127,9 @@ def test_the_smoothing_study_searches_the_levels_of_its_paper(study, deepest):
     for family in ("WES1", "WES2", "WANN"):
         levels = [model.changes["model.layers.0.levels"] for model in models if model.family == family]
         assert levels == list(range(2, deepest + 1))
+
+
+def test_smoothing_a_slow_component_does_not_run_away_when_its_season_exceeds_it():
+    settings = {"model.layers.0.levels": 5, "model.merge_details": True, "training.refit": False}
+    forecasts = Forecaster("wavelet_ets_monthly", settings).fit().hindcast()
+    assert forecasts["predicted"].max() < forecasts["observed"].max()

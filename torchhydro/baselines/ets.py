@@ -41,6 +41,11 @@ class Form:
         return f"{self.error},{self.trend},{self.season}"
 
     @property
+    def is_stable(self) -> bool:
+        """An additive season can take the level to zero, and a growth factor that is divided by it never recovers."""
+        return not (self.trend.startswith("M") and self.season == "A")
+
+    @property
     def kinds(self) -> np.ndarray:
         return np.array(["NAM".index(part[0]) for part in (self.error, self.trend, self.season)])
 
@@ -56,7 +61,8 @@ class ETS(SeriesModel):
         features: The width of its input.
         outputs: The number of leads.
         error: A is additive and M multiplicative, which needs a positive series.
-        trend: N is none, A additive and M multiplicative; d damps it.
+        trend: N is none, A additive and M multiplicative; d damps it. M with an additive season can run away, so that
+            pair is fitted only if both are asked for.
         season: N is none, A additive and M multiplicative. It needs 2 to 24 steps a year.
         additive_only: Choose among the six additive forms alone.
         criterion: Fit by squared error one step ahead, or by likelihood, whose multiplicative errors are relative.
@@ -156,6 +162,7 @@ class ETS(SeriesModel):
             if all(getattr(self, part) in ("auto", getattr(form, part)) for part in ("error", "trend", "season"))
             and ((positive and not self.additive_only) or "M" not in str(form))
             and (seasonal or form.season == "N")
+            and (form.is_stable or "auto" not in (self.trend, self.season))
         ]
 
 

@@ -72,8 +72,8 @@ class Forecasts:
     """The scores of the training period, if the job asked for them. Its forecasts would take much memory."""
 
     def keep(self, path: Path) -> None:
-        facts = {"config": self.config.model_dump(mode="json"), "fitted": self.fitted, "notes": self.notes}
-        facts["training"] = self.training
+        config = self.config.model_dump(mode="json")
+        facts = {"config": config, "fitted": self.fitted, "notes": self.notes, "training": self.training}
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as draft, ZipFile(draft, "w") as archive:
             archive.writestr("facts.json", json.dumps(facts))
