@@ -21,9 +21,9 @@ MODELS = {
     "LightGBM": ("LightGBM", GREY),
     "Chronos-2": ("Chronos-2", ORANGE),
 }
-# Four rows each, so that the pictures can be compared.
+# The learnable layers start as modwt and ssa do.
 LAYERS: dict[str, list[dict[str, Any]]] = {
-    **{name: [{"type": name, "levels": 3}] for name in ("modwt", "modwt_mra", "dwt", "learnable_wavelet")},
+    **{name: [{"type": name, "levels": 3}] for name in ("modwt", "modwt_mra", "dwt")},
     "atrous": [{"type": "atrous", "levels": 3, "wavelet": "d4"}],
     "ssa": [{"type": "ssa", "window": 30, "groups": [[1], [2, 3], [4, 5, 6]]}],
     **{name: [{"type": name, "modes": 3}] for name in ("vmd", "emd", "eemd")},

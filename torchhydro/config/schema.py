@@ -130,14 +130,14 @@ class ModelConfig(ConfigSection):
     """The head gives the change from the last value, with errors weighed in real units, or the scaled value itself.
     By default the change, and the level for reference models."""
     cushion: Positive | None = None
-    """The change is given as a multiple of the river's height above its lowest value, plus this many typical changes.
+    """The change is given as a multiple of the flow or stage above its lowest value, plus this many typical changes.
     By default 2, and less for an MLP or LSTM on a short record, where it keeps low flows near the last value."""
     season: bool | Literal["day"] | None = None
     """Tell the head the time of year, and of day in sub-daily records; `day` tells it only the latter. On by default,
     except for reference models, and without the time of year if training covers less than one."""
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
-    """Also show the head this many earlier values relative to the last, the moves between them, and the river's
-    height. By default 3 when it gives the change."""
+    """Also show the head this many earlier values relative to the last, the moves between them, and the last
+    value itself. By default 3 when it gives the change."""
     memory: Annotated[int, Field(ge=0, le=10_000)] | None = None
     """Also show the head this many steps before the lags, as means over blocks that lengthen with age. By default 0,
     and for an LSTM up to 180, as far as the record and `model.window` allow."""
