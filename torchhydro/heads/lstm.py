@@ -49,7 +49,8 @@ class LSTM(Head):
         self.dropout = nn.Dropout(dropout)
 
     def config_defaults(self) -> dict[str, Any]:
-        return {"model.memory": 180}
+        # The memory holds the slow changes, so further levels would only be more inputs to learn by heart.
+        return {"model.memory": 180, "model.layers": [{"type": "modwt", "wavelet": "haar", "levels": 1}]}
 
     def use_river_embedding(self, descriptors: int) -> None:
         for readout in self.readouts:
