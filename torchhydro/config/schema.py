@@ -112,8 +112,8 @@ class SplitConfig(ConfigSection):
 
 class ModelConfig(ConfigSection):
     layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
-    """Applied in order to the target and each input. By default a Haar MODWT with `levels: default`, and none for
-    reference models."""
+    """Applied in order to the target and each input. By default a Haar MODWT with `levels: default`, of one level
+    for an LSTM, and none for reference models."""
     window: Count | None = None
     """The steps of the past that layers see. By default as many as their filters reach, or else 256."""
     combine: Literal["joint", "each", "sum"] = "joint"
