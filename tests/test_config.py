@@ -88,7 +88,8 @@ def test_the_schema_read_from_source_is_the_real_signature(path):
     real = from_signature(registry.load(path), "layer" if path in registry.LAYERS.values() else "head").model_fields
     assert list(fields) == list(real)
     for name, field in fields.items():
-        assert (field.default, field.metadata) == (real[name].default, real[name].metadata)
+        default = registry.CONFIG_DEFAULTS.get(path, {}).get(name, real[name].default)
+        assert (field.default, field.metadata) == (default, real[name].metadata)
     assert all(field.description for field in fields.values())
 
 

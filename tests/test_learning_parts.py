@@ -36,7 +36,7 @@ def skill(forecaster, record):
 def test_the_svr_head_trains_a_layer_through_it():
     torch.manual_seed(0)
     x = torch.randn(300, 3, dtype=torch.float64)
-    layer, head, ones = LearnableWavelet(levels=1), SVR(1, 1), torch.ones(300, 1)
+    layer, head, ones = LearnableWavelet("haar", 1), SVR(1, 1, gamma="learnt"), torch.ones(300, 1)
     target = (x @ x.new_tensor([0.2, 0.1, 0.7]))[:, None]
     head.solve(layer(x)[:, 1:, -1].detach(), target, ones)
     optimizer, losses = torch.optim.Adam(layer.parameters(), 0.02), []

@@ -84,7 +84,7 @@ def test_svr_finds_the_two_directions_that_matter_among_thirty_features():
     x = torch.randn(1400, 30, dtype=torch.float64)
     target = (x[:, :1] + x[:, 1:2]).tanh() * (1 + x[:, 2:3])
     x = x * torch.logspace(-1, 1, 30) + 5
-    learnt, peer = solved(SVR(30, 1), x[:800], target[:800], torch.ones(800, 1)), svm.SVR(epsilon=0.01)
+    learnt, peer = solved(SVR(30, 1, gamma="learnt"), x[:800], target[:800], torch.ones(800, 1)), svm.SVR(epsilon=0.01)
     standardized = (x - x.mean(0)) / x.std(0)
     expected = torch.from_numpy(peer.fit(standardized[:800], target[:800, 0]).predict(standardized[800:]))
     assert (learnt(x[800:]) - target[800:]).square().mean() < 0.3 * (expected - target[800:, 0]).square().mean()

@@ -39,6 +39,14 @@ HEADS = {
     "spa": "torchhydro.baselines.spa.SPA",
 }
 
+# A config takes the settings that forecast best. The constructors keep their released defaults, on which a user's own
+# networks and saved weights depend.
+CONFIG_DEFAULTS: dict[str, dict[str, Any]] = {
+    LAYERS["learnable_wavelet"]: {"wavelet": "haar", "levels": "default"},
+    HEADS["lstm"]: {"hidden": 24, "dropout": 0.2, "perceptrons": 10},
+    HEADS["svr"]: {"gamma": "learnt"},
+}
+
 BUILT_IN = {"layer": LAYERS, "head": HEADS}
 REGISTERED: dict[str, dict[str, Any]] = {"layer": {}, "head": {}}
 

@@ -128,7 +128,7 @@ def test_learnable_filters_start_at_the_wavelet_and_stay_orthogonal(noise, wavel
 
 @pytest.mark.parametrize("boundary", ["periodic", "causal"])
 def test_the_learnable_default_starts_as_haar_and_keeps_adding_up(noise, boundary):
-    layer, x = LearnableWavelet(boundary=boundary), noise(41)
+    layer, x = LearnableWavelet("haar", boundary=boundary), noise(41)
     assert_close(layer(x), MODWT(boundary=boundary)(x), rtol=0, atol=1e-12)
     layer.shift.data += noise(*layer.shift.shape)
     assert_close(layer.inverse(layer(x)), x, rtol=0, atol=1e-10)

@@ -97,7 +97,8 @@ def from_source(class_path: str) -> type[ConfigSection]:
         for argument, default in zip([*optional, *arguments.kwonlyargs], defaults, strict=True):
             if default is not None:
                 meaning = " ".join(meanings.get(argument.arg, "").split())
-                field = Field(ast.literal_eval(default), description=meaning)
+                value = registry.CONFIG_DEFAULTS.get(class_path, {}).get(argument.arg, ast.literal_eval(default))
+                field = Field(value, description=meaning)
                 fields[argument.arg] = (ast.unparse(argument.annotation), field)
     # Annotations stay text, which pydantic resolves among the names of the settings module.
     return create_model(name, __base__=ConfigSection, __module__=settings.__name__, __doc__=summary.strip(), **fields)

@@ -13,6 +13,8 @@ from torchhydro.settings import Annotated, Field, SearchSpace, checked
 class LSTM(Head):
     """Reads the past in time order. Perceptrons forecast from its last state and the newest step.
 
+    A config's defaults differ from this constructor's: `hidden=24, dropout=0.2, perceptrons=10`.
+
     Args:
         features: The width of its input.
         outputs: The number of leads.
@@ -34,11 +36,11 @@ class LSTM(Head):
         self,
         features: int,
         outputs: int,
-        hidden: Annotated[int, Field(ge=1, le=4096)] = 24,
+        hidden: Annotated[int, Field(ge=1, le=4096)] = 48,
         depth: Annotated[int, Field(ge=1, le=16)] = 1,
-        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.2,
+        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1,
         ensemble: Annotated[int, Field(ge=1, le=100)] = 1,
-        perceptrons: Annotated[int, Field(ge=0, le=100)] = 10,
+        perceptrons: Annotated[int, Field(ge=0, le=100)] = 0,
     ) -> None:
         super().__init__(features, outputs)
         self.cells = nn.ModuleList(nn.LSTM(features, hidden, depth, batch_first=True) for _ in range(ensemble))

@@ -58,7 +58,7 @@ class SVR(SolvedHead):
         features: int,
         outputs: int,
         C: Positive = 1.0,
-        gamma: Positive | Literal["learnt", "scale"] = "learnt",
+        gamma: Positive | Literal["learnt", "scale"] = "scale",
         epsilon: NonNegative = 0.01,
         landmarks: Count = 256,
     ) -> None:

@@ -9,7 +9,7 @@ a forecast. But its details are also the differences of its smooths, and that ho
 
 import math
 from functools import cache
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -27,9 +27,11 @@ _HAAR_TAPS = 3
 class LearnableWavelet(MODWT):
     """Undecimated wavelet coefficients from one filter per level, which starts as the MODWT's and is learnt.
 
+    A config's defaults differ from this constructor's: it starts from Haar, as the fixed default layer is.
+
     Args:
         wavelet: The wavelet to start from. Haar's components keep adding up to the input; the others stay orthogonal.
-        levels: The number of detail bands. The default is 4, and in a config as many as the fixed Haar layer gets.
+        levels: The number of detail bands. In a config, `default` is as many as the fixed Haar layer gets.
         boundary: What comes before the first step: the end of the signal (periodic) or its first value (causal).
     """
 
@@ -38,8 +40,8 @@ class LearnableWavelet(MODWT):
     @checked
     def __init__(
         self,
-        wavelet: Wavelet = "haar",
-        levels: Levels | Literal["default"] = "default",
+        wavelet: Wavelet = "d4",
+        levels: Levels | Literal["default"] = 4,
         boundary: Literal["periodic", "causal"] = "periodic",
     ) -> None:
         super().__init__(wavelet, 4 if levels == "default" else levels, boundary)
@@ -65,6 +67,14 @@ class LearnableWavelet(MODWT):
     def learnt(self) -> dict[str, Tensor]:
         filters = self._scaling(next(self.parameters())).detach()
         return {f"scaling_filter_{level}": taps for level, taps in enumerate(filters, 1)}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Weights of an earlier release's Haar are the angle of an orthogonal filter with four taps.
+        if self._from_haar and f"{prefix}turn" in state_dict:
+            self._from_haar, self._taps = False, (0.5, 0.5, 0.0, 0.0)
+            self._start, self.turn = _angles_of(self._taps), nn.Parameter(self.shift.new_zeros(self.levels, 1))
+            del self.shift
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _scaling(self, like: Tensor) -> Tensor:
         if self._from_haar:
