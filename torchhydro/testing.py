@@ -113,9 +113,10 @@ def _check_series_head(head: SeriesHead, fresh: SeriesHead) -> None:
 def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, Any]) -> Callable[[], Any]:
     def copy() -> nn.Module:
         module: Any = deepcopy(part)
+        wrapper = wrap_custom(module.__class__, kind)
         if not isinstance(module, Layer):
-            return wrap_custom(module.__class__, kind)(_module=module).eval()
-        module.__class__ = wrap_custom(module.__class__, kind)
+            return wrapper(_module=module).eval()
+        module.__class__ = wrapper
         return module.eval()
 
     if isinstance(part, nn.Module):

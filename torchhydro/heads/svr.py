@@ -31,6 +31,8 @@ _PILOT_ROWS = 10_000
 class SVR(SolvedHead):
     """Support vector regression with an RBF kernel, approximated through landmark rows.
 
+    A config's default differs from this constructor's: `gamma="learnt"`.
+
     Args:
         features: The width of its input.
         outputs: The number of leads.

@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from torchhydro.config import Config
+from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.space import DEFAULT
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
@@ -52,6 +53,8 @@ def earlier_studies(config: Config, rivers: Rivers) -> Iterator[tuple[SearchSpac
     as_it_was = {f"model.head.{name}": value for name, value in gained.items()}
     if head.type == "lstm":
         as_it_was |= {"model.memory": config.model.memory or 0, "data.lags": config.data.lags or 10}
+        if config.model.layers is None:
+            as_it_was["model.layers"] = [DEFAULT_LAYER]
     # A config does not tell a default from the same value typed out, so each may be either.
     changed = list(_changed_defaults(config))
     for count in range(len(changed), -1, -1):
