@@ -33,7 +33,7 @@ docs: .venv/.docs
 	@echo "Open build/site/index.html"
 
 docs-outputs: .venv/.docs
-	$(BIN)/python scripts/config_reference.py > docs/config.md
+	$(BIN)/python scripts/config_reference.py > docs/reference/config.md
 	$(BIN)/python scripts/doc_pictures.py
 	$(BIN)/python scripts/run_notebooks.py
 

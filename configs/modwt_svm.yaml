@@ -1,5 +1,5 @@
 # MODWT and support vector regression for daily stage: Water 9, 525 (2017).
-# Name upstream gauges, nearest first, with data.inputs=[a,b,c]. Departures from the paper are in docs/studies.md.
+# Name upstream gauges, nearest first, with data.inputs=[a,b,c]. Departures from the paper are in docs/explanation/studies.md.
 data:
   example: shenandoah
   lags: 6

@@ -1,5 +1,5 @@
 # Set pair analysis on a wavelet-denoised record, for annual runoff: Water 6, 912 (2014).
-# Departures from the paper are in docs/studies.md.
+# Departures from the paper are in docs/explanation/studies.md.
 data:
   example: johns_creek
   resample: annual

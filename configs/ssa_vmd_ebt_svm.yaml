@@ -1,5 +1,5 @@
 # SSA denoising, VMD, an empirical Bayes threshold and an SVR per mode, for daily flow: Nazir et al., PeerJ 7:e8043
-# (2019). Departures from the paper are in docs/studies.md.
+# (2019). Departures from the paper are in docs/explanation/studies.md.
 data:
   example: shenandoah
   inputs: []

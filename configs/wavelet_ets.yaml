@@ -1,5 +1,5 @@
 # Wavelet exponential smoothing for daily flow: Nourani et al., Complexity 2021, 6611848. wavelet_ets_monthly is the
-# same study by the month. Departures from the paper are in docs/studies.md.
+# same study by the month. Departures from the paper are in docs/explanation/studies.md.
 data:
   example: shenandoah
   inputs: []

@@ -1,5 +1,5 @@
 # Wavelet exponential smoothing for monthly flow: Nourani et al., Complexity 2021, 6611848. wavelet_ets is the same
-# study by the day. Departures from the paper are in docs/studies.md.
+# study by the day. Departures from the paper are in docs/explanation/studies.md.
 data:
   example: johns_creek
   resample: monthly

@@ -1,5 +1,5 @@
 # Wavelet components, chosen and added up, and a least squares SVM for monthly flow: Pandhiani and Shabri (2013).
-# Departures from the paper are in docs/studies.md.
+# Departures from the paper are in docs/explanation/studies.md.
 data:
   example: johns_creek
   resample: monthly

@@ -1,4 +1,4 @@
-"""Each study's comparison under both protocols, as the tables of docs/studies.md.
+"""Each study's comparison under both protocols, as the tables of docs/reference/accuracy.md.
 
 python scripts/benchmark_studies.py [STUDY ...] [key=value ...]
 """

@@ -1,4 +1,4 @@
-"""Print docs/config.md from the schema: python scripts/config_reference.py > docs/config.md"""
+"""Print docs/reference/config.md from the schema: python scripts/config_reference.py > docs/reference/config.md"""
 
 import ast
 import inspect

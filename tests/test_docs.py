@@ -96,4 +96,4 @@ def test_a_notebook_is_stored_with_the_outputs_of_one_clean_run(notebook):
 
 def test_the_config_reference_is_current(capsys):
     runpy.run_path(str(ROOT / "scripts/config_reference.py"), run_name="__main__")
-    assert (ROOT / "docs/config.md").read_text(encoding="utf-8") == capsys.readouterr().out
+    assert (ROOT / "docs/reference/config.md").read_text(encoding="utf-8") == capsys.readouterr().out
