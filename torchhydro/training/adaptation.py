@@ -73,7 +73,7 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
     loader: torch.utils.data.DataLoader[AdaptationBatch] = torch.utils.data.DataLoader(
         batches,  # type: ignore[arg-type]
         batch_size=None,
-        collate_fn=lambda chosen: AdaptationBatch(rows.inputs.at(chosen), rows.targets.at(chosen)),
+        collate_fn=lambda chosen: AdaptationBatch(rows.inputs.at(chosen), rows.targets.at(chosen)),  # type: ignore[arg-type]
     )
     # It takes seconds, so it has no use for other devices, and the same command simply does it again.
     run_trainer(
