@@ -1,15 +1,13 @@
-from typing import get_args
-
 import pandas as pd
 import pytest
 
 import torchhydro as th
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.bundled import BUNDLE
+from torchhydro.data.bundled import BUNDLE, EXAMPLES
 from torchhydro.data.rivers import load_rivers
 
 
-@pytest.mark.parametrize("name", get_args(DataConfig.model_fields["example"].annotation))
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_a_bundled_record_is_its_file_with_units_and_a_credit(name):
     record, rivers = th.example_record(name), load_rivers(DataConfig(example=name))
     assert record.sum().to_dict() == pytest.approx(pd.read_csv(BUNDLE / f"{name}.csv", index_col=0).sum().to_dict())
