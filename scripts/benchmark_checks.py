@@ -18,7 +18,7 @@ import pandas as pd
 
 from torchhydro.data.faults import Fault, find_faults
 from torchhydro.data.scaling import Scaler
-from torchhydro.data.usual import Quantity, Usual, wetness
+from torchhydro.data.usual import ColumnStats, Quantity, wetness
 
 HORIZON, WINDOW = 7, 66
 KINDS: dict[str, Quantity] = {"flow": "flow", "precip": "rain", "temp": "temperature"}
@@ -55,7 +55,7 @@ def checker(past: pd.DataFrame, against: str) -> Callable[[pd.DataFrame], list[F
     if against == "summary":
         wet = wetness(past, kinds, 1)
         # Without its samples, which would give any change of unit away in a file that repeats their dates.
-        learnt = {name: Usual.learn(past[name], kind, 1, wet) for name, kind in kinds.items()}
+        learnt = {name: ColumnStats.learn(past[name], kind, 1, wet) for name, kind in kinds.items()}
         usual = {name: each.model_copy(update={"samples": {}}) for name, each in learnt.items() if each}
     elif against == "scalers":
         scalings = zip(KINDS, ("log", "sqrt", "standard"), strict=True)

@@ -33,7 +33,7 @@ from torchhydro.evaluation.scores import score
 from torchhydro.report.text.sweep_text import winning_entry
 from torchhydro.training.examples import Examples
 from torchhydro.training.fit import fit
-from torchhydro.training.prepared import read_inputs
+from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.default_spaces import DefaultSpaces
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.quiet import quiet_optuna
@@ -58,7 +58,7 @@ Error = Callable[[tuple[tuple[str, float], ...]], float]
 
 def validation_error(config: Config) -> tuple[Error, Objective]:
     """Validation RMSE from the head's settings, on features computed once; and the full objective, to check it by."""
-    config, rivers, _ = read_inputs(config)
+    config, rivers, _ = load_training_data(config)
     periods = split_periods(rivers, config.split)
     (fold,) = make_folds(config, TuningData.load(config, rivers, []), periods)
     model = fit(config, rivers, None).model

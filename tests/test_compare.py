@@ -16,7 +16,7 @@ from torchhydro.config.compare import ParallelConfig
 from torchhydro.evaluation.bootstrap import difference_interval
 from torchhydro.report.document import Table
 from torchhydro.report.pages.page import read_document
-from torchhydro.report.views import Wanted
+from torchhydro.report.views import ChartFilter
 from torchhydro.workflows.candidates import RecordCache, candidates
 from torchhydro.workflows.parallel import Failure, each_result
 
@@ -237,7 +237,7 @@ def test_the_report_has_training_scores_water_levels_a_scatter_plot_per_model_an
     assert correlations["r"][3] == pytest.approx(anomaly[3:] @ anomaly[:-3] / (anomaly @ anomaly), abs=1e-4)
 
     Path("out/versions.json").write_text("{}")
-    page = read_document(Path("out"), Wanted())
+    page = read_document(Path("out"), ChartFilter())
     best = [
         max((entry for entry in models.values() if entry["family"] == family), key=lambda e: e["validation"]["nse"])
         for family in ("linear", "ar", "persistence")

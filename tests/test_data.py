@@ -4,7 +4,7 @@ import pytest
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
-from torchhydro.data.panel import Column, Layout, build_panel
+from torchhydro.data.panel import Column, InputLayout, build_panel
 from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.data.splits import split_periods
@@ -42,7 +42,7 @@ def test_shares_and_dates_split_in_time_order(river):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_panel_agrees_with_pandas(river, seed):
     record = river(days=120, seed=seed).mask(np.random.default_rng(seed).random((120, 2)) < 0.3)
-    layout = Layout([Column("flow", 2), Column("rain", 3, ahead=1)], window=6, horizon=1, max_gap=2)
+    layout = InputLayout([Column("flow", 2), Column("rain", 3, ahead=1)], window=6, horizon=1, max_gap=2)
     scales = {"river": RiverScale.learn(record, ["none", "none"], 1, 2.0)}
     panel = build_panel(rivers_of(record, inputs=["rain"]), layout, scales)
 

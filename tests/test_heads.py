@@ -3,7 +3,7 @@ import torch
 
 from torchhydro import TorchHydroError, registry
 from torchhydro.config import load_config
-from torchhydro.data.panel import Column, Layout
+from torchhydro.data.panel import Column, InputLayout
 from torchhydro.heads import MLP
 from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
@@ -38,7 +38,7 @@ def test_a_head_treats_rows_apart_and_passes_gradients(name):
 
 def test_a_whole_network_runs_on_the_meta_device():
     config = load_config({"model": {"layers": [{"type": "learnable_wavelet", "levels": 2}]}})
-    network = Network(config, Layout([Column("flow", 3)], 32, 2, 3), 2, 4, True, None).to("meta")
+    network = Network(config, InputLayout([Column("flow", 3)], 32, 2, 3), 2, 4, True, None).to("meta")
     with torch.device("meta"):
         batch = Batch([torch.empty(5, 1, 32)], torch.empty(5, 2), torch.empty(5, dtype=torch.int32))
     assert network(batch).shape == (5, 2)

@@ -14,12 +14,12 @@ from torchhydro.pretrained.days import Days
 from torchhydro.pretrained.signature import signatures
 from torchhydro.report.text import plain_text
 from torchhydro.training import large_data
-from torchhydro.training.prepared import prepare_data, read_inputs, seeded
+from torchhydro.training.prepared import load_training_data, prepare_data, seeded
 
 
 def prepared(records, settings):
     with seeded(0):
-        return prepare_data(*read_inputs(load_config(None, {"data.target": "flow"} | settings), records))
+        return prepare_data(*load_training_data(load_config(None, {"data.target": "flow"} | settings), records))
 
 
 @pytest.mark.parametrize(

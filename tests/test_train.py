@@ -117,13 +117,13 @@ def test_a_fit_that_stopped_early_takes_no_more_epochs_when_it_resumes(cli, monk
 def test_training_stops_early_and_frozen_layers_run_once(river, monkeypatch):
     from torchhydro.layers import SSA
     from torchhydro.training.fit import fit
-    from torchhydro.training.prepared import read_inputs
+    from torchhydro.training.prepared import load_training_data
 
     calls, losses, forward = [], [], SSA.forward
     monkeypatch.setattr(SSA, "forward", lambda layer, x: calls.append(len(x)) or forward(layer, x))
     settings = {"model.layers": [{"type": "ssa", "window": 5, "rank": 2}], "model.window": 16, "training.patience": 2}
     options = TrainerOptions(on_epoch=lambda epoch, loss: losses.append(loss))
-    fit(*read_inputs(Forecaster(None, settings).config, river(seed=9)), options)
+    fit(*load_training_data(Forecaster(None, settings).config, river(seed=9)), options)
     assert len(losses) < 60
     assert losses[-3] < min(losses[:-3], default=np.inf) and min(losses[-2:]) > 0.999 * losses[-3]
     assert sum(calls) <= 500

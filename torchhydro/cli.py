@@ -39,14 +39,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # At exit the collector would walk all of torch's objects, which takes a fifth of a forecast's time.
         atexit.register(gc.freeze)
     parser = _parser()
-    options, strays = parser.parse_known_args(arguments)
+    options, unknown = parser.parse_known_args(arguments)
     if arguments is None and options.command in ("forecast", "predict"):
         # Nearly all their objects come from imports and live to the end, so frequent collections would find nothing.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
     # argparse gives up on key=value words that follow a flag.
-    if strays and (not hasattr(options, "words") or any(word.startswith("-") for word in strays)):
-        parser.error(f"unknown arguments: {hide_passwords(' '.join(strays))}. Settings are written key=value.")
-    options.words = [*getattr(options, "words", []), *getattr(options, "after_levels", []), *strays]
+    if unknown and (not hasattr(options, "words") or any(word.startswith("-") for word in unknown)):
+        parser.error(f"unknown arguments: {hide_passwords(' '.join(unknown))}. Settings are written key=value.")
+    options.words = [*getattr(options, "words", []), *getattr(options, "after_levels", []), *unknown]
     logger = logging.getLogger("torchhydro")
     notes = logging.StreamHandler()
     notes.setFormatter(logging.Formatter("%(label)s: %(message)s", defaults={"label": "note"}))

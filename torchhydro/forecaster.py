@@ -19,19 +19,19 @@ from torchhydro.evaluation.summary import score_table, summarise
 from torchhydro.model.ensemble import read_members
 from torchhydro.model.files import read_model, write_model
 from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.model.matching import read_for
-from torchhydro.model.morning import Request, forecast_morning, noting
+from torchhydro.model.matching import read_for_model
+from torchhydro.model.operational import Request, issue_forecast, noting
 from torchhydro.model.origin import parse_age
 from torchhydro.model.thresholds import Above, levels_or_configured
 from torchhydro.model.unadapted import ShippedModel, describe, has_weather_ahead
 from torchhydro.report.outlook import Outlook
 from torchhydro.results.hindcast import hindcast
-from torchhydro.utils.folders import staged
+from torchhydro.utils.folders import atomic_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torchhydro.results.python_run import PythonRun
+    from torchhydro.results.unsaved_run import UnsavedRun
     from torchhydro.training.data_module import RiverDataModule
     from torchhydro.training.module import ForecastModule
 
@@ -54,7 +54,7 @@ class Forecaster:
         self._config = load_config(config, overrides)
         self._model: Model | None = None
         self._shipped: ShippedModel | None = None
-        self._run: PythonRun | None = None
+        self._run: UnsavedRun | None = None
         self._rivers: Rivers | None = None
 
     @classmethod
@@ -103,7 +103,7 @@ class Forecaster:
         Returns:
             A forecaster that is ready to `predict`, `score` and `save`.
         """
-        from torchhydro.results.python_run import finish_module
+        from torchhydro.results.unsaved_run import finish_module
 
         run = finish_module(module, data)
         forecaster = cls._of(run.fitted.model, run.rivers)
@@ -132,7 +132,7 @@ class Forecaster:
         Returns:
             This forecaster.
         """
-        from torchhydro.results.python_run import fit_in_memory
+        from torchhydro.results.unsaved_run import fit_in_memory
 
         config = self._config.with_data(data)
         if self._shipped is not None:
@@ -150,7 +150,7 @@ class Forecaster:
             report: After `fit`, also score the test period and write the report, as `torchhydro train` does.
         """
         model = self._fitted()
-        with staged(Path(folder).expanduser(), overwrite) as partial:
+        with atomic_folder(Path(folder).expanduser(), overwrite) as partial:
             write_model(model, partial)
             if report and self._run is not None:
                 self._run.write(partial)
@@ -228,10 +228,10 @@ class Forecaster:
             request = Request(
                 start, _quantiles(quantiles, model), levels_or_configured(above, model.config, model.spec.rivers), age
             )
-            morning = forecast_morning(model, members, request, faults)
-            for note in [] if model.spec.is_fitted else describe(model, members[0], morning):
+            issued = issue_forecast(model, members, request, faults)
+            for note in [] if model.spec.is_fitted else describe(model, members[0], issued):
                 log.warning("%s", note)
-        outlook = Outlook(morning, notes)
+        outlook = Outlook(issued, notes)
         for warning in outlook.table.attrs["warnings"]:
             log.warning("%s", warning, extra={"label": "warning"})
         return outlook
@@ -324,7 +324,7 @@ class Forecaster:
         """The model that forecasts `data`, and its rivers for each member of an ensemble."""
         if self._model is not None or self._shipped is None:
             model = self._fitted()
-            return model, read_members(lambda each: read_for(model.spec, data, series, each, faults), options)
+            return model, read_members(lambda each: read_for_model(model.spec, data, series, each, faults), options)
         shipped = self._shipped.with_options(options)
         members = read_members(lambda each: shipped.with_options(each).read(data, series, origin, faults), {})
         (rivers, weather), ahead = members[0], shipped.declared_ahead()
@@ -340,7 +340,7 @@ class Forecaster:
             unseen = pd.Timestamp(spec.periods["test"])
             if start is not None and start < unseen:
                 log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
-            return self._fitted(), read_for(spec, data, series, options), start or unseen
+            return self._fitted(), read_for_model(spec, data, series, options), start or unseen
         faults: list[Fault] = []
         shipped = self._shipped.with_options(options)
         rivers, weather = shipped.read(data, series, start, faults)

@@ -14,7 +14,7 @@ from lightning_utilities import apply_to_collection
 
 from torchhydro import Forecaster, registry
 from torchhydro.config import load_config
-from torchhydro.data.panel import Column, Layout
+from torchhydro.data.panel import Column, InputLayout
 from torchhydro.heads.base import SeriesHead, SolvedHead
 from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
@@ -44,7 +44,7 @@ def head(name):
 
 def pooled_network():
     config = load_config({"model": {"layers": [{"type": "learnable_wavelet", "levels": 2}], "head": "mlp"}})
-    network = Network(config, Layout([Column("flow", 3)], 32, 2, 3), 2, 4, True, None)
+    network = Network(config, InputLayout([Column("flow", 3)], 32, 2, 3), 2, 4, True, None)
     return network, [Batch([torch.randn(5, 1, 32)], torch.randn(5, 2), torch.arange(5) % 4)]
 
 

@@ -83,10 +83,10 @@ def disk():
 def fits(monkeypatch):
     """Grows with each fit that reaches its end. Pictures are left blank, as drawing would take most of the time."""
     monkeypatch.setattr("torchhydro.report.charts.drawing.save", lambda chart, path, *_, **__: path.write_bytes(b"png"))
-    finished, real = [], fitting.Fit
+    finished, real = [], fitting.FitResult
     # A fit that is read back is not counted, whether or not its module is imported yet.
-    monkeypatch.setattr("torchhydro.workflows.resuming.Fit", real)
-    monkeypatch.setattr(fitting, "Fit", lambda *parts, **named: finished.append(None) or real(*parts, **named))
+    monkeypatch.setattr("torchhydro.workflows.resuming.FitResult", real)
+    monkeypatch.setattr(fitting, "FitResult", lambda *parts, **named: finished.append(None) or real(*parts, **named))
     return finished
 
 

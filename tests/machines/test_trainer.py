@@ -119,8 +119,8 @@ def test_auto_takes_a_gpu_only_for_a_large_model_that_runs_on_it(machine, gpu):
     assert choose_accelerator(auto, Line(), None, lambda device: None) == "cpu"
     assert choose_accelerator(auto, Line(), LARGE, lacking) == "cpu"
     assert choose_accelerator(TrainingConfig(devices=2), Line(), LARGE, lambda device: None) == "cpu"
-    for module, rehearse in [(Line().double(), lambda device: None), (Line(), None)]:
-        assert choose_accelerator(auto, module, LARGE, rehearse) == {"mps": "cpu", "cuda": "cuda"}[gpu]
+    for module, dry_run in [(Line().double(), lambda device: None), (Line(), None)]:
+        assert choose_accelerator(auto, module, LARGE, dry_run) == {"mps": "cpu", "cuda": "cuda"}[gpu]
     with pytest.raises(MachineError, match=r"finds 1\. Set training\.devices=1"):
         choose_accelerator(TrainingConfig(accelerator=gpu, devices=2), Line())
 
@@ -129,13 +129,11 @@ def test_a_rehearsal_takes_a_real_step_and_changes_no_forecast(river, machine, m
     layers = [{"type": "learnable_wavelet", "levels": 1}, {"type": "ebayes"}]
     settings = {"model.layers": layers, "model.window": 16, "model.head": "mlp", "training.epochs": 1}
     plain = Forecaster(None, settings).fit(river(300)).predict(river(300))
-    rehearse = gradient_descent._rehearse
-    monkeypatch.setattr(
-        gradient_descent, "_rehearse", lambda *given: lacking(rehearse(*given[:2], torch.device("cpu")))
-    )
+    dry_run = gradient_descent._dry_run
+    monkeypatch.setattr(gradient_descent, "_dry_run", lambda *given: lacking(dry_run(*given[:2], torch.device("cpu"))))
     machine("mps")
     Forecaster(None, settings).fit(river(300))
     assert "Training on the CPU" not in caplog.text
-    monkeypatch.setattr(gradient_descent, "_work_per_batch", lambda data: LARGE)
+    monkeypatch.setattr(gradient_descent, "_flops_per_batch", lambda data: LARGE)
     assert Forecaster(None, settings).fit(river(300)).predict(river(300)).equals(plain)
     assert "Training on the CPU, as this model cannot run on mps: The operator" in caplog.text

@@ -5,7 +5,7 @@ import pytest
 from torchhydro.data.faults import find_faults
 from torchhydro.data.levels import expected_unit
 from torchhydro.data.scaling import Scaler
-from torchhydro.data.usual import Usual, wetness
+from torchhydro.data.usual import ColumnStats, wetness
 
 KINDS = {"flow": "flow", "precip": "rain", "temp": "temperature", "stage": "stage"}
 SCALINGS = {"flow": "log", "precip": "sqrt", "temp": "standard", "stage": "standard"}
@@ -21,7 +21,7 @@ def record(basin):
 def check(record):
     """Against a model's summary, against the scalers that format 1 has, or against the record's own past alone."""
     past = record.iloc[:LEARNT]
-    usual = {name: Usual.learn(past[name], kind, 1, wetness(past, KINDS, 1)) for name, kind in KINDS.items()}
+    usual = {name: ColumnStats.learn(past[name], kind, 1, wetness(past, KINDS, 1)) for name, kind in KINDS.items()}
     scalers = {name: Scaler.learn(kind, past[name].to_numpy()) for name, kind in SCALINGS.items()}
     known = {"summary": (usual, {}, {}), "scalers": ({}, {}, scalers), "past": ({}, {"precip": "mm", "temp": "C"}, {})}
     return lambda frame, against: find_faults(frame, KINDS, 1, 66, *known[against])
@@ -179,7 +179,7 @@ def test_three_months_are_checked_against_themselves(record, check, column, rows
     ],
 )
 def test_the_unit_of_unlabelled_weather_is_told_only_beyond_doubt(record, column, change, unit):
-    assert expected_unit(None, Usual.learn(change(record[column]), KINDS[column], 1), 1) == unit
+    assert expected_unit(None, ColumnStats.learn(change(record[column]), KINDS[column], 1), 1) == unit
 
 
 def test_a_label_is_advised_only_where_it_would_be_converted(record, check):

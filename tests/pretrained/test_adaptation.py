@@ -124,5 +124,7 @@ def test_fitting_keeps_the_weather_ahead_that_the_record_has(morning):
 
 
 def test_the_model_trained_from_nothing_cannot_run_away_with_the_forecast(adapted, record, morning, monkeypatch):
-    monkeypatch.setattr(Model, "own_forecast", lambda self, features, stretch, origins: np.full((len(origins), 3), 1e9))
+    monkeypatch.setattr(
+        Model, "forecast_without_pretrained", lambda self, features, stretch, origins: np.full((len(origins), 3), 1e9)
+    )
     assert adapted.predict(morning())["predicted"].max() < record["flow"].max()

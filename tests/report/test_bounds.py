@@ -8,7 +8,7 @@ from torchhydro.report.charts.chart import thinned
 from torchhydro.report.charts.fit_charts import scatter
 from torchhydro.report.charts.hydrograph import with_gaps
 from torchhydro.report.text.wording import duration
-from torchhydro.report.views import Views, Wanted
+from torchhydro.report.views import ChartFilter, Views
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -40,7 +40,7 @@ def test_a_short_month_is_no_gap_but_a_missing_one_is():
 
 def test_of_many_rivers_and_leads_the_best_worst_first_and_last_are_shown():
     skills = {f"river{at}": float(skill) for at, skill in enumerate(np.random.default_rng(0).normal(size=600))}
-    views = Views.choose(skills, 1000, "D", Wanted())
+    views = Views.choose(skills, 1000, "D", ChartFilter())
     assert (views.rivers[0], views.rivers[-1]) == (max(skills, key=skills.get), min(skills, key=skills.get))
     assert (views.leads[0], views.leads[-1]) == (1, 1000)
     assert len(views.rivers) * len(views.leads) * views.most_steps < 100_000

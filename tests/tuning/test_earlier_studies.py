@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from torchhydro.config import load_config
-from torchhydro.training.prepared import read_inputs
+from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.earlier_studies import earlier_studies
 
 RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
@@ -21,6 +21,6 @@ RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
     ],
 )
 def test_a_released_study_is_recognised_and_keeps_its_defaults(words, sweep_id, head):
-    config, rivers, _ = read_inputs(load_config(None, [f"data.path={RECORD}", "data.target=strasburg", *words]))
+    config, rivers, _ = load_training_data(load_config(None, [f"data.path={RECORD}", "data.target=strasburg", *words]))
     spaces = {identity.sweep_id(config)[:16]: space for space, identity in earlier_studies(config, rivers)}
     assert head.items() <= spaces[sweep_id].config.model.head.settings.items()

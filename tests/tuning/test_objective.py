@@ -9,14 +9,14 @@ from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import summarise
 from torchhydro.training.fit import fit
-from torchhydro.training.prepared import read_inputs
+from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.records import TuningData, make_folds
 
 
 def setting(data, **changes):
-    config, rivers, _ = read_inputs(load_config({"data.target": "flow", "model.head": "linear"}, changes), data)
+    config, rivers, _ = load_training_data(load_config({"data.target": "flow", "model.head": "linear"}, changes), data)
     folds = make_folds(config, TuningData.load(config, rivers, []), split_periods(rivers, config.split))
     return config, rivers, Objective(config.tune.objective, folds)
 

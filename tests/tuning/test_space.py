@@ -8,7 +8,7 @@ from torchhydro.config import load_config
 from torchhydro.config.loading import bundled_configs
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.defaults import resolve
-from torchhydro.training.prepared import read_inputs
+from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.default_spaces import DefaultSpaces, default_spaces
 from torchhydro.tuning.samplers import Proposer, make_sampler, suggest
 from torchhydro.tuning.space import SearchSpace
@@ -32,7 +32,7 @@ def grid(space):
 
 def default_space(record, **settings):
     """By key, and whether it holds the untuned config."""
-    config, rivers, _ = read_inputs(load_config({"data.target": "flow", "pretrained": False}, settings), record)
+    config, rivers, _ = load_training_data(load_config({"data.target": "flow", "pretrained": False}, settings), record)
     untuned = resolve(config, rivers)
     space = SearchSpace(config, default_spaces(config, untuned, rivers))
     return set(space.survey.parameters), bool(Proposer(space, untuned).untuned_point)

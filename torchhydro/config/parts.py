@@ -10,7 +10,7 @@ from torchhydro.config.signatures import inherited, settings_of
 from torchhydro.errors import did_you_mean
 
 
-class Part(ConfigSection):
+class PartConfig(ConfigSection):
     model_config = ConfigDict(extra="allow")
     kind: ClassVar[str]
 
@@ -50,7 +50,7 @@ class Part(ConfigSection):
         return registry.find(self.kind, self.type)
 
 
-class LayerConfig(Part):
+class LayerConfig(PartConfig):
     """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length, as the
     studies do, and `default` takes 1 to 6, growing with the training rows of all rivers."""
 
@@ -69,7 +69,7 @@ class LayerConfig(Part):
         return levels if _names_a_rule(levels, settings_of(self.kind, self.type)) else None
 
 
-class HeadConfig(Part):
+class HeadConfig(PartConfig):
     kind: ClassVar[str] = "head"
 
     type: str = "mlp"

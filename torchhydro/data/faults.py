@@ -17,8 +17,8 @@ from torchhydro.data.scaling import Scaler
 from torchhydro.data.units import convert
 from torchhydro.data.usual import (
     DRY,
+    ColumnStats,
     Quantity,
-    Usual,
     bend,
     falls,
     level_range,
@@ -52,7 +52,7 @@ def find_faults(
     kinds: dict[str, Quantity],
     days: float,
     window: int,
-    usual: dict[str, Usual],
+    usual: dict[str, ColumnStats],
     units: dict[str, str],
     scalers: dict[str, Scaler],
 ) -> list[Fault]:
@@ -96,7 +96,7 @@ def _thawing(celsius: pd.Series, days: float) -> np.ndarray:
 
 
 def _checks(
-    seen: Seen, learnt: Usual | None, window: int, wet: np.ndarray | None, scaler: Scaler | None
+    seen: Seen, learnt: ColumnStats | None, window: int, wet: np.ndarray | None, scaler: Scaler | None
 ) -> Iterator[tuple[str, str | None]]:
     """The surest evidence first."""
     usual = learnt or _own_past(seen, wet)
@@ -117,13 +117,13 @@ def _checks(
         yield "units", levels.off_scale(replace(seen, reference="the data that the model learnt from"), scaler)
 
 
-def _own_past(seen: Seen, wet: np.ndarray | None) -> Usual | None:
+def _own_past(seen: Seen, wet: np.ndarray | None) -> ColumnStats | None:
     """Learnt without the steps that each check looks at."""
     stop = max(len(seen.values) - max(_RECENT, run_lengths(seen.known)[-1]), 0)
     if not stop:
         return None
     past = pd.Series(seen.values[:stop], seen.times[:stop])
-    usual = Usual.learn(past, seen.quantity, seen.days, None if wet is None else wet[:stop], with_levels=False)
+    usual = ColumnStats.learn(past, seen.quantity, seen.days, None if wet is None else wet[:stop], with_levels=False)
     if usual is None:
         return None
     departures = (seen.values - seasonal(usual.seasons, seen.times))[~np.isnan(seen.values)]
@@ -134,7 +134,7 @@ def _own_past(seen: Seen, wet: np.ndarray | None) -> Usual | None:
     return usual.model_copy(update={"levels": {span: found for span, found in ranges.items() if found}})
 
 
-def _code(seen: Seen, usual: Usual | None, steps: int) -> str | None:
+def _code(seen: Seen, usual: ColumnStats | None, steps: int) -> str | None:
     latest = seen.values[-steps:]
     quantity = usual.quantity if usual else seen.quantity
     suspects = np.flatnonzero((latest < 0) | (latest >= 999))
@@ -149,7 +149,7 @@ def _code(seen: Seen, usual: Usual | None, steps: int) -> str | None:
     return None
 
 
-def _stands_apart(value: float, seen: Seen, usual: Usual | None) -> bool:
+def _stands_apart(value: float, seen: Seen, usual: ColumnStats | None) -> bool:
     """A river can run at 999 and a night can be at -9, but not among values that are far from it."""
     known = seen.known
     last = np.flatnonzero(known == value)[-1]
@@ -164,7 +164,7 @@ def _stands_apart(value: float, seen: Seen, usual: Usual | None) -> bool:
     return bool(np.abs(value - before).min() > spread)
 
 
-def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[str, str | None]]:
+def _breaks(seen: Seen, usual: ColumnStats, wet: np.ndarray | None) -> Iterator[tuple[str, str | None]]:
     """Moves that a river does not make, if they are recent or it has not come back from them."""
     steps = max(round(365 / seen.days), 4 * _RECENT)
     values, times = seen.values[-steps:], seen.times[-steps:]
@@ -242,7 +242,7 @@ def _breaks(seen: Seen, usual: Usual, wet: np.ndarray | None) -> Iterator[tuple[
         yield "spike", f"{words}. Unless that flood is real, it is a spike or another unit. {_BLANK_IT}"
 
 
-def _out_of_range(seen: Seen, usual: Usual, steps: int) -> str | None:
+def _out_of_range(seen: Seen, usual: ColumnStats, steps: int) -> str | None:
     season = np.broadcast_to(seasonal(usual.seasons, seen.times[-steps:]), seen.values[-steps:].shape)
     departures = seen.values[-steps:] - season
     ranges = {"flow": 10, "rain": 4, "temperature": 0.35 if usual.seasons else 1.0}.get(usual.quantity, 3)
@@ -262,7 +262,7 @@ def _out_of_range(seen: Seen, usual: Usual, steps: int) -> str | None:
     )
 
 
-def _stuck(seen: Seen, usual: Usual | None) -> str | None:
+def _stuck(seen: Seen, usual: ColumnStats | None) -> str | None:
     known = seen.known
     value, length = known[-1], int(run_lengths(known)[-1])
     # A dry river stands at zero, and a gate or a pump wherever it was set.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchhydro.data.scaling import Scaler
 from torchhydro.data.units import same_unit
-from torchhydro.data.usual import Quantity, Usual, bend, level, seasonal, spans
+from torchhydro.data.usual import ColumnStats, Quantity, bend, level, seasonal, spans
 
 _FACTORS: dict[str, dict[float, tuple[str, str]]] = {
     "flow": {35.315: ("ft3/s", "m3/s"), 1000.0: ("l/s", "m3/s")},
@@ -56,12 +56,12 @@ def rough(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
-def doubt(usual: Usual) -> float:
+def doubt(usual: ColumnStats) -> float:
     """A short record has seen little of what a river can do, so its limits are this much wider."""
     return min(1 + 0.7 / np.sqrt(usual.years), 3.0)
 
 
-def expected_unit(label: str | None, usual: Usual | None, days: float) -> str | None:
+def expected_unit(label: str | None, usual: ColumnStats | None, days: float) -> str | None:
     """The training data's `label`; without one, the unit of weather that a year of it leaves in no doubt."""
     if label or usual is None or usual.years < 1:
         return label
@@ -76,7 +76,7 @@ def expected_unit(label: str | None, usual: Usual | None, days: float) -> str | 
     return None
 
 
-def rescaled(seen: Seen, usual: Usual) -> str | None:
+def rescaled(seen: Seen, usual: ColumnStats) -> str | None:
     """Times that the model learnt from are in the file, with values that differ by one factor and offset."""
     rows = seen.times.get_indexer(np.array(list(usual.samples), dtype="datetime64[us]"))
     shared = (rows >= 0) & ~np.isnan(seen.values[rows])
@@ -122,7 +122,7 @@ def unphysical(seen: Seen) -> str | None:
     return None
 
 
-def off_level(seen: Seen, usual: Usual, own_past: bool) -> str | None:
+def off_level(seen: Seen, usual: ColumnStats, own_past: bool) -> str | None:
     """The latest weeks or months lie well outside all that went before."""
     present = np.flatnonzero(~np.isnan(seen.values))
     known = seen.values[present]
@@ -167,7 +167,7 @@ def off_scale(seen: Seen, scaler: Scaler) -> str | None:
     return _level_words(seen, span, now, centre, centre)
 
 
-def _outside(now: float, low: float, high: float, usual: Usual, days: float, longest: bool) -> bool:
+def _outside(now: float, low: float, high: float, usual: ColumnStats, days: float, longest: bool) -> bool:
     if usual.quantity == "rain":
         factor = 2.5 ** (doubt(usual) * (1 if longest else 2))
         return days >= 60 and (now < low / factor or now > high * factor)
@@ -185,12 +185,12 @@ def _outside(now: float, low: float, high: float, usual: Usual, days: float, lon
     return bool(now < low - margin or now > high + margin)
 
 
-def _usual_peaks(known: np.ndarray, usual: Usual, upward: bool) -> bool:
+def _usual_peaks(known: np.ndarray, usual: ColumnStats, upward: bool) -> bool:
     """A wet or a dry year can move a flashy river's median as far as a unit does, but not its floods as well."""
     return bool(known.max() < 1.5 * usual.high if upward else known.max() > usual.high / 20)
 
 
-def _leapt(known: np.ndarray, usual: Usual, upward: bool) -> bool:
+def _leapt(known: np.ndarray, usual: ColumnStats, upward: bool) -> bool:
     """Whether one step could be a change of unit or datum. A wet or a dry year comes on by degrees."""
     moves = np.diff(bend(known, usual.quantity, usual.mean)) * (1 if upward else -1)
     least = np.log(12) if usual.quantity == "flow" else 0.3 * (usual.high - usual.low)

@@ -26,7 +26,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Layout:
+class InputLayout:
     """What a forecast needs of a record."""
 
     columns: list[Column]
@@ -52,7 +52,7 @@ class RiverSpan:
 class Panel:
     """Each river is followed by `horizon` empty steps, so the targets of any origin can be indexed."""
 
-    layout: Layout
+    layout: InputLayout
     step: str
     spans: list[RiverSpan]
     time: np.ndarray
@@ -120,7 +120,7 @@ class Panel:
         return self.last[np.maximum(origins[:, None] + np.arange(1 - steps, 1), span.start)]
 
 
-def build_panel(rivers: Rivers, layout: Layout, scales: dict[str, RiverScale]) -> Panel:
+def build_panel(rivers: Rivers, layout: InputLayout, scales: dict[str, RiverScale]) -> Panel:
     """`scales` holds every river of the model, in the model's order."""
     numbers = {name: number for number, name in enumerate(scales)}
     length = sum(len(frame) + layout.horizon for frame in rivers.frames.values())
@@ -145,7 +145,7 @@ def _padded(frame: pd.DataFrame, column: Column, horizon: int) -> np.ndarray:
     return np.concatenate([frame[column.name].to_numpy(), np.full(horizon + column.ahead, np.nan)])
 
 
-def _river_arrays(frame: pd.DataFrame, step: str, layout: Layout) -> tuple[dict[str, np.ndarray], int]:
+def _river_arrays(frame: pd.DataFrame, step: str, layout: InputLayout) -> tuple[dict[str, np.ndarray], int]:
     rows, length = len(frame), len(frame) + layout.horizon
     position = np.arange(length)
     begun, fresh = 0, np.ones(length, dtype=bool)

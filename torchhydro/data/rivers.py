@@ -62,19 +62,19 @@ def load_rivers(
     data: DataConfig,
     source: Any = None,
     step: str | None = None,
-    pooled: bool = False,
+    one_of_many: bool = False,
     utc_offset_of: Callable[[str], int | None] = lambda river: None,
 ) -> Rivers:
     """Read `source`, or else `data.path`, or else the example.
 
-    `step` is for files too short to show theirs; `pooled` says that a lone river is one of many;
+    `step` is for files too short to show theirs; `one_of_many` says that a lone river is one of many;
     `utc_offset_of` gives the clock to put a river on.
     """
     if isinstance(source, Rivers):
         return source
     readings, target, inputs = read_source(data, source, step)
     readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
-    return choose_columns(readings, data, target, inputs, pooled)
+    return choose_columns(readings, data, target, inputs, one_of_many)
 
 
 def read_source(
@@ -96,7 +96,7 @@ def read_source(
 
 
 def choose_columns(
-    readings: dict[str, Reading], data: DataConfig, target: str | None, inputs: list[str], pooled: bool
+    readings: dict[str, Reading], data: DataConfig, target: str | None, inputs: list[str], one_of_many: bool
 ) -> Rivers:
     """Empties `readings`, so that a large network is not held twice."""
     offsets = {
@@ -107,7 +107,7 @@ def choose_columns(
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
         try:
-            columns = [target_of(reading, target, pooled or len(readings) > 1)]
+            columns = [target_of(reading, target, one_of_many or len(readings) > 1)]
             columns += [find_column(reading.frame, column, "data.inputs") for column in inputs]
         except TorchHydroError as error:
             raise TorchHydroError(f"{prefix}{error}") from None
@@ -150,13 +150,13 @@ def _on_clock(reading: Reading, minutes: int | None) -> Reading:
     return replace(reading, frame=frame, notes=[*reading.notes, note], utc_offset=offset)
 
 
-def target_of(reading: Reading, target: str | None, pooled: bool) -> str:
+def target_of(reading: Reading, target: str | None, one_of_many: bool) -> str:
     """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such."""
     try:
         return choose_target(reading, target)
     except TorchHydroError:
         likely = [name for name in reading.frame if name in FLOW_OR_STAGE and kind_by_name(name) == target]
-        if pooled and len(likely) == 1:
+        if one_of_many and len(likely) == 1:
             return likely[0]
         raise
 

@@ -29,7 +29,7 @@ _FEWEST_RAIN_STEPS = 12
 _OTHER_TEMPERATURE = Vocabulary(within=r"\w*temperatur\w*|00010")
 
 
-class Usual(BaseModel, frozen=True):
+class ColumnStats(BaseModel, frozen=True):
     """Moves of flow are logarithms of ratios, and of anything else differences."""
 
     quantity: Quantity
@@ -56,7 +56,7 @@ class Usual(BaseModel, frozen=True):
     @classmethod
     def learn(
         cls, column: pd.Series, quantity: Quantity, days: float, wet: np.ndarray | None = None, with_levels: bool = True
-    ) -> "Usual | None":
+    ) -> "ColumnStats | None":
         """`days` is the step; `wet` is the river's `wetness`. None if there are too few values."""
         values = column.to_numpy()
         if quantity == "flow" and (values < 0).mean() > 0.02:
@@ -84,13 +84,13 @@ class Usual(BaseModel, frozen=True):
         )
 
 
-def learn_usual(rivers: Rivers, data: DataConfig) -> dict[str, dict[str, Usual]]:
+def learn_column_stats(rivers: Rivers, data: DataConfig) -> dict[str, dict[str, ColumnStats]]:
     """By river and column. `data` is resolved."""
     kinds, days = quantities(data, rivers.units), step_days(rivers.step)
     found = {}
     for name, frame in rivers.frames.items():
         wet = wetness(frame, kinds, days)
-        each = {column: Usual.learn(frame[column], kind, days, wet) for column, kind in kinds.items()}
+        each = {column: ColumnStats.learn(frame[column], kind, days, wet) for column, kind in kinds.items()}
         found[name] = {column: usual for column, usual in each.items() if usual}
     return found
 

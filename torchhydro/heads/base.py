@@ -42,8 +42,8 @@ class Head(nn.Module):
         """Values for config keys that the user left out, by dotted key."""
         return {}
 
-    def use_river_embedding(self, descriptors: int) -> None:
-        """Called before training if the last `descriptors` features say which river a row comes from."""
+    def use_river_embedding(self, embedding_size: int) -> None:
+        """Called before training if the last `embedding_size` features say which river a row comes from."""
 
     prefers, tell_apart = config_defaults, use_river_embedding
 

@@ -54,10 +54,10 @@ class LSTM(Head):
         # The memory holds the slow changes, so further levels would only be more inputs to learn by heart.
         return {"model.memory": 180, "model.layers": [{"type": "modwt", "wavelet": "haar", "levels": 1}]}
 
-    def use_river_embedding(self, descriptors: int) -> None:
+    def use_river_embedding(self, embedding_size: int) -> None:
         for readout in self.readouts:
             if isinstance(readout, MLP):
-                readout.use_river_embedding(descriptors)
+                readout.use_river_embedding(embedding_size)
 
     def members(self, x: Tensor) -> Tensor:
         outputs = []

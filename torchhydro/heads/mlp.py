@@ -52,10 +52,10 @@ class MLP(Head):
         self.dropout = nn.Dropout(dropout)
         self.gains: nn.Parameter | None = None
 
-    def use_river_embedding(self, descriptors: int) -> None:
+    def use_river_embedding(self, embedding_size: int) -> None:
         # As inputs, descriptors can only shift the first layer's units. Rivers also differ in how strongly they answer.
         members, _, hidden = self.weights[0].shape
-        self.gains = nn.Parameter(self.weights[0].new_zeros(members, descriptors, hidden))
+        self.gains = nn.Parameter(self.weights[0].new_zeros(members, embedding_size, hidden))
 
     def members(self, x: Tensor) -> Tensor:
         *hidden_layers, (last_weight, last_bias) = zip(self.weights, self.biases, strict=True)

@@ -85,24 +85,24 @@ class Chain(nn.Module):
         first_learning = next(
             (at for at, link in enumerate(links) if any(one.requires_grad for one in link.parameters())), len(links)
         )
-        self.frozen, self.learning = links[:first_learning], links[first_learning:]
-        if self.learning and isinstance(first := self.learning[0].layer, LearnableSSA):
-            self.learning[0] = weighing = _Weighing(self.learning[0], first)
+        self.frozen, self.trainable = links[:first_learning], links[first_learning:]
+        if self.trainable and isinstance(first := self.trainable[0].layer, LearnableSSA):
+            self.trainable[0] = weighing = _Weighing(self.trainable[0], first)
             self.frozen.append(weighing.decomposition)
 
     @property
     def layers(self) -> list[Layer]:
-        return [link.layer for link in [*self.frozen, *self.learning]]
+        return [link.layer for link in [*self.frozen, *self.trainable]]
 
     def steps_read(self, wanted: int, window: int) -> int:
         """How many steps of the frozen layers' output it takes to give the newest `wanted` steps of the chain's."""
-        return wanted if all(isinstance(link, _Weighing) for link in self.learning) else window
+        return wanted if all(isinstance(link, _Weighing) for link in self.trainable) else window
 
     def forward(self, signal: Tensor) -> Tensor:
-        return through([*self.frozen, *self.learning], signal.unsqueeze(-2))
+        return apply_layers([*self.frozen, *self.trainable], signal.unsqueeze(-2))
 
 
-def through(links: Sequence[ChainStep], stack: Tensor, stream: bool = False) -> Tensor:
+def apply_layers(links: Sequence[ChainStep], stack: Tensor, stream: bool = False) -> Tensor:
     for link in links:
         stack = link(stack, stream)
     return stack

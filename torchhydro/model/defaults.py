@@ -14,7 +14,7 @@ from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.parts import LayerConfig
 from torchhydro.config.schema import InputConfig, Lags, Scaling
 from torchhydro.data.calendar import step_days
-from torchhydro.data.panel import Column, Layout
+from torchhydro.data.panel import Column, InputLayout
 from torchhydro.data.rivers import Rivers, kind_by_name
 from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
 from torchhydro.errors import TorchHydroError
@@ -67,7 +67,7 @@ def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str,
         "model.season": _season(training),
         "model.standardize": True,
         "model.blend": "auto" if is_neural and config.model.output != "level" else 0.0,
-        "model.cushion": max(round(_CUSHION * _trust(training), 2), 0.01) if is_neural else _CUSHION,
+        "model.cushion": max(round(_CUSHION * _record_length_factor(training), 2), 0.01) if is_neural else _CUSHION,
         "model.moves": None,
         "model.memory": 0,
         "model.window": None,
@@ -80,12 +80,12 @@ def model_name(config: Config) -> str:
     return " + ".join(["pretrained", *parts] if config.pretrained else parts)
 
 
-def pretrained_obstacle(config: Config, step: str) -> str | None:
+def why_not_pretrained(config: Config, step: str) -> str | None:
     """Why the pretrained model cannot serve a resolved config, if it cannot."""
-    return _obstacle(config, step, config.data.target, config.data.kind)
+    return _why_not_pretrained(config, step, config.data.target, config.data.kind)
 
 
-def _obstacle(config: Config, step: str, target: str | None, kind: str | None) -> str | None:
+def _why_not_pretrained(config: Config, step: str, target: str | None, kind: str | None) -> str | None:
     obstacles = {
         f"forecasts days, and this record's step is {step}": step != "D",
         f"forecasts flow, and '{target}' is taken as a stage": kind != "flow",
@@ -96,7 +96,7 @@ def _obstacle(config: Config, step: str, target: str | None, kind: str | None) -
 
 
 def _pretrained(config: Config, choices: dict[str, Any], step: str, base: Config | None) -> bool | str:
-    obstacle = _obstacle(config, step, choices["data.target"], choices["data.kind"])
+    obstacle = _why_not_pretrained(config, step, choices["data.target"], choices["data.kind"])
     if obstacle and config.pretrained:
         raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
     if config.pretrained is not None or obstacle:
@@ -104,9 +104,9 @@ def _pretrained(config: Config, choices: dict[str, Any], step: str, base: Config
     return (base.pretrained or False) if base else not config.model.model_fields_set
 
 
-def steadying_share(training: Rivers) -> float:
+def prior_ar_share(training: Rivers) -> float:
     """AR's share under `model.blend: auto`, until validation shows better. Many rivers steady each other."""
-    return round(_BLEND * _trust(training), 2) if len(training.frames) == 1 else 0.0
+    return round(_BLEND * _record_length_factor(training), 2) if len(training.frames) == 1 else 0.0
 
 
 def _season(training: Rivers) -> bool | str:
@@ -117,13 +117,13 @@ def _season(training: Rivers) -> bool | str:
     return "day" if step_days(training.step) < 1 else False
 
 
-def _trust(training: Rivers) -> float:
+def _record_length_factor(training: Rivers) -> float:
     # Before a record has shown its seasons, AR's mean and a wide cushion would pull low flows far from the last value.
     rows = sum(frame.iloc[:, 0].count() for frame in training.frames.values())
     return min(1.0, rows * max(1.0, step_days(training.step)) / _TRUSTED_DAYS) ** 3
 
 
-def layout_of(config: Config, by_lead: bool = True) -> Layout:
+def layout_of(config: Config, by_lead: bool = True) -> InputLayout:
     """What a resolved config needs of a record. A fitted model's is `ModelSpec.layout`."""
     data = config.data
     columns = [Column(str(data.target), int(data.lags or 1))]
@@ -131,7 +131,7 @@ def layout_of(config: Config, by_lead: bool = True) -> Layout:
         known = config.horizon if entry.known_ahead else 0
         ahead = min(known, 1) if by_lead else known
         columns.append(Column(entry.name, int(entry.lags or 1) + ahead, ahead, known - ahead))
-    return Layout(columns, config.model.window or 1, config.horizon, data.max_gap)
+    return InputLayout(columns, config.model.window or 1, config.horizon, data.max_gap)
 
 
 def with_levels(layers: Sequence[Any], steps: int, all_steps: float = np.inf) -> list[LayerConfig]:
@@ -224,7 +224,7 @@ def _model_choices(config: Config, choices: dict[str, Any], head: Head, steps: i
         )
     if model.select and combine == "each":
         raise TorchHydroError("Forecasts of the components add up only if none is dropped. Leave model.select out.")
-    if chain.learning and not (head.differentiable and config.protocol == "causal"):
+    if chain.trainable and not (head.differentiable and config.protocol == "causal"):
         why = f"{name} passes no gradient" if config.protocol == "causal" else "whole_series decomposes once"
         log.warning("The learnable layers keep their starting values, because %s.", why)
 

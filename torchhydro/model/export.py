@@ -15,7 +15,7 @@ from torchhydro.data.bounds import Bounds
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_predictors, quantile_name
-from torchhydro.model.chain import through
+from torchhydro.model.chain import apply_layers
 from torchhydro.model.defaults import AR_ORDER
 from torchhydro.model.export_pretrained import PretrainedProgram, latest
 from torchhydro.model.features import Batch, season_features
@@ -57,7 +57,7 @@ def _refuse_unfit(model: Model) -> None:
     elif others:
         why = f"{others[0]} iterates, which a fixed graph cannot do. These layers export: {', '.join(_LAYERS)}"
     elif head not in _HEADS:
-        how = "runs through the whole record from its start" if model.rolls else "is not a neural network"
+        how = "runs through the whole record from its start" if model.has_series_head else "is not a neural network"
         why = f"{head} {how}. The heads that export are {', '.join(_HEADS)}"
     elif not model.network.has_neural_head and len(model.spec.rivers) > 1:
         why = f"{head} is a separate model for each river. One river exports, as do many with mlp or lstm"
@@ -154,7 +154,7 @@ class _Program(nn.Module):
         for at, (encoder, column) in enumerate(zip(self.network.encoders, self.layout.columns, strict=True)):
             raw: Any = Traced(values[:, at, -self.layout.window - column.later :])
             scaled = _tensor(scale.scalers[at].scale(raw))
-            stacks.append(through(encoder.chain.frozen, scaled[:, None, : self.layout.window]).to(dtype))
+            stacks.append(apply_layers(encoder.chain.frozen, scaled[:, None, : self.layout.window]).to(dtype))
             if column.later:
                 known_ahead.append(scaled[:, -self.layout.horizon :])
         context = [values[:, 0, :0]]

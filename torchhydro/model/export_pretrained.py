@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchhydro.data.panel import Layout
-from torchhydro.model.pretrained import PretrainedPart
+from torchhydro.data.panel import InputLayout
+from torchhydro.model.pretrained import PretrainedMember
 from torchhydro.pretrained.adapted import Distribution
 from torchhydro.pretrained.inputs import WINDOW
 from torchhydro.pretrained.intervals import ERROR_DAYS, around, quantiles_at
@@ -20,7 +20,7 @@ def latest(values: Tensor, steps: int) -> Tensor:
 class PretrainedProgram(nn.Module):
     """Forecasts from each day of the last year too, since their errors adapt the intervals."""
 
-    def __init__(self, part: PretrainedPart, layout: Layout) -> None:
+    def __init__(self, part: PretrainedMember, layout: InputLayout) -> None:
         super().__init__()
         self.part, self.network, self.layout = part, part.network, layout
         self.origins = ERROR_DAYS + layout.horizon + 1

@@ -14,7 +14,7 @@ from torchhydro.data.calendar import cycles
 from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.cache import DECOMPOSITIONS
-from torchhydro.model.chain import Chain, ChainStep, through, total_lookback
+from torchhydro.model.chain import Chain, ChainStep, apply_layers, total_lookback
 
 _STEPS_PER_CHUNK = 2**18
 _MAX_TABLE_BYTES = 4 * 2**30
@@ -130,7 +130,7 @@ def _over_records(
     streams = torch.zeros(len(values), len(links[-1].names) if links else 1, dtype=dtype)
     for start, stop in spans:
         if stop > start:
-            streams[start:stop] = through(links, torch.tensor(values[None, start:stop]), stream).T
+            streams[start:stop] = apply_layers(links, torch.tensor(values[None, start:stop]), stream).T
     return streams
 
 
@@ -149,5 +149,5 @@ def _over_windows(
     rows = max(1, _STEPS_PER_CHUNK // window)
     for first in range(0, len(origins), rows):
         chunk = windows[origins[first : first + rows] - window + 1]
-        stacks[first : first + rows] = through(links, chunk.unsqueeze(-2))[..., -kept:]
+        stacks[first : first + rows] = apply_layers(links, chunk.unsqueeze(-2))[..., -kept:]
     return stacks

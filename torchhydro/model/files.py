@@ -19,7 +19,7 @@ from torchhydro.evaluation.intervals import Calibration
 from torchhydro.layers._filters import scaling_taps
 from torchhydro.layers.learnable_wavelet import turn_from_d4_to_haar
 from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.utils.folders import replacing
+from torchhydro.utils.folders import atomic_file
 
 # Format 1 has no checksum of model.json and no pretrained part. For format 2, see `_upgrade`.
 FORMAT = 3
@@ -68,7 +68,7 @@ def write_model(model: Model, folder: Path) -> None:
         "config.yaml": to_yaml(spec["config"]).encode(),
     }
     for name, content in files.items():
-        with replacing(folder / name) as draft:
+        with atomic_file(folder / name) as draft:
             draft.write_bytes(content)
 
 

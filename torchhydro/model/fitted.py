@@ -11,17 +11,17 @@ from pydantic import AliasChoices, BaseModel, Field
 from torchhydro.config import Config
 from torchhydro.data.bounds import Bounds
 from torchhydro.data.calendar import day_of_year, season_positions, step_days, time_grid
-from torchhydro.data.panel import Layout, Panel, RiverSpan, build_panel
+from torchhydro.data.panel import InputLayout, Panel, RiverSpan, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
-from torchhydro.data.usual import Usual
+from torchhydro.data.usual import ColumnStats
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import RECENT_STEPS, Calibration, error_predictors
 from torchhydro.heads.base import Seasons, SeriesHead
 from torchhydro.model.defaults import AR_ORDER, layout_of, model_name
 from torchhydro.model.features import Features, context_width
 from torchhydro.model.network import Network
-from torchhydro.model.pretrained import PretrainedPart, PretrainedSpec
+from torchhydro.model.pretrained import PretrainedMember, PretrainedSpec
 from torchhydro.pretrained.network import RiverNetwork
 
 _ROWS_PER_CHUNK = 4096
@@ -50,7 +50,7 @@ class ModelSpec(BaseModel, frozen=True):
     """Per column, the components that `model.select` kept."""
     by_lead: bool = False
     """Each lead sees the inputs known ahead up to its own date. In format 1 every lead sees the whole horizon."""
-    usual: dict[str, dict[str, Usual]] = {}
+    usual: dict[str, dict[str, ColumnStats]] = {}
     """By river and column, what the rows learnt from were like. A morning's data are checked against it."""
     pretrained: PretrainedSpec | None = None
 
@@ -68,7 +68,7 @@ class ModelSpec(BaseModel, frozen=True):
         )
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> InputLayout:
         layout = layout_of(self.config, self.by_lead)
         if self.is_fitted:
             return layout
@@ -86,7 +86,7 @@ class Model:
     calibrations: list[Calibration] = field(default_factory=list)
     references: dict[str, np.ndarray] = field(default_factory=dict)
     """`normals`, `(river, season)`: the climatology. `shares`, `(river, lead, reference)`: for `model.blend: auto`."""
-    pretrained: PretrainedPart | None = None
+    pretrained: PretrainedMember | None = None
 
     @classmethod
     def untrained(cls, spec: ModelSpec, weights: RiverNetwork | None = None) -> "Model":
@@ -94,7 +94,7 @@ class Model:
         config, rivers = spec.config, len(spec.rivers)
         context = context_width(config, spec.step)
         network = Network(config, spec.layout, context, rivers, spec.embeds_rivers, spec.chosen)
-        part = PretrainedPart.of(spec.pretrained, config, rivers, weights) if spec.pretrained else None
+        part = PretrainedMember.of(spec.pretrained, config, rivers, weights) if spec.pretrained else None
         return cls(spec, network.eval(), np.zeros((rivers, config.horizon, AR_ORDER + 1)), pretrained=part)
 
     def with_weather_ahead(self, is_forecast: bool) -> "Model":
@@ -106,7 +106,7 @@ class Model:
         return self.spec.config
 
     @property
-    def rolls(self) -> bool:
+    def has_series_head(self) -> bool:
         """Whether the heads are statistical models, which run through the record from its start."""
         return isinstance(self.network.heads[0], SeriesHead)
 
@@ -140,7 +140,7 @@ class Model:
         """For the given origins, or for every whole window. The pretrained model as shipped needs none."""
         if not self.spec.is_fitted:
             origins = np.zeros(0, dtype=int)
-        elif origins is None or self.rolls:
+        elif origins is None or self.has_series_head:
             origins = np.flatnonzero(panel.complete)
         return Features(panel, origins, self.network.encoders[0].chain, self.config, self.network.dtype, compact)
 
@@ -163,17 +163,17 @@ class Model:
 
     def forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """`(origin, lead)` for origins of one river."""
-        own = self.own_forecast(features, span, origins) if self.spec.is_fitted else np.zeros(())
+        own = self.forecast_without_pretrained(features, span, origins) if self.spec.is_fitted else np.zeros(())
         return self.with_pretrained(features.panel, span, origins, own)
 
     def with_pretrained(self, panel: Panel, span: RiverSpan, origins: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The same, given `own_forecast`."""
+        """The same, given `forecast_without_pretrained`."""
         if self.pretrained is None:
             return own
         forecast = self.pretrained.mean(panel, span, origins, own)
         return self.within_bounds(forecast, panel.last[origins], span.scale.bounds)
 
-    def own_forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
+    def forecast_without_pretrained(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """The same without the pretrained part."""
         forecast, panel = self.head_forecast(features, span, origins), features.panel
         if self.config.model.blend:
@@ -183,7 +183,11 @@ class Model:
 
     def head_forecast(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         """The same before any blend or bound."""
-        output = self._rolled(features, span, origins) if self.rolls else self._mapped(features, origins)
+        output = (
+            self._series_output(features, span, origins)
+            if self.has_series_head
+            else self._network_output(features, origins)
+        )
         return self.decode(span.scale, features.panel.last[origins], output)
 
     def shares(self, river: int) -> np.ndarray:
@@ -256,12 +260,12 @@ class Model:
         seasons = Seasons(*season_positions(times, panel.step))
         return start, np.where(np.isnan(panel.observed[start:stop]), np.nan, values), seasons
 
-    def _rolled(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
+    def _series_output(self, features: Features, span: RiverSpan, origins: np.ndarray) -> np.ndarray:
         start, values, seasons = self.series(features, span, origins[-1] + 1)
         pairs = zip(self.network.heads_of(span.river), values, strict=True)
         return np.sum([head.roll(series, seasons)[origins - start] for head, series in pairs], axis=0)
 
     @torch.no_grad()
-    def _mapped(self, features: Features, origins: np.ndarray) -> np.ndarray:
+    def _network_output(self, features: Features, origins: np.ndarray) -> np.ndarray:
         chunks = torch.from_numpy(origins).split(_ROWS_PER_CHUNK)
         return torch.cat([self.network(features.batch(chunk)) for chunk in chunks]).double().numpy()

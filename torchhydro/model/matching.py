@@ -27,7 +27,7 @@ _FILE_KEYS = ["target", "inputs", *ReadOptions.model_fields]
 _FAILURES_THAT_MEAN_ALL = 8
 
 
-def read_for(
+def read_for_model(
     spec: ModelSpec, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault] | None = None
 ) -> Rivers:
     """The model's own rivers out of `data`: in its order and units, and under its names.
@@ -142,10 +142,10 @@ def _file_settings(spec: ModelSpec, options: dict[str, Any]) -> DataConfig:
 
 
 def _load(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> Rivers:
-    pooled = len(spec.rivers) > 1
+    one_of_many = len(spec.rivers) > 1
 
     def load(source: Any) -> Rivers:
-        return load_rivers(settings, source, spec.step, pooled, lambda river: spec.utc_offsets.get(only or river))
+        return load_rivers(settings, source, spec.step, one_of_many, lambda river: spec.utc_offsets.get(only or river))
 
     # Files named after a pooled model's rivers are rivers, not columns to join.
     return _together([load(file) for file in data], spec.step) if _named_files(spec, data) else load(data)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.config import Config
-from torchhydro.data.panel import Layout
+from torchhydro.data.panel import InputLayout
 from torchhydro.heads.base import SeriesHead, SolvedHead
-from torchhydro.model.chain import Chain, through
+from torchhydro.model.chain import Chain, apply_layers
 from torchhydro.model.features import Batch
 
 _RIVER_FEATURES = 16
@@ -53,7 +53,7 @@ class Encoder(nn.Module):
         self.register_buffer("spread", torch.ones(self.width, 1))
 
     def candidates(self, stack: Tensor) -> Tensor:
-        stack = through(self.chain.learning, stack)
+        stack = apply_layers(self.chain.trainable, stack)
         stack = stack[..., -self.lags :] if self.blocks is None else stack[..., -len(self.blocks) :] @ self.blocks
         return torch.cat([stack[:, :-1].sum(1, keepdim=True), stack[:, -1:]], dim=1) if self.merges else stack
 
@@ -84,7 +84,7 @@ class Network(nn.Module):
     def __init__(
         self,
         config: Config,
-        layout: Layout,
+        layout: InputLayout,
         context: int,
         rivers: int,
         embed_rivers: bool,
@@ -97,29 +97,29 @@ class Network(nn.Module):
         ]
         self.encoders = nn.ModuleList(encoders)
         self.has_neural_head = not issubclass(head_class, SolvedHead | SeriesHead)
-        self.groups: int = encoders[0].width if config.model.combine == "each" else 1
+        self.heads_per_river: int = encoders[0].width if config.model.combine == "each" else 1
         self.dtype: torch.dtype = head_class.precision
         self.sequence: bool = head_class.reads_sequence
         later = [lead for column in layout.columns if column.later for lead in range(layout.horizon)]
         context += len(later)
-        self.views = layout.horizon if later else 1
-        self.solved_views = 1 if self.has_neural_head else self.views
+        self.lead_views = layout.horizon if later else 1
+        self.solved_lead_views = 1 if self.has_neural_head else self.lead_views
         self.register_buffer("centre", torch.zeros(context))
         self.register_buffer("spread", torch.ones(context))
         self.rivers = None
         if self.has_neural_head and embed_rivers:
             self.rivers = nn.Parameter(0.3 * torch.randn(rivers, _RIVER_FEATURES))
 
-        descriptors = 0 if self.rivers is None else _RIVER_FEATURES
-        features = context + descriptors
+        embedding_size = 0 if self.rivers is None else _RIVER_FEATURES
+        features = context + embedding_size
         for encoder in encoders:
-            features += encoder.width // self.groups * (1 if self.sequence else encoder.steps)
-        first_lead = [0] * (features - len(later) - descriptors) + later + [0] * descriptors
+            features += encoder.width // self.heads_per_river * (1 if self.sequence else encoder.steps)
+        first_lead = [0] * (features - len(later) - embedding_size) + later + [0] * embedding_size
         self.register_buffer("first_lead", torch.tensor(first_lead), persistent=False)
         self.register_buffer("memory", torch.zeros(features), persistent=bool(later))
         self.heads = nn.ModuleList(
-            head_class(features, layout.horizon // self.solved_views, **config.model.head.settings)
-            for _ in range(self.groups * (1 if self.has_neural_head else rivers * self.views))
+            head_class(features, layout.horizon // self.solved_lead_views, **config.model.head.settings)
+            for _ in range(self.heads_per_river * (1 if self.has_neural_head else rivers * self.lead_views))
         )
         if self.rivers is not None:
             for head in self.heads:
@@ -131,8 +131,8 @@ class Network(nn.Module):
         return self.has_neural_head or any(weight.requires_grad for weight in self.encoders.parameters())
 
     def heads_of(self, river: int, view: int = 0) -> list[Any]:
-        first = 0 if self.has_neural_head else (river * self.views + view) * self.groups
-        return [self.heads[first + group] for group in range(self.groups)]
+        first = 0 if self.has_neural_head else (river * self.lead_views + view) * self.heads_per_river
+        return [self.heads[first + group] for group in range(self.heads_per_river)]
 
     def head_inputs(self, batch: Batch) -> list[Tensor]:
         """What each of a river's heads is given."""
@@ -140,9 +140,11 @@ class Network(nn.Module):
         context = (batch.context - self.centre) / self.spread
         if self.rivers is not None:
             context = torch.cat([context, nn.functional.embedding(batch.river, self.rivers)], dim=1)
-        if self.groups == 1:
+        if self.heads_per_river == 1:
             return [self._arrange(stacks, context)]
-        return [self._arrange([stack[:, [group]] for stack in stacks], context) for group in range(self.groups)]
+        return [
+            self._arrange([stack[:, [group]] for stack in stacks], context) for group in range(self.heads_per_river)
+        ]
 
     def _arrange(self, stacks: list[Tensor], context: Tensor) -> Tensor:
         if not self.sequence:
@@ -154,21 +156,21 @@ class Network(nn.Module):
     def members(self, batch: Batch) -> Tensor:
         """`(member, rows, lead)`"""
         inputs = self.head_inputs(batch)
-        if self.views == 1 or (self.has_neural_head and self.training):
+        if self.lead_views == 1 or (self.has_neural_head and self.training):
             return self._by_river(batch.river, 0, inputs)
         outputs = []
-        for lead in range(self.views):
-            output = self._by_river(batch.river, lead, [self.seen_by(lead, x) for x in inputs])
+        for lead in range(self.lead_views):
+            output = self._by_river(batch.river, lead, [self.mask_later_inputs(lead, x) for x in inputs])
             outputs.append(output[..., lead if self.has_neural_head else 0])
         return torch.stack(outputs, dim=-1)
 
-    def seen_by(self, lead: int, x: Tensor) -> Tensor:
+    def mask_later_inputs(self, lead: int, x: Tensor) -> Tensor:
         """A head's input for a lead, counted from 0. In place of later values, the lead's own fades to the mean."""
         beyond = (self.first_lead - lead).clamp(min=0)
         return x.index_select(-1, torch.arange(len(beyond), device=x.device) - beyond) * self.memory**beyond
 
     def _by_river(self, rivers: Tensor, view: int, inputs: list[Tensor]) -> Tensor:
-        if len(self.heads) == self.groups * self.solved_views:
+        if len(self.heads) == self.heads_per_river * self.solved_lead_views:
             return self._summed(0, view, inputs)
         output = inputs[0].new_zeros(1, len(rivers), self.heads[0].outputs)
         for river in rivers.unique().tolist():
@@ -188,6 +190,6 @@ class Network(nn.Module):
         return {
             f"{at}/{type(link.layer).__name__}/{name}": value.detach().cpu()
             for at, encoder in enumerate(self.encoders)
-            for link in encoder.chain.learning
+            for link in encoder.chain.trainable
             for name, value in link.layer.learnt().items()
         }

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import show_time, step_days
-from torchhydro.data.panel import Layout, latest_observed
+from torchhydro.data.panel import InputLayout, latest_observed
 from torchhydro.data.scaling import RiverScale
 from torchhydro.errors import TorchHydroError
 
@@ -16,7 +16,7 @@ class NoForecastError(TorchHydroError):
     """One river cannot be forecast, though others may be."""
 
 
-def next_origin(frame: pd.DataFrame, layout: Layout, asked: pd.Timestamp | None) -> int:
+def next_origin(frame: pd.DataFrame, layout: InputLayout, asked: pd.Timestamp | None) -> int:
     """The row to forecast from: the last, unless later rows only carry what is known ahead."""
     if asked is not None:
         if asked not in frame.index:
@@ -56,7 +56,9 @@ def refuse_old(target: pd.Series, max_age: pd.Timedelta, utc_offset: int | None)
         )
 
 
-def moved_back(frame: pd.DataFrame, layout: Layout, row: int, by_clock: bool, utc_offset: int | None) -> str | None:
+def moved_back(
+    frame: pd.DataFrame, layout: InputLayout, row: int, by_clock: bool, utc_offset: int | None
+) -> str | None:
     """Why the origin seems earlier than the file meant it to be. `by_clock` lets the time of day clear it."""
     target, later = frame.columns[0], frame.iloc[row + 1 :]
     if later.empty:
@@ -80,7 +82,7 @@ def moved_back(frame: pd.DataFrame, layout: Layout, row: int, by_clock: bool, ut
     )
 
 
-def leads_covered(frame: pd.DataFrame, layout: Layout, row: int) -> int:
+def leads_covered(frame: pd.DataFrame, layout: InputLayout, row: int) -> int:
     """For how many steps after `row` every input that is known ahead is there."""
     names = [column.name for column in layout.columns if column.ahead and not column.optional]
     if not names:
@@ -88,7 +90,7 @@ def leads_covered(frame: pd.DataFrame, layout: Layout, row: int) -> int:
     return int(frame[names].iloc[row + 1 : row + 1 + layout.horizon].notna().all(axis=1).cumprod().sum())
 
 
-def with_usual_weather(frame: pd.DataFrame, layout: Layout, row: int, scale: RiverScale) -> pd.DataFrame:
+def with_usual_weather(frame: pd.DataFrame, layout: InputLayout, row: int, scale: RiverScale) -> pd.DataFrame:
     """For a model whose every lead reads the whole horizon: weather that ends early, carried on to its end."""
     leads = leads_covered(frame, layout, row)
     if not leads or all(column.ahead <= leads for column in layout.columns):
@@ -104,7 +106,7 @@ def with_usual_weather(frame: pd.DataFrame, layout: Layout, row: int, scale: Riv
     return whole
 
 
-def explain_short(frames: list[pd.DataFrame], layout: Layout, row: int) -> str:
+def explain_short(frames: list[pd.DataFrame], layout: InputLayout, row: int) -> str:
     frame = min(frames, key=lambda each: leads_covered(each, layout, row))
     leads = leads_covered(frame, layout, row)
     ahead = [column for column in layout.columns if column.ahead]
@@ -134,7 +136,7 @@ def _length(time: pd.Timedelta) -> str:
     return f"{round(minutes / size, 1):,g} {name}"
 
 
-def explain_unusable(frame: pd.DataFrame, layout: Layout, origin: int) -> str:
+def explain_unusable(frame: pd.DataFrame, layout: InputLayout, origin: int) -> str:
     times = pd.date_range(frame.index[0], periods=len(frame) + layout.horizon, freq=frame.index.freq)
     problem = f"No forecast from {show_time(times[origin])}"
     for column in (column for column in layout.columns if not column.optional):

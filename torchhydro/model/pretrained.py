@@ -44,7 +44,7 @@ class PretrainedSpec(BaseModel, frozen=True):
 
 
 class _KeptPass(NamedTuple):
-    part: "PretrainedPart"
+    part: "PretrainedMember"
     """Held so that no other part can get its id."""
     origins: np.ndarray
     first_day: int
@@ -53,7 +53,7 @@ class _KeptPass(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PretrainedPart:
+class PretrainedMember:
     spec: PretrainedSpec
     config: Config
     network: Unadapted
@@ -61,7 +61,7 @@ class PretrainedPart:
     """Whether the weather ahead may be wrong, or was measured."""
 
     @classmethod
-    def of(cls, spec: PretrainedSpec, config: Config, rivers: int, weights: RiverNetwork | None) -> "PretrainedPart":
+    def of(cls, spec: PretrainedSpec, config: Config, rivers: int, weights: RiverNetwork | None) -> "PretrainedMember":
         """Without `weights` it is blank, for a saved one to be loaded into. It draws none of the caller's seed."""
         weights, setup = weights or blank_network(spec.sizes), spec.setup(config)
         with torch.random.fork_rng(devices=[]):

@@ -18,7 +18,7 @@ from torchhydro.data.scaling import RiverScale
 from torchhydro.data.weather import Weather
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.model.morning import Morning, RecentSkill
+from torchhydro.model.operational import IssuedForecast, RecentSkill
 from torchhydro.model.pretrained import PretrainedSpec
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.network import RiverNetwork
@@ -135,7 +135,7 @@ def has_weather_ahead(rivers: Rivers, weather: Weather, origin: pd.Timestamp | N
     return False
 
 
-def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
+def describe(model: Model, rivers: Rivers, issued: IssuedForecast) -> list[str]:
     """What the forecasts were made from, and how the model did in the year before them."""
     assert model.pretrained is not None
     spec, config = model.pretrained.spec, model.config
@@ -145,7 +145,7 @@ def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
     if weather.rain is None:
         used += ", and no weather. Rain helps: a column of it is found by name, or given as data.rain=COLUMN."
     elif ahead:
-        days = sorted({int(river.record[weather.rain].iloc[-len(river.table) :].count()) for river in morning.rivers})
+        days = sorted({int(river.record[weather.rain].iloc[-len(river.table) :].count()) for river in issued.rivers})
         span = " to ".join(map(str, dict.fromkeys([days[0], days[-1]])))
         kind = "a forecast" if model.pretrained.weather_is_forecast else "measured"
         used += f", with weather ahead for {span} of {config.horizon} days, taken as {kind}."
@@ -153,8 +153,8 @@ def describe(model: Model, rivers: Rivers, morning: Morning) -> list[str]:
         used += ", with no weather ahead."
     if weather.rain and (bare := [name for name, frame in rivers.frames.items() if not frame[weather.rain].count()]):
         used += f" There was no weather for {_some(bare)}."
-    skills = {river.name: river.last_year for river in morning.rivers if river.last_year}
-    return [used, *_skill_notes(skills, len(morning.rivers), ahead)]
+    skills = {river.name: river.last_year for river in issued.rivers if river.last_year}
+    return [used, *_skill_notes(skills, len(issued.rivers), ahead)]
 
 
 def _skill_notes(skills: dict[str, RecentSkill], rivers: int, ahead: bool) -> list[str]:

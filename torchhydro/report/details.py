@@ -10,7 +10,7 @@ import torch
 from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.data.rivers import Rivers
 from torchhydro.layers.ssa import SSA
-from torchhydro.model.chain import ChainStep, through
+from torchhydro.model.chain import ChainStep, apply_layers
 from torchhydro.model.fitted import Model
 from torchhydro.model.network import make_chain
 
@@ -55,7 +55,9 @@ def _components(model: Model, panel: Panel) -> dict[str, Any]:
     found = {}
     for name, positions in latest.items():
         values = np.full((len(chain.names), positions[-1] - positions[0] + 1), np.nan)
-        values[:, positions - positions[0]] = through(chain.learning, features.batch(positions).stacks[0])[..., -1].T
+        values[:, positions - positions[0]] = apply_layers(chain.trainable, features.batch(positions).stacks[0])[
+            ..., -1
+        ].T
         found[name] = {
             "start": pd.Timestamp(panel.time[positions[0]]).isoformat(),
             "observed": _listed(panel.observed[positions[0] : positions[-1] + 1]),
@@ -74,7 +76,7 @@ def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | N
             training = panel.scaled(0)[rows][panel.time[rows] < np.datetime64(model.spec.periods["validation"])]
             if len(training) <= layer.window:
                 return None
-            signal = through(links[:at], torch.tensor(training[None, -max(_SPECTRUM_STEPS, 2 * layer.window) :]))
+            signal = apply_layers(links[:at], torch.tensor(training[None, -max(_SPECTRUM_STEPS, 2 * layer.window) :]))
             power = torch.linalg.svdvals(signal[link.acts_on[0]].unfold(0, layer.window, 1)).square()
             ranked = [] if layer.share else list(range(1, layer.rank + 1))
             kept = [number for group in layer.groups for number in group] if layer.groups else ranked
@@ -86,7 +88,7 @@ def learnt_quantities(model: Model) -> list[dict[str, Any]]:
     config = model.config
     columns = [config.data.target, *(entry.name for entry in config.data.inputs or [])]
     with torch.random.fork_rng(devices=[]):
-        untrained = make_chain(config).learning
+        untrained = make_chain(config).trainable
     return [
         {
             "column": column,
@@ -95,6 +97,6 @@ def learnt_quantities(model: Model) -> list[dict[str, Any]]:
             "start": {name: _listed(value.numpy()) for name, value in start.layer.learnt().items()},
         }
         for column, encoder in zip(columns, model.network.encoders, strict=True)
-        for link, start in zip(encoder.chain.learning, untrained, strict=True)
+        for link, start in zip(encoder.chain.trainable, untrained, strict=True)
         if link.layer.learnt()
     ][:_MOST_LEARNT]

@@ -11,10 +11,10 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.faults import Fault
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.morning import Morning, RiverForecast
+from torchhydro.model.operational import IssuedForecast, RiverForecast
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.outlook_page import outlook_document, worded
-from torchhydro.utils.folders import replacing
+from torchhydro.utils.folders import atomic_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,14 +29,14 @@ class Outlook:
         notes: What was changed or assumed on the way, which is no reason for doubt.
     """
 
-    def __init__(self, morning: Morning, notes: list[str]) -> None:
-        self._morning = morning
-        self.warnings: list[Fault] = morning.faults
+    def __init__(self, issued: IssuedForecast, notes: list[str]) -> None:
+        self._issued = issued
+        self.warnings: list[Fault] = issued.faults
         self.notes = notes
-        self.table = morning.table()
+        self.table = issued.table()
         self.table.attrs = {
-            "warnings": [worded(fault, morning) for fault in morning.faults],
-            "time_zone": {river.name: river.zone for river in morning.rivers if river.zone},
+            "warnings": [worded(fault, issued) for fault in issued.faults],
+            "time_zone": {river.name: river.zone for river in issued.rivers if river.zone},
         }
 
     def __repr__(self) -> str:
@@ -44,8 +44,8 @@ class Outlook:
 
     def to_json(self) -> str:
         """Returns one JSON object: the forecasts, their units, origin and time zone, the model and the warnings."""
-        morning, spec = self._morning, self._morning.spec
-        target, rivers = str(spec.config.data.target), morning.rivers
+        issued, spec = self._issued, self._issued.spec
+        target, rivers = str(spec.config.data.target), issued.rivers
         zones = {river.zone for river in rivers}
         newest = max(rivers, key=lambda river: river.origin)
         described = {
@@ -63,7 +63,7 @@ class Outlook:
             "step": spec.step,
             "origin": self._time(newest.origin, newest),
             "time_zone": zones.pop() if len(zones) == 1 else None,
-            "members": morning.members,
+            "members": issued.members,
             "forecasts": [row for river in rivers for row in self._rows(river)],
             "warnings": [asdict(fault) for fault in self.warnings],
             "notes": self.notes,
@@ -74,7 +74,7 @@ class Outlook:
         """Returns a matplotlib figure of the forecast, or of the twelve most threatened rivers."""
         from torchhydro.report.charts.outlook_figure import outlook_figure
 
-        return outlook_figure(self._morning)
+        return outlook_figure(self._issued)
 
     def save_plot(self, path: str | Path) -> None:
         """Write the picture. A reader of the file never finds it half written.
@@ -85,21 +85,21 @@ class Outlook:
         path = Path(path).expanduser()
         if (suffix := path.suffix.lower()) not in (".png", ".svg", ".html"):
             raise TorchHydroError(f"The picture's name, {path}, must end in .png, .svg or .html.")
-        with replacing(path) as draft:
+        with atomic_file(path) as draft:
             if suffix == ".html":
-                draft.write_bytes(to_html(outlook_document(self._morning, self.notes)))
+                draft.write_bytes(to_html(outlook_document(self._issued, self.notes)))
             else:
                 from torchhydro.report.charts.outlook_figure import save_figure
 
-                save_figure(self._morning, draft)
+                save_figure(self._issued, draft)
 
     def _rows(self, river: RiverForecast) -> list[dict[str, Any]]:
-        table = river.table.drop(columns=self._morning.unasked)
+        table = river.table.drop(columns=self._issued.unasked)
         times = {name: [self._time(time, river) for time in table[name]] for name in ("origin", "time")}
         rows = table.assign(**times).to_dict("records")
         return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
 
     def _time(self, time: pd.Timestamp, river: RiverForecast) -> str:
-        if step_days(self._morning.spec.step) >= 1 and time == time.normalize():
+        if step_days(self._issued.spec.step) >= 1 and time == time.normalize():
             return time.date().isoformat()
         return time.isoformat() + ((river.zone.removeprefix("UTC") or "+00:00") if river.zone else "")

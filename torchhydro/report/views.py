@@ -19,7 +19,7 @@ _MOST_DOTS = 4000
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ChartFilter:
     """The user's choice, if any."""
 
     rivers: list[str] | None = None
@@ -35,8 +35,8 @@ class Views:
     step: str | None
 
     @classmethod
-    def choose(cls, skills: dict[str, float | None], horizon: int, step: str | None, wanted: Wanted) -> Self:
-        rivers = list(dict.fromkeys(wanted.rivers or spread_by_skill(skills)))
+    def choose(cls, skills: dict[str, float | None], horizon: int, step: str | None, wanted: ChartFilter) -> Self:
+        rivers = list(dict.fromkeys(wanted.rivers or representative_rivers(skills)))
         most_leads = min(_MOST_LEADS, max(_MOST_VIEWS // len(rivers), 1))
         leads = list(dict.fromkeys(wanted.leads or _spread(list(range(1, horizon + 1)), most_leads)))
         if strangers := [name for name in rivers if name not in skills]:
@@ -76,7 +76,7 @@ class Views:
         return [f"These charts cover {' and '.join(shown)}. For others, run: {command}"] if shown else []
 
 
-def spread_by_skill(skills: dict[str, float | None]) -> list[str]:
+def representative_rivers(skills: dict[str, float | None]) -> list[str]:
     """All of a few rivers; of many, an even spread from the most skill to the least."""
     names = list(skills)
     if len(names) <= _MOST_RIVERS:

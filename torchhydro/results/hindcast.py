@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchhydro.data.rivers import Rivers
 from torchhydro.model.fitted import Model
-from torchhydro.model.matching import read_for
+from torchhydro.model.matching import read_for_model
 from torchhydro.model.tables import forecast_table
 from torchhydro.model.thresholds import Above, levels_by_river
 
@@ -42,4 +42,4 @@ def hindcast(
 def hindcast_test_period(model: Model, rivers: Rivers, quantiles: Sequence[float], above: Above = ()) -> pd.DataFrame:
     """On the records that the model was fitted to."""
     start = pd.Timestamp(model.spec.periods["test"])
-    return hindcast(model, read_for(model.spec, rivers, None, {}), start, None, quantiles, above)
+    return hindcast(model, read_for_model(model.spec, rivers, None, {}), start, None, quantiles, above)

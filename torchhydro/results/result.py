@@ -14,8 +14,8 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.report.document import Document
 from torchhydro.report.pages.page import read_document
-from torchhydro.report.views import Wanted
-from torchhydro.utils.folders import MARK, fresh_folder, staged
+from torchhydro.report.views import ChartFilter
+from torchhydro.utils.folders import MARKER_FILE, atomic_folder, fresh_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class Result:
         table: pd.DataFrame,
         summary: str,
         main_chart: str = "hydrograph",
-        read_page: Callable[[Path, Wanted], Document] = read_document,
+        read_page: Callable[[Path, ChartFilter], Document] = read_document,
         written: bool = True,
     ) -> None:
         self._written = written  # Of the processes of one fit, only the first writes.
@@ -72,7 +72,7 @@ class Result:
     @cached_property
     def charts(self) -> list[str]:
         """The names that `plot` takes."""
-        return list(dict.fromkeys(chart.name for chart in self._read_page(self.folder, Wanted()).charts))
+        return list(dict.fromkeys(chart.name for chart in self._read_page(self.folder, ChartFilter()).charts))
 
     def plot(self, chart: str | None = None, *, series: str | None = None, lead: int | None = None) -> "Figure":
         """Draw one of the report's charts.
@@ -87,7 +87,7 @@ class Result:
         """
         from torchhydro.report.charts.drawing import draw
 
-        page = self._read_page(self.folder, Wanted([series] if series else None, [lead] if lead else None))
+        page = self._read_page(self.folder, ChartFilter([series] if series else None, [lead] if lead else None))
         first_of_each = {one.name: one for one in reversed(page.charts)}
         if not first_of_each:
             raise TorchHydroError("This result has nothing to draw. Hold out a test period, as with split.test=0.25.")
@@ -109,8 +109,8 @@ class Result:
         if self.folder.resolve() in folder.resolve().parents:
             raise TorchHydroError(f"{folder} lies inside this result's own folder. Choose one beside it.")
         if self._written and folder.resolve() != self.folder.resolve():
-            with staged(folder, overwrite) as partial:
-                shutil.copytree(self.folder, partial, ignore=shutil.ignore_patterns(MARK), dirs_exist_ok=True)
+            with atomic_folder(folder, overwrite) as partial:
+                shutil.copytree(self.folder, partial, ignore=shutil.ignore_patterns(MARKER_FILE), dirs_exist_ok=True)
         return folder
 
     def __repr__(self) -> str:

@@ -13,17 +13,17 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.summary import summarise
 from torchhydro.model.fitted import Model
-from torchhydro.model.matching import read_for
-from torchhydro.model.morning import Request, forecast_morning
+from torchhydro.model.matching import read_for_model
+from torchhydro.model.operational import Request, issue_forecast
 from torchhydro.model.thresholds import levels_or_configured
 from torchhydro.report.details import model_details
 from torchhydro.report.outlook import Outlook
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
 from torchhydro.report.text import plain_text
-from torchhydro.report.views import river_skills, spread_by_skill
+from torchhydro.report.views import representative_rivers, river_skills
 from torchhydro.results.verification import rain_details, verified_hindcast
-from torchhydro.training.fit import Fit
+from torchhydro.training.fit import FitResult
 
 log = logging.getLogger("torchhydro")
 
@@ -35,7 +35,7 @@ class WrittenRun:
     """The scores and the next forecast, for the terminal."""
 
 
-def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
+def write_run(folder: Path, fitted: FitResult, rivers: Rivers) -> WrittenRun:
     """Fill a folder that already holds the model."""
     model = fitted.model
     predictions, metrics = _evaluate(fitted, rivers)
@@ -43,7 +43,7 @@ def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
         json.dump(metrics, file, indent=1, allow_nan=False)
     rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     plain_text.write_csv(rows, folder / "predictions.csv")
-    shown = spread_by_skill(river_skills(metrics, list(model.spec.rivers)))
+    shown = representative_rivers(river_skills(metrics, list(model.spec.rivers)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)
     # A large network's take as much memory as the report needs to read them back.
@@ -60,7 +60,7 @@ def write_run(folder: Path, fitted: Fit, rivers: Rivers) -> WrittenRun:
     return WrittenRun(metrics, f"{plain_text.score_summary(metrics)}\n\n{outlook}")
 
 
-def _evaluate(fitted: Fit, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _evaluate(fitted: FitResult, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
     model, config = fitted.model, fitted.model.config
     predictions, verified = verified_hindcast(model, rivers)
     _note_unscored(model, rivers, predictions)
@@ -80,10 +80,10 @@ def _evaluate(fitted: Fit, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]
 def _next_forecast(model: Model, rivers: Rivers) -> pd.DataFrame:
     model.refuse_whole_series()
     request = Request(None, model.config.quantiles, levels_or_configured((), model.config, model.spec.rivers))
-    morning = forecast_morning(model.with_weather_ahead(True), [read_for(model.spec, rivers, None, {})], request)
+    issued = issue_forecast(model.with_weather_ahead(True), [read_for_model(model.spec, rivers, None, {})], request)
     # The records that a model is trained on need not end together.
-    faults = [fault for fault in morning.faults if fault.kind != "stops_early"]
-    forecast = Outlook(replace(morning, faults=faults), []).table
+    faults = [fault for fault in issued.faults if fault.kind != "stops_early"]
+    forecast = Outlook(replace(issued, faults=faults), []).table
     for warning in forecast.attrs["warnings"]:
         log.warning("%s", warning, extra={"label": "warning"})
     return forecast

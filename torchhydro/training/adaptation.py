@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhydro.data.panel import Panel, RiverSpan
-from torchhydro.model.pretrained import PretrainedPart
+from torchhydro.model.pretrained import PretrainedMember
 from torchhydro.pretrained.adapted import Adapted, RiverInputs
 from torchhydro.pretrained.inputs import Ahead
 from torchhydro.training.pretraining.variations import as_forecast
@@ -62,7 +62,7 @@ class AdaptationModule(pl.LightningModule):
         torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
 
 
-def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
+def adapt(part: PretrainedMember, panel: Panel, end: pd.Timestamp) -> None:
     """Tune the part's network on what was observed before `end`."""
     network, settings = part.network, part.config.training
     assert isinstance(network, Adapted)
@@ -91,7 +91,7 @@ def adapt(part: PretrainedPart, panel: Panel, end: pd.Timestamp) -> None:
 
 @torch.no_grad()
 def _all_rows(
-    part: PretrainedPart, panel: Panel, end: pd.Timestamp, random: np.random.Generator
+    part: PretrainedMember, panel: Panel, end: pd.Timestamp, random: np.random.Generator
 ) -> tuple[AdaptationBatch, np.ndarray]:
     """`_river_rows` of each river, end to end. They are written in place, as joining would hold them twice."""
     passes, most = min(_PASSES, part.config.training.epochs), ceil(_MOST_ROWS / len(panel.spans))
@@ -108,7 +108,7 @@ def _all_rows(
 
 
 def _river_rows(
-    part: PretrainedPart,
+    part: PretrainedMember,
     panel: Panel,
     span: RiverSpan,
     end: pd.Timestamp,

@@ -33,15 +33,15 @@ def choose_shares(model: Model, features: Features, validation: Examples, end: p
         for lead in range(model.config.horizon):
             known = errors[~np.isnan(errors[:, lead, 0]), lead]
             if len(known) >= _FEWEST_ERRORS:
-                pull = prior / (len(known) * days)
-                shares[span.river, lead, :count] = best_mix(known, start[:count], pull)
+                ridge = prior / (len(known) * days)
+                shares[span.river, lead, :count] = best_mix(known, start[:count], ridge)
     return shares[..., 1:].copy()
 
 
-def best_mix(errors: np.ndarray, start: np.ndarray, pull: float) -> np.ndarray:
+def best_mix(errors: np.ndarray, start: np.ndarray, ridge: float) -> np.ndarray:
     """The shares, none negative and adding up to 1, with the least squared error over `(row, forecast)` errors.
 
-    The error is taken relative to that of `start`, and `pull` times the squared distance from `start` is added.
+    The error is taken relative to that of `start`, and `ridge` times the squared distance from `start` is added.
     """
     from scipy.optimize import nnls
 
@@ -49,7 +49,7 @@ def best_mix(errors: np.ndarray, start: np.ndarray, pull: float) -> np.ndarray:
     if not size:
         return start
     # On shares that add up to 1 the objective is a pure quadratic form, so a soft constraint changes only their scale.
-    distance = np.sqrt(pull) * (np.eye(len(start)) - start[:, None])
+    distance = np.sqrt(ridge) * (np.eye(len(start)) - start[:, None])
     design = np.vstack([errors / size, distance, np.ones(len(start))])
     shares = nnls(design, np.append(np.zeros(len(design) - 1), 1))[0]
     return shares / shares.sum()

@@ -50,7 +50,7 @@ def _calibrate_rivers(
         unseen, held_out = validation[validation_rows.get(span.name, slice(0))], None
         origins, count = unseen.origins.numpy(), int(unseen.weight.count_nonzero(0).min())
         if len(origins):
-            own = model.own_forecast(features, span, origins)
+            own = model.forecast_without_pretrained(features, span, origins)
             if model.pretrained:
                 member_shares.weigh_means(model, panel, span, origins, own, periods.test)
             forecast = model.with_pretrained(panel, span, origins, own)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchhydro.data.calendar import show_time, time_grid
-from torchhydro.data.panel import Layout, build_panel
+from torchhydro.data.panel import InputLayout, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods
@@ -17,7 +17,7 @@ log = logging.getLogger("torchhydro")
 FEWEST_ROWS = 8
 
 
-def without_unfit(rivers: Rivers, problems: dict[str, str]) -> Rivers:
+def drop_unusable_rivers(rivers: Rivers, problems: dict[str, str]) -> Rivers:
     """One river's problem is an error; among many, that river is left out and the user is told."""
     if len(problems) == len(rivers.frames):
         name, problem = next(iter(problems.items()))
@@ -43,7 +43,7 @@ def empty_or_constant(rivers: Rivers, periods: Periods) -> dict[str, str]:
     return problems
 
 
-def too_short(rivers: Rivers, periods: Periods, layout: Layout, scales: dict[str, RiverScale]) -> dict[str, str]:
+def too_short(rivers: Rivers, periods: Periods, layout: InputLayout, scales: dict[str, RiverScale]) -> dict[str, str]:
     problems = {}
     needed = layout.window + layout.horizon + FEWEST_ROWS - 1
     grid = time_grid(periods.start, periods.end, step=rivers.step, inclusive="left")
@@ -53,8 +53,8 @@ def too_short(rivers: Rivers, periods: Periods, layout: Layout, scales: dict[str
         targets = panel.targets(panel.origins(None, periods.validation), periods.validation)
         if (~np.isnan(targets)).sum(0).min() >= FEWEST_ROWS:
             continue
-        stretch = panel.spans[0]
-        if (have := stretch.stop - stretch.start) < needed:
+        span = panel.spans[0]
+        if (have := span.stop - span.start) < needed:
             problems[name] = (
                 f"The record is too short: a window of {layout.window} steps and a horizon of {layout.horizon} need "
                 f"{needed} steps for training, or about {int(np.ceil(needed / training_share)) + 1} in all with this "

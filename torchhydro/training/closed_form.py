@@ -26,7 +26,7 @@ def _chunks(origins: Tensor) -> tuple[Tensor, ...]:
 def select_components(model: Model, features: Features, training: Examples) -> list[list[int]]:
     settings, panel = model.config.model, features.panel
     assert settings.select is not None
-    origins = training[training.weight[:, 0] > 0].thinned(_ROWS_FOR_STATISTICS).origins
+    origins = training[training.weight[:, 0] > 0].subsample(_ROWS_FOR_STATISTICS).origins
     next_value = np.empty(len(origins))
     for span, rows in panel.by_river(origins.numpy()):
         next_value[rows] = span.scale.scalers[0].scale(panel.observed[origins.numpy()[rows] + 1])
@@ -41,7 +41,7 @@ def select_components(model: Model, features: Features, training: Examples) -> l
 @torch.no_grad()
 def standardize(model: Model, features: Features, training: Examples) -> None:
     network = model.network
-    origins = training.thinned(_ROWS_FOR_STATISTICS).origins
+    origins = training.subsample(_ROWS_FOR_STATISTICS).origins
     columns: list[list[Tensor]] = [[] for _ in network.encoders]
     contexts = []
     for chunk in _chunks(origins):
@@ -62,10 +62,10 @@ def standardize(model: Model, features: Features, training: Examples) -> None:
 def learn_input_persistence(model: Model, features: Features, training: Examples) -> None:
     """How much of each input known ahead lasts from one step to the next: little of rain, most of a river's level."""
     network = model.network
-    x = network.head_inputs(features.batch(training.thinned(_ROWS_PER_CHUNK).origins))[0].flatten(0, -2)
+    x = network.head_inputs(features.batch(training.subsample(_ROWS_PER_CHUNK).origins))[0].flatten(0, -2)
     for at in (network.first_lead == 1).nonzero()[:, 0].tolist():
         memory = torch.cosine_similarity(x[:, at - 1], x[:, at], dim=0)
-        network.memory[at : at + network.views - 1] = memory.clamp(0, 1)
+        network.memory[at : at + network.lead_views - 1] = memory.clamp(0, 1)
 
 
 def fit_references(model: Model, features: Features, examples: Examples, end: pd.Timestamp) -> None:
@@ -110,14 +110,14 @@ def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Ti
     network, panel = model.network, features.panel
     for span, rows in panel.by_river(examples.origins.numpy()):
         heads, own = network.heads_of(span.river), examples[rows]
-        if model.rolls:
+        if model.has_series_head:
             stop = span.start + int(panel.time[span.start : span.stop].searchsorted(end.to_datetime64()))
             _, components, seasons = model.series(features, span, stop)
             for head, series in zip(heads, components, strict=True):
                 head.fit(series, seasons)
             continue
         targets = [own.target]
-        if network.groups > 1:
+        if network.heads_per_river > 1:
             # Each component is learnt as it stood when its step was the newest, which is how it will be met.
             origins = own.origins.numpy()
             ahead = np.where(own.weight.numpy() > 0, panel.ahead_of(origins), origins[:, None])
@@ -127,6 +127,6 @@ def solve_heads(model: Model, features: Features, examples: Examples, end: pd.Ti
         weight = own.weight.sqrt()
         weight = weight * weight.count_nonzero(0) / weight.sum(0)
         for group, (x, target) in enumerate(zip(map(torch.cat, inputs), targets, strict=True)):
-            for view, leads in enumerate(torch.arange(target.shape[1]).chunk(network.views)):
+            for view, leads in enumerate(torch.arange(target.shape[1]).chunk(network.lead_views)):
                 head = network.heads_of(span.river, view)[group]
-                head.solve(network.seen_by(view, x), target[:, leads], weight[:, leads])
+                head.solve(network.mask_later_inputs(view, x), target[:, leads], weight[:, leads])

@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.training.examples import Batches
-from torchhydro.training.prepared import PreparedData, prepare_data, read_inputs, seeded, solve_heads
+from torchhydro.training.prepared import PreparedData, load_training_data, prepare_data, seeded, solve_heads
 
 _VALIDATION_BATCH = 2048
 
@@ -51,14 +51,14 @@ class RiverDataModule(pl.LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """Returns the validation rows in time order. Every process gets them all, so all agree on when to stop."""
-        rows = self.prepared.validation.thinned(self.config.training.epoch_rows // 2 + 1)
+        rows = self.prepared.validation.subsample(self.config.training.epoch_rows // 2 + 1)
         return Batches(self.prepared.features, rows, _VALIDATION_BATCH)
 
 
 def _prepare(config: Config, data: Any) -> PreparedData:
     config = config.with_data(data).updated({"pretrained": config.pretrained or False, "training.refit": False})
     with seeded(config.seed):
-        prepared = prepare_data(*read_inputs(config, data))
+        prepared = prepare_data(*load_training_data(config, data))
         solve_heads(prepared)
     return prepared
 

@@ -11,7 +11,7 @@ from torchhydro.errors import MachineError, first_line
 
 log = logging.getLogger("torchhydro")
 
-Rehearsal = Callable[[torch.device], object]
+DryRun = Callable[[torch.device], object]
 
 # Multiply-adds in a step's forward pass. Below this a CPU takes milliseconds, as launching a GPU's kernels does.
 _WORTH_A_GPU = 2 * 10**8
@@ -19,23 +19,23 @@ _USUAL_BATCH = 256
 
 
 def choose_accelerator(
-    settings: TrainingConfig, module: nn.Module, work: int | None = None, rehearse: Rehearsal | None = None
+    settings: TrainingConfig, module: nn.Module, flops_per_batch: int | None = None, dry_run: DryRun | None = None
 ) -> str:
-    """`cpu`, `cuda` or `mps`. `work` and `rehearse` are as in `run_trainer`."""
+    """`cpu`, `cuda` or `mps`. `flops_per_batch` and `dry_run` are as in `run_trainer`."""
     if settings.accelerator != "auto":
         check_devices(settings)
         return settings.accelerator
     if settings.devices * settings.nodes > 1:
         return "cuda" if _count("cuda") >= settings.devices else "cpu"
-    if work is None:
-        work = sum(weight.numel() for weight in module.parameters()) * (settings.batch_size or _USUAL_BATCH)
-    if work < _WORTH_A_GPU:
+    if flops_per_batch is None:
+        flops_per_batch = sum(weight.numel() for weight in module.parameters()) * (settings.batch_size or _USUAL_BATCH)
+    if flops_per_batch < _WORTH_A_GPU:
         return "cpu"
-    if _count("cuda") and (rehearse is None or _runs_on("cuda", rehearse)):
+    if _count("cuda") and (dry_run is None or _runs_on("cuda", dry_run)):
         return "cuda"
     # Apple's GPUs lack float64 and some operators, and which ones changes with each release of torch.
     single = all(weight.dtype != torch.float64 for weight in module.parameters())
-    return "mps" if _count("mps") and single and rehearse is not None and _runs_on("mps", rehearse) else "cpu"
+    return "mps" if _count("mps") and single and dry_run is not None and _runs_on("mps", dry_run) else "cpu"
 
 
 def check_devices(settings: TrainingConfig) -> None:
@@ -54,10 +54,10 @@ def _count(accelerator: str) -> int:
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
-def _runs_on(accelerator: str, rehearse: Rehearsal) -> bool:
+def _runs_on(accelerator: str, dry_run: DryRun) -> bool:
     try:
         with torch.random.fork_rng(devices=[]):
-            rehearse(torch.device(accelerator))
+            dry_run(torch.device(accelerator))
     except (RuntimeError, TypeError, AssertionError) as error:
         log.warning("Training on the CPU, as this model cannot run on %s: %s.", accelerator, first_line(error))
         return False

@@ -42,7 +42,7 @@ class Examples:
     def __getitem__(self, rows: Tensor | slice) -> "Examples":
         return Examples(self.origins[rows], self.target[rows], self.weight[rows])
 
-    def thinned(self, most: int) -> "Examples":
+    def subsample(self, most: int) -> "Examples":
         return self[:: max(1, ceil(len(self) / most))]
 
     def sampling_weights(self) -> Tensor:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
-from torchhydro.model.defaults import steadying_share
+from torchhydro.model.defaults import prior_ar_share
 from torchhydro.model.fitted import Model
 from torchhydro.training import blending, closed_form, pretrained_part
 from torchhydro.training.calibration import calibrate
@@ -20,13 +20,13 @@ from torchhydro.training.prepared import PreparedData, prepare_data, seeded, sol
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitResult:
     model: Model
     validation: pd.DataFrame
     """Forecasts of the validation period, made before any refit on it."""
 
 
-def fit(config: Config, rivers: Rivers, base: Model | None, options: TrainerOptions | None = None) -> Fit:
+def fit(config: Config, rivers: Rivers, base: Model | None, options: TrainerOptions | None = None) -> FitResult:
     """`base` is the model to fine-tune."""
     options = options or TrainerOptions()
     with seeded(config.seed):
@@ -69,12 +69,12 @@ def _train_network(data: PreparedData, options: TrainerOptions, refit_epochs: in
     return epochs
 
 
-def finish_on_validation(data: PreparedData) -> Fit:
+def finish_on_validation(data: PreparedData) -> FitResult:
     """Give a trained network its references, its pretrained part, the shares of each, and its intervals."""
     model, features, periods, validation = data.model, data.features, data.periods, data.validation
     closed_form.fit_references(model, features, data.training, periods.validation)
     if model.config.model.blend == "auto":
-        start = 0.0 if model.spec.embeds_rivers else steadying_share(data.rivers.before(periods.validation))
+        start = 0.0 if model.spec.embeds_rivers else prior_ar_share(data.rivers.before(periods.validation))
         model.references["shares"] = blending.choose_shares(model, features, validation, periods.test, start)
     if data.pretrained:
         weights, pretrained_spec = data.pretrained
@@ -83,4 +83,4 @@ def finish_on_validation(data: PreparedData) -> Fit:
     forecasts = calibrate(model, features, data.training, validation, periods)
     if len(validation):
         closed_form.fit_references(model, features, data.for_refit().training, periods.test)
-    return Fit(model, forecasts)
+    return FitResult(model, forecasts)

@@ -49,8 +49,8 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
         batches,
         callbacks=_callbacks(module, options, validates=arguments.get("limit_val_batches") != 0),
         checkpoint=checkpoint,
-        work=_work_per_batch(batches),
-        rehearse=lambda device: _rehearse(module, data, device),
+        flops_per_batch=_flops_per_batch(batches),
+        dry_run=lambda device: _dry_run(module, data, device),
         **arguments,
     )
     data.model.network.load_state_dict(module.best.state_dict())
@@ -83,7 +83,7 @@ def _callbacks(module: ForecastModule, options: TrainerOptions, validates: bool)
     return callbacks
 
 
-def _work_per_batch(batches: RiverDataModule) -> int:
+def _flops_per_batch(batches: RiverDataModule) -> int:
     """Roughly the multiply-adds. A head that reads a sequence uses its weights at every step."""
     network = batches.prepared.model.network
     steps = max(encoder.steps for encoder in network.encoders) if network.sequence else 1
@@ -91,7 +91,7 @@ def _work_per_batch(batches: RiverDataModule) -> int:
     return min(batches.batch_size, len(batches.prepared.training)) * steps * weights
 
 
-def _rehearse(module: ForecastModule, data: PreparedData, device: torch.device) -> None:
+def _dry_run(module: ForecastModule, data: PreparedData, device: torch.device) -> None:
     """One step of a copy of the model, which shows whether it runs on that device."""
     copy = deepcopy(module).to(device)
     batch = move_data_to_device(next(iter(Batches(data.features, data.training[:8], 8))), device)

@@ -46,7 +46,7 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
 def _validation_loss(data: PreparedData) -> float:
     """Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
     settings, total = data.model.config.training, 0.0
-    for batch in Batches(data.features, data.validation.thinned(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH):
+    for batch in Batches(data.features, data.validation.subsample(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH):
         error = (data.model.network(batch.features) - batch.target) * batch.weight.sqrt()
         total += float(huber_loss(error, torch.zeros_like(error), reduction="sum", delta=settings.huber))
     return total

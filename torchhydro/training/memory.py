@@ -14,7 +14,7 @@ _MODEST_BATCH = 1024
 
 
 @contextmanager
-def enough_memory(config: Config) -> Iterator[None]:
+def explain_out_of_memory(config: Config) -> Iterator[None]:
     """Turns each library's way of running out of memory into an `OutOfMemoryError` with advice for this config."""
     try:
         yield

@@ -16,7 +16,7 @@ from torchhydro.data.bounds import Bounds
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods, split_periods
-from torchhydro.data.usual import learn_usual
+from torchhydro.data.usual import learn_column_stats
 from torchhydro.model.defaults import layout_of, resolve
 from torchhydro.model.features import Features
 from torchhydro.model.fitted import Model, ModelSpec
@@ -47,7 +47,7 @@ class PreparedData:
         return replace(self, training=both, training_end=self.periods.test, validation=both[:0])
 
 
-def read_inputs(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
+def load_training_data(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
     """The config, its records, and the model to fine-tune if there is one."""
     base = fine_tuning.read_base(config)
     config = fine_tuning.inherit(config, base)
@@ -59,7 +59,7 @@ def prepare_data(config: Config, rivers: Rivers, base: Model | None) -> Prepared
     periods = split_periods(rivers, config.split)
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
-    rivers = checks.without_unfit(rivers, checks.empty_or_constant(rivers, periods))
+    rivers = checks.drop_unusable_rivers(rivers, checks.empty_or_constant(rivers, periods))
     resolved = resolve(config, rivers.before(periods.validation), base.config if base else None)
     spec, rivers = _learn_scales(resolved, rivers, periods, base)
     learnt_from = rivers.before(periods.validation)
@@ -100,7 +100,7 @@ def _learn_scales(config: Config, rivers: Rivers, periods: Periods, base: Model 
     names = [column.name for column in layout.columns]
     training = rivers.before(periods.validation)
     scales = {name: _learn_scale(config, frame[names]) for name, frame in training.frames.items()}
-    rivers = checks.without_unfit(rivers, checks.too_short(rivers, periods, layout, scales))
+    rivers = checks.drop_unusable_rivers(rivers, checks.too_short(rivers, periods, layout, scales))
     spec = ModelSpec(
         config=config,
         step=rivers.step,
@@ -113,7 +113,7 @@ def _learn_scales(config: Config, rivers: Rivers, periods: Periods, base: Model 
         chosen=base.spec.chosen if base else None,
         embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1,
         by_lead=by_lead,
-        usual=learn_usual(rivers.before(periods.test), config.data),
+        usual=learn_column_stats(rivers.before(periods.test), config.data),
     )
     return spec, rivers
 

@@ -11,7 +11,7 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.weather import UNIT_NAMES, Weather, find_weather, with_likely_units
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.fitted import Model
-from torchhydro.model.pretrained import PretrainedPart, PretrainedSpec
+from torchhydro.model.pretrained import PretrainedMember, PretrainedSpec
 from torchhydro.pretrained.network import RiverNetwork
 from torchhydro.pretrained.weights import read_weights
 
@@ -44,12 +44,12 @@ def _spec_for(config: Config, training: Rivers, network: RiverNetwork, name: str
     return PretrainedSpec(name=name, sizes=network.settings, weather=weather, adapted=True)
 
 
-def adapted(model: Model, panel: Panel, network: RiverNetwork, end: pd.Timestamp) -> PretrainedPart:
+def adapted(model: Model, panel: Panel, network: RiverNetwork, end: pd.Timestamp) -> PretrainedMember:
     """Tuned afresh on what was observed before `end`. It keeps the shares that validation gave the model's own."""
     from torchhydro.training.adaptation import adapt
 
     assert model.spec.pretrained is not None
-    part = PretrainedPart.of(model.spec.pretrained, model.config, len(model.spec.rivers), network)
+    part = PretrainedMember.of(model.spec.pretrained, model.config, len(model.spec.rivers), network)
     adapt(part, panel, end)
     for name in ("mean_shares", "tuned_share", "own_share") if model.pretrained else ():
         part.network.get_buffer(name).copy_(model.pretrained.network.get_buffer(name))  # type: ignore[union-attr]

@@ -21,9 +21,9 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError, exhausted_memory, first_line
 from torchhydro.training.callbacks import ProgressLine, ResumeCheckpoint
-from torchhydro.training.devices import Rehearsal, choose_accelerator
+from torchhydro.training.devices import DryRun, choose_accelerator
 from torchhydro.training.processes import processes
-from torchhydro.utils.folders import replacing
+from torchhydro.utils.folders import atomic_file
 
 _GPU_FAULTS = ("CUDA error", "CUDA driver", "cuDNN error", "CUBLAS_STATUS", "MPS")
 
@@ -36,8 +36,8 @@ def run_trainer(
     *,
     callbacks: Sequence[pl.Callback] = (),
     checkpoint: Path | None = None,
-    work: int | None = None,
-    rehearse: Rehearsal | None = None,
+    flops_per_batch: int | None = None,
+    dry_run: DryRun | None = None,
     show_progress: bool = True,
     **options: Any,
 ) -> pl.Trainer:
@@ -50,9 +50,9 @@ def run_trainer(
         validation: The validation batches, where `data` is not a LightningDataModule.
         callbacks: Lightning's callbacks.
         checkpoint: A file that is saved after each epoch, and resumed from if it is there.
-        work: Roughly the multiply-adds of one batch, by default the weights times the batch size. `auto` keeps little
-            work on the CPU.
-        rehearse: Takes one step with a copy of the model on the device given. `auto` picks no GPU on which it fails,
+        flops_per_batch: Roughly the multiply-adds of one batch, by default the weights times the batch size. `auto`
+            keeps little work on the CPU.
+        dry_run: Takes one step with a copy of the model on the device given. `auto` picks no GPU on which it fails,
             and without it never Apple's.
         show_progress: False for a fit too short for a progress bar.
         options: Arguments of `Trainer`, which win over ours. By default nothing is logged.
@@ -63,7 +63,7 @@ def run_trainer(
     Raises:
         MachineError: A device is missing, memory or the disk is full, or another process of the fit is lost.
     """
-    accelerator = options.pop("accelerator", None) or choose_accelerator(settings, module, work, rehearse)
+    accelerator = options.pop("accelerator", None) or choose_accelerator(settings, module, flops_per_batch, dry_run)
     callbacks = [*callbacks, *([ResumeCheckpoint(checkpoint)] if checkpoint else [])]
     shows_progress = options.get("enable_progress_bar", settings.progress and sys.stderr.isatty() and show_progress)
     if shows_progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
@@ -112,7 +112,7 @@ class _WholeCheckpoints(TorchCheckpointIO):
         content = BytesIO()
         torch.save(checkpoint, content)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(Path(path)) as draft:
+        with atomic_file(Path(path)) as draft:
             draft.write_bytes(content.getbuffer())
 
 

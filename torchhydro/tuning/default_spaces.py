@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchhydro.config import Config
-from torchhydro.config.parts import Part
+from torchhydro.config.parts import PartConfig
 from torchhydro.config.space import DEFAULT
 from torchhydro.data.rivers import Rivers
 from torchhydro.heads.base import SeriesHead, SolvedHead
@@ -24,7 +24,7 @@ class DefaultSpaces:
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     """By type, spaces that replace a layer's or head's own."""
 
-    def of(self, part: Part) -> dict[str, Any]:
+    def of(self, part: PartConfig) -> dict[str, Any]:
         return self.parts.get(part.type, part.load_class().search_space)
 
 

@@ -11,7 +11,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from torchhydro.config import Config
 from torchhydro.errors import MachineError, TorchHydroError
-from torchhydro.training.memory import enough_memory
+from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.tuning.objective import Objective, is_maximized
 from torchhydro.tuning.records import Fold
 from torchhydro.tuning.space import SearchSpace, is_untuned
@@ -90,7 +90,7 @@ class FinalRound:
     def _forecast(self, config: Config, fold: Fold, seed: int) -> pd.DataFrame | None:
         config = config.updated({"seed": self.space.config.seed + seed})
         try:
-            with enough_memory(config):
+            with explain_out_of_memory(config):
                 return self.objective.forecast(config, fold)[0]
         except MachineError:
             raise

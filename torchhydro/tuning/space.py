@@ -13,7 +13,7 @@ from optuna.trial import FrozenTrial, Trial
 
 from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
-from torchhydro.config.parts import LayerConfig, Part
+from torchhydro.config.parts import LayerConfig, PartConfig
 from torchhydro.config.space import PART, Choices, Dimension, Range, Space, parse_space
 from torchhydro.errors import TorchHydroError
 from torchhydro.tuning.default_spaces import DefaultSpaces
@@ -208,7 +208,7 @@ def _probes(parameter: Parameter) -> list[Any]:
     return [span.low, (span.low + span.high) // 2, span.high] if span.whole else [span.low, span.high]
 
 
-def _parts(config: Config, key: str) -> list[tuple[str, Part]]:
+def _parts(config: Config, key: str) -> list[tuple[str, PartConfig]]:
     """The head or layers that `key` names, each with its own key."""
     head, layers = config.model.head, config.model.layers
     if key == "model.head":

@@ -15,7 +15,7 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import FrozenTrial, TrialState
 
 from torchhydro.errors import MachineError, OutOfMemoryError, TorchHydroError
-from torchhydro.training.memory import enough_memory
+from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.tuning.objective import Objective
 from torchhydro.tuning.pruning import Pruner
 from torchhydro.tuning.samplers import Proposer, suggest
@@ -149,7 +149,7 @@ class Worker:
             assert twin.value is not None
             return twin.value, {"coverage": twin.user_attrs.get("coverage"), "same_as": twin.number}
         pruner = Pruner(trial, config, [] if is_untuned(trial) else complete) if config.tune.prune else None
-        with enough_memory(config):
+        with explain_out_of_memory(config):
             value, coverage = self.objective(config, pruner, self.logs(trial.number))
         return value, {"coverage": coverage} | ({"curves": pruner.curves} if pruner and pruner.curves else {})
 

@@ -16,7 +16,7 @@ from torchhydro.errors import MachineError, TorchHydroError
 log = logging.getLogger("torchhydro")
 
 # Marks a folder as ours. It lists what we wrote, so that replacing a result spares the files a user has added.
-MARK = ".torchhydro.json"
+MARKER_FILE = ".torchhydro.json"
 _DRAFT = ".draft-"
 _KEPT = ".kept"
 # Of use only until the result is whole.
@@ -38,7 +38,7 @@ def partial_folder(out: Path) -> Path:
     return out.with_name(f"{out.name}.partial")
 
 
-def kept_folder(partial: Path) -> Path:
+def resume_folder(partial: Path) -> Path:
     """Where a staged job puts finished pieces of work. It outlives any failure, and is not part of the result."""
     return partial / _KEPT
 
@@ -53,7 +53,7 @@ def refuse_to_replace(out: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def staged(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[Path]:
+def atomic_folder(out: Path, overwrite: bool, identity: str | None = None) -> Iterator[Path]:
     """A folder to write in, which becomes `out` on success.
 
     The folder of a job that is interrupted, or that the machine fails, is kept and handed back to the next job of the
@@ -86,7 +86,7 @@ def reserve(out: Path, job: str, files: list[str]) -> None:
     out.mkdir(parents=True, exist_ok=True)
     earlier = (_read_mark(out) or {}).get("files", [])
     try:
-        _write_mark(out, {"files": sorted({*earlier, *files, MARK}), "job": job})
+        _write_mark(out, {"files": sorted({*earlier, *files, MARKER_FILE}), "job": job})
     except MachineError:
         with suppress(OSError):
             out.rmdir()  # Or, though empty, it would take the name that the same command wants next time.
@@ -122,7 +122,7 @@ def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_file(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` once it is whole."""
     draft = path.with_name(f"{_DRAFT}{os.getpid()}{path.suffix}")
     try:
@@ -156,13 +156,13 @@ def _prepare(partial: Path, identity: str | None) -> None:
 
 
 def _is_bare(partial: Path) -> bool:
-    return all(entry.name == MARK or entry.name.startswith(_DRAFT) for entry in partial.iterdir())
+    return all(entry.name == MARKER_FILE or entry.name.startswith(_DRAFT) for entry in partial.iterdir())
 
 
 def _is_worth_keeping(partial: Path, error: BaseException) -> bool:
     """Bad input would fail at the same place again, so its checkpoints are of no use."""
     bad_input = isinstance(error, TorchHydroError) and not isinstance(error, MachineError)
-    return partial.is_dir() and (any(kept_folder(partial).glob("*")) if bad_input else not _is_bare(partial))
+    return partial.is_dir() and (any(resume_folder(partial).glob("*")) if bad_input else not _is_bare(partial))
 
 
 def _swap(partial: Path, out: Path) -> None:
@@ -196,14 +196,14 @@ def _remove(path: Path) -> None:
 
 def _read_mark(folder: Path) -> dict[str, Any] | None:
     try:
-        mark = json.loads((folder / MARK).read_bytes())
+        mark = json.loads((folder / MARKER_FILE).read_bytes())
     except (OSError, ValueError):
         return None
     return mark if isinstance(mark, dict) else None
 
 
 def _write_mark(folder: Path, mark: dict[str, Any]) -> None:
-    with replacing(folder / MARK) as draft:
+    with atomic_file(folder / MARKER_FILE) as draft:
         draft.write_text(json.dumps(mark), encoding="utf-8")
 
 

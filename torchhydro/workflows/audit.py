@@ -13,7 +13,7 @@ from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text.audit_text import NEGLIGIBLE, audit_summary, audit_verdict
 from torchhydro.results.result import Destination, Out, Result, workflow_config
-from torchhydro.utils.folders import kept_folder, refuse_to_replace, staged
+from torchhydro.utils.folders import atomic_folder, refuse_to_replace, resume_folder
 from torchhydro.workflows.candidates import WITHOUT_LAYERS, RecordCache
 from torchhydro.workflows.compare import heading, shared_rows, write_predictions
 from torchhydro.workflows.jobs import run_jobs, write_config, write_json
@@ -63,12 +63,12 @@ def audit(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
             "The pretrained part only ever decomposes the past, so the audit is of the part trained from nothing."
         )
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
-    with staged(destination.path, config.overwrite, identity="audit") as folder:
+    with atomic_folder(destination.path, config.overwrite, identity="audit") as folder:
         done = {}
         results = dict(zip(_RUNS, run_jobs(jobs, config, folder), strict=True))
         if all(isinstance(results[name], Failure) for name in ("whole_series", "causal")):
             # The quick fit without layers is not worth a leftover folder.
-            shutil.rmtree(kept_folder(folder), ignore_errors=True)
+            shutil.rmtree(resume_folder(folder), ignore_errors=True)
         for name, result in results.items():
             if isinstance(result, Failure):
                 raise TorchHydroError(f"The audit's {name} run failed. {result.message}")

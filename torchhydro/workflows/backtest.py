@@ -19,7 +19,7 @@ from torchhydro.model.defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
 from torchhydro.results.result import Destination, Out, Result, workflow_config
-from torchhydro.utils.folders import refuse_to_replace, staged
+from torchhydro.utils.folders import atomic_folder, refuse_to_replace
 from torchhydro.workflows.candidates import RecordCache
 from torchhydro.workflows.compare import NO_TEST_ROWS
 from torchhydro.workflows.jobs import Forecasts, Job, run_jobs, write_config, write_json
@@ -52,7 +52,7 @@ def backtest(config: ConfigSource = None, data: Any = None, overrides: Overrides
     records = RecordCache(config, data)
     name = model_name(records.resolved({}))
     jobs, last_origins = _fold_jobs(records)
-    with staged(destination.path, config.overwrite, identity="backtest") as folder:
+    with atomic_folder(destination.path, config.overwrite, identity="backtest") as folder:
         results = run_jobs(jobs, config, folder)
         folds, tables = [], []
         for number, (job, last, result) in enumerate(zip(jobs, last_origins, results, strict=True), 1):

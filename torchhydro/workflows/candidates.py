@@ -56,7 +56,7 @@ class RecordCache:
         if self.periods.test == self.periods.end:
             raise TorchHydroError("split.test = 0 leaves nothing to score. Give a date, or a share such as 0.25.")
         with held_notes():
-            checks.without_unfit(self.rivers, checks.empty_or_constant(self.rivers, self.periods))
+            checks.drop_unusable_rivers(self.rivers, checks.empty_or_constant(self.rivers, self.periods))
 
     def described(self) -> dict[str, Any]:
         rivers, target = self.rivers, self.rivers.columns[0]

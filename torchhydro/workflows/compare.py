@@ -18,7 +18,7 @@ from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
 from torchhydro.report.text.comparison_text import comparison_summary, comparison_verdict
 from torchhydro.results.result import Destination, Out, Result, workflow_config
-from torchhydro.utils.folders import refuse_to_replace, staged
+from torchhydro.utils.folders import atomic_folder, refuse_to_replace
 from torchhydro.workflows.candidates import Candidate, RecordCache, candidates
 from torchhydro.workflows.jobs import Forecasts, run_jobs, write_config, write_json
 from torchhydro.workflows.parallel import Failure
@@ -49,7 +49,7 @@ def compare(config: ConfigSource = None, data: Any = None, overrides: Overrides 
     models = {candidate.name: candidate for candidate in candidates(records)}
     jobs = records.like_with_like([records.job(name, model.changes) for name, model in models.items()])
     jobs = [replace(job, scores_training=True) for job in jobs]
-    with staged(destination.path, config.overwrite, identity="compare") as folder:
+    with atomic_folder(destination.path, config.overwrite, identity="compare") as folder:
         results = dict(zip(models, run_jobs(jobs, config, folder), strict=True))
         done, failures = _sorted_out(results)
         tests, validations = shared_rows(done)

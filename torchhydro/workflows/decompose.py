@@ -13,7 +13,7 @@ from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import Scaler
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.chain import Chain, through
+from torchhydro.model.chain import Chain, apply_layers
 from torchhydro.model.defaults import with_levels
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.drawing import save
@@ -22,7 +22,7 @@ from torchhydro.report.pages.html import to_html
 from torchhydro.report.text import plain_text
 from torchhydro.report.text.wording import counted
 from torchhydro.results.result import Destination, Out, Result, workflow_config
-from torchhydro.utils.folders import refuse_to_replace, staged
+from torchhydro.utils.folders import atomic_folder, refuse_to_replace
 
 
 def decompose(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> Result:
@@ -45,7 +45,7 @@ def decompose(config: ConfigSource = None, data: Any = None, overrides: Override
     records = {name: frame[target] for name, frame in rivers.frames.items()}
     config = _with_layers(config, int(np.median([record.count() for record in records.values()])))
     chain = Chain(config.model, trainable=False).eval()
-    with staged(destination.path, config.overwrite) as folder:
+    with atomic_folder(destination.path, config.overwrite) as folder:
         found = Components(
             {name: _components(name, record, chain, config) for name, record in records.items()},
             with_unit(target, rivers.units.get(target)),
@@ -79,7 +79,7 @@ def _components(river: str, record: pd.Series, chain: Chain, config: Config) -> 
         )
     record = record.loc[record.first_valid_index() : record.last_valid_index()]
     signal = Scaler.learn(config.data.scaling or "none", record.to_numpy()).scale(record.ffill().to_numpy())
-    stack = through(chain.frozen, torch.tensor(signal[None]), stream=config.protocol == "causal")
+    stack = apply_layers(chain.frozen, torch.tensor(signal[None]), stream=config.protocol == "causal")
     table = pd.DataFrame(stack.numpy().T, record.index.rename("time"), chain.names)
     table.loc[record.isna().to_numpy()] = np.nan
     table.insert(0, "observed", record.to_numpy())

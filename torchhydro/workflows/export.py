@@ -10,7 +10,7 @@ import torch
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.export import export_program
 from torchhydro.model.files import read_model
-from torchhydro.utils.folders import adopt, replacing
+from torchhydro.utils.folders import adopt, atomic_file
 
 
 def export(folder: Path, out: Path | None, overwrite: bool) -> tuple[Path, dict[str, Any]]:
@@ -25,7 +25,7 @@ def export(folder: Path, out: Path | None, overwrite: bool) -> tuple[Path, dict[
     program, description = export_program(model)
     archive = BytesIO()
     torch.export.save(program, archive, extra_files={"inputs.json": json.dumps(description)})
-    with replacing(path) as draft:
+    with atomic_file(path) as draft:
         draft.write_bytes(archive.getvalue())
     if out is None:
         adopt(path)

@@ -30,10 +30,10 @@ from torchhydro.forecaster import Forecaster
 from torchhydro.model.fitted import Model
 from torchhydro.model.tables import forecast_table
 from torchhydro.training.fit import fit
-from torchhydro.training.memory import enough_memory
-from torchhydro.utils.folders import kept_folder, replacing
+from torchhydro.training.memory import explain_out_of_memory
+from torchhydro.utils.folders import atomic_file, resume_folder
 from torchhydro.workflows.parallel import Failure, each_result
-from torchhydro.workflows.resuming import identity_of
+from torchhydro.workflows.resuming import fit_hash
 
 log = logging.getLogger("torchhydro")
 
@@ -55,7 +55,7 @@ class Job:
 
     def file_name(self) -> str:
         """Made from all that decides the result, so a kept result is never taken for another job's."""
-        identity = f"{identity_of(self.config, self.rivers, self.base)} {self.until}"
+        identity = f"{fit_hash(self.config, self.rivers, self.base)} {self.until}"
         return f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.zip"
 
 
@@ -75,7 +75,7 @@ class Forecasts:
         config = self.config.model_dump(mode="json")
         facts = {"config": config, "fitted": self.fitted, "notes": self.notes, "training": self.training}
         path.parent.mkdir(exist_ok=True)
-        with replacing(path) as draft, ZipFile(draft, "w") as archive:
+        with atomic_file(path) as draft, ZipFile(draft, "w") as archive:
             archive.writestr("facts.json", json.dumps(facts))
             for period in _PERIODS:
                 # Of the formats that run no code, this one alone gives back every dtype.
@@ -103,7 +103,7 @@ def run_jobs(jobs: Sequence[Job], config: Config, folder: Path) -> list[Forecast
         )
     for unfinished in folder.glob("[!.]*"):
         unfinished.unlink()
-    paths = [kept_folder(folder) / job.file_name() for job in jobs]
+    paths = [resume_folder(folder) / job.file_name() for job in jobs]
     results: dict[int, Forecasts | Failure] = {at: kept for at, kept in enumerate(map(Forecasts.kept, paths)) if kept}
     if results:
         log.warning("Resuming: %d of %d fits were already finished.", len(results), len(jobs))
@@ -138,7 +138,7 @@ def _give_notes(jobs: Sequence[Job], ordered: list[Forecasts | Failure]) -> None
 
 
 def run_job(job: Job) -> Forecasts:
-    with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes, enough_memory(job.config):
+    with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes, explain_out_of_memory(job.config):
         fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
         test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
         training = _training_scores(fitted.model, job.rivers) if job.scores_training else None

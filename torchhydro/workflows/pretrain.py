@@ -13,12 +13,12 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.inputs import LEADS
 from torchhydro.pretrained.weights import FILE_NAME, write_weights
 from torchhydro.results.result import Destination
-from torchhydro.training.memory import enough_memory
+from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.training.pretraining.corpus import held_out, read_corpus
 from torchhydro.training.pretraining.fit import pretrain_network
-from torchhydro.utils.folders import partial_folder, refuse_to_replace, staged
+from torchhydro.utils.folders import atomic_folder, partial_folder, refuse_to_replace
 from torchhydro.workflows.jobs import write_config, write_json
-from torchhydro.workflows.train import is_follower
+from torchhydro.workflows.train import is_secondary_process
 
 log = logging.getLogger("torchhydro")
 
@@ -28,14 +28,14 @@ def pretrain(config: Config) -> tuple[Path, dict[str, Any]] | None:
     _refuse_unused(config)
     out = Destination(config, True, "-pretrained").path
     refuse_to_replace(out, config.overwrite)
-    if is_follower(config):
+    if is_secondary_process(config):
         log.setLevel(logging.ERROR)
-        with enough_memory(config):
+        with explain_out_of_memory(config):
             pretrain_network(config, read_corpus(config.data), partial_folder(out))
         return None
     records = read_corpus(config.data)
     aside = held_out(records, config.pretrain.held_out)
-    with staged(out, config.overwrite, _identity(config, records)) as folder, enough_memory(config):
+    with atomic_folder(out, config.overwrite, _identity(config, records)) as folder, explain_out_of_memory(config):
         network, scores = pretrain_network(config, records, folder)
         write_weights(network, config.pretrain.name, folder / FILE_NAME)
         metrics = {"rivers": len(records), "held_out": aside, "validation": scores}

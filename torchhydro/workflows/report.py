@@ -6,13 +6,13 @@ from pathlib import Path
 
 from torchhydro.report.charts.chart import Chart
 from torchhydro.report.pages.page import read_document, write_page
-from torchhydro.report.views import Wanted
-from torchhydro.utils.folders import adopt, replacing
+from torchhydro.report.views import ChartFilter
+from torchhydro.utils.folders import adopt, atomic_file
 
 
 def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> int:
     """Returns how many figures were saved."""
-    document = read_document(folder, Wanted(series, leads))
+    document = read_document(folder, ChartFilter(series, leads))
     write_page(document, folder)
     charts = []
     if figures:
@@ -26,7 +26,7 @@ def report(folder: Path, figures: str | None, series: list[str] | None, leads: l
             (folder / "figures").mkdir()
             adopt(folder / "figures")
         for chart in charts:
-            with replacing(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
+            with atomic_file(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
                 save(chart, draft, document.banner)
     return len(charts)
 

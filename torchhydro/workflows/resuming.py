@@ -12,14 +12,14 @@ from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
 from torchhydro.model.files import read_model, weights_digest, write_model
 from torchhydro.model.fitted import Model
-from torchhydro.training.fit import Fit, fit
+from torchhydro.training.fit import FitResult, fit
 from torchhydro.training.options import TrainerOptions
-from torchhydro.utils.folders import kept_folder, replacing
+from torchhydro.utils.folders import atomic_file, resume_folder
 
 log = logging.getLogger("torchhydro")
 
 
-def identity_of(config: Config, rivers: Rivers, base: Model | None) -> str:
+def fit_hash(config: Config, rivers: Rivers, base: Model | None) -> str:
     """A hash of all that decides a fit."""
     free: dict[str, Any] = {"overwrite": True, "out": True, "parallel": True, "training": {"progress"}}
     parts = [config.model_dump_json(exclude=free), rivers.fingerprint(), weights_digest(base) if base else ""]
@@ -27,19 +27,19 @@ def identity_of(config: Config, rivers: Rivers, base: Model | None) -> str:
     return hashlib.sha256("".join(parts).encode()).hexdigest()
 
 
-def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> Fit:
+def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> FitResult:
     """`fit` in a staged folder, unless an earlier attempt there got as far as a finished model."""
     # Written last, so it shows that the model beside it is whole.
-    validation = kept_folder(folder) / "validation.parquet"
+    validation = resume_folder(folder) / "validation.parquet"
     # Under DDP the other processes count on this one, so all resume from the last checkpoint.
     if validation.exists() and config.training.devices * config.training.nodes == 1:
         with suppress(ValueError, OSError):
-            fitted = Fit(read_model(folder), pd.read_parquet(validation))
+            fitted = FitResult(read_model(folder), pd.read_parquet(validation))
             log.warning("Resuming with the model that was already trained.")
             return fitted
     fitted = fit(config, rivers, base, TrainerOptions(logger=folder / "tensorboard", plots=True, checkpoints=folder))
     write_model(fitted.model, folder)
     validation.parent.mkdir(exist_ok=True)
-    with replacing(validation) as draft:
+    with atomic_file(validation) as draft:
         draft.write_bytes(fitted.validation.to_parquet())
     return fitted

@@ -16,11 +16,11 @@ from torchhydro.model.files import read_model
 from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.results.run_folder import write_run
 from torchhydro.training.fit import fit
-from torchhydro.training.memory import enough_memory
+from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.training.options import TrainerOptions
-from torchhydro.training.prepared import read_inputs
-from torchhydro.utils.folders import partial_folder, refuse_to_replace, staged
-from torchhydro.workflows.resuming import fit_or_resume, identity_of
+from torchhydro.training.prepared import load_training_data
+from torchhydro.utils.folders import atomic_folder, partial_folder, refuse_to_replace
+from torchhydro.workflows.resuming import fit_hash, fit_or_resume
 
 log = logging.getLogger("torchhydro")
 
@@ -53,18 +53,21 @@ def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
     config = workflow_config(config, data, overrides, out)
     destination = Destination(config, out)
     refuse_to_replace(destination.path, config.overwrite)
-    config, rivers, base = read_inputs(config, data)
-    if is_follower(config):
+    config, rivers, base = load_training_data(config, data)
+    if is_secondary_process(config):
         log.setLevel(logging.ERROR)
-        with enough_memory(config):
+        with explain_out_of_memory(config):
             fit(config, rivers, base, TrainerOptions(checkpoints=partial_folder(destination.path)))
         return RunResult(destination, pd.DataFrame(), "", written=False)
-    with staged(destination.path, config.overwrite, identity_of(config, rivers, base)) as folder, enough_memory(config):
+    with (
+        atomic_folder(destination.path, config.overwrite, fit_hash(config, rivers, base)) as folder,
+        explain_out_of_memory(config),
+    ):
         run = write_run(folder, fit_or_resume(config, rivers, base, folder), rivers)
     return RunResult(destination, run_scores(run.metrics), run.summary, rivers=rivers)
 
 
-def is_follower(config: Config) -> bool:
+def is_secondary_process(config: Config) -> bool:
     """Under DDP every process runs this workflow, and only the first writes."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
     distributed = config.training.devices * config.training.nodes > 1

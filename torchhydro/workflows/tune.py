@@ -13,7 +13,7 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.defaults import pretrained_obstacle, resolve
+from torchhydro.model.defaults import resolve, why_not_pretrained
 from torchhydro.model.fitted import Model
 from torchhydro.report.files import read_json
 from torchhydro.report.text.plain_text import score_summary
@@ -21,8 +21,8 @@ from torchhydro.report.text.sweep_text import sweep_summary
 from torchhydro.results.result import Destination, Out, workflow_config
 from torchhydro.results.run_folder import write_run
 from torchhydro.training import fine_tuning
-from torchhydro.training.memory import enough_memory
-from torchhydro.training.prepared import read_inputs
+from torchhydro.training.memory import explain_out_of_memory
+from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning import folder
 from torchhydro.tuning.default_spaces import default_spaces
 from torchhydro.tuning.earlier_studies import earlier_studies
@@ -38,7 +38,7 @@ from torchhydro.tuning.space import UNTUNED, SearchSpace
 from torchhydro.tuning.storage import Database, turn_at
 from torchhydro.tuning.tensorboard import TrialWriter
 from torchhydro.tuning.worker import Worker
-from torchhydro.utils.folders import staged
+from torchhydro.utils.folders import atomic_folder
 from torchhydro.workflows.resuming import fit_or_resume
 from torchhydro.workflows.train import RunResult
 
@@ -66,7 +66,7 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
             "A trial runs on one device. Leave training.devices and training.nodes out, and start the same command "
             "once per device."
         )
-    config, rivers, base = read_inputs(config, data)
+    config, rivers, base = load_training_data(config, data)
     periods = split_periods(rivers, config.split)
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
@@ -109,16 +109,16 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
         if folder.is_written(path, sweep, len(trials), config.tune.finalists):
             return _written_result(destination)
         chosen = UNTUNED if results.keeps_untuned or not results.chosen else results.chosen.number
-        with staged(path, folder.sweep_in(path) == sweep, identity=f"{sweep} {chosen}") as partial:
+        with atomic_folder(path, folder.sweep_in(path) == sweep, identity=f"{sweep} {chosen}") as partial:
             results.write(partial, sweep)
             final_board = TrialWriter(partial, config, parameters)
             final_board.copy_curves(board, trials)
             final_board.add(trials)
             rivers = records.of(winner)
-            with enough_memory(winner):
+            with explain_out_of_memory(winner):
                 fitted = fit_or_resume(winner, rivers, base, partial)
                 scores = write_run(partial, fitted, rivers).summary
-        if config.pretrained is None and not pretrained_obstacle(fitted.model.config, rivers.step):
+        if config.pretrained is None and not why_not_pretrained(fitted.model.config, rivers.step):
             command = f"torchhydro train {shlex.quote(str(path / 'config.yaml'))} pretrained=true out=NEW"
             command = "set pretrained=true" if destination.temporary else command
             scores += f"\n\nThis model learnt from nothing. The pretrained one usually adds to it: {command}"

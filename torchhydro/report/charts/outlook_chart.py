@@ -6,7 +6,7 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.usual import quantities
 from torchhydro.model.fitted import ModelSpec
-from torchhydro.model.morning import Morning, RiverForecast
+from torchhydro.model.operational import IssuedForecast, RiverForecast
 from torchhydro.report.charts.chart import (
     BLUE,
     GREY,
@@ -31,18 +31,18 @@ _LEVEL_COLOURS = (ORANGE, VERMILION, PURPLE, INK)
 _PAST_STEPS = 28
 
 
-def by_threat(morning: Morning) -> list[RiverForecast]:
+def by_threat(issued: IssuedForecast) -> list[RiverForecast]:
     """By the chances of passing their flood levels; then by how high the forecast reaches in the river's own range."""
 
     def threat(river: RiverForecast) -> tuple[float, float]:
         chances = [river.chances(level).max() for level in river.levels]
-        scale, target = morning.spec.rivers[river.name], river.record.iloc[:, 0]
-        usual = morning.spec.usual.get(river.name, {}).get(target.name)
+        scale, target = issued.spec.rivers[river.name], river.record.iloc[:, 0]
+        usual = issued.spec.usual.get(river.name, {}).get(target.name)
         high = usual.high if usual else target.max()
         reach = (river.table["q95"].max() - scale.low) / max(high - scale.low, scale.change[0])
         return sum(chance for chance in chances if chance >= LIKELY_ENOUGH), reach
 
-    return sorted(morning.rivers, key=threat, reverse=True)
+    return sorted(issued.rivers, key=threat, reverse=True)
 
 
 def percent(chance: float) -> str:
@@ -55,8 +55,8 @@ def greatest_chance(river: RiverForecast, level: float, step: str) -> str:
     return percent(chances.max()) + (f", {when}" if chances.max() >= 0.01 else "")
 
 
-def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
-    spec, table = morning.spec, river.table
+def river_chart(river: RiverForecast, issued: IssuedForecast, at: int = 0) -> Chart:
+    spec, table = issued.spec, river.table
     days = step_days(spec.step)
     record = river.record.tail(len(table) + max(_PAST_STEPS, 3 * spec.config.horizon, round(2 / days)))
     target = record.iloc[:, 0]
@@ -87,7 +87,7 @@ def river_chart(river: RiverForecast, morning: Morning, at: int = 0) -> Chart:
     limits = padded(*shown)
     marks.insert(0, Mark("line", times[[0, 0]], limits, colour=GREY, size=0.8))
     axis = Axis(with_unit(str(target.name), spec.units.get(str(target.name))), limits=limits)
-    panels = [*_rain(river, record.index[0], spec, morning.members), Subplot(axis, marks, 250)]
+    panels = [*_rain(river, record.index[0], spec, issued.members), Subplot(axis, marks, 250)]
     peak = table.iloc[table["predicted"].argmax()]
     caption = (
         f"From {moment(river.origin, spec.step)}, at {number(last)}. The highest forecast is "

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
-from torchhydro.model.morning import Morning
+from torchhydro.model.operational import IssuedForecast
 from torchhydro.report.charts.chart import GREY, INK, VERMILION, Chart, shortened
 from torchhydro.report.charts.drawing import NotebookFigure, _draw_mark, _literal, _set_axis
 from torchhydro.report.charts.outlook_chart import by_threat, river_chart
@@ -24,12 +24,12 @@ _WIDTH, _HEIGHT, _LINE, _MARGIN = 7.0, 4.3, 0.18, 0.12
 _LETTERS_PER_INCH = 13
 
 
-def outlook_figure(morning: Morning) -> Figure:
-    rivers = by_threat(morning)
+def outlook_figure(issued: IssuedForecast) -> Figure:
+    rivers = by_threat(issued)
     shown = rivers[:_MOST_RIVERS]
     across = 1 if len(shown) < 3 else 2
     down = -(-len(shown) // across)
-    lines = _heading(morning, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
+    lines = _heading(issued, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
     head = _LINE * (len(lines) + 2.8)
     figure = NotebookFigure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
     top, body = figure.subfigures(2, squeeze=False, height_ratios=[head, _HEIGHT * down], hspace=0).flat
@@ -37,31 +37,31 @@ def outlook_figure(morning: Morning) -> Figure:
     top.text(left, 1 - 1.6 * _LINE / head, title, fontsize=13, fontweight="bold", color=INK)
     for at, (line, colour) in enumerate(lines):
         top.text(left, 1 - (at + 2.8) * _LINE / head, _literal(line), fontsize=9, color=colour)
-    doubted = {fault.series for fault in morning.faults}
+    doubted = {fault.series for fault in issued.faults}
     for at, (river, part) in enumerate(zip(shown, body.subfigures(down, across, squeeze=False).flat, strict=False)):
         name = f"{at + 1}. {shortened(river.name)}{' (warning)' if river.name in doubted else ''}"
-        _draw(river_chart(river, morning), part, name if len(rivers) > 1 else "")
+        _draw(river_chart(river, issued), part, name if len(rivers) > 1 else "")
     return figure
 
 
-def save_figure(morning: Morning, path: Path) -> None:
+def save_figure(issued: IssuedForecast, path: Path) -> None:
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "torchhydro", "text.usetex": False}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        outlook_figure(morning).savefig(path, dpi=150)
+        outlook_figure(issued).savefig(path, dpi=150)
     if path.suffix.lower() == ".svg":
         # Without a size of its own it fills the window, on a phone too.
         path.write_bytes(re.sub(rb'(<svg [^>]*?) width="[^"]*" height="[^"]*"', rb"\1", path.read_bytes(), count=1))
 
 
-def _heading(morning: Morning, shown: int, width: int) -> list[tuple[str, str]]:
-    about = subtitle(morning)
-    if shown < len(morning.rivers):
+def _heading(issued: IssuedForecast, shown: int, width: int) -> list[tuple[str, str]]:
+    about = subtitle(issued)
+    if shown < len(issued.rivers):
         about += f". These are the {shown} most threatened; an .html picture has them all"
     elif shown > 1:
         about += ". The most threatened come first"
-    texts = [f"Warning: {worded(fault, morning)}" for fault in morning.faults[:_MOST_WARNINGS]]
-    if (more := len(morning.faults) - _MOST_WARNINGS) > 0:
+    texts = [f"Warning: {worded(fault, issued)}" for fault in issued.faults[:_MOST_WARNINGS]]
+    if (more := len(issued.faults) - _MOST_WARNINGS) > 0:
         texts.append(f"An .html picture has {counted(more, 'more warning')}.")
     paragraphs = [(about, GREY), *((text, VERMILION) for text in texts)]
     return [(line, colour) for text, colour in paragraphs for line in textwrap.wrap(text, width, max_lines=5)]

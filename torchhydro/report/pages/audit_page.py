@@ -15,7 +15,7 @@ from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.text.plain_text import number, score_cells
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import between, scored_rows, step_unit
-from torchhydro.report.views import Wanted
+from torchhydro.report.views import ChartFilter
 
 _RUNS = {"causal": "causal", "whole_series": "whole_series", "no_decomposition": "no decomposition"}
 _DIFFERENCES = {
@@ -29,7 +29,7 @@ _WARNING = (
 )
 
 
-def audit_document(folder: Path, wanted: Wanted) -> Document:
+def audit_document(folder: Path, wanted: ChartFilter) -> Document:
     found = read_json(folder, "audit.json")
     views = views_of(found, found["causal"], wanted)
     scores = [[label, *score_cells(found[name])] for name, label in _RUNS.items()]

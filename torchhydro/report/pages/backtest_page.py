@@ -12,10 +12,10 @@ from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.pages.scored import Scored
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import ahead, counted, place
-from torchhydro.report.views import Views, Wanted, river_skills
+from torchhydro.report.views import ChartFilter, Views, river_skills
 
 
-def backtest_document(folder: Path, wanted: Wanted) -> Document:
+def backtest_document(folder: Path, wanted: ChartFilter) -> Document:
     metrics, config = read_json(folder, "metrics.json"), read_config(folder)
     names, folds = list(metrics["test"]["by_series"]), metrics["folds"]
     horizon = max(map(int, metrics["test"]["by_lead"]))

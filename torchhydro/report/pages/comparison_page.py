@@ -14,7 +14,7 @@ from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number, score_cells
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import between, counted, place, scored_rows, step_unit
-from torchhydro.report.views import Views, Wanted
+from torchhydro.report.views import ChartFilter, Views
 
 Entry = dict[str, Any]
 
@@ -26,7 +26,7 @@ _MIXED_WARNING = (
 )
 
 
-def comparison_document(folder: Path, wanted: Wanted) -> Document:
+def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
     found = read_json(folder, "comparison.json")
     models = {entry["name"]: entry | {"label": _label(entry, found["protocol"])} for entry in found["models"]}
     leader = models[found["chosen"] or next(iter(models))]
@@ -112,7 +112,7 @@ def _record(found: dict[str, Any], views: Views) -> list[Section]:
     return [Section("The record", charts)] if charts else []
 
 
-def views_of(found: dict[str, Any], scores: dict[str, Any], wanted: Wanted) -> Views:
+def views_of(found: dict[str, Any], scores: dict[str, Any], wanted: ChartFilter) -> Views:
     skills = {name: river["skill"] for name, river in scores["by_series"].items()}
     return Views.choose(skills, found["horizon"], found.get("step"), wanted)
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torchhydro.data.faults import Fault
-from torchhydro.model.morning import Morning, RiverForecast
+from torchhydro.model.operational import IssuedForecast, RiverForecast
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.outlook_chart import LIKELY_ENOUGH, by_threat, greatest_chance, percent, river_chart
 from torchhydro.report.document import Block, Card, Document, Section, Table
@@ -15,45 +15,45 @@ _CHANCES = (
 )
 
 
-def worded(fault: Fault, morning: Morning) -> str:
-    return f"{fault.series}: {fault.message}" if fault.series and len(morning.spec.rivers) > 1 else fault.message
+def worded(fault: Fault, issued: IssuedForecast) -> str:
+    return f"{fault.series}: {fault.message}" if fault.series and len(issued.spec.rivers) > 1 else fault.message
 
 
-def subtitle(morning: Morning) -> str:
-    spec, newest = morning.spec, max(morning.rivers, key=lambda river: river.origin)
+def subtitle(issued: IssuedForecast) -> str:
+    spec, newest = issued.spec, max(issued.rivers, key=lambda river: river.origin)
     target = str(spec.config.data.target)
     words = f"{with_unit(target, spec.units.get(target))} from {moment(newest.origin, spec.step)}"
     words += f" {newest.zone}" if newest.zone else ""
-    words += f", {ahead(max(len(river.table) for river in morning.rivers), spec.step)}"
-    return words + (f", with {morning.members} weather members" if morning.members > 1 else "")
+    words += f", {ahead(max(len(river.table) for river in issued.rivers), spec.step)}"
+    return words + (f", with {issued.members} weather members" if issued.members > 1 else "")
 
 
-def outlook_document(morning: Morning, notes: list[str]) -> Document:
-    rivers = by_threat(morning)
+def outlook_document(issued: IssuedForecast, notes: list[str]) -> Document:
+    rivers = by_threat(issued)
     many = len(rivers) > 1
-    sections = [Section("Warnings", [worded(fault, morning) for fault in morning.faults])]
+    sections = [Section("Warnings", [worded(fault, issued) for fault in issued.faults])]
     if many:
-        sections.append(Section("Most threatened first", [_ranking(rivers, morning)]))
+        sections.append(Section("Most threatened first", [_ranking(rivers, issued)]))
     blocks: list[Block] = []
     for at, river in enumerate(rivers):
-        chart = river_chart(river, morning, at)
-        if many and (doubts := [fault.message for fault in morning.faults if fault.series == river.name]):
+        chart = river_chart(river, issued, at)
+        if many and (doubts := [fault.message for fault in issued.faults if fault.series == river.name]):
             chart = replace(chart, title=f"{river.name} (warning)", caption=" ".join([chart.caption, *doubts]))
-        blocks += [chart, _numbers(river, morning.spec.step, folded=many)]
+        blocks += [chart, _numbers(river, issued.spec.step, folded=many)]
     sections.append(Section("Forecasts" if many else "Forecast", blocks))
-    sections.append(Section("Notes", [f"The model is {morning.spec.name}.", *notes]))
+    sections.append(Section("Notes", [f"The model is {issued.spec.name}.", *notes]))
     title = place([river.name for river in rivers])
-    return Document("Forecast", title, subtitle(morning), _cards(rivers, morning), sections)
+    return Document("Forecast", title, subtitle(issued), _cards(rivers, issued), sections)
 
 
-def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
-    first, spec = rivers[0], morning.spec
+def _cards(rivers: list[RiverForecast], issued: IssuedForecast) -> list[Card]:
+    first, spec = rivers[0], issued.spec
     unit, peak = spec.units.get(str(spec.config.data.target)), first.table.iloc[first.table["predicted"].argmax()]
     of = f", {first.name}" if len(rivers) > 1 else ""
     cards = []
-    if morning.faults:
-        advice = f"Read {'them' if len(morning.faults) > 1 else 'it'} before you rely on this."
-        cards.append(Card("Data", counted(len(morning.faults), "warning"), advice, "bad"))
+    if issued.faults:
+        advice = f"Read {'them' if len(issued.faults) > 1 else 'it'} before you rely on this."
+        cards.append(Card("Data", counted(len(issued.faults), "warning"), advice, "bad"))
     if first.levels:
         threatened = [level for level in first.levels if first.chances(level).max() >= LIKELY_ENOUGH]
         level = max(threatened) if threatened else min(first.levels)
@@ -62,18 +62,18 @@ def _cards(rivers: list[RiverForecast], morning: Morning) -> list[Card]:
         cards.append(Card(label + of, chance, when, "bad" if threatened else "good"))
     detail = f"{moment(peak['time'], spec.step)}; 90% range {number(peak['q05'])} to {number(peak['q95'])}"
     cards.append(Card(f"Highest forecast{of}", amount(peak["predicted"], unit), detail))
-    return cards if morning.faults else [*cards, Card("Data", "No warnings", tone="good")]
+    return cards if issued.faults else [*cards, Card("Data", "No warnings", tone="good")]
 
 
-def _ranking(rivers: list[RiverForecast], morning: Morning) -> Table:
-    with_levels, doubted = any(river.levels for river in rivers), {fault.series for fault in morning.faults}
+def _ranking(rivers: list[RiverForecast], issued: IssuedForecast) -> Table:
+    with_levels, doubted = any(river.levels for river in rivers), {fault.series for fault in issued.faults}
     rows = []
     for river in rivers:
         chances = "; ".join(f"{level:,.10g}: {percent(river.chances(level).max())}" for level in sorted(river.levels))
         now = river.record.iloc[:, 0][: river.origin].ffill().iloc[-1]
         name = f"{river.name} (warning)" if river.name in doubted else river.name
         rows.append([name, *([chances] if with_levels else []), number(now), number(river.table["predicted"].max())])
-    left_out = [fault.series for fault in morning.faults if fault.kind == "left_out" and fault.series]
+    left_out = [fault.series for fault in issued.faults if fault.kind == "left_out" and fault.series]
     rows += [[f"{name} (no forecast)", *[""] * (len(rows[0]) - 1)] for name in left_out]
     header = ["river", *(["chance above"] if with_levels else []), "now", "peak"]
     order = "by how high the forecast reaches within each river's own range."

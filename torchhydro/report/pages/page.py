@@ -12,8 +12,8 @@ from torchhydro.report.pages.comparison_page import comparison_document
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.run_page import run_document
 from torchhydro.report.pages.sweep_page import SWEEP_CHARTS, sweep_document
-from torchhydro.report.views import Wanted
-from torchhydro.utils.folders import replacing
+from torchhydro.report.views import ChartFilter
+from torchhydro.utils.folders import atomic_file
 
 # The first of these files that a folder holds says what kind of result it is.
 _KINDS = {
@@ -31,21 +31,21 @@ def write_report(folder: Path) -> None:
         from torchhydro.model.files import versions
 
         (folder / "versions.json").write_text(json.dumps(versions(), indent=1), encoding="utf-8")
-    write_page(read_document(folder, Wanted()), folder)
+    write_page(read_document(folder, ChartFilter()), folder)
 
 
 def write_page(document: Document, folder: Path) -> None:
-    with replacing(folder / "report.html") as draft:
+    with atomic_file(folder / "report.html") as draft:
         draft.write_bytes(to_html(document))
     for chart in document.charts:
         if chart.name in SWEEP_CHARTS:
             from torchhydro.report.charts.drawing import save
 
-            with replacing(folder / f"{chart.name}.png") as draft:
+            with atomic_file(folder / f"{chart.name}.png") as draft:
                 save(chart, draft, document.banner, dpi=150)
 
 
-def read_document(folder: Path, wanted: Wanted) -> Document:
+def read_document(folder: Path, wanted: ChartFilter) -> Document:
     if (folder / "pretrained.safetensors").is_file():
         raise TorchHydroError(
             f"{folder} holds pretrained weights, which have no report. See its metrics.json, or run "

@@ -19,10 +19,10 @@ from torchhydro.report.pages.scored import Scored
 from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number
 from torchhydro.report.text.verdict import known_ahead_in, listed, perfect_inputs
 from torchhydro.report.text.wording import ahead, amount, counted, moment, place
-from torchhydro.report.views import Views, Wanted, river_skills
+from torchhydro.report.views import ChartFilter, Views, river_skills
 
 
-def run_document(folder: Path, wanted: Wanted) -> Document:
+def run_document(folder: Path, wanted: ChartFilter) -> Document:
     if any((folder / name).exists() for name in ("metrics.json", "predictions.csv")):
         return _Run(folder, wanted).document()
     spec = read_json(folder, "model.json")
@@ -39,7 +39,7 @@ def run_document(folder: Path, wanted: Wanted) -> Document:
 
 
 class _Run:
-    def __init__(self, folder: Path, wanted: Wanted) -> None:
+    def __init__(self, folder: Path, wanted: ChartFilter) -> None:
         self.folder = folder
         self.metrics, self.spec = read_json(folder, "metrics.json"), read_json(folder, "model.json")
         self.details = read_json(folder, "details.json") if (folder / "details.json").exists() else {}

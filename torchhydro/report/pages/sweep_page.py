@@ -25,14 +25,14 @@ from torchhydro.report.pages.run_page import run_document
 from torchhydro.report.text import sweep_text
 from torchhydro.report.text.plain_text import HEADLINE_SCORES, number
 from torchhydro.report.text.wording import counted, span
-from torchhydro.report.views import Wanted
+from torchhydro.report.views import ChartFilter
 
 SWEEP_CHARTS = ("history", "importance")
 _MOST_TRIALS = 200
 _MOST_SETTINGS = 20
 
 
-def sweep_document(folder: Path, wanted: Wanted) -> Document:
+def sweep_document(folder: Path, wanted: ChartFilter) -> Document:
     run, sweep = run_document(folder, wanted), read_json(folder, "sweep.json")
     with intact(folder, "trials.csv"):
         trials = pd.read_csv(folder / "trials.csv", dtype=str, keep_default_na=False)

@@ -46,7 +46,7 @@ def pretrain_network(
             corpus,
             precision=settings.precision,
             checkpoint=checkpoint,
-            work=size * sum(weight.numel() for weight in network.parameters()),
+            flops_per_batch=size * sum(weight.numel() for weight in network.parameters()),
             logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
             use_distributed_sampler=False,
             num_sanity_val_steps=0,

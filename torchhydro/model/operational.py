@@ -12,7 +12,7 @@ import pandas as pd
 
 from torchhydro.data.calendar import show_time, step_days, time_grid
 from torchhydro.data.faults import Fault, find_faults
-from torchhydro.data.panel import Layout
+from torchhydro.data.panel import InputLayout
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.usual import quantities
 from torchhydro.errors import TorchHydroError
@@ -65,7 +65,7 @@ class RiverForecast:
 
 
 @dataclass(frozen=True)
-class Morning:
+class IssuedForecast:
     spec: ModelSpec
     rivers: list[RiverForecast]
     quantiles: list[str]
@@ -81,7 +81,9 @@ class Morning:
         return pd.concat([river.table for river in self.rivers], ignore_index=True).drop(columns=self.unasked)
 
 
-def forecast_morning(model: Model, members: list[Rivers], request: Request, faults: Sequence[Fault] = ()) -> Morning:
+def issue_forecast(
+    model: Model, members: list[Rivers], request: Request, faults: Sequence[Fault] = ()
+) -> IssuedForecast:
     """`members` holds the model's rivers under its names, once or for each member of an ensemble.
 
     `faults` are those that reading found. A river that cannot be forecast is left out; if none can, that is an error.
@@ -101,11 +103,11 @@ def forecast_morning(model: Model, members: list[Rivers], request: Request, faul
         refusal = found[len(faults)]
         raise TorchHydroError(f"{refusal.series}: {refusal.message}" if len(first.frames) > 1 else refusal.message)
     found += _stopping_early(forecasts, first.utc_offsets)
-    return Morning(spec, forecasts, [quantile_name(level) for level in request.quantiles], len(members), found)
+    return IssuedForecast(spec, forecasts, [quantile_name(level) for level in request.quantiles], len(members), found)
 
 
 def _forecast_river(
-    model: Model, layout: Layout, members: list[Rivers], request: Request, named: bool
+    model: Model, layout: InputLayout, members: list[Rivers], request: Request, named: bool
 ) -> tuple[RiverForecast, list[Fault]]:
     [(name, frame)] = members[0].frames.items()
     frames = [member.frames[name] for member in members]
@@ -184,7 +186,7 @@ def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int])
     ]
 
 
-def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
+def _gaps(frame: pd.DataFrame, layout: InputLayout, row: int) -> list[Fault]:
     instead = {False: "the value before the gap stands in", True: "the forecast does without it"}
     values, faults, holes = dict(zip(frame.columns, frame.to_numpy().T, strict=True)), [], []
     for column in layout.columns:
@@ -200,7 +202,7 @@ def _gaps(frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
     return faults + holes
 
 
-def _check(spec: ModelSpec, river: str, frame: pd.DataFrame, layout: Layout, row: int) -> list[Fault]:
+def _check(spec: ModelSpec, river: str, frame: pd.DataFrame, layout: InputLayout, row: int) -> list[Fault]:
     """Of what the forecast can see, and nothing later."""
     times = frame.index[: row + layout.horizon + 1]
     values = _rows_up_to(frame, len(times))

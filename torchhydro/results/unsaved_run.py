@@ -11,17 +11,17 @@ from typing import Any
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
-from torchhydro.training.fit import Fit, finish_on_validation, fit
-from torchhydro.training.memory import enough_memory
+from torchhydro.training.fit import FitResult, finish_on_validation, fit
+from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.training.options import TrainerOptions
-from torchhydro.training.prepared import read_inputs, seeded, solve_heads
+from torchhydro.training.prepared import load_training_data, seeded, solve_heads
 
 log = logging.getLogger("torchhydro")
 
 
 @dataclass(frozen=True)
-class PythonRun:
-    fitted: Fit
+class UnsavedRun:
+    fitted: FitResult
     rivers: Rivers
     events: dict[Path, bytes] = field(default_factory=dict)
     """TensorBoard's files."""
@@ -35,7 +35,7 @@ class PythonRun:
         write_run(folder, self.fitted, self.rivers)
 
 
-def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, trainer: Any) -> PythonRun:
+def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, trainer: Any) -> UnsavedRun:
     """The arguments are those of `Forecaster.fit`."""
     if not isinstance(trainer, Mapping | None):
         raise TorchHydroError(
@@ -49,8 +49,8 @@ def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, traine
         # A ModelCheckpoint would follow the logger into the scratch folder.
         if getattr(callback, "dirpath", "") is None:
             callback.dirpath = str(Path(arguments.get("default_root_dir") or ".", "checkpoints").resolve())
-    with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, enough_memory(config):
-        config, rivers, base = read_inputs(config, data)
+    with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, explain_out_of_memory(config):
+        config, rivers, base = load_training_data(config, data)
         options = TrainerOptions(
             callbacks, scratch if logger is None else logger, plots=bool(logger), arguments=arguments
         )
@@ -58,10 +58,10 @@ def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, traine
         events = {path.relative_to(scratch): path.read_bytes() for path in Path(scratch).rglob("events.*")}
     if (callbacks or logger or arguments) and not fitted.model.network.needs_gradients:
         log.warning("%s is fitted in one call, so callbacks, logger and trainer were not used.", config.model.head.type)
-    return PythonRun(fitted, rivers, events)
+    return UnsavedRun(fitted, rivers, events)
 
 
-def finish_module(module: Any, data: Any) -> PythonRun:
+def finish_module(module: Any, data: Any) -> UnsavedRun:
     """The arguments are those of `Forecaster.from_module`, and neither is changed."""
     if not int(module.best_epochs) and module.best_loss.isinf():
         raise TorchHydroError(
@@ -73,7 +73,7 @@ def finish_module(module: Any, data: Any) -> PythonRun:
     prepared.model.network.load_state_dict(module.best.state_dict())
     with seeded(data.config.seed):
         solve_heads(prepared)
-        return PythonRun(finish_on_validation(prepared), prepared.rivers)
+        return UnsavedRun(finish_on_validation(prepared), prepared.rivers)
 
 
 def _listed(given: Any) -> list[Any]:
