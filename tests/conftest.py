@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 
@@ -9,6 +10,12 @@ import pandas as pd
 import pytest
 
 from torchhydro.cli import main
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk the libraries' million objects again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def make_river(days=500, seed=0, freq="D", start="2000-01-01"):

@@ -1,3 +1,4 @@
+import gc
 import inspect
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def test_a_workflow_takes_a_dataframe_and_writes_only_when_saved(cli, river, nam
     assert name == "decompose" or cli("report", "saved").code == 0
     temporary = result.folder
     del result
+    gc.collect()
     assert not temporary.exists()
 
 
