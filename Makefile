@@ -9,7 +9,7 @@ train: .venv/.runtime
 	$(BIN)/python scripts/train.py $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 # Fails every write of train, tune and backtest in turn, where `test` tries a few.
 test-writes: install
@@ -19,7 +19,7 @@ test-writes: install
 test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python scripts/install.py --extras test --oldest
-	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

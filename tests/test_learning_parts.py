@@ -10,7 +10,7 @@ from torchhydro import Forecaster
 from torchhydro.config import load_config
 from torchhydro.heads import SVR
 from torchhydro.layers import SSA, LearnableSSA, LearnableWavelet
-from torchhydro.model.chain import Chain, through
+from torchhydro.model.chain import Chain, apply_layers
 
 SMALL_MLP = {"type": "mlp", "hidden": 8, "ensemble": 1}
 
@@ -87,9 +87,9 @@ def test_a_chain_decomposes_for_learnable_ssa_among_its_frozen_layers():
     chain = Chain(load_config({"model": {"layers": [{"type": "modwt", "levels": 2}, ssa]}}).model)
     chain.links[1].layer.weights.data = torch.tensor([1.0, 0.2, 0.5])
     x = torch.randn(2, 1, 40, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    stored = through(chain.frozen, x)[..., -chain.steps_read(3, 40) :]
+    stored = apply_layers(chain.frozen, x)[..., -chain.steps_read(3, 40) :]
     assert stored.shape == (2, 9, 3) and not stored.requires_grad
-    assert_close(through(chain.trainable, stored), through(list(chain.links), x)[..., -3:])
+    assert_close(apply_layers(chain.trainable, stored), through(list(chain.links), x)[..., -3:])
 
 
 def test_the_lstm_remembers_what_came_weeks_ago():
