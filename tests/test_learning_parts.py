@@ -89,7 +89,7 @@ def test_a_chain_decomposes_for_learnable_ssa_among_its_frozen_layers():
     x = torch.randn(2, 1, 40, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     stored = apply_layers(chain.frozen, x)[..., -chain.steps_read(3, 40) :]
     assert stored.shape == (2, 9, 3) and not stored.requires_grad
-    assert_close(apply_layers(chain.trainable, stored), through(list(chain.links), x)[..., -3:])
+    assert_close(apply_layers(chain.trainable, stored), apply_layers(list(chain.links), x)[..., -3:])
 
 
 def test_the_lstm_remembers_what_came_weeks_ago():
