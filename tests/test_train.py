@@ -31,7 +31,10 @@ def events(folder):
 def test_the_example_beats_persistence_and_fills_the_run_folder(cli):
     outcome = cli("train", "training.epochs=8")
     assert (outcome.code, outcome.err) == (0, "")
-    assert all(word in outcome.out for word in ("NSE", "KGE", "RMSE", "MAE", "skill", "AR", "Next forecast"))
+    assert all(
+        word in outcome.out
+        for word in ("NSE", "KGE", "RMSE", "MAE", "skill", "AR", "with cootes_store", "Next forecast")
+    )
     run = Path("runs/shenandoah")
     assert [entry.name for entry in run.parent.iterdir()] == ["shenandoah"]
     assert {"config.yaml", "model.json", "model.safetensors", "report.html"} <= {entry.name for entry in run.iterdir()}
@@ -253,3 +256,10 @@ def test_a_short_record_stays_near_the_last_value_in_a_drought_it_has_not_met(ri
     assert "learnt from 274 days" in outcome.err
     drought = pd.read_csv(tmp_path / "run/predictions.csv").tail(60)
     assert (drought["predicted"] - drought["observed"]).abs().max() < 0.05 * record["flow"].diff().std()
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "symmetric"])
+def test_a_smooth_that_wraps_round_a_causal_window_is_noted(river, caplog, boundary):
+    layers = [{"type": "modwt_mra", "levels": 2, "boundary": boundary}]
+    Forecaster({"model.layers": layers, "model.head": "linear", "model.window": 32}).fit(river(200))
+    assert ("boundary=symmetric" in caplog.text) == (boundary == "periodic")

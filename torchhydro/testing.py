@@ -57,7 +57,9 @@ def check_layer(layer: Any, /, *, causal: bool = False, differentiable: bool = T
                 earlier = x.clone()
                 earlier[:, : -module.lookback - 1] += 5
                 same = torch.allclose(module(earlier)[..., -1], module(x)[..., -1])
-                _require(same, f"It depends on more earlier steps than its `lookback` of {module.lookback}.")
+                _require(
+                    same, f"It depends on more earlier steps than its `lookback`. Raise that from {module.lookback}."
+                )
         if differentiable:
             _check_gradients(module, x[:2])
         _check_saving(module, build().double(), x)

@@ -49,7 +49,7 @@ def test_the_input_that_drives_the_river_wins_and_the_summary_gives_its_gain(tun
     values = pd.read_csv("run/trials.csv")["value"]
     assert winner["gains"][-1] == pytest.approx(abs(values[1] - values[0]))
     assert f"Tuning gained {number(winner['gain'], ratio=score == 'skill')} in {score}" in outcome.out
-    assert "on 3 of 3 blocks" in " ".join(outcome.out.split())
+    assert "on 3 of 3 periods" in " ".join(outcome.out.split())
 
 
 def test_a_lucky_seed_is_no_gain_and_every_trial_has_its_loss_curves(tune, trials, summary):

@@ -152,10 +152,10 @@ class _Problem:
             return errors * math.exp(log_variances / (2 * max(rows, 1))), rows
 
         starts = [np.pad(old, (0, size))[:size] for old, size in zip(near.partials, sizes, strict=True)]
-        parameters = np.concatenate([*starts, [near.centre] * has_mean])
+        parameters = np.concatenate([*starts, ([near.centre] if has_mean else [])])
         errors, rows = residuals(parameters)
         if 0 < len(parameters) < rows - 2 and errors.any():
-            edge = np.array([_EDGE] * sum(sizes) + [np.inf] * has_mean)
+            edge = np.array([_EDGE] * sum(sizes) + ([np.inf] if has_mean else []))
             found = least_squares(lambda x: residuals(x)[0], parameters, bounds=(-edge, edge), ftol=1e-7, max_nfev=40)
             parameters, errors = found.x, found.fun
         deviance = rows * math.log(np.sum(errors**2) / max(rows, 1) + 1e-24)

@@ -68,7 +68,8 @@ class DataConfig(ReadOptions):
     target: str | None = None
     """The column to forecast. It may be left out when only one looks like flow or stage."""
     inputs: list[InputConfig] | None = None
-    """Other columns to learn from: names, or entries with a `name` and settings of their own."""
+    """Other columns to learn from: names, or entries with a `name` and settings of their own. None by default, but
+    a bundled example takes all of its own."""
     rain: str | None = None
     """The column of daily precipitation, for the pretrained model, where its name does not say so."""
     temperature: str | None = None

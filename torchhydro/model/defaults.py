@@ -228,6 +228,12 @@ def _model_choices(config: Config, choices: dict[str, Any], head: Head, steps: i
         why = f"{name} passes no gradient" if config.protocol == "causal" else "whole_series decomposes once"
         log.warning("The learnable layers keep their starting values, because %s.", why)
 
+    wraps = any(one.type == "modwt_mra" and one.settings["boundary"] == "periodic" for one in model.layers or [])
+    if wraps and config.protocol == "causal":
+        log.warning(
+            "A periodic modwt_mra mixes each window's oldest steps into its newest. Set its boundary=symmetric."
+        )
+
     lags = max([choices["data.lags"], *(entry["lags"] + entry["known_ahead"] for entry in choices["data.inputs"])])
     lookback = total_lookback(chain.layers)
     usual_window = min(_WINDOW, steps // 2)

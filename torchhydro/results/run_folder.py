@@ -70,6 +70,7 @@ def _evaluate(fitted: FitResult, rivers: Rivers) -> tuple[pd.DataFrame, dict[str
         "protocol": config.protocol,
         "model": model.spec.name,
         "target": config.data.target,
+        "inputs": [entry.name for entry in config.data.inputs or []],
         "unit": model.spec.units.get(str(config.data.target)),
         "scored": {period: span(table) for period, table in tables.items()},
         **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},

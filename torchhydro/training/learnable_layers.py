@@ -34,7 +34,9 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
         weight.requires_grad_(False)
     held_epochs = train()
     if learnt_loss >= (1 - _LEAST_GAIN) * _validation_loss(data):
-        log.info("The learnable layers keep their starting values, because learning gained nothing on validation.")
+        log.warning(
+            "The learnable layers keep their starting values: learning did not lower the validation loss by 1%."
+        )
         return held_epochs
     network.load_state_dict(learnt)
     for weight in learning:

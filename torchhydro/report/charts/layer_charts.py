@@ -63,7 +63,9 @@ def learnt_chart(learnt: dict[str, Any], number: int) -> Chart:
         marks.append(Mark("dots", positions, values, colour=colour, size=2.6))
     x, y = ("tap", "weight") if holds_filters(learnt) else ("level", "value")
     title = f"What {learnt['layer']} learnt on {learnt['column']}"
-    return Chart(f"learnt_{number}", title, Axis(x, "count"), [Subplot(Axis(y), marks)])
+    unchanged = learnt["values"] == learnt["start"]
+    caption = "It keeps its starting values, as learning gained too little on validation." if unchanged else ""
+    return Chart(f"learnt_{number}", title, Axis(x, "count"), [Subplot(Axis(y), marks)], caption)
 
 
 def holds_filters(learnt: dict[str, Any]) -> bool:

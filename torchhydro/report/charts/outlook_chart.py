@@ -69,7 +69,7 @@ def river_chart(river: RiverForecast, issued: IssuedForecast, at: int = 0) -> Ch
         Mark("band", times, fan["q05"], "90% range", top=fan["q95"], opacity=0.16),
         Mark("band", times, fan["q25"], "50% range", top=fan["q75"], opacity=0.32),
         Mark("line", past.index.to_numpy(), past.to_numpy(), "observed", INK, size=1.8),
-        Mark("line", times, fan["predicted"], "forecast", size=2.4),
+        Mark("line", times, fan["predicted"], "forecast (mean)", size=2.4),
     ]
     if later is not None and (later := later[later.index > river.origin]).count():
         marks.append(Mark("dots", later.index.to_numpy(), later.to_numpy(), "what came", GREY, size=3))

@@ -11,7 +11,7 @@ from torchhydro.data.calendar import show_time
 from torchhydro.evaluation.references import standing, typical_standing
 from torchhydro.reading import spreadsheet_safe
 from torchhydro.report.charts.chart import with_unit
-from torchhydro.report.text.verdict import REFERENCE_NAMES, perfect_inputs, verdict
+from torchhydro.report.text.verdict import REFERENCE_NAMES, listed, perfect_inputs, verdict
 
 WHOLE_SERIES_WARNING = (
     "whole_series protocol: the record was decomposed together with its future, so these scores include look-ahead "
@@ -152,6 +152,9 @@ def score_summary(metrics: dict[str, Any]) -> str:
         held = f"The {100 * interval['nominal']:g}% interval held {interval['coverage']:.1%} of the observations"
         highest = interval.get("coverage_highest")
         lines.append(held + ("." if highest is None else f", and {highest:.1%} for the highest tenth of forecasts."))
+    if (inputs := metrics.get("inputs")) is not None:
+        read = f", with {listed(inputs)}" if inputs else " alone; data.inputs adds other columns"
+        lines.append(printable(f"The model reads {metrics['target']}{read}."))
     lines.append(printable(perfect_inputs(metrics.get("known_ahead", []))))
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 

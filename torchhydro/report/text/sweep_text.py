@@ -51,20 +51,21 @@ def what_tuning_gained(sweep: Sweep) -> str:
             return f"{nothing} No trial scored better."
         why = "could not be fitted" if sweep.get("finalists") else "was not fitted again beside it"
         return f"Trial {sweep['best_trial']} scored best. Its gain is not known, as the untuned config {why}."
-    blocks = counted(len(final["blocks"]), "block")
+    blocks = counted(len(final["blocks"]), "period")
     if winner := winning_entry(sweep):
         return (
             f"Tuning gained {score_text(sweep, winner['gain'])} in {sweep['objective']}: fitted again with a new seed, "
             f"trial {winner['trial']} beat the untuned config on {_won(winner)} of {blocks} before the test period. "
-            f"Seeds and chance explain up to {score_text(sweep, winner['needed'])}."
+            f"A gain of up to {score_text(sweep, winner['needed'])} could be chance."
         )
     if not final["finalists"]:
         return f"{nothing} The best trials could not be fitted again on {blocks} before the test period."
     best = max(final["finalists"], key=lambda entry: entry["gain"])
     return (
-        f"{nothing} Fitted again with a new seed, trial {best['trial']} beat it on {_won(best)} of {blocks} "
-        f"before the test period, with a mean gain in {sweep['objective']} of {score_text(sweep, best['gain'])}. "
-        f"Seeds and chance explain up to {score_text(sweep, best['needed'])}."
+        f"{nothing} Of the best trials, fitted again with a new seed, none was clearly better. The closest, trial "
+        f"{best['trial']}, won {_won(best)} of {blocks} before the test period, with a mean gain in "
+        f"{sweep['objective']} of {score_text(sweep, best['gain'])}; up to {score_text(sweep, best['needed'])} could "
+        "be chance."
     )
 
 
