@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchhydro import Forecaster, TorchHydroError
+from torchhydro.report.details import learnt_quantities
 from torchhydro.training.module import ForecastModule
 from torchhydro.training.options import TrainerOptions
 
@@ -137,10 +137,14 @@ def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     layers = "[{type: denoise, levels: 2, rule: learnable}, {type: learnable_wavelet, wavelet: d4, levels: 2}]"
     assert cli("train", *NEURAL, f"model.layers={layers}", "model.window=32", "split.validation=0", "out=run").code == 0
     loaded = Forecaster.load("run")
-    learnt, untrained = loaded._model.network.learnt(), loaded._model.untrained(loaded._model.spec).network.learnt()
+    learnt = [
+        (entry["values"][name], entry["start"][name])
+        for entry in learnt_quantities(loaded._model)
+        for name in entry["values"]
+    ]
     assert len(learnt) >= 4
-    for name, value in learnt.items():
-        assert not torch.allclose(value, untrained[name], atol=1e-4)
+    for values, start in learnt:
+        assert not np.allclose(values, start, atol=1e-4)
     for layer in ("Denoise", "LearnableWavelet"):
         assert len({picture.encoded_image_string for picture in events("run").Images(f"layers/flow/{layer}")}) > 1
     scored = pd.read_csv("run/predictions.csv")

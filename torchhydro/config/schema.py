@@ -187,6 +187,10 @@ class TrainingConfig(ConfigSection):
     progress: bool = True
     """Show a progress bar on a terminal."""
 
+    @property
+    def is_distributed(self) -> bool:
+        return self.devices * self.nodes > 1
+
 
 class Config(ConfigSection):
     data: DataConfig = DataConfig()

@@ -86,7 +86,8 @@ class Chain(nn.Module):
             (at for at, link in enumerate(links) if any(one.requires_grad for one in link.parameters())), len(links)
         )
         self.frozen, self.trainable = links[:first_learning], links[first_learning:]
-        if self.trainable and isinstance(first := self.trainable[0].layer, LearnableSSA):
+        # A user's subclass may have a forward of its own, which this short cut would pass over.
+        if self.trainable and type(first := self.trainable[0].layer) is LearnableSSA:
             self.trainable[0] = weighing = _Weighing(self.trainable[0], first)
             self.frozen.append(weighing.decomposition)
 

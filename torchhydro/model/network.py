@@ -184,12 +184,3 @@ class Network(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         return self.members(batch).mean(0)
-
-    def learnt(self) -> dict[str, Tensor]:
-        """The learning layers' quantities, as `column number/layer/name`."""
-        return {
-            f"{at}/{type(link.layer).__name__}/{name}": value.detach().cpu()
-            for at, encoder in enumerate(self.encoders)
-            for link in encoder.chain.trainable
-            for name, value in link.layer.learnt().items()
-        }

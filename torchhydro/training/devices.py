@@ -25,7 +25,7 @@ def choose_accelerator(
     if settings.accelerator != "auto":
         check_devices(settings)
         return settings.accelerator
-    if settings.devices * settings.nodes > 1:
+    if settings.is_distributed:
         return "cuda" if _count("cuda") >= settings.devices else "cpu"
     if flops_per_batch is None:
         flops_per_batch = sum(weight.numel() for weight in module.parameters()) * (settings.batch_size or _USUAL_BATCH)

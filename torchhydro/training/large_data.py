@@ -7,7 +7,7 @@ from torchhydro.model.pretrained import PretrainedSpec
 # More than a century of days. Neighbouring rows of a finer record say much the same, so shorter epochs lose nothing.
 _EPOCH_ROWS_PER_RIVER = 40_000
 _LARGE_ROWS = 1_000_000
-# Beside the pretrained networks the other has a fifth of the say, and what it gains after these no longer shows.
+# The network trained from nothing gives a fifth of the forecast, so later epochs do not show in the skill.
 _EPOCHS_BESIDE_PRETRAINED = 6
 
 

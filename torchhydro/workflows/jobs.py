@@ -96,7 +96,7 @@ class Forecasts:
 
 def run_jobs(jobs: Sequence[Job], config: Config, folder: Path) -> list[Forecasts | Failure]:
     """In the order of `jobs`. Results are kept in the staged `folder` as they come, for the next attempt."""
-    if any(job.config.training.devices * job.config.training.nodes > 1 for job in jobs):
+    if any(job.config.training.is_distributed for job in jobs):
         raise TorchHydroError(
             "This command gives each fit one device. Leave out training.devices and training.nodes, and share out the "
             "fits with parallel.workers or parallel.dask."

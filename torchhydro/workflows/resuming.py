@@ -32,7 +32,7 @@ def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Pa
     # Written last, so it shows that the model beside it is whole.
     validation = resume_folder(folder) / "validation.parquet"
     # Under DDP the other processes count on this one, so all resume from the last checkpoint.
-    if validation.exists() and config.training.devices * config.training.nodes == 1:
+    if validation.exists() and not config.training.is_distributed:
         with suppress(ValueError, OSError):
             fitted = FitResult(read_model(folder), pd.read_parquet(validation))
             log.warning("Resuming with the model that was already trained.")

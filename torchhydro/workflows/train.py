@@ -70,5 +70,4 @@ def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
 def is_secondary_process(config: Config) -> bool:
     """Under DDP every process runs this workflow, and only the first writes."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
-    distributed = config.training.devices * config.training.nodes > 1
-    return distributed and any(os.environ.get(name, "0") != "0" for name in ranks)
+    return config.training.is_distributed and any(os.environ.get(name, "0") != "0" for name in ranks)

@@ -61,7 +61,7 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
         A result with the winner's `forecaster`. Its `table` has a row per trial.
     """
     config = workflow_config(config, data, overrides, out)
-    if config.training.devices * config.training.nodes > 1:
+    if config.training.is_distributed:
         raise TorchHydroError(
             "A trial runs on one device. Leave training.devices and training.nodes out, and start the same command "
             "once per device."
