@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 # Test workers share two cores; threads within each would only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Or each process that a test starts would compile the package again.
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import numpy as np
 import pandas as pd
