@@ -3,13 +3,17 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python scripts/install.py
 OLDEST ?= .venv-oldest
 
-.PHONY: train test test-writes test-oldest install lint docs docs-outputs
+.PHONY: train test test-slow test-writes test-oldest install lint docs docs-outputs
 
 train: .venv/.runtime
 	$(BIN)/python scripts/train.py $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
+
+# DDP, Dask, PostgreSQL and the pretrained model's export.
+test-slow: install
+	$(BIN)/python -m pytest --numprocesses 2 -m slow $(ARGS)
 
 # Fails every write of train, tune and backtest in turn, where `test` tries a few.
 test-writes: install

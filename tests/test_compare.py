@@ -191,6 +191,7 @@ def test_a_mistake_is_refused_before_any_fit(cli, monkeypatch, tmp_path, setting
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_processes_and_a_dask_cluster_give_the_table_of_one_process(compare, cluster, tmp_path):
     def files(*settings):
         _, models, outcome = compare("compare.models=[svr,climatology,linear]", "data.inputs=rain", *settings)

@@ -80,6 +80,7 @@ def test_fine_tuning_beats_starting_afresh_on_a_short_record(pooled, river, rive
         Forecaster(None, [start, "split.test=0.5"]).fit(rivers)
 
 
+@pytest.mark.slow
 def test_two_ddp_processes_write_one_run_with_every_test_row_once(cli, rivers, pooled):
     write_folder(rivers)
     words = [*QUICK, "data.path=rivers", "training.devices=2", "training.accelerator=cpu"]

@@ -7,6 +7,7 @@ import pytest
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.slow
 def test_ddp_bears_unused_weights_and_ends_with_a_message_when_a_process_is_lost():
     script = Path(__file__).with_name("pair.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=280)

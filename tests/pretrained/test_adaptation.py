@@ -98,6 +98,7 @@ def test_pooled_rivers_adapt_together_and_can_be_fine_tuned(basin, tmp_path):
     assert tuned.config.pretrained is True
 
 
+@pytest.mark.slow
 def test_its_export_gives_the_forecasts_of_predict(cli, record):
     record = record.assign(upstream=record["flow"].shift(-1).ffill(), release=record["temp"].abs())
     record.iloc[[500, 501, 780], :2] = np.nan

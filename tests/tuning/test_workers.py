@@ -43,7 +43,10 @@ def wait_for(marker, process):
         time.sleep(0.05)
 
 
-@pytest.mark.skipif(not POSTGRES, reason="no PostgreSQL server: run `.ci/with-postgres make test`, which starts one")
+@pytest.mark.skipif(
+    not POSTGRES, reason="no PostgreSQL server: run `.ci/with-postgres make test-slow`, which starts one"
+)
+@pytest.mark.slow
 def test_a_worker_killed_on_postgresql_loses_no_trial(start, tune, trials, monkeypatch):
     name = uuid.uuid4().hex
     settings = [f"tune.storage={POSTGRES}", f"tune.study={name}", "tune.heartbeat=1", "tune.trials=8"]
