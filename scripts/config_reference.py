@@ -21,8 +21,9 @@ INTRODUCTION = """\
 
 <!-- Written by scripts/config_reference.py. -->
 
-A config is a YAML file, `key=value` words on the command line, or both; the words win. A key with no default here is
-chosen from the record and the head, and the run folder's `config.yaml` records the choice.
+Settings can be given in a YAML file, as `key=value` words on the command line, or both, in which case the command line
+wins. Where the table shows no default, the value is chosen to suit the record and the head, and `config.yaml` in the
+run folder records the choice. [How it works](../explanation/how-it-works.md) defines origin, lead, layer and head.
 
 ```yaml
 data: {path: river.csv, target: flow, inputs: [precip, {name: upstream, lags: 2, known_ahead: true}]}
@@ -34,11 +35,11 @@ model:
 out: runs/river
 ```
 
-- A list entry is named by its position: `model.layers.0.wavelet=d4`.
-- A layer or head with no settings is its name alone: `model.head=lstm`, `model.layers=[vmd]`.
-- Changing a `type` drops the old type's settings.
+- Name an entry of a list by its position, counted from 0: `model.layers.0.wavelet=d4`.
+- For a layer or head with its default settings, give just the name: `model.head=lstm`, `model.layers=[vmd]`.
+- Changing the `type` of a layer or head discards the settings that were given for the old type.
 - A relative `data.path` is looked for in the current folder, then beside the config file.
-- A config may be 1 MB long and hold 100,000 values.
+- A config file may be up to 1 MB long and hold up to 100,000 values.
 """
 _WORDS = {"integer": "whole number", "string": "text", "boolean": "true, false", "object": "mapping"}
 

@@ -10,15 +10,17 @@ from torchhydro.settings import Count
 
 class CompareConfig(ConfigSection):
     models: dict[str, dict[str, Any] | Literal[False]] | None = None
-    """Each model's name, and the dotted keys in which it differs from this config; `false` leaves a model out. A list
-    of heads will also do. By default the config's model, the same without layers, and the usual references."""
+    """The models to compare. Map each model's name to the dotted keys in which it differs from this config, or to
+    `false` to leave it out. A plain list of heads also works. By default they are the config's model, the same model
+    without layers, and the usual reference models."""
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
-    """Dotted keys and their values. Each model runs with every combination, but for layer and head settings that it
-    does not have."""
+    """Dotted keys, each with a list of values. Every model is fitted with every combination of them. A model ignores
+    the settings of layers and heads that it does not have."""
     nested_inputs: bool = False
-    """Run each model with the first input, with the first two, and so on up to all of them."""
+    """Fit each model with the first input only, then with the first two, and so on up to all inputs."""
     reference: str = "persistence"
-    """The model or head that differences are measured from. Of its variants, the best on validation is taken."""
+    """The model, or the head, that the others' gains are measured against. If the grid makes several variants of it,
+    the one with the best validation score is used."""
 
     @field_validator("models", mode="before")
     @classmethod
@@ -36,11 +38,12 @@ class CompareConfig(ConfigSection):
 
 class BacktestConfig(ConfigSection):
     folds: Annotated[int, Field(ge=1, le=1000)] | None = None
-    """Cut the test period into this many equal folds, and fit afresh before each. By default 5."""
+    """Cut the test period into this many equal parts (folds), and train a new model before each. By default 5."""
     every: Count | None = None
-    """In place of `folds`: fit afresh after this many steps."""
+    """An alternative to `backtest.folds`: train a new model after every this many steps."""
     history: Count | None = None
-    """Each fit sees only this many of the latest steps, validation included. By default it sees them all."""
+    """Train each model on only this many of the latest steps, including its validation period. By default each uses all
+    the steps before its fold."""
 
     @model_validator(mode="after")
     def _one_way_to_cut(self) -> Self:
@@ -51,6 +54,7 @@ class BacktestConfig(ConfigSection):
 
 class ParallelConfig(ConfigSection):
     workers: Annotated[int, Field(ge=1, le=256)] | Literal["auto"] = 1
-    """Local processes that share the fits of `compare`, `audit` and `backtest`. `auto` is one per core, up to 8."""
+    """The number of processes on this machine that share the fits of `compare`, `audit` and `backtest`. `auto` starts
+    one for each core, up to 8."""
     dask: str | None = None
-    """The address of a Dask scheduler, such as `tcp://127.0.0.1:8786`, whose workers take the fits instead."""
+    """The address of a Dask scheduler, such as `tcp://127.0.0.1:8786`. Its workers then do the fits."""

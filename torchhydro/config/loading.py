@@ -1,4 +1,4 @@
-"""From a file, a bundled name or a mapping, plus overrides, to a validated config."""
+"""Builds a validated config from a YAML file, a bundled config's name or a mapping, with overrides."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -14,7 +14,13 @@ Overrides = Mapping[str, Any] | Iterable[str]
 
 
 def load_config(source: ConfigSource = None, overrides: Overrides = ()) -> Config:
-    """`source` is a YAML file, a bundled config's name or a mapping; `overrides` are `key=value` texts or a mapping."""
+    """Read and validate a config.
+
+    Args:
+        source: A YAML file, the name of a bundled config, a mapping (whose keys may be dotted), a `Config`, or None for
+            the defaults.
+        overrides: Settings that win over `source`, as `key=value` texts or as a mapping of dotted keys.
+    """
     changes = dict(overrides) if isinstance(overrides, Mapping) else parse_overrides(overrides)
     if isinstance(source, Config):
         return source.updated(changes)
@@ -30,6 +36,7 @@ def _is_table(value: Any) -> bool:
 
 
 def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
+    """Turn `key=value` words from the command line into a mapping of dotted keys to parsed values."""
     overrides = {}
     for word in [words] if isinstance(words, str) else words:
         key, equals, text = word.partition("=")
@@ -40,6 +47,7 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
 
 
 def bundled_configs() -> dict[str, Path]:
+    """The YAML files that come with the package, by name."""
     package = Path(__file__).parents[1]
     # A wheel carries the folder inside the package; a clone keeps it at the top.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
@@ -47,6 +55,7 @@ def bundled_configs() -> dict[str, Path]:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Parse the config file at `path`, or else the bundled config of that name."""
     if not path.is_file():
         bundled = bundled_configs()
         if path.stem not in bundled or path.parent not in (Path(), Path("configs")):

@@ -1,4 +1,4 @@
-"""A failed validation as one sentence about one key."""
+"""Turns pydantic's validation errors into one sentence about one config key."""
 
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -13,6 +13,7 @@ _UNION_BRANCHES = ("str", "int", "float", "bool", "constrained-int", "constraine
 
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> str:
+    """The message for the first problem in `error`. `schema` is the whole config, where a misplaced key is sought."""
     problems = error.errors()
     first = problems[0]
     path = _path(first["loc"])
@@ -29,6 +30,7 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
 
 
 def _path(location: tuple[int | str, ...]) -> list[str]:
+    """The parts of the dotted key, without the names of union branches that pydantic puts among them."""
     return [str(step) for step in location if step not in _UNION_BRANCHES and "[" not in str(step)]
 
 
@@ -50,6 +52,7 @@ def _unknown_key(path: list[str], cause: UnknownKeyError, schema: type[BaseModel
 
 
 def _dotted_keys(schema: type[BaseModel]) -> Iterator[str]:
+    """Every key of `schema`, including those of nested sections."""
     for name, field in schema.model_fields.items():
         yield name
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):

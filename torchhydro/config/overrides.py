@@ -1,4 +1,4 @@
-"""Dotted keys, such as `model.layers.0.wavelet`, laid over a config's plain mapping."""
+"""Applies dotted keys, such as `model.layers.0.wavelet`, to a config that is still a plain nested mapping."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -14,6 +14,7 @@ _FLAT_MAPPINGS = (["tune", "space"], ["compare", "grid"])
 
 
 def apply_overrides(tree: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of the nested mapping `tree`, with each dotted key in `overrides` set to its value."""
     result = deepcopy(dict(tree))
     # Shallow keys go first and a type before its settings, so the order in which they were typed does not matter.
     for key in sorted(overrides, key=lambda key: (key.count("."), not key.endswith(".type"))):
@@ -27,6 +28,7 @@ def apply_overrides(tree: Mapping[str, Any], overrides: Mapping[str, Any]) -> di
 
 
 def _plain(value: Any) -> Any:
+    """`value` with NumPy values, tuples and paths replaced by the types that YAML can hold."""
     if isinstance(value, Mapping):
         return {key: _plain(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):
@@ -37,6 +39,7 @@ def _plain(value: Any) -> Any:
 
 
 def _assigned(node: Any, steps: list[str], depth: int, value: Any) -> Any:
+    """A copy of `node` in which the path `steps[depth:]` leads to `value`. Missing levels are created."""
     if depth == len(steps):
         return value
     step, parent = steps[depth], ".".join(steps[:depth])

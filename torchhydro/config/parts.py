@@ -1,4 +1,4 @@
-"""A layer or head in a config: its `type`, and beside it the settings of that type."""
+"""A layer or head in a config (a "part"): its `type`, with the settings of that type beside it."""
 
 from typing import Any, ClassVar
 
@@ -11,15 +11,18 @@ from torchhydro.errors import did_you_mean
 
 
 class PartConfig(ConfigSection):
+    """What the configs of layers and heads share. Keys other than the fields are the constructor's arguments."""
+
     model_config = ConfigDict(extra="allow")
     kind: ClassVar[str]
 
     type: str
-    """Which one. The other keys are its settings."""
+    """The name of the layer. The entry's other keys are that layer's settings."""
 
     @model_validator(mode="before")
     @classmethod
     def _check_settings(cls, given: Any) -> Any:
+        """Validate the settings against the constructor's signature, and fill in its defaults."""
         if isinstance(given, str):
             given = {"type": given}
         if not isinstance(given, dict):
@@ -41,9 +44,11 @@ class PartConfig(ConfigSection):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The keyword arguments for the part's constructor."""
         return dict(self.model_extra or {})
 
     def takes(self, key: str) -> bool:
+        """Whether `key` is a valid setting for this type of part."""
         return key in type(self).model_fields or key in settings_of(self.kind, self.type).model_fields
 
     def load_class(self) -> Any:
@@ -51,20 +56,23 @@ class PartConfig(ConfigSection):
 
 
 class LayerConfig(PartConfig):
-    """One step of the chain. Where a layer has `levels`, `auto` takes log10 of the training period's length, as the
-    studies do, and `default` takes 1 to 6, growing with the training rows of all rivers."""
+    """One entry of `model.layers`.
+
+    A layer's `levels` may name a rule in place of a number. `auto` takes log10 of the training period's length, as the
+    published studies do. `default` takes 1 to 6, growing with the training rows of all rivers.
+    """
 
     kind: ClassVar[str] = "layer"
 
     components: list[int | str] | None = None
-    """The components so far that this layer acts on, by name or position; the others pass through. By default a
-    decomposition splits the first, and a threshold cleans them all."""
+    """Which of the previous layers' components this layer acts on, by name or position. The others pass through
+    unchanged. By default a decomposition splits the first component, and a denoising layer cleans them all."""
     keep: list[int | str] | None = None
-    """The components that go on after this layer, by name or position. All by default."""
+    """Which components to keep after this layer, by name or position. By default all are kept."""
 
     @property
     def level_rule(self) -> str | None:
-        """`auto` or `default`, where `levels` is still to be chosen."""
+        """The rule, `auto` or `default`, that is to choose `levels`; None if `levels` is a number or is absent."""
         levels = self.settings.get("levels")
         return levels if _names_a_rule(levels, settings_of(self.kind, self.type)) else None
 
@@ -73,9 +81,9 @@ class HeadConfig(PartConfig):
     kind: ClassVar[str] = "head"
 
     type: str = "mlp"
-    """Which head or reference model. The other keys are its settings."""
+    """The name of the head or reference model. The other keys are its settings."""
 
 
 def _names_a_rule(levels: Any, schema: type[ConfigSection]) -> bool:
-    """A user's layer may have a `levels` that takes words of its own."""
+    """Whether `levels` names one of our rules. It does not if a user's layer declares `levels` as text."""
     return levels in ("auto", "default") and schema.model_fields["levels"].annotation is not str

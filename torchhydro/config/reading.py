@@ -1,4 +1,4 @@
-"""The keys that settle doubts about a file. None is needed for a file that can be read in one way only."""
+"""The `data` keys that say how to read a file. They are needed only where it could be read in more than one way."""
 
 from typing import Annotated, Any, Literal
 
@@ -9,55 +9,61 @@ from torchhydro.config.section import ConfigSection
 
 class ReadOptions(ConfigSection):
     date_column: str | None = None
-    """The column that holds the dates, where there are several or it is not recognised."""
+    """The column that holds the dates. Needed if the file has several such columns, or if it is not recognised."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year, for dates such as 01/02/2024 that fit more than one."""
+    """The order of day, month and year, for dates such as 01/02/2024 that can be read in more than one way."""
 
     date_format: str | None = None
-    """A strftime pattern such as `%Y-%j`, for dates in a spelling that is not recognised."""
+    """A strftime pattern such as `%Y-%j`, for dates in a format that is not recognised."""
 
     last_year: Annotated[int, Field(ge=1000, le=3000)] | None = None
-    """Two-digit years end in this year or before it (this year if left out); a yearbook page with none, in it."""
+    """The latest year that a two-digit year can mean; by default the current year. It also dates a yearbook page that
+    states no year."""
 
     water_year_start: Annotated[int, Field(ge=1, le=12)] | None = None
-    """The month in which the file's years start, where they stand beside months and the rows do not show it."""
+    """The month (1 to 12) in which the file's years begin. Needed for a table of water years and months, if the order
+    of its rows does not show it."""
 
     water_year_named: Literal["first", "last"] | None = None
-    """Whether such a year is named for the calendar year of its first month or of its last."""
+    """Whether a water year is named after the calendar year of its first month or of its last month."""
 
     timezone: str | None = None
-    """A zone such as `Europe/Berlin`, for local times that change with daylight saving but carry no offset."""
+    """The time zone, such as `Europe/Berlin`, for local times that follow daylight saving and are written without a UTC
+    offset."""
 
     step: str | None = None
-    """The time between rows, as a pandas frequency (`15min`, `h`, `D`, `MS`, `YS`), `dekad` or `half_month`."""
+    """The time step of the record: a pandas frequency (`15min`, `h`, `D`, `MS`, `YS`), `dekad` or `half_month`.
+    Detected if left out."""
 
     off_step: Literal["error", "drop", "mean"] = "error"
-    """What to do with rows that fall between steps: stop, leave them out, or average each step's rows."""
+    """What to do with rows whose times fall between the regular steps: stop with an error, drop them, or average the
+    rows of each step."""
 
     duplicates: Literal["error", "first", "last", "mean"] = "error"
     """What to do with a time that occurs twice with different values."""
 
     station_column: str | None = None
-    """In a long table, the column that names each row's station."""
+    """The column that names each row's station, in a table that holds several stations one below another."""
 
     station: str | None = None
     """The one station to read from a folder or from a file that holds several."""
 
     member: str | None = None
-    """The one member to read from a table that holds an ensemble. Forecasts use every member if left out."""
+    """The one ensemble member to read from a table that holds a weather ensemble. By default forecasts use them all."""
 
     sheet: str | None = None
-    """The sheet of a workbook, by name or by number from 1, where several hold a table."""
+    """The sheet to read from a workbook, by name or by number (the first is 1). Needed if several sheets hold a table.
+    """
 
     encoding: str | None = None
     """The encoding of a text file, such as `cp1250`. Detected if left out."""
 
     decimal: Literal["point", "comma"] | None = None
-    """The decimal mark, for numbers such as 1,234 that can be read in both ways."""
+    """The decimal mark. Needed if numbers such as 1,234 could be read with either."""
 
     missing: tuple[str, ...] = ()
-    """Further numbers or words that stand for a missing value, such as `[-1, gap]`."""
+    """Numbers or words that mean a missing value, such as `[-1, gap]`, beyond those that are recognised anyway."""
 
     @field_validator("missing", mode="before")
     @classmethod

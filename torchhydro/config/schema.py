@@ -1,4 +1,7 @@
-"""The config. A key that is left out is chosen from the record and the head, and the run folder records the choice."""
+"""The schema of the whole config.
+
+A key that is left out is chosen from the record and the head, and the run folder records the choice.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,22 +13,23 @@ from pydantic import BeforeValidator, Field, SerializationInfo, ValidationError,
 
 from torchhydro import registry
 from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelConfig
+from torchhydro.config.data import DataConfig, InputConfig, Lags, Scaling
 from torchhydro.config.messages import explain
 from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
 from torchhydro.config.pretrain import PretrainConfig
-from torchhydro.config.reading import ReadOptions
 from torchhydro.config.section import ConfigSection
 from torchhydro.config.tune import WITH_PASSWORDS, TuneConfig
 from torchhydro.errors import TorchHydroError
 from torchhydro.settings import Count, NonNegative, Positive, Share, Whole
 
-Scaling = Literal["log", "sqrt", "standard", "minmax", "none"]
-Lags = Annotated[int, Field(ge=1, le=10_000)]
+__all__ = ["Config", "DataConfig", "InputConfig", "Lags", "ModelConfig", "Scaling", "SplitConfig", "TrainingConfig"]
+
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
 
 def _share_or_date(given: Any) -> Any:
+    """Parse one end of a split: a date becomes ISO text, and a share of the record becomes a float."""
     if isinstance(given, date):
         given = given.isoformat()
     text = str(given).strip()
@@ -42,6 +46,7 @@ def _share_or_date(given: Any) -> Any:
 
 
 def _precision(given: Any) -> Any:
+    """Turn a short name such as `32` into Lightning's name for that precision."""
     return {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(given), given)
 
 
@@ -49,143 +54,102 @@ ShareOrDate = Annotated[float | str, BeforeValidator(_share_or_date)]
 FloodLevels = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(max_length=8)]
 
 
-class InputConfig(ConfigSection):
-    name: str
-    """The column."""
-    lags: Lags | Literal["ccf", "mi"] | None = None
-    """As `data.input_lags`, for this input."""
-    known_ahead: bool | None = None
-    """As `data.known_ahead`, for this input."""
-    scaling: Scaling | None = None
-    """As `data.scaling`, for this input."""
-
-
-class DataConfig(ReadOptions):
-    path: str | list[str] | None = None
-    """A file, several files to join on time, or a folder with a file per river. A bundled example if left out."""
-    example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
-    """The bundled record that is used when there is no path. A run on a table given in Python has `null`."""
-    target: str | None = None
-    """The column to forecast. It may be left out when only one looks like flow or stage."""
-    inputs: list[InputConfig] | None = None
-    """Other columns to learn from: names, or entries with a `name` and settings of their own. None by default, but
-    a bundled example takes all of its own."""
-    rain: str | None = None
-    """The column of daily precipitation, for the pretrained model, where its name does not say so."""
-    temperature: str | None = None
-    """The same for the daily mean air temperature."""
-    kind: Literal["flow", "stage"] | None = None
-    """Flow forecasts are clipped at zero, stage is not. By default stage if the name says so or training has values
-    below zero, unless those are under 2% of a column named as flow."""
-    lags: Lags | Literal["acf", "pacf", "mi"] | None = None
-    """How many of the target's latest values (or of each component) the head sees, or the rule that chooses."""
-    input_lags: Lags | Literal["ccf", "mi"] | None = None
-    """The same for inputs. As many as the target's by default."""
-    known_ahead: bool = False
-    """Declares that the inputs are known at the origin for the whole horizon, as a weather forecast is."""
-    scaling: Scaling | None = None
-    """Learnt per river from training rows. By default log for flow and other gauges, sqrt for rain, else standard."""
-    max_gap: Annotated[int, Field(ge=0)] = 3
-    """The longest run of missing steps among the lags that is bridged with the last value before it."""
-    resample: Literal["hourly", "daily", "monthly", "annual", "water_year"] | None = None
-    """Forecast at this longer step."""
-    aggregate: Literal["mean", "sum", "max", "min"] = "mean"
-    """How resampling combines the values of a period."""
-    min_coverage: Share = 0.8
-    """A resampled period with a smaller share of its values is missing."""
-
-    @field_validator("inputs", mode="before")
-    @classmethod
-    def _accept_names(cls, given: Any) -> Any:
-        if isinstance(given, str | int):
-            given = [name.strip() for name in str(given).split(",")]
-        if isinstance(given, list | tuple):
-            return [{"name": entry} if isinstance(entry, str | int) else entry for entry in given]
-        return given
-
-
 class SplitConfig(ConfigSection):
     validation: ShareOrDate = 0.15
-    """First date or share of the period that stops training and calibrates intervals."""
+    """The validation period, which decides when training stops and calibrates the intervals. Give its first date, or
+    its share of the record. It ends where the test period starts."""
     test: ShareOrDate = 0.25
-    """First date or share of the last period, which is only scored. With 0 the model learns up to the last row."""
+    """The test period, at the end of the record, which is scored and never learnt from. Give its first date, or its
+    share of the record. With 0 there is none, and the model learns up to the last row."""
 
 
 class ModelConfig(ConfigSection):
     layers: Annotated[list[LayerConfig], Field(max_length=16)] | None = None
-    """Applied in order to the target and each input. By default a Haar MODWT with `levels: default`, of one level
-    for an LSTM, and none for reference models."""
+    """The decompositions and filters that are applied, in order, to the target and to each input. The default is a Haar
+    MODWT with `levels: default` (one level for an LSTM). Reference models have no layers by default."""
     window: Count | None = None
-    """The steps of the past that layers see. By default as many as their filters reach, or else 256."""
+    """How many steps of the past the layers see at each origin. By default as many as their filters and the lags need.
+    Layers that use their whole window, such as `vmd`, get 256, or half of a shorter training period."""
     combine: Literal["joint", "each", "sum"] = "joint"
-    """One head on all components; a head per component, with forecasts summed; or one head on the components' sum."""
+    """How the components reach the head. `joint` gives them all to one head. `each` gives every component its own head
+    and adds up the forecasts. `sum` adds up the components first, which suits denoising."""
     merge_details: bool = False
-    """Add up all components but the last, leaving two."""
+    """Add up all components except the last, smoothest one, so that the head sees two series."""
     select: Literal["correlation", "mi"] | None = None
-    """Keep only the components that are related to the next value, by this measure on training rows."""
+    """Keep only the components that are related to the target's next value in the training period, as measured by
+    correlation or by mutual information (`mi`)."""
     select_share: Share = 0.1
-    """A component is kept if its measure is at least this share of the best one's."""
+    """Under `model.select`, a component is kept if it scores at least this share of the best component's score."""
     head: HeadConfig = Field(default_factory=lambda: HeadConfig.model_validate({}))
-    """What learns from the components."""
+    """The model that learns the forecast from the components. See [Heads and reference
+    models](#heads-and-reference-models)."""
     output: Literal["change", "level"] | None = None
-    """The head gives the change from the last value, with errors weighed in real units, or the scaled value itself.
-    By default the change, and the level for reference models."""
+    """What the head is trained to give. `change` is the change from the last observation, and its errors are weighed in
+    the record's units. `level` is the scaled value itself. By default `change`, and `level` for reference models."""
     cushion: Positive | None = None
-    """The change is given as a multiple of the flow or stage above its lowest value, plus this many typical changes.
-    By default 2, and less for an MLP or LSTM on a short record, where it keeps low flows near the last value."""
+    """With `model.output=change`, the head's output is multiplied by the river's present height above its lowest value,
+    plus a cushion, so that changes grow with the flow. This key is the cushion, in typical one-step changes. The
+    default is 2. An MLP or LSTM on a short record gets less, which keeps its low-flow forecasts near the last value."""
     season: bool | Literal["day"] | None = None
-    """Tell the head the time of year, and of day in sub-daily records; `day` tells it only the latter. On by default,
-    except for reference models, and without the time of year if training covers less than one."""
+    """Give the head the time of year and, in sub-daily records, the time of day. `day` gives only the time of day. It
+    is on by default, except for reference models. If the training period is under a year, the time of year is left out.
+    """
     moves: Annotated[int, Field(ge=0, le=1000)] | None = None
-    """Also show the head this many earlier values relative to the last, the moves between them, and the last
-    value itself. By default 3 when it gives the change."""
+    """Also give the head this many earlier values of the target, each relative to the last value, with the changes
+    between them and the last value itself. By default 3 with `model.output=change`, and otherwise 0."""
     memory: Annotated[int, Field(ge=0, le=10_000)] | None = None
-    """Also show the head this many steps before the lags, as means over blocks that lengthen with age. By default 0,
-    and for an LSTM up to 180, as far as the record and `model.window` allow."""
+    """Also give the head this many steps from before the lags. They are averaged in blocks, and older blocks are
+    longer. By default 0. An LSTM gets up to 180, as far as the record and `model.window` allow."""
     standardize: bool | None = None
-    """Give each feature zero mean and unit spread over the training rows. On by default."""
+    """Scale each of the head's features to mean 0 and standard deviation 1 over the training period. On by default."""
     blend: Share | Literal["auto"] | None = None
-    """The share of the forecast that comes from each river's own AR model. `auto` leans on persistence, AR or
-    climatology at each lead where validation shows that to be better. By default `auto` for an MLP or LSTM, else 0."""
+    """Mix simple forecasts into the head's. A number is the fixed share of an autoregressive (AR) model of the river.
+    `auto` fits shares of persistence, AR and climatology for each lead, on the validation period. By default `auto` for
+    an MLP or LSTM, and otherwise 0."""
 
 
 class TrainingConfig(ConfigSection):
     epochs: Count = 60
-    """The most passes over the training rows. Left out, it is 6 where the default model joins the pretrained one on
-    over a million rows of flow and weather."""
+    """The largest number of passes over the training rows. If left out, it is cut to 6 when the default model is
+    trained beside the pretrained one on over a million rows of flow and weather."""
     patience: Count = 5
-    """Stop after this many epochs without a validation loss that is 0.1% better."""
+    """Stop when the validation loss has not improved by 0.1% for this many epochs."""
     batch_size: Count | None = None
-    """Rows per step. By default from 32 to 1,024, growing with the training rows."""
+    """The rows in each step of the optimiser. By default 32 to 1,024, growing with the number of training rows."""
     epoch_rows: Annotated[int, Field(ge=1)] = 200_000
-    """An epoch draws at most this many rows, which bounds its time on hundreds of rivers. Left out, it is also at most
-    40,000 for each river."""
+    """The most rows that one epoch draws, which limits its time on very large data. If left out, an epoch also draws no
+    more than 40,000 rows times the number of rivers."""
     learning_rate: Positive | None = None
-    """AdamW's step size. By default 0.007, and less when starting from a fitted model."""
+    """The learning rate of the AdamW optimiser. By default 0.007, and less with `training.start_from`."""
     weight_decay: NonNegative = 0.05
-    """AdamW's decay, on the head's weights."""
+    """AdamW's weight decay, which is applied to the head's weights."""
     huber: Positive = 1.0
-    """Errors count squared up to this size and linearly beyond, in units of the river's typical change."""
+    """The threshold of the Huber loss, in units of the river's typical change. Smaller errors are squared and larger
+    ones count linearly, so that one flood does not dominate training."""
     gradient_clip: NonNegative = 1.0
-    """The largest norm of a step's gradient. 0 leaves it unclipped."""
+    """The gradient of each step is clipped to this norm. 0 turns clipping off."""
     precision: Annotated[Literal["32-true", "64-true", "16-mixed", "bf16-mixed"], BeforeValidator(_precision)] = (
         "32-true"
     )
-    """Lightning's precision while training, also as `32`, `64`, `16` or `bf16`. Forecasts are always in full."""
+    """Lightning's floating-point precision during training. It may also be written `32`, `64`, `16` or `bf16`.
+    Forecasts are always made in full precision."""
     refit: bool | None = None
-    """Once validation has set the epochs and the intervals, fit again on training plus validation."""
+    """After the validation period has set the number of epochs and the intervals, train again on the training and
+    validation periods together. On by default, except with `protocol=whole_series`."""
     start_from: str | None = None
-    """A run folder to fine-tune. Its model, lags and horizon are taken over."""
+    """The folder of an earlier run to fine-tune. The new run takes its model, lags and horizon from there."""
     accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
-    """Passed to Lightning."""
+    """The kind of device to train on. `auto` keeps a small model on the CPU, and tries a GPU for a large one."""
     devices: Count = 1
-    """Devices, or CPU processes, per node. With more than one, training runs under DDP."""
+    """The number of GPUs, or of CPU processes, on each machine. With more than one, training uses PyTorch's
+    DistributedDataParallel (DDP)."""
     nodes: Count = 1
-    """Machines that train together."""
+    """The number of machines that train together."""
     strategy: Literal["auto", "ddp", "ddp_spawn", "ddp_notebook"] = "auto"
-    """How several devices' processes start. `auto` is `ddp`, which runs the command again, but forks in a notebook."""
+    """How the processes for several devices are started, by Lightning's names. `auto` means `ddp`, which runs the same
+    command once for each device; in a notebook it means `ddp_notebook`, which forks."""
     progress: bool = True
-    """Show a progress bar on a terminal."""
+    """Show a progress bar, if the output goes to a terminal."""
 
     @property
     def is_distributed(self) -> bool:
@@ -193,24 +157,31 @@ class TrainingConfig(ConfigSection):
 
 
 class Config(ConfigSection):
+    """Every setting of a command. It is immutable: `updated` gives a changed copy."""
+
     data: DataConfig = DataConfig()
     split: SplitConfig = SplitConfig()
     horizon: Annotated[int, Field(ge=1, le=1000)] = 1
-    """Forecast from 1 to this many steps ahead."""
+    """How far ahead to forecast, in steps of the record. Every lead from 1 to this one is forecast."""
     quantiles: Annotated[list[Probability], Field(max_length=99)] = [0.05, 0.95]
-    """The quantiles given with each forecast."""
+    """The quantiles to give with each forecast, as probabilities. The default pair is a 90% interval."""
     flow_cuts: tuple[float, float] | None = None
-    """Scores for low, medium and high flow are cut at these many standard deviations above the mean. By default low
-    and high flow are the lowest and highest tenth of the observations."""
+    """The two limits that divide observations into low, medium and high flow for scoring, in standard deviations above
+    the mean. By default low and high flow are the lowest and highest tenth of the observations."""
     flood_levels: FloodLevels | dict[str, FloodLevels] | None = None
-    """The levels at which the report verifies floods, in the target's units: a list, or one for each river. By default
-    the levels that 5% and 1% of the record before the test period exceed."""
+    """Flood levels in the target's units: one list, or a list for each river by name. The report verifies floods at
+    these levels. Unless `--above` gives others, each forecast also gets a `p_above_LEVEL` column with the chance of
+    exceeding each. By default forecasts get no such columns, and the report uses the levels that were exceeded 5% and
+    1% of the time before the test period."""
     protocol: Literal["causal", "whole_series"] = "causal"
-    """`whole_series` decomposes the record with its future, as published. It measures look-ahead and cannot predict."""
+    """`causal` lets each forecast see only its own past. `whole_series` decomposes the whole record at once, as many
+    published studies do, so its inputs contain future values. Use it only to measure look-ahead: `predict` refuses such
+    a run."""
     model: ModelConfig = Field(default_factory=ModelConfig)
     pretrained: bool | str | None = None
-    """Adapt a pretrained model to the river, and weigh it against `model` on validation: true for the shipped one, or
-    a folder that `pretrain` wrote. By default true for daily flow up to 10 days ahead, unless a `model` key is set."""
+    """Whether `train` also adapts a pretrained model to the river and blends it with `model`, with shares fitted on the
+    validation period. Give true for the shipped model, or a folder that `pretrain` wrote. By default it is true for
+    daily flow up to 10 days ahead, unless any `model` key is set."""
     training: TrainingConfig = TrainingConfig()
     pretrain: PretrainConfig = PretrainConfig()
     tune: TuneConfig = TuneConfig()
@@ -218,11 +189,11 @@ class Config(ConfigSection):
     backtest: BacktestConfig = BacktestConfig()
     parallel: ParallelConfig = ParallelConfig()
     seed: Whole = 0
-    """The same seed gives the same result on the same machine."""
+    """The random seed. The same seed gives the same result on the same machine."""
     out: str | None = None
-    """The folder to write. By default a new one under `runs/`, named after the data."""
+    """The folder to write the result to. By default a new folder under `runs/`, named after the data."""
     overwrite: bool = False
-    """Replace an earlier result in `out`."""
+    """Allow the result to replace an earlier one in `out`."""
 
     @field_validator("flow_cuts")
     @classmethod
@@ -240,28 +211,32 @@ class Config(ConfigSection):
 
     @field_serializer("overwrite")
     def _never_saved(self, overwrite: bool, info: SerializationInfo) -> bool:
-        """Or running a saved config again would replace its run unasked."""
+        """Save `overwrite` as false, or running a saved config again would replace its run unasked."""
         return overwrite and info.context == WITH_PASSWORDS
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any]) -> Self:
+        """Validate a nested mapping. A mistake raises `TorchHydroError`, which names the first wrong key."""
         try:
             return cls.model_validate(given)
         except ValidationError as error:
             raise TorchHydroError(explain(error, cls)) from None
 
     def custom_code(self) -> dict[str, str]:
-        """A hash of each layer and head that is not one of ours, by what to call it."""
+        """A hash of the code of each user-defined layer and head, keyed by the phrase that messages call it."""
         parts = [*(self.model.layers or []), self.model.head]
         return {f"the code of {one.type}": code for one in parts if (code := registry.code_hash(one.kind, one.type))}
 
     def with_data(self, data: Any) -> Self:
-        """A copy that says where `data` is, so that a run on it is never repeated on the example in its place."""
+        """A copy that records the `data` (a path or a table) that was passed in Python.
+
+        Otherwise the saved config would name the bundled example, and running it again would train on that.
+        """
         if isinstance(data, str | PathLike):
             return self.updated({"data.path": data})
         return self if data is None or self.data.path else self.updated({"data.example": None})
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
-        """A copy with some dotted keys changed."""
+        """A validated copy with `overrides` applied. Their keys are dotted, as in `{"model.head": "svr"}`."""
         given = self.model_dump(exclude_unset=True, context=WITH_PASSWORDS)
         return self.from_mapping(apply_overrides(given, overrides))

@@ -1,4 +1,4 @@
-"""What every part of the config has in common."""
+"""The base class of every section of the config."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, model_validator
 
 
 class UnknownKeyError(ValueError):
+    """A section was given `key`, which is not among its `known` keys. `messages.explain` words it for the user."""
+
     def __init__(self, key: str, known: Iterable[str]) -> None:
         super().__init__(key)
         self.key = key
@@ -14,7 +16,10 @@ class UnknownKeyError(ValueError):
 
 
 class ConfigSection(BaseModel):
-    """Refuses unknown keys. The docstring under a field is its entry in the config reference."""
+    """An immutable group of keys that refuses unknown ones.
+
+    The docstring under a field is that key's entry in the config reference.
+    """
 
     # Not `use_attribute_docstrings`: it would parse the source files at every start.
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)

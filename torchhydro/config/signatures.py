@@ -1,7 +1,7 @@
-"""The settings of a layer or head, which are its constructor's arguments.
+"""Derives the config settings of a layer or head from its constructor's arguments.
 
-Those of our own are read from the source, so that a mistyped config is answered without waiting for torch. A test holds
-them equal to the real signatures.
+The built-in constructors are parsed from their source files, so that a mistyped config is refused without the wait for
+importing torch. A test checks the result against the real signatures.
 """
 
 import ast
@@ -25,7 +25,7 @@ _RESERVED = {"layer": ("type", "components", "keep"), "head": ("type",)}
 
 
 def settings_of(kind: str, name: str) -> type[ConfigSection]:
-    """A schema with a field for each setting of a `layer` or a `head`."""
+    """A schema with one field for each setting of the part called `name`. `kind` is "layer" or "head"."""
     if path := registry.BUILT_IN[kind].get(name):
         return from_source(path)
     return from_signature(registry.custom_class(kind, name), kind)
@@ -33,7 +33,7 @@ def settings_of(kind: str, name: str) -> type[ConfigSection]:
 
 @cache
 def from_signature(part: type, kind: str) -> type[ConfigSection]:
-    """A constructor that takes `**kwargs` also has its parent's settings."""
+    """The settings schema of a user's class. If its constructor takes `**kwargs`, the parent's settings count too."""
     fields: dict[str, Any] = {}
     owners = [owner for owner in part.__mro__ if "__init__" in vars(owner)]
     for owner in owners:
@@ -57,18 +57,19 @@ def from_signature(part: type, kind: str) -> type[ConfigSection]:
 
 
 def inherited(schema: type[ConfigSection]) -> set[str]:
+    """The names of the settings in `schema` that come from a parent class's constructor."""
     return {name for name, field in schema.model_fields.items() if field.json_schema_extra == {"inherited": True}}
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether a YAML file could hold it."""
+    """Whether a YAML file could hold `value`."""
     if isinstance(value, list | tuple | dict):
         return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
     return value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
 
 
 def _annotation(constructor: Any, parameter: inspect.Parameter) -> Any:
-    """The written one if pydantic can use it, or else a guess from the default."""
+    """The type of a setting: its annotation if pydantic can use that, or else a guess from its default value."""
     written, scope = parameter.annotation, getattr(inspect.unwrap(constructor), "__globals__", {})
     if written is not parameter.empty:
         with suppress(NameError, TypeError, PydanticUserError):
@@ -81,6 +82,7 @@ def _annotation(constructor: Any, parameter: inspect.Parameter) -> Any:
 
 @cache
 def from_source(class_path: str) -> type[ConfigSection]:
+    """The settings schema of a built-in class, given by its dotted path, read without importing its module."""
     module, _, name = class_path.rpartition(".")
     definition = _child(ast.parse(_source_file(module).read_text(encoding="utf-8")), name)
     if definition is None:
@@ -105,6 +107,7 @@ def from_source(class_path: str) -> type[ConfigSection]:
 
 
 def _child(node: Any, name: str) -> Any:
+    """The class or function called `name` directly inside the syntax tree `node`, or None."""
     return next((child for child in node.body if getattr(child, "name", None) == name), None)
 
 

@@ -1,4 +1,4 @@
-"""What a sweep may do with one config key: choose from a list, draw from a range, or follow a branch."""
+"""Parses `tune.space`. Each key gets a list of choices, a range, or a separate space for each choice."""
 
 import json
 import math
@@ -19,7 +19,7 @@ _FORMS = "Give a list of choices, as in [1, 2, 3], or a range, as in {low: 0.1, 
 
 @dataclass(frozen=True)
 class Range:
-    """Of whole numbers if both ends and the step are."""
+    """A range to draw a number from. It holds whole numbers if `low`, `high` and `step` are all whole."""
 
     low: float
     high: float
@@ -33,23 +33,26 @@ class Range:
 
 @dataclass(frozen=True)
 class Choices:
+    """A list of values to choose from."""
+
     values: dict[Any, Any]
-    """By label: the value itself, or the JSON of a list or mapping, since a study stores only plain values."""
+    """The values, keyed by their `label`."""
     branches: dict[Any, "Space"]
-    """By label: what is searched only under that choice."""
+    """The keys that are searched only when a certain value is chosen, keyed by that value's `label`."""
 
 
 Dimension = Range | Choices
 Space = dict[str, Dimension | None]
-"""By dotted key. None stands for the default space of the head or layers that the key names."""
+"""What to search for each dotted key. None means the default space of the head or layers that the key names."""
 
 
 def parse_space(given: Mapping[str, Any]) -> Space:
-    """Raises ValueError with a sentence on the first key that is wrong."""
+    """Parse the value of `tune.space`. Raises ValueError with a sentence about the first key that is wrong."""
     return {key: _dimension(key, entry) for key, entry in given.items()}
 
 
 def label(value: Any) -> Any:
+    """How a choice is stored in Optuna, which takes only plain values: as itself, or as JSON if a list or mapping."""
     return json.dumps(value, sort_keys=True, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 
@@ -75,6 +78,7 @@ def _dimension(key: str, entry: Any) -> Dimension | None:
 
 
 def _branch(key: str, body: Any) -> Space:
+    """The space that is searched under one choice of `key`."""
     return parse_space({key.removesuffix(".type"): DEFAULT} if body == DEFAULT else body)
 
 

@@ -1,7 +1,7 @@
-"""YAML text in and out.
+"""Reads and writes YAML, with stricter rules for numbers.
 
-Plain YAML 1.1 reads the gauge 01634000 as an octal number, the column 51605_00060 as an integer and 1e-3 as text. Here
-only ordinary numbers, true, false and null are anything but text.
+Standard YAML 1.1 reads the gauge number 01634000 as octal, the column name 51605_00060 as an integer, and 1e-3 as text.
+Here ordinary numbers, true, false and null have their usual types, and everything else is text.
 """
 
 import re
@@ -36,6 +36,7 @@ for _name, _pattern in _SCALARS.items():
 
 
 def parse_yaml(text: str | bytes, source: str) -> Any:
+    """Parse a YAML document. `source` says where it came from, for error messages."""
     try:
         loader = _Loader(text)
         root = loader.get_single_node()
@@ -53,7 +54,7 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
 
 
 def _check_nodes(root: yaml.Node, source: str) -> None:
-    # Walking through aliases counts a config at its expanded size.
+    """Refuse repeated keys, and a document that is too large once its aliases are expanded."""
     pending = [root]
     for _ in range(_MAX_VALUES):
         if not pending:
@@ -72,9 +73,12 @@ def _check_nodes(root: yaml.Node, source: str) -> None:
 
 
 def parse_value(text: str, source: str) -> Any:
-    """The right side of `key=value`. Only lists, mappings and quoted text are YAML, so `a: b` can name a column."""
+    """Parse the value in a `key=value` word. `source` says where it came from, for error messages.
+
+    Only numbers, true, false, null, lists, mappings and quoted text are read as YAML, so `a: b` can name a column.
+    """
     text = text.strip()
-    # The schema reads 1.50 as a number where it wants one; here it might yet be a column's name.
+    # 1.50 may be a column's name, so it stays text here. The schema converts it if the key takes a number.
     if re.fullmatch(_SCALARS["float"], text) and str(float(text)) != text:
         return text
     is_yaml = text.startswith(("[", "{", "'", '"')) or any(

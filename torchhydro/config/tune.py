@@ -1,4 +1,4 @@
-"""The `tune` section."""
+"""The `tune` section: the settings of a sweep."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -11,7 +11,7 @@ from torchhydro.settings import Count, Share
 from torchhydro.utils.passwords import split_passwords
 
 WITH_PASSWORDS = {"passwords": True}
-"""The context for a dump that only ever becomes another config. Every other dump leaves passwords out."""
+"""Pydantic's serialisation context for copying a config in memory. Without it, a dump leaves passwords out."""
 
 _DATABASE = re.compile(
     r"sqlite:///.+|postgres(ql)?(\+\w+)?://([^:/?]*@)?(\[[\da-fA-F:]+\]|[\w.-]*)(:\d{1,5})?(/[^/?@:]*)?(\?\w+=.*)?"
@@ -20,36 +20,41 @@ _DATABASE = re.compile(
 
 class TuneConfig(ConfigSection):
     trials: Count = 50
-    """The trials of the whole study, over all workers and restarts. Raise it to extend a finished sweep."""
+    """The total number of trials, counting those of all workers and of earlier starts. Raise it to extend a finished
+    sweep."""
     space: dict[str, Any] | None = None
-    """By dotted key: a list of choices, a range `{low, high, log, step}`, a branch per choice, or `default`. By
-    default the lags, the default spaces of the layers and the head, and for a network some keys of `training`."""
+    """What to search. Map each dotted key to a list of choices, to a range `{low, high, log, step}`, to a separate
+    space for each choice, or to `default`. By default the sweep searches the lags, the settings of the layers and the
+    head and, for a neural head, some `training` keys."""
     sampler: Literal["tpe", "nsga2", "grid", "random"] = "tpe"
-    """How trials are chosen. `nsga2` is a genetic algorithm."""
+    """Optuna's method for choosing each trial's settings. `tpe` learns from the earlier trials, and `nsga2` is a
+    genetic algorithm."""
     population: Annotated[int, Field(ge=2, le=100_000)] = 50
-    """The trials in a generation of `nsga2`."""
+    """For `nsga2`: the number of trials in a generation."""
     crossover: Share = 0.8
-    """The chance that a trial of `nsga2` mixes two parents."""
+    """For `nsga2`: the chance that a trial mixes the settings of two parents."""
     mutation: Share = 0.1
-    """The chance that `nsga2` draws a setting afresh."""
+    """For `nsga2`: the chance that a setting is drawn at random, not inherited."""
     objective: Literal["skill", "nse", "kge", "rmse", "mae", "mape"] = "skill"
-    """The validation score that picks the winner. With many rivers, their median."""
+    """The validation score that picks the best trial. With many rivers, it is the median over the rivers."""
     folds: Annotated[int, Field(ge=1, le=100)] = 1
-    """With 1, trials are scored on the validation period; with more, on that many blocks before the test period, each
-    after training on what came earlier."""
+    """With 1, each trial is scored on the validation period. With more, it is scored on that many consecutive blocks
+    before the test period, and is trained anew on the data before each block."""
     gap: Annotated[int, Field(ge=0)] | None = None
-    """Steps left unscored after each training period. By default the horizon with several folds, and 0 with one."""
+    """The number of steps between the end of training and the first scored step. By default the horizon if there are
+    several folds, and otherwise 0."""
     finalists: Annotated[int, Field(ge=0, le=100)] = 3
-    """How many of the best trials are fitted again to show that they beat the untuned config, which is otherwise kept.
-    With 0 the best score wins unchecked."""
+    """How many of the best trials are trained again, to check that they really beat the untuned config. If none does,
+    the untuned config wins. With 0, the best score wins without this check."""
     prune: bool = True
-    """Stop a trial that trails the median of the finished ones, after an epoch or a fold."""
+    """Stop a trial early if, after an epoch or a fold, it is worse than the median of the finished trials."""
     storage: str | None = Field(default=None, repr=False)
-    """A `postgresql://` or `sqlite:///` URL. By default `study.db` in `out`. Its password is never printed or saved."""
+    """The database that holds the trials, as a `postgresql://` or `sqlite:///` URL. By default `study.db` in `out`. A
+    password in the URL is never printed or saved."""
     study: Annotated[str, Field(min_length=1, max_length=200)] = "torchhydro"
-    """The study's name, which tells apart the sweeps in one database."""
+    """The name of the Optuna study. Sweeps that share a database need different names."""
     heartbeat: Annotated[int, Field(ge=1, le=3600)] = 20
-    """Seconds between a worker's signs of life. After three are missed, its trial is run again."""
+    """The seconds between a worker's signals that it is alive. After it misses three, its trial is run again."""
 
     @field_validator("space")
     @classmethod

@@ -1,0 +1,79 @@
+"""The `data` section: which record and columns to use, and how to prepare them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from torchhydro.config.reading import ReadOptions
+from torchhydro.config.section import ConfigSection
+from torchhydro.settings import Share
+
+Scaling = Literal["log", "sqrt", "standard", "minmax", "none"]
+Lags = Annotated[int, Field(ge=1, le=10_000)]
+
+
+class InputConfig(ConfigSection):
+    """One entry of `data.inputs`: a column, and any settings in which it differs from the other inputs."""
+
+    name: str
+    """The name of the column."""
+    lags: Lags | Literal["ccf", "mi"] | None = None
+    """Overrides `data.input_lags` for this input."""
+    known_ahead: bool | None = None
+    """Overrides `data.known_ahead` for this input."""
+    scaling: Scaling | None = None
+    """Overrides `data.scaling` for this input."""
+
+
+class DataConfig(ReadOptions):
+    path: str | list[str] | None = None
+    """The record: a file, a list of files to join on their times, or a folder with one file for each river. If left
+    out, a bundled example is used."""
+    example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
+    """The bundled record to use when there is no `data.path`. The saved config of a run that was trained on a table in
+    Python has `null` here."""
+    target: str | None = None
+    """The column to forecast. It may be left out when only one column looks like flow or stage."""
+    inputs: list[InputConfig] | None = None
+    """Other columns to learn from, such as rain or an upstream gauge. Give their names, or entries with a `name` and
+    settings of their own. By default `train` uses no inputs from your file, and every column of a bundled example."""
+    rain: str | None = None
+    """The column that the pretrained model reads as precipitation. Needed only if its name is not recognised."""
+    temperature: str | None = None
+    """The column that the pretrained model reads as mean air temperature. Needed only if its name is not recognised."""
+    kind: Literal["flow", "stage"] | None = None
+    """Whether the target is a flow or a stage (water level). Forecasts of flow never go below zero; those of stage may.
+    By default it is stage if its name says so, or if the training period has negative values. A column that is named as
+    a flow stays a flow if under 2% of its values are negative."""
+    lags: Lags | Literal["acf", "pacf", "mi"] | None = None
+    """How many of the target's latest values the head sees (of each component, if there are layers). Give a number, or
+    a rule that chooses one from the training period."""
+    input_lags: Lags | Literal["ccf", "mi"] | None = None
+    """How many of each input's latest values the head sees: a number, or a rule that chooses one. By default as many as
+    `data.lags`."""
+    known_ahead: bool = False
+    """Set it to true if the inputs' values are known in advance for the whole horizon, as with a weather forecast or a
+    planned release. The model then reads them after the origin too."""
+    scaling: Scaling | None = None
+    """How each column is transformed before the model sees it. It is fitted to each river's training period. By default
+    `log` for flow and other skewed columns, `sqrt` for columns that are often zero, such as rain, and otherwise
+    `standard`."""
+    max_gap: Annotated[int, Field(ge=0)] = 3
+    """The longest gap among the lags, in steps, that is filled with the last value before it. After a longer gap no
+    forecast is made until the lags are complete again."""
+    resample: Literal["hourly", "daily", "monthly", "annual", "water_year"] | None = None
+    """Convert the record to this longer time step, and forecast at that step."""
+    aggregate: Literal["mean", "sum", "max", "min"] = "mean"
+    """How `data.resample` combines the values within each period."""
+    min_coverage: Share = 0.8
+    """The share of a period's values that must be present for `data.resample`. A period with fewer counts as missing.
+    """
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _accept_names(cls, given: Any) -> Any:
+        if isinstance(given, str | int):
+            given = [name.strip() for name in str(given).split(",")]
+        if isinstance(given, list | tuple):
+            return [{"name": entry} if isinstance(entry, str | int) else entry for entry in given]
+        return given
