@@ -35,6 +35,7 @@ RUNS = {
         "data.lags=1",
         WINDOW,
     ],
+    "vmd": ["model.head=linear", "model.layers=[{type: vmd, modes: 4}]", "data.lags=1", WINDOW],
     "lssvm": ["model.head=lssvm", "model.layers=[{type: emd, modes: 2}]", "data.lags=1", WINDOW],
     "ar": ["model.head=ar", "model.layers=[{type: eemd, modes: 2, trials: 3}]", WINDOW],
     "spa": ["model.head=spa", "model.layers=[{type: denoise, levels: 1}]", WINDOW],

@@ -15,7 +15,7 @@ SAVED = Path(__file__).parent / "saved_runs"
 RUNS = sorted(path.parent for path in SAVED.glob("*/*/model.json"))
 FORECAST = ["predicted", "q05", "q95"]
 # Opening these rewrites their config in today's terms.
-UPGRADED = {"format_1-lstm", "format_2-lstm", "format_2-learnable_haar"}
+UPGRADED = {"format_1-lstm", "format_2-lstm", "format_2-learnable_haar", "format_1-exact_svr", "format_2-exact_svr"}
 
 
 def label(run):

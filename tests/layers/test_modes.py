@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -8,7 +9,7 @@ import vmdpy
 from torch.testing import assert_close
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers import EEMD, EMD, VMD
+from torchhydro.layers import EEMD, EMD, SSA, VMD
 from torchhydro.layers._sifting import torch_mean_modes
 from torchhydro.layers.emd import KernelModes
 
@@ -17,7 +18,7 @@ from torchhydro.layers.emd import KernelModes
 def test_vmd_matches_vmdpy(log_flow, tau):
     x = log_flow[1000:1128]
     expected = torch.tensor(vmdpy.VMD(x.numpy(), 2000, tau, 4, False, 1, 0)[0])  # it returns its 498th sweep
-    error = VMD(4, 2000, 498, tau=tau)(x)[:-1] - expected
+    error = VMD(4, 2000, 498, tau=tau, order="start")(x)[:-1] - expected
     assert error.abs().max() < 1e-3
     # vmdpy copies its last frequency into the empty one above, which adds a zigzag of constant size.
     assert (error[:, 1:] + error[:, :-1]).abs().max() < 1e-9
@@ -114,3 +115,27 @@ def test_eemd_matches_pyemd_under_the_same_noise(log_flow):
     expected = torch.tensor(peer.eemd(x.numpy(), max_imf=3)[:3])
     assert_close(EEMD(3, trials=6, seed=7)(x)[:3], expected, rtol=0, atol=1e-9)
     assert not torch.allclose(EEMD(3, trials=6, seed=8)(x)[:3], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-3])
+def test_vmd_sorts_modes_that_crossed_in_value_and_gradient(log_flow, both_ways, tol):
+    smooth = SSA(window=30, rank=8)(log_flow.unfold(0, 96, 3000))[:, 0]
+    modes, unsorted = VMD(tol=tol)(smooth), VMD(tol=tol, order="start")(smooth)
+    assert not torch.equal(modes, unsorted)
+    assert torch.equal(modes[:, :-1].sort(1).values, unsorted[:, :-1].sort(1).values)
+    assert_close(*both_ways(VMD(sweeps=30, tol=tol), smooth), rtol=1e-6, atol=1e-6)
+
+
+def test_vmd_keeps_the_order_that_its_weights_were_saved_with(caplog):
+    def network(**settings):
+        return torch.nn.Sequential(VMD(**settings), torch.nn.Linear(8, 1))
+
+    released, loaded, again = network(), network(), network()
+    loaded.load_state_dict({name: value.detach() for name, value in released.named_parameters()})
+    again.load_state_dict(loaded.state_dict())
+    assert (loaded[0].order, again[0].order) == ("start", "start")
+    assert caplog.text.count("unsorted") == 1
+    again.load_state_dict(released.state_dict())
+    assert again[0].order == pickle.loads(pickle.dumps(again))[0].order == "frequency"
+    del again[0].order
+    assert pickle.loads(pickle.dumps(again))[0].order == "start"

@@ -4,9 +4,16 @@ import pytest
 
 from torchhydro.config import load_config
 from torchhydro.training.prepared import load_training_data
+from torchhydro.tuning.default_spaces import default_spaces
 from torchhydro.tuning.earlier_studies import earlier_studies
 
 RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
+
+
+def resumed_config(words, sweep_id):
+    config, rivers, _ = load_training_data(load_config(None, [f"data.path={RECORD}", "data.target=strasburg", *words]))
+    studies = earlier_studies(config, rivers, default_spaces(config, config, rivers))
+    return {identity.sweep_id(config)[:16]: space.config for space, identity in studies}[sweep_id]
 
 
 # Each id is the start of the one that the same command gave its sweep in the release that wrote format 2.
@@ -21,6 +28,10 @@ RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
     ],
 )
 def test_a_released_study_is_recognised_and_keeps_its_defaults(words, sweep_id, head):
-    config, rivers, _ = load_training_data(load_config(None, [f"data.path={RECORD}", "data.target=strasburg", *words]))
-    spaces = {identity.sweep_id(config)[:16]: space for space, identity in earlier_studies(config, rivers)}
-    assert head.items() <= spaces[sweep_id].config.model.head.settings.items()
+    assert head.items() <= resumed_config(words, sweep_id).model.head.settings.items()
+
+
+def test_a_released_study_of_vmd_goes_on_with_unsorted_modes():
+    words = ["horizon=2", "training.epochs=3", "model.head=linear", "model.layers=[{type: vmd, modes: 3}]"]
+    config = resumed_config([*words, "model.window=24"], "ea2f350af99f298a")
+    assert config.model.layers[0].settings["order"] == "start"

@@ -3,9 +3,10 @@
 Each mode is a real gain times the spectrum of the mirrored signal, so the sweeps work on gains and need only its power.
 """
 
+import logging
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,7 +16,9 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, widened, with_rest
 from torchhydro.layers._gradients import Compiled, Versions
 from torchhydro.layers.base import Layer
-from torchhydro.settings import Count, Field, NonNegative, Positive, SearchSpace, checked
+from torchhydro.settings import Count, Field, Literal, NonNegative, Positive, SearchSpace, checked
+
+log = logging.getLogger("torchhydro")
 
 # Added to a mode's share of the power, so that an empty mode keeps its centre frequency.
 _EMPTY = 1e-24
@@ -31,6 +34,8 @@ class VMD(Layer):
         tol: Stop an input's sweeps once the relative squared changes of its modes sum to less than this.
         tau: The dual step, which drives the rest towards zero. At 0 the rest takes the noise.
         learn_alpha: Train alpha with the head, starting from the value given.
+        order: `frequency` sorts each input's bands by the centres that they reach. `start` leaves them in the order of
+            the centres that they set out from, as vmdpy does, although bands often cross on the way.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -47,6 +52,7 @@ class VMD(Layer):
         tol: NonNegative = 0.0,
         tau: Annotated[float, Field(ge=0, le=1)] = 0.0,
         learn_alpha: bool = False,
+        order: Literal["frequency", "start"] = "frequency",
     ) -> None:
         super().__init__()
         self.modes = modes
@@ -54,6 +60,7 @@ class VMD(Layer):
         self.sweeps = sweeps
         self.tol = tol
         self.tau = tau
+        self.order = order
         self.log_gain = nn.Parameter(torch.zeros(())) if learn_alpha else None
 
     @property
@@ -66,6 +73,26 @@ class VMD(Layer):
 
     def learnt(self) -> dict[str, Tensor]:
         return {} if self.log_gain is None else {"alpha": self.alpha * self.log_gain.detach().exp()}
+
+    def get_extra_state(self) -> Tensor:
+        """The order is saved with the weights, since whatever reads the modes has learnt it: 1 if they are sorted."""
+        return torch.tensor(int(self.order == "frequency"), device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.order = "frequency" if state else "start"
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (key := f"{prefix}_extra_state") not in state_dict:
+            if self.order != "start":
+                log.warning(
+                    "These weights do not say how VMD's modes were ordered, so they are taken to be unsorted, as in "
+                    "the release that did not record it. If they were sorted, set layer.order = 'frequency'."
+                )
+            state_dict[key] = torch.tensor(0)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"order": "start"} | state)  # a pickle without an order is from before there was one
 
     def forward(self, x: Tensor, alpha: Tensor | None = None) -> Tensor:
         """`alpha`, a tensor of one value, takes the place of the layer's own and receives a gradient."""
@@ -83,8 +110,8 @@ class VMD(Layer):
             return Compiled.apply(Versions(self._by_torch, self._by_kernel, self._gradient), x, alpha)
         return self._by_torch(x, alpha)
 
-    def _kernel_settings(self, alpha: Tensor) -> tuple[float, int, float, float, float]:
-        return float(alpha.item()), self.sweeps, float(self.tol), float(self.tau), _EMPTY
+    def _kernel_settings(self, alpha: Tensor) -> tuple[float, int, float, float, float, bool]:
+        return float(alpha.item()), self.sweeps, float(self.tol), float(self.tau), _EMPTY, self.order == "frequency"
 
     def _by_kernel(self, x: Tensor, alpha: Tensor) -> Tensor:
         from torchhydro.layers._kernels import decompose
@@ -114,12 +141,14 @@ class VMD(Layer):
         # The gains do not depend on the power's scale, so neither does their gradient.
         total = power.detach().sum(-1, keepdim=True)
         power = power / total.masked_fill(total == 0, 1)
-        gains = torch_gains(power, alpha.to(x), self.modes, self.sweeps, self.tol, self.tau)
+        gains, centres = torch_gains(power, alpha.to(x), self.modes, self.sweeps, self.tol, self.tau)
+        if self.order == "frequency":
+            gains = gains.gather(1, centres.argsort(1).expand_as(gains))
         return torch.fft.irfft(gains * spectrum.unsqueeze(1), 2 * steps)[..., :steps]
 
 
-def torch_gains(power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: float, tau: float) -> Tensor:
-    """`(rows, mode, frequency)` from each frequency's share of the power, `(rows, frequency)`."""
+def torch_gains(power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: float, tau: float) -> tuple[Tensor, Tensor]:
+    """Gains `(rows, mode, frequency)` and centres `(rows, mode, 1)`, from each frequency's share of the power."""
     frequency = torch.arange(power.shape[-1], dtype=power.dtype, device=power.device) / (2 * power.shape[-1])
     gains = [torch.zeros_like(power)] * modes
     centres = [torch.full_like(power[:, :1], mode / (2 * modes)) for mode in range(modes)]
@@ -137,9 +166,10 @@ def torch_gains(power: Tensor, alpha: Tensor, modes: int, sweeps: int, tol: floa
             if tol:
                 change += ((power * (gain - old).square()).sum(-1, keepdim=True) / energy).detach()
                 gain = torch.where(settled, old, gain)
+                centres[mode] = torch.where(settled, centre, centres[mode])
             gains[mode] = gain
         if tau:
             step = tau / 2 * (unclaimed + dual)
             unclaimed, dual = unclaimed + step, dual - step
         settled = settled | (change < tol)
-    return torch.stack(gains, 1)
+    return torch.stack(gains, 1), torch.stack(centres, 1)

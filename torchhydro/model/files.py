@@ -22,7 +22,8 @@ from torchhydro.model.fitted import Model, ModelSpec
 from torchhydro.utils.folders import atomic_file
 
 # Format 1 has no checksum of model.json and no pretrained part. For format 2, see `_upgrade`.
-FORMAT = 3
+# Up to format 3, VMD's modes are not sorted.
+FORMAT = 4
 _INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PACKAGES = ("torchhydro-forecast", "torch", "pytorch-lightning", "numpy", "pandas")
 
@@ -89,6 +90,8 @@ def read_model(folder: Path) -> Model:
             raise ValueError("checksum")
         custom = _custom_parts(description["config"]["model"], folder)
         turned = _upgrade(description["config"]["model"]) if description["format"] < 3 else []
+        if description["format"] < 4:
+            _keep_vmd_unsorted(description["config"]["model"])
         with torch.random.fork_rng(devices=[]):
             model = Model.untrained(ModelSpec.model_validate(description))
         part = "model.safetensors"
@@ -132,6 +135,13 @@ def _upgrade(model: dict[str, Any]) -> list[int]:
             layer["wavelet"] = "d4"
             turned.append(at)
     return turned
+
+
+def _keep_vmd_unsorted(model: dict[str, Any]) -> None:
+    """Rewrite the `model` section of format 1 to 3, whose head has learnt VMD's modes in their starting order."""
+    for layer in model["layers"]:
+        if layer["type"] == "vmd":
+            layer["order"] = "start"
 
 
 def _custom_parts(model: dict[str, Any], folder: Path) -> list[str]:

@@ -1,6 +1,7 @@
 """The defaults of earlier releases. A study that began under them goes on under them, so that its trials compare."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -38,8 +39,28 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 _GAINED: dict[str, dict[str, Any]] = {"lstm": {"perceptrons": 0}, "ar": {"intercept": True}}
 
 
-def earlier_studies(config: Config, rivers: Rivers) -> Iterator[tuple[SearchSpace, Identity]]:
+def earlier_studies(config: Config, rivers: Rivers, defaults: DefaultSpaces) -> Iterator[tuple[SearchSpace, Identity]]:
     """Each study that the same command may have begun: the space to go on in, and the identity that it stored."""
+    layers = config.model.layers or []
+    unsorted = {f"model.layers.{at}.order": "start" for at, layer in enumerate(layers) if layer.type == "vmd"}
+    if not unsorted:
+        yield from _under_first_defaults(config, rivers)
+        return
+    # VMD had no `order`, and left its modes unsorted.
+    config = config.updated(unsorted)
+    studies = list(_under_first_defaults(config, rivers))
+    with suppress(TorchHydroError), without_notes():
+        space = SearchSpace(config, defaults)
+        studies.insert(0, (space, Identity.of(space, rivers)))
+    for space, identity in studies:
+        stored_layers = [
+            {name: value for name, value in layer.items() if (layer["type"], name) != ("vmd", "order")}
+            for layer in identity.settings["model.layers"]
+        ]
+        yield space, replace(identity, settings=identity.settings | {"model.layers": stored_layers})
+
+
+def _under_first_defaults(config: Config, rivers: Rivers) -> Iterator[tuple[SearchSpace, Identity]]:
     head, spaces = config.model.head, _earlier_spaces(config)
     gained = _GAINED.get(head.type, {})
     usual = type(head).model_validate(head.type).settings if gained else {}

@@ -58,7 +58,7 @@ class Survey:
 
 class SearchSpace:
     def __init__(self, config: Config, defaults: DefaultSpaces) -> None:
-        self.config, self._defaults = config, defaults
+        self.config, self.defaults = config, defaults
         self.given = config.tune.space or defaults.whole
         self._space = parse_space(self.given)
         self._shaped: dict[str, Config] = {}
@@ -73,7 +73,7 @@ class SearchSpace:
             dimension, branches = pending.pop(key)
             if dimension is None:
                 for name, part in _parts(self._shaped_config(shape), key):
-                    own = parse_space({f"{name}.{key}": entry for key, entry in self._defaults.of(part).items()})
+                    own = parse_space({f"{name}.{key}": entry for key, entry in self.defaults.of(part).items()})
                     varies = any(name.startswith(shaping.removesuffix(".type")) for shaping in shape)
                     added = _within(own, (*branches, part.type) if varies else branches)
                     pending = {key: entry for key, entry in added.items() if key not in overrides} | pending

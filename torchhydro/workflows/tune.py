@@ -135,7 +135,7 @@ def _untuned(config: Config, training: Rivers, base: Model | None) -> Config:
 def _find_study(space: SearchSpace, records: TuningData, destination: Destination) -> tuple[SearchSpace, Identity]:
     """Set the sweep's folder, and return the space and identity of the study there, or else of a new one."""
     config, current = space.config, Identity.of(space, records.rivers)
-    studies = [(space, current), *earlier_studies(config, records.rivers)]
+    studies = [(space, current), *earlier_studies(config, records.rivers, space.defaults)]
     if not destination.temporary:
         destination.path = folder.choose(config, [identity.sweep_id(config) for _, identity in studies])
     stored = Database(config.tune, destination.path).stored_identity() if config.tune.storage else None

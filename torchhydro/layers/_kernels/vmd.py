@@ -27,6 +27,7 @@ class Settings(NamedTuple):
     tol: float
     tau: float
     empty: float
+    sort: bool
 
 
 @compiled(fuse=True, inner=True)
@@ -104,6 +105,18 @@ def _start(spectrum: np.ndarray, state: np.ndarray, spare: np.ndarray, alpha: fl
     return norm
 
 
+@compiled(inner=True)
+def _position(state: np.ndarray, mode: int, settings: Settings) -> int:
+    """Where a mode goes in the output. Modes with equal centres, or with NaN, stay in the order that they have."""
+    if not settings.sort:
+        return mode
+    centre, position = state[mode, _CENTRE], 0
+    for other in range(len(state)):
+        if state[other, _CENTRE] < centre or (other < mode and not state[other, _CENTRE] > centre):
+            position += 1
+    return position
+
+
 @compiled()
 def _mode_rows(
     spectra: np.ndarray,
@@ -118,8 +131,9 @@ def _mode_rows(
         made = min(_sweep(trail, spare, frequency, settings.sweeps, settings), settings.sweeps)
         last = trail[made % len(trail)]
         for mode in range(out.shape[1]):
+            position = _position(last, mode, settings)
             for i in range(out.shape[2]):
-                out[row, mode, i] = norm * last[mode, i]
+                out[row, position, i] = norm * last[mode, i]
 
 
 @compiled(fuse=True, inner=True)
@@ -211,7 +225,9 @@ def _gradient_rows(
             _copy(trail[0], trail[span])
             last += 1
         _start(spectra[row, :0], by_state, by_spare, 0.0)
-        _copy(by_state, by_modes[row])
+        for mode in range(len(by_state)):
+            position = _position(trail[min(made, left)], mode, settings)
+            _copy(by_state[mode : mode + 1], by_modes[row, position : position + 1])
         by_alpha = _pull_back_sweeps(trail[: min(made, left) + 1], by_state, by_spare, frequency, settings)
         for wanted in range(last - 1, -1, -1):
             _copy(trail[span], states[wanted // spans_apart])
