@@ -32,8 +32,8 @@ def metrics(*tables, **more):
     [
         # The best references' squared errors add up to 4 + 16 + 16 + 16 = 52.
         ([1, 2, 2, 2], "Yes", "75% smaller"),
-        ([2, 4, 4, 4], "Level", "within 1%"),
-        ([1, 1, 4, 5], "Yes", "It is level at lead 3, and loses at lead 4."),
+        ([2, 4, 4, 4], "About equal", "within 1%"),
+        ([1, 1, 4, 5], "Yes", "It is about equal at lead 3, and loses at lead 4."),
         ([1, 4.5, 4.5, 4.5], "No", "19% larger"),
         ([1, 4.5, 4.5, 4.5], "No", "It loses at leads 2 to 4."),
         ([3, 5, 5, 5], "No", "It loses at every lead."),

@@ -10,8 +10,8 @@ from torchhydro.report.document import Card
 
 REFERENCE_NAMES = {"persistence": "persistence", "ar": "AR", "climatology": "climatology"}
 _QUESTION = "Beats the best simple forecast?"
-# Squared errors that differ by less than this share are level.
-_LEVEL = 0.01
+# Squared errors that differ by less than this share count as equal.
+_EQUAL_WITHIN = 0.01
 _MOST_RANGES = 4
 
 
@@ -30,19 +30,19 @@ def verdict(metrics: dict[str, Any]) -> Card:
     )
     names = set(typical.references.values())
     if len(rivers) > 1:
-        wins = sum((river.skill or 0) >= _LEVEL for river in rivers)
+        wins = sum((river.skill or 0) >= _EQUAL_WITHIN for river in rivers)
         detail = f"On the median river its squared error{where} is {_against(typical.skill, 'the best')}."
         detail += f" The best is most often {_by_lead(typical)}.{_not_ahead(typical)}"
-        tone: Any = "good" if typical.skill >= _LEVEL else "bad" if typical.skill <= -_LEVEL else "plain"
+        tone: Any = "good" if typical.skill >= _EQUAL_WITHIN else "bad" if typical.skill <= -_EQUAL_WITHIN else "plain"
         return Card(_QUESTION, f"On {wins} of {len(rivers)} rivers", detail, tone)
     detail = (
         f"Its squared error{where} is {_against(typical.skill, 'the best' if len(names) > 1 else _by_lead(typical))}"
     )
-    doubtful = abs(typical.skill) >= _LEVEL and metrics.get("beyond_chance") is False
+    doubtful = abs(typical.skill) >= _EQUAL_WITHIN and metrics.get("beyond_chance") is False
     detail += ", which may be chance." if doubtful else "."
     detail += (f" The best is {_by_lead(typical)}." if len(names) > 1 else "") + _not_ahead(typical)
-    if abs(typical.skill) < _LEVEL:
-        return Card(_QUESTION, "Level", detail)
+    if abs(typical.skill) < _EQUAL_WITHIN:
+        return Card(_QUESTION, "About equal", detail)
     if typical.skill < 0:
         return Card(_QUESTION, "No", detail, "bad")
     return Card(_QUESTION, "Not clearly", detail) if doubtful else Card(_QUESTION, "Yes", detail, "good")
@@ -74,8 +74,8 @@ def listed(words: Sequence[str]) -> str:
 
 
 def _against(skill: float, reference: str) -> str:
-    if abs(skill) < _LEVEL:
-        return f"within {_LEVEL:.0%} of that of {reference}"
+    if abs(skill) < _EQUAL_WITHIN:
+        return f"within {_EQUAL_WITHIN:.0%} of that of {reference}"
     return f"{abs(skill):,.0%} {'smaller' if skill > 0 else 'larger'} than that of {reference}"
 
 
@@ -91,8 +91,8 @@ def _not_ahead(found: Standing) -> str:
     """The leads that a gain over all of them would hide."""
     skills = {lead: skill or 0 for lead, skill in found.skills.items()}
     groups = {
-        "is level": [lead for lead, skill in skills.items() if abs(skill) < _LEVEL],
-        "loses": [lead for lead, skill in skills.items() if skill <= -_LEVEL],
+        "is about equal": [lead for lead, skill in skills.items() if abs(skill) < _EQUAL_WITHIN],
+        "loses": [lead for lead, skill in skills.items() if skill <= -_EQUAL_WITHIN],
     }
     parts = [
         f"{verb} at {'every lead' if len(own) == len(skills) else _leads(own)}" for verb, own in groups.items() if own
