@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import logging
 import os
 import sys
@@ -38,6 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         # At exit the collector would walk all of torch's objects, which takes a fifth of a forecast's time.
         atexit.register(gc.freeze)
+    _write_utf8()
     parser = _parser()
     options, unknown = parser.parse_known_args(arguments)
     if arguments is None and options.command in ("forecast", "predict"):
@@ -73,6 +75,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(notes)
     return options.exit_code
+
+
+def _write_utf8() -> None:
+    """Windows gives redirected output the local code page, which lacks most letters and surprises pandas."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def _fail(message: str) -> int:

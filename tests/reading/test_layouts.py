@@ -186,7 +186,7 @@ DOUBTS = [
     ("date,Q / 2020-01-01,1 / 2020-01-02,2 / 2020-01-02 10:17,9 / 2020-01-03,3", "line 4.*data.off_step",
      {"off_step": "drop"}),
     ("date,who,Q / 2020-01-01,a,1 / 2020-01-02,a,2 / 2020-01-03,a,3 / 2020-01-01,b,4 / 2020-01-02,b,5",
-     "data.station_column='who'", {"station_column": "who", "station": "a"}),
+     "data.station_column=who", {"station_column": "who", "station": "a"}),
     ("date,Q / 2020~001,1 / 2020~002,2 / 2020~003,3", "line 2.*data.date_format", {"date_format": "%Y~%j"}),
     ("date,Q / Jan 13 10:00 2020,1 / Jan 13 11:00 2020,2 / Jan 13 12:00 2020,3", "data.date_format",
      {"date_format": "%b %d %H:%M %Y"}),

@@ -103,7 +103,7 @@ def test_what_may_name_a_station_gets_a_note(read):
     record = read(f"Winter\ndate,flow\n{lines(EARLY)}Spring\ndate,flow\n{lines(LATE)}")
     assert holds(record, both) and "'Station: NAME'" in said(record)
     rows = lines(EARLY, "{t:%Y-%m-%d},{v},Alpha") + lines(LATE, "{t:%Y-%m-%d},{v},Beta")
-    assert "data.station_column='Messort'" in said(read(f"date,flow,Messort\n{rows}"))
+    assert "data.station_column=Messort" in said(read(f"date,flow,Messort\n{rows}"))
     assert holds(read(f"date,flow,Messort\n{rows}", station_column="Messort", station="Beta"), LATE)
     assert not said(read(f"date,flow,status\n{rows}"))
     assert not said(read(f"date,flow,Stand\n{rows.replace('Beta', 'Rohdaten')}"))

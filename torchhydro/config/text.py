@@ -25,6 +25,26 @@ _SCALARS = {
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}
 
+    def scan_flow_scalar(self, style: str) -> yaml.ScalarToken:
+        """Keep the backslashes of a Windows path in double quotes, where YAML would see a new line in `\\new`."""
+        length = 1
+        while self.peek(length) not in '"\r\n\0':
+            length += 1
+        text = self.prefix(length)[1:]
+        if style != '"' or self.peek(length) != '"' or not _is_windows_path(text):
+            return super().scan_flow_scalar(style)
+        start = self.get_mark()
+        self.forward(length + 1)
+        return yaml.ScalarToken(text, False, start, self.get_mark(), style)
+
+
+def _is_windows_path(text: str) -> bool:
+    """Whether text is a path with single backslashes. One whose backslashes are all doubled is proper YAML."""
+    starts_like_one = re.match(r"[A-Za-z]:[\\/]|[.~]\.?\\|\\\\", text)
+    # JSON and YAML writers spell letters outside ASCII as \u00f4 or \xF4.
+    unescaped = re.sub(r"\\(\\|u[\da-fA-F]{4}|x[\dA-F]{2})", "", text)
+    return "\\" in unescaped and bool(starts_like_one or re.fullmatch(r"[^\\]+(\\[^\\]+)+\\?", text))
+
 
 class _Dumper(yaml.SafeDumper):
     pass

@@ -1,5 +1,6 @@
 """From a source to one regular record per river."""
 
+import glob
 import logging
 import os
 import re
@@ -74,6 +75,7 @@ def _validated(options: dict[str, Any]) -> ReadOptions:
 
 def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -> dict[str, Reading]:
     """Every river in `source`, by name. `step` is used where a record is too short to show its own."""
+    source = _with_patterns_expanded(source)
     if isinstance(source, Mapping):
         rivers: dict[str, Reading] = {}
         for name, own in source.items():
@@ -86,6 +88,19 @@ def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -
     if not rivers:
         raise TorchHydroError("No file was given. Name one in data.path.")
     return _only(rivers, options.station) if options.station and len(rivers) > 1 else rivers
+
+
+def _with_patterns_expanded(source: Source) -> Source:
+    """`source`, with the files that fit each pattern such as `R*.csv`. Windows' shells leave that to the program."""
+    expanded: list[Any] = []
+    given = source if isinstance(source, list | tuple) else [source]
+    for entry in given:
+        name = os.path.expanduser(entry) if isinstance(entry, str | os.PathLike) else ""  # noqa: PTH111
+        is_pattern = re.search(r"[*?]", name) and "\x00" not in name and not os.path.lexists(name)
+        # Brackets are common in the names of files, and are no pattern on Windows.
+        found = sorted(glob.glob(name.replace("[", "[[]"))) if is_pattern else []  # noqa: PTH207
+        expanded += found or [entry]
+    return expanded if len(expanded) != 1 or given is source else expanded[0]
 
 
 def _only(found: Mapping[str, Any], wanted: str) -> dict[str, Any]:

@@ -1,15 +1,17 @@
 """Result folders that appear whole or not at all, and never replace anything unasked."""
 
+import errno
 import json
 import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from torchhydro.errors import MachineError, TorchHydroError
 
@@ -21,6 +23,8 @@ _DRAFT = ".draft-"
 _KEPT = ".kept"
 # Of use only until the result is whole.
 _SCAFFOLDING = (_KEPT, "*.ckpt", "*.tmp", f"{_DRAFT}*")
+# Seconds to wait after each refusal to rename or delete: six in all.
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.75, 1.5, 3.0)
 
 
 def fresh_folder(name: str) -> Path:
@@ -63,13 +67,21 @@ def atomic_folder(out: Path, overwrite: bool, identity: str | None = None) -> It
     partial = partial_folder(out)
     with exclusive(out):
         _prepare(partial, identity)
+        finished = False
         try:
             yield partial
+            finished = True
             scaffolding = [entry.name for pattern in _SCAFFOLDING for entry in partial.glob(pattern)]
             _write_mark(partial, {"identity": identity, "files": sorted(entry.name for entry in partial.iterdir())})
             refuse_to_replace(out, overwrite)
             _swap(partial, out.resolve())
         except BaseException as error:
+            if finished and _is_held(refusal := error.__context__ if isinstance(error, _WriteError) else error):
+                raise MachineError(
+                    f"The result is finished and is kept in {partial}, but it could not be renamed to {out}: "
+                    f"{refusal.strerror}. Close any program that has a file open in either folder, or pause OneDrive "
+                    "or the virus scanner. Then run the same command again."
+                ) from error
             if identity is None or not _is_worth_keeping(partial, error):
                 shutil.rmtree(partial, ignore_errors=True)
                 raise
@@ -127,7 +139,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
     draft = path.with_name(f"{_DRAFT}{os.getpid()}{path.suffix}")
     try:
         yield draft
-        draft.replace(path)
+        _patiently(draft.replace, path)
     except OSError as error:
         raise _unwritable(path, error) from None
     finally:
@@ -150,7 +162,7 @@ def _prepare(partial: Path, identity: str | None) -> None:
             return
         if not _is_bare(partial):
             log.warning("%s is from an interrupted job with other data or settings; starting afresh.", partial)
-        shutil.rmtree(partial)
+        _patiently(shutil.rmtree, partial)
     partial.mkdir()
     _write_mark(partial, {"identity": identity})
 
@@ -167,7 +179,7 @@ def _is_worth_keeping(partial: Path, error: BaseException) -> bool:
 
 def _swap(partial: Path, out: Path) -> None:
     if not out.exists():
-        partial.rename(out)
+        _patiently(partial.rename, out)
         return
     ours = (_read_mark(out) or {}).get("files", [])
     names = (out.with_name(f"{out.name}.replaced{number or ''}") for number in count())
@@ -179,10 +191,28 @@ def _swap(partial: Path, out: Path) -> None:
             moves.append((old / entry.name, out / (f"{entry.stem}.old{entry.suffix}" if taken else entry.name)))
     with ExitStack() as undo:
         for source, target in moves:
-            source.rename(target)
-            undo.callback(target.rename, source)
+            _patiently(source.rename, target)
+            undo.callback(_patiently, target.rename, source)
         undo.pop_all()
     _remove(old)
+
+
+def _patiently(change: Callable[[Path], object], path: Path) -> None:
+    """Call `change(path)`, and again while it is refused. A virus scanner or OneDrive holds new files for a moment."""
+    for pause in _PAUSES:
+        try:
+            change(path)
+            return
+        except OSError as error:
+            if not _is_held(error):
+                raise
+        time.sleep(pause)
+    change(path)
+
+
+def _is_held(error: BaseException | None) -> TypeGuard[OSError]:
+    """Whether an error is what Windows raises when another program has the file open."""
+    return isinstance(error, PermissionError) or (isinstance(error, OSError) and error.errno == errno.EBUSY)
 
 
 def _remove(path: Path) -> None:

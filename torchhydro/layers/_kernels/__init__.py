@@ -9,14 +9,32 @@ a change to `vectors.py`, delete this folder's `__pycache__`.
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 
 Kernel = Callable[..., Any]
 _VALUES_PER_PIECE = 2**14
+
+
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk. Where it is damaged or cannot be written, the kernel is compiled without it."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise any error
+            with suppress(OSError):
+                self.flush()  # so that what is compiled next takes its place
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # saving reads the index too
+            super().save_overload(sig, data)
 
 
 def compiled(
@@ -38,10 +56,11 @@ def compiled(
     }
 
     def decorate(function: Kernel) -> Kernel:
-        try:
-            return numba.njit(cache=not inner, **options)(function)
-        except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
-            return numba.njit(**options)(function)
+        kernel = numba.njit(**options)(function)
+        if not inner:
+            with suppress(RuntimeError):  # neither the package's folder nor the user's cache folder can be written
+                kernel._cache = _OptionalCache(function)  # as `cache=True` does with numba's own
+        return kernel
 
     return decorate
 

@@ -18,6 +18,7 @@ from torchhydro.reading.sources.yearbook import yearbook_tables
 from torchhydro.reading.tables.cells import Cells
 from torchhydro.reading.tables.layout import NoTableError, find_tables
 from torchhydro.reading.tables.table import RawTable, quoted, tidy
+from torchhydro.utils.shell import setting
 
 
 @contextmanager
@@ -72,7 +73,7 @@ def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[RawTabl
     if len(found) > 1:
         raise TorchHydroError(
             f"{label} has a table on several sheets ({', '.join(map(quoted, found))}). "
-            f"Choose one, as in data.sheet={quoted(next(iter(found)))}."
+            f"Choose one, as in {setting('data.sheet', next(iter(found)))}."
         )
     [(title, tables)] = found.items()
     for table in tables:

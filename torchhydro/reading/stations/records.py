@@ -22,6 +22,7 @@ from torchhydro.reading.times.matrix import unfold
 from torchhydro.reading.times.timeline import take_times
 from torchhydro.reading.values.columns import match_name
 from torchhydro.reading.values.numbers import Unread, read_numbers
+from torchhydro.utils.shell import setting
 
 _USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "C", "00045": "in"}
 _STATUS = words.Vocabulary(
@@ -230,7 +231,7 @@ def _note_names_in_blocks(table: RawTable, name: str) -> None:
             where = table.place(codes.searchsorted(1))
             table.notes.append(
                 f"{quoted(name)} changes from {quoted(first)} to {quoted(second)} on {where}, and the rows were read "
-                f"as one series. If it names the station, set data.station_column={quoted(name)}."
+                f"as one series. If it names the station, set {setting('data.station_column', name)}."
             )
 
 

@@ -19,6 +19,7 @@ from torchhydro.reading.times.steps import (
     parse_step,
     step_offset,
 )
+from torchhydro.utils.shell import setting
 
 _HOUR = 3600 * SECOND
 
@@ -101,7 +102,7 @@ def _other_cause(table: RawTable, ticks: np.ndarray, starts: np.ndarray, at: int
         for name, column in list(table.columns.items())[:30]:
             codes = column.take(rows).dictionary_encode(null_encoding="encode").indices.to_numpy()
             if 2 * codes.max() < len(ticks) and not pd.MultiIndex.from_arrays([ticks, codes]).has_duplicates:
-                return f" If {quoted(name)} names the station, set data.station_column={quoted(name)} instead."
+                return f" If {quoted(name)} names the station, set {setting('data.station_column', name)} instead."
         return " If the file holds several stations, set data.station_column instead."
     if (ticks % DAY).any() and ticks[at] % DAY < DAY // 6:
         return " If the clocks went back that night, name the zone instead, as in data.timezone=Europe/Berlin."

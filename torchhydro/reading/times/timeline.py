@@ -21,6 +21,7 @@ from torchhydro.reading.times.dates import (
 )
 from torchhydro.reading.times.padding import is_padding
 from torchhydro.reading.values.columns import match_name
+from torchhydro.utils.shell import setting
 
 _PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.HOUR)
 
@@ -97,7 +98,8 @@ def _date_column(table: RawTable, options: ReadOptions) -> str | None:
             raise table.error(
                 0,
                 f"several columns hold dates ({', '.join(map(quoted, found))}). Choose the one that all values "
-                f"belong to, as in data.date_column={quoted(found[0])}; tables side by side need a file each.",
+                f"belong to, as in {setting('data.date_column', found[0])}; "
+                "tables side by side need a file each.",
             )
     if (
         found

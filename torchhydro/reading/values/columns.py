@@ -1,7 +1,6 @@
 """Finding the columns that a user means."""
 
 import re
-import shlex
 import unicodedata
 
 import pandas as pd
@@ -10,6 +9,7 @@ from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.reading import words
 from torchhydro.reading.record import Reading
 from torchhydro.reading.tables.table import quoted
+from torchhydro.utils.shell import setting
 
 
 def _folded(name: str) -> str:
@@ -58,7 +58,7 @@ def likely_targets(frame: pd.DataFrame) -> list[str]:
 
 def _suggestion(names: list[str]) -> str:
     """USGS lists a day's highest and lowest value before its mean, which is statistic 00003."""
-    return shlex.quote(next((name for name in names if name.endswith("_00003")), names[0]))
+    return setting("data.target", next((name for name in names if name.endswith("_00003")), names[0]))
 
 
 def choose_target(reading: Reading, target: str | None) -> str:
@@ -71,7 +71,7 @@ def choose_target(reading: Reading, target: str | None) -> str:
         if len(likely) > 1:
             raise TorchHydroError(
                 f"Several columns could be the one to forecast: {', '.join(map(quoted, likely[:40]))}. "
-                f"Choose one, as in data.target={_suggestion(likely)}."
+                f"Choose one, as in {_suggestion(likely)}."
             )
         target = likely[0]
     elif target in ("flow", "stage") and not _matching(
@@ -83,6 +83,6 @@ def choose_target(reading: Reading, target: str | None) -> str:
         if kind:
             raise TorchHydroError(
                 f"data.target: no column is called {quoted(target)}, but {target} is in "
-                f"{', '.join(map(quoted, kind[:40]))}. Name one, as in data.target={_suggestion(kind)}."
+                f"{', '.join(map(quoted, kind[:40]))}. Name one, as in {_suggestion(kind)}."
             )
     return find_column(reading.frame, target, "data.target")

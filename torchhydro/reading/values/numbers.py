@@ -14,6 +14,7 @@ from torchhydro.reading import words
 from torchhydro.reading.tables.cells import SHEET_ERROR
 from torchhydro.reading.tables.table import RawTable, counted, is_text, matches, quoted
 from torchhydro.reading.values.missing import note_missing, without_codes
+from torchhydro.utils.shell import setting
 
 _NO_VALUE = (
     rf"{SHEET_ERROR}|[^\pL\pN]*|n/?a|nan|null|none|nd|n\.[ad]\.?|m|missing|no ?data|gap|ice|eqp|ssn|bkw|dis|dry|fld|"
@@ -93,6 +94,7 @@ class _Spelled:
     """A column with words in it, or with marks whose meaning must be worked out. Each spelling is read once."""
 
     def __init__(self, column: pa.Array, missing: list[str]) -> None:
+        self.missing = missing
         coded = column.fill_null("").dictionary_encode()
         self.codes = coded.indices.to_numpy()
         self.counts = np.bincount(self.codes, minlength=len(coded.dictionary))
@@ -127,11 +129,11 @@ class _Spelled:
         mark = mark or self._settle(table, name, marks_elsewhere)
         if (faulty := ~self.fits[mark] & ~self.absent & ~wordy).any():
             row = self._row(faulty)
-            cell = table.cell(name, row)
+            cell, written = table.cell(name, row), self.given[int(self.codes[row])].as_py()
             kind = f"a number with a decimal {mark}, as the others are" if numeric[self.codes[row]] else "a number"
             return Unread(
                 f"{cell} on {table.place(row)} of {table.label} is not {kind}. "
-                f'Correct it, or count it as missing with data.missing="[{cell}]"',
+                f"Correct it, or count it as missing with {setting('data.missing', [*self.missing, written])}",
                 spoiled=True,
             )
         digits = pc.replace_substring_regex(self.text, rf"{_SPACE}|\+|{',' if mark == 'point' else '[.]'}", "")

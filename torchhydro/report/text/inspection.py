@@ -1,18 +1,14 @@
 """How a file was read, what is in it, and how to train on it."""
 
-import json
 import os
-import shlex
 import textwrap
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchhydro.config.reading import ReadOptions
-from torchhydro.config.text import parse_value
 from torchhydro.data.selection import adf, choose_lags
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, Source, choose_target, read_rivers
@@ -22,6 +18,7 @@ from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.times.grid import shown
 from torchhydro.reading.times.steps import parse_step
 from torchhydro.reading.values.columns import likely_targets
+from torchhydro.utils import shell
 
 _MOST_LISTED = 40
 _LONGEST_LAG = 30
@@ -176,13 +173,4 @@ def _command(source: Source, options: ReadOptions, target: str | None) -> str | 
         return None
     settings: dict[str, Any] = {"path": names if len(names) > 1 else names[0], "target": target}
     settings |= options.model_dump(include=set(ReadOptions.model_fields), exclude_defaults=True)
-    words = [f"data.{key}={shlex.quote(_written(value))}" for key, value in settings.items() if value is not None]
-    return " ".join(["torchhydro train", *words])
-
-
-def _written(value: Any) -> str:
-    """`value` as an override, in quotes if it would be taken for anything but that text."""
-    with suppress(TorchHydroError):
-        if isinstance(value, str) and str(parsed := parse_value(value, "")) == value and type(parsed) in (str, int):
-            return value
-    return json.dumps(value, ensure_ascii=False)
+    return shell.command("train", settings={f"data.{key}": value for key, value in settings.items()})
