@@ -94,6 +94,7 @@ def test_a_package_trains_tunes_on_two_workers_and_predicts_from_the_command_lin
     assert cli("report", "run").code == 0
 
 
+@pytest.mark.slow
 def test_a_script_brings_its_own_parts_callback_and_logger(tmp_path):
     """It has no `if __name__` guard, and its classes are in no module that a worker could import."""
     (tmp_path / "mine.py").write_text((PACKAGE / "creek_parts.py").read_text() + SCRIPT)

@@ -21,7 +21,14 @@ _USUAL_BATCH = 256
 def choose_accelerator(
     settings: TrainingConfig, module: nn.Module, flops_per_batch: int | None = None, dry_run: DryRun | None = None
 ) -> str:
-    """`cpu`, `cuda` or `mps`. `flops_per_batch` and `dry_run` are as in `run_trainer`."""
+    """Resolve `training.accelerator` to `cpu`, `cuda` or `mps`.
+
+    Args:
+        settings: The config's `training` section.
+        module: The model to train.
+        flops_per_batch: Roughly the multiply-adds of one batch; by default the number of weights times the batch size.
+        dry_run: Takes one training step on a given device, to show that the model runs there.
+    """
     if settings.accelerator != "auto":
         check_devices(settings)
         return settings.accelerator
@@ -49,12 +56,14 @@ def check_devices(settings: TrainingConfig) -> None:
 
 
 def _count(accelerator: str) -> int:
+    """How many devices of the kind `cuda` or `mps` this machine has."""
     if accelerator == "mps":
         return int(torch.backends.mps.is_available())
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
 def _runs_on(accelerator: str, dry_run: DryRun) -> bool:
+    """Whether `dry_run` succeeds on the accelerator. If not, the user gets a note that says why."""
     try:
         with torch.random.fork_rng(devices=[]):
             dry_run(torch.device(accelerator))

@@ -1,7 +1,11 @@
-"""The processes of one fit: who starts them, and the watch that ends them all when one is dead or stuck.
+"""Starts and watches the processes of a fit on several devices, and ends them all if one dies or is stuck.
 
-Lightning's own launcher kills the first process without a word when another dies, and waits on a stuck one for half an
-hour, deaf to signals. So the processes are started here, and Lightning finds them running.
+torchrun, a scheduler, or Lightning's spawn and fork launchers start the processes wherever the user chose one. Only
+Lightning's default launcher, which runs the command again, is replaced: when a child dies it kills the first process
+with SIGKILL, so there is no message and the caller cannot catch the failure. None of them notices a stuck process in
+under half an hour, and Ctrl-C is not heard during that wait, so `_Watchdog` does both.
+
+The first process on a machine is the leader. Those that it starts are its followers.
 """
 
 import os
@@ -34,12 +38,12 @@ _GRACE_SECONDS = 5
 _START_METHODS = {"auto": None, "ddp": None, "ddp_spawn": "spawn", "ddp_notebook": "fork"}
 _LEADER = "TORCHHYDRO_LEADER"
 _LOST_CONTACT = ("gloo", "nccl", "connection closed", "connection reset")
-_MEND = "The same command resumes from the last epoch; training.devices=1 needs no other process."
+_ADVICE = "The same command resumes from the last epoch; training.devices=1 needs no other process."
 
 
 @dataclass(frozen=True)
 class Launch:
-    """What a Trainer is given."""
+    """The arguments for `Trainer` that tell it about the processes."""
 
     strategy: Any = "auto"
     plugins: list[Any] = field(default_factory=list)
@@ -48,32 +52,44 @@ class Launch:
 
 @dataclass(frozen=True)
 class _Follower:
+    """A process that we started, and the temporary file that collects its standard error."""
+
     process: subprocess.Popen[bytes]
     errors: IO[bytes]
 
 
 class _DDP(DDPStrategy):
-    """DDP waits for a gradient of every weight, and a batch without some river's rows leaves that river's head unused.
+    """DDP for a model that leaves some weights unused in a step, such as the head of a river that is not in the batch.
 
-    `find_unused_parameters` would do too, but it prints a warning from C++ whenever the first batch uses them all.
+    DDP waits for a gradient of every weight, so a zero that depends on them all is added to the loss.
+    `find_unused_parameters` would also work, but prints a warning from C++ whenever the first batch uses them all.
     """
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         output: Any = super().training_step(*args, **kwargs)
         assert self.model is not None
-        nothing = sum(weight.flatten()[:0].sum() for weight in self.model.parameters() if weight.requires_grad)
+        zero = sum(weight.flatten()[:0].sum() for weight in self.model.parameters() if weight.requires_grad)
         if isinstance(output, dict) and "loss" in output:
-            return output | {"loss": output["loss"] + nothing}
-        return output + nothing if isinstance(output, torch.Tensor) else output
+            return output | {"loss": output["loss"] + zero}
+        return output + zero if isinstance(output, torch.Tensor) else output
 
 
-# They run the same program as this process, so they serve its later fits too.
+# Followers run the same program as this process, so they also take part in its later fits.
 _followers: list[_Follower] = []
 
 
 @contextmanager
 def processes(devices: Any, nodes: int, strategy: Any = "auto") -> Iterator[Launch]:
-    """Runs the other processes of a fit, if it has any, and raises `MachineError` if one is lost."""
+    """Start the other processes of a fit, if it has any, and watch them while the block runs.
+
+    Args:
+        devices: Devices per machine, in any form that `Trainer` takes.
+        nodes: The number of machines.
+        strategy: `training.strategy`, or any strategy that `Trainer` takes.
+
+    Raises:
+        MachineError: A process died or was stuck. The others have been ended.
+    """
     if devices == 1 and nodes == 1:
         # Left to itself, Lightning would take a scheduler's other tasks for processes of this fit.
         alone = environments.LightningEnvironment()
@@ -83,9 +99,9 @@ def processes(devices: Any, nodes: int, strategy: Any = "auto") -> Iterator[Laun
     if not isinstance(devices, int) or strategy not in _START_METHODS:
         yield Launch(strategy)  # Lightning's other strategies and ways to name devices come with its own launcher.
         return
-    watch = _Watch()
+    watchdog = _Watchdog()
     try:
-        # A notebook has no command to repeat.
+        # A notebook has no command line to run again, so it forks.
         start_method: Any = _START_METHODS[strategy] or (
             "fork" if hasattr(sys, "ps1") or sys.flags.interactive else None
         )
@@ -93,22 +109,23 @@ def processes(devices: Any, nodes: int, strategy: Any = "auto") -> Iterator[Laun
             yield Launch(_DDP(start_method=start_method))
             return
         cluster = _cluster(devices, nodes)
-        with watch.running():
-            yield Launch(_DDP(), [cluster], [watch])
+        with watchdog.running():
+            yield Launch(_DDP(), [cluster], [watchdog])
     except BaseException as error:
         lost = _is_lost_contact(error)
-        problem = watch.problem or (_death(wait=2 * _GRACE_SECONDS) if lost else None)
-        _disband()
+        problem = watchdog.problem or (_follower_failure(wait=2 * _GRACE_SECONDS) if lost else None)
+        _clean_up_failed_fit()
         if not lost:
             raise
-        if watch.interrupted:
+        if watchdog.interrupted:
             raise KeyboardInterrupt from None
         cause = re.sub(r"^\[.*?\] ", "", first_line(error))  # Gloo starts with a place in its source.
         problem = problem or f"Contact with another training process was lost ({cause})."
-        raise MachineError(f"{problem} {_MEND}") from error
+        raise MachineError(f"{problem} {_ADVICE}") from error
 
 
 def _cluster(devices: int, nodes: int) -> environments.ClusterEnvironment:
+    """Lightning's description of whatever started the processes. If nothing has, start the followers here."""
     if environments.TorchElasticEnvironment.detect():
         return environments.TorchElasticEnvironment()
     if environments.SLURMEnvironment.detect() and "SLURM_PROCID" in os.environ:
@@ -126,6 +143,7 @@ def _cluster(devices: int, nodes: int) -> environments.ClusterEnvironment:
 
 
 def _slurm(tasks: int, devices: int, nodes: int) -> environments.SLURMEnvironment:
+    """The SLURM environment, once its number of tasks is known to match the settings."""
     with suppress(RuntimeError, ValueError):
         slurm = environments.SLURMEnvironment()
         slurm.validate_settings(devices, nodes)
@@ -138,14 +156,15 @@ def _slurm(tasks: int, devices: int, nodes: int) -> environments.SLURMEnvironmen
 
 
 def _start_follower(rank: int) -> _Follower:
-    # What it has to say is held back, so that the user gets one message and not one per process.
+    """Run this program's command again, as the process with the local `rank`."""
+    # Its error output is held back, so that the user gets one message and not one per process.
     errors = tempfile.TemporaryFile()  # noqa: SIM115
     variables = os.environ | {"LOCAL_RANK": str(rank), _LEADER: str(os.getpid())}
     return _Follower(subprocess.Popen([sys.executable, *sys.orig_argv[1:]], env=variables, stderr=errors), errors)
 
 
-def _death(wait: float = 0) -> str | None:
-    """How the first follower to fail did so."""
+def _follower_failure(wait: float = 0) -> str | None:
+    """A sentence on how a follower failed, or None if none has done so within `wait` seconds."""
     for rank, follower in enumerate(_followers, 1):
         with suppress(subprocess.TimeoutExpired):
             code = follower.process.wait(wait / len(_followers))
@@ -153,12 +172,13 @@ def _death(wait: float = 0) -> str | None:
                 return f"Training process {rank} was killed by signal {-code}, most often for lack of memory."
             if code:
                 follower.errors.seek(0)
-                said = follower.errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-                return f"Training process {rank} failed ({said.removeprefix('error: ').rstrip('.')})."
+                last_line = follower.errors.read().decode(errors="replace").strip().rpartition("\n")[2]
+                return f"Training process {rank} failed ({last_line.removeprefix('error: ').rstrip('.')})."
     return None
 
 
 def _is_lost_contact(error: BaseException) -> bool:
+    """Whether `error` is torch's way of saying that another process has gone."""
     if isinstance(error, torch.distributed.DistError | torch.multiprocessing.ProcessExitedException):
         return True
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _LOST_CONTACT)
@@ -170,8 +190,8 @@ def _kill_followers() -> None:
         follower.process.wait()
 
 
-def _disband() -> None:
-    """Leave nothing of a failed fit, so that this process can start another."""
+def _clean_up_failed_fit() -> None:
+    """Kill the followers and leave the process group after a failed fit, so that this process can start another."""
     _kill_followers()
     if _followers:
         os.environ.pop("LOCAL_RANK", None)
@@ -182,8 +202,12 @@ def _disband() -> None:
         torch.distributed.destroy_process_group()
 
 
-class _Watch(pl.Callback):
-    """A thread, as a process that waits on another runs no Python, not even a signal's handler."""
+class _Watchdog(pl.Callback):
+    """Ends the fit when a follower dies, no step finishes for too long, or the user interrupts.
+
+    It watches from a thread, because the main thread runs no Python, not even a signal handler, while it waits for
+    another process. As a callback, it is told when each step ends.
+    """
 
     def __init__(self) -> None:
         self.problem: str | None = None
@@ -195,12 +219,13 @@ class _Watch(pl.Callback):
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Run the watching thread during the block. Signals reach it through a socket."""
         signals, sender = socket.socketpair()
         sender.setblocking(False)
         earlier = None
         with suppress(ValueError):  # Only the main thread hears signals.
             earlier = signal.set_wakeup_fd(sender.fileno())
-        self._hear_sigterm()
+        self._interrupt_on_sigterm()
         thread = Thread(target=self._watch, args=(signals,), daemon=True)
         thread.start()
         try:
@@ -213,13 +238,13 @@ class _Watch(pl.Callback):
             signals.close()
             sender.close()
 
-    def _hear_sigterm(self) -> None:
-        """As Ctrl-C. Lightning's handler waits for the other processes."""
+    def _interrupt_on_sigterm(self) -> None:
+        """Treat SIGTERM as Ctrl-C. Lightning's own handler would wait for the other processes."""
         with suppress(ValueError):
             signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     def on_train_start(self, *_: Any) -> None:
-        self._hear_sigterm()
+        self._interrupt_on_sigterm()
         self._waited, self._limit = 0.0, _FIRST_STEP_SECONDS
 
     def on_sanity_check_start(self, *_: Any) -> None:
@@ -238,18 +263,21 @@ class _Watch(pl.Callback):
             if self._done.is_set():
                 return
             self._waited += _TICK_SECONDS
-            self.problem = None if self.interrupted else self._look()
-        # Their end breaks most waits, and the main thread then raises. From the others there is no way back.
+            self.problem = None if self.interrupted else self._find_problem()
+        # Killing them usually makes the main thread's wait raise. If it does not, all that is left is to exit.
         _kill_followers()
         if not self._done.wait(_GRACE_SECONDS):
-            print("Interrupted." if self.interrupted else f"error: {self.problem}", _MEND, file=sys.stderr, flush=True)
+            print(
+                "Interrupted." if self.interrupted else f"error: {self.problem}", _ADVICE, file=sys.stderr, flush=True
+            )
             os._exit(130 if self.interrupted else 1)
 
-    def _look(self) -> str | None:
+    def _find_problem(self) -> str | None:
+        """A sentence on what is wrong with the processes, or None if all is well."""
         if os.name == "posix" and os.environ.get(_LEADER, str(os.getppid())) != str(os.getppid()):
             return "The first training process has ended."
         if self._limit == float("inf") and any(follower.process.poll() == 0 for follower in _followers):
             return "Another training process ended without joining this fit. Each must run the same program."
         if self._waited > self._limit:
             return f"A training process is stuck: no step has finished in {self._limit:.0f} seconds."
-        return _death()
+        return _follower_failure()

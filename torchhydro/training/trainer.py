@@ -51,9 +51,9 @@ def run_trainer(
         callbacks: Lightning's callbacks.
         checkpoint: A file that is saved after each epoch, and resumed from if it is there.
         flops_per_batch: Roughly the multiply-adds of one batch, by default the weights times the batch size. `auto`
-            keeps little work on the CPU.
-        dry_run: Takes one step with a copy of the model on the device given. `auto` picks no GPU on which it fails,
-            and without it never Apple's.
+            chooses the CPU if there are few.
+        dry_run: Takes one training step with a copy of the model on a given device. `auto` does not choose a GPU on
+            which this fails, and chooses Apple's GPU only if this is given.
         show_progress: False for a fit too short for a progress bar.
         options: Arguments of `Trainer`, which win over ours. By default nothing is logged.
 
@@ -71,7 +71,7 @@ def run_trainer(
     strategy = options.pop("strategy", settings.strategy)
     devices, nodes = options.pop("devices", settings.devices), options.pop("num_nodes", settings.nodes)
     with _quiet(), _interruptible(), _machine_errors(accelerator), processes(devices, nodes, strategy) as launch:
-        ours: dict[str, Any] = {
+        defaults: dict[str, Any] = {
             "accelerator": accelerator,
             "devices": devices,
             "num_nodes": nodes,
@@ -85,7 +85,7 @@ def run_trainer(
             "enable_checkpointing": any(isinstance(callback, pl.callbacks.Checkpoint) for callback in callbacks),
         }
         try:
-            trainer = pl.Trainer(**(ours | options))
+            trainer = pl.Trainer(**(defaults | options))
         except (TypeError, ValueError, MisconfigurationException) as error:
             raise TorchHydroError(f"Lightning's Trainer refuses its settings: {error}") from error
         trainer.fit(
@@ -95,7 +95,7 @@ def run_trainer(
 
 
 def can_resume(checkpoint: Path | None) -> bool:
-    """Whether this is a whole checkpoint."""
+    """Whether `checkpoint` is a file that can be loaded, and not missing or cut short."""
     if checkpoint is None:
         return False
     try:
@@ -106,7 +106,7 @@ def can_resume(checkpoint: Path | None) -> bool:
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own goes by way of the temporary folder, and passes over a refused write in silence."""
+    """Writes each checkpoint atomically. Lightning's own writer uses the temporary folder, and hides some failures."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         content = BytesIO()
@@ -118,6 +118,7 @@ class _WholeCheckpoints(TorchCheckpointIO):
 
 @contextmanager
 def _machine_errors(accelerator: str) -> Iterator[None]:
+    """Turn torch's errors about memory and GPUs into a `MachineError` that names the setting to change."""
     try:
         yield
     except (MemoryError, RuntimeError, TypeError) as error:
@@ -132,6 +133,7 @@ def _machine_errors(accelerator: str) -> Iterator[None]:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
+    """Make Ctrl-C and SIGTERM raise `KeyboardInterrupt`, and restore the signal handlers afterwards."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
@@ -147,6 +149,7 @@ def _interruptible() -> Iterator[None]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
+    """Hide Lightning's banners, tips and warnings during the block."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels, report = [logger.level for logger in loggers], threading.excepthook
     # TensorBoard's thread prints a full disk's error, which its next flush raises here anyway.

@@ -1,19 +1,20 @@
-"""Many calls of one function: here, in local processes or on a Dask cluster. A call that fails loses no other."""
+"""Calls one function on many items: in this process, in local worker processes, or on a Dask cluster.
+
+A call that raises, or that kills its worker, gives a `Failure` and does not affect the other calls.
+"""
 
 import logging
-import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from dataclasses import dataclass
-from multiprocessing.connection import wait
-from types import ModuleType
+from threading import Thread
 from typing import Any
 
 import cloudpickle
@@ -33,9 +34,11 @@ _POLL_SECONDS = 0.25
 
 @dataclass(frozen=True)
 class Failure:
+    """Stands in for the result of a call that failed. `message` is worded for the user."""
+
     message: str
     of_machine: bool = False
-    """The call itself is not at fault, and others would fail alike."""
+    """True if the machine or cluster is at fault, not this call, so that the other calls would fail too."""
 
 
 Task = Callable[[Any], Any]
@@ -44,13 +47,17 @@ _DIED = Failure("Its worker process died, most often for lack of memory. Use few
 
 
 def each_result(task: Task, items: Sequence[Any], parallel: ParallelConfig) -> Results:
-    """Each item's position with `task(item)` or a `Failure`, as they finish. Workers import `task` by its name."""
+    """Yield `(position, task(item))` for each of `items`, in the order in which the calls finish.
+
+    A failed call has a `Failure` in place of its result. `parallel` says where the calls run. Closing the generator
+    stops any that are still running locally.
+    """
     if parallel.dask and items:
         yield from _on_cluster(task, items, parallel.dask)
     elif (workers := _local_workers(parallel)) > 1 and len(items) > 1:
         yield from _in_processes(task, items, workers)
     else:
-        yield from ((at, _attempt(task, item)) for at, item in enumerate(items))
+        yield from ((position, _attempt(task, item)) for position, item in enumerate(items))
 
 
 def _local_workers(parallel: ParallelConfig) -> int:
@@ -61,6 +68,7 @@ def _local_workers(parallel: ParallelConfig) -> int:
 
 
 def _attempt(task: Task, item: Any) -> Any:
+    """Return `task(item)`, or a `Failure` if it raises."""
     try:
         return task(item)
     except TorchHydroError as error:
@@ -77,74 +85,72 @@ def _unexpected(error: BaseException) -> Failure:
 
 
 def _pack(task: Task, item: Any) -> bytes:
-    """With the registered layers and heads. cloudpickle sends a notebook's or a script's classes whole."""
+    """Pickle a call for a worker, with the user's registered layers and heads.
+
+    cloudpickle includes the code of classes from a notebook or script, which the worker could not import.
+    """
     return cloudpickle.dumps((registry.REGISTERED, task, item))
 
 
 def _unpack_and_attempt(parcel: bytes) -> Any:
+    """In a worker: register the layers and heads in a parcel from `_pack`, and make its call."""
     registered, task, item = pickle.loads(parcel)
     for kind, parts in registered.items():
         registry.REGISTERED[kind].update(parts)
     return _attempt(task, item)
 
 
-@contextmanager
-def _without_main_script() -> Iterator[None]:
-    """A spawned process would first run the caller's script again, which few guard with `if __name__ == ...`."""
-    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
-
-
-def _serve(pipe: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends its workers
-    with suppress(EOFError, OSError):
-        while True:
-            pipe.send(_unpack_and_attempt(pipe.recv_bytes()))
-
-
 def _in_processes(task: Task, items: Sequence[Any], workers: int) -> Results:
-    """The standard pools give up every call, or wait for ever, when one worker dies. Here each has its own pipe."""
-    context = multiprocessing.get_context("spawn")  # a fork would copy torch's threads in mid-step
+    """Run the calls in up to `workers` local processes.
+
+    loky, unlike the standard library, starts a process without running the user's script again. Like it, it abandons
+    every call in a pool when one worker dies, so each worker is a pool of its own.
+    """
+    import loky
+
+    # These are about loky's own housekeeping, such as replacing a worker whose memory has grown.
+    warnings.filterwarnings("ignore", category=UserWarning, module=r"loky\.")
     waiting = deque(enumerate(items))
-    processes: dict[Any, Any] = {}
-    busy: dict[Any, int] = {}
-
-    def end(pipe: Any) -> None:
-        process = processes.pop(pipe)
-        process.kill()
-        process.join()
-        pipe.close()
-
+    idle: list[Any] = []
+    busy: dict[Future[Any], tuple[int, Any]] = {}
+    lifeline, our_end = loky.backend.get_context().Pipe(duplex=False)
     try:
         while waiting or busy:
-            while len(processes) < min(workers, len(busy) + len(waiting)):
-                ours, theirs = context.Pipe()
-                process = context.Process(target=_serve, args=(theirs,), daemon=True)
-                with _without_main_script():
-                    process.start()
-                processes[ours] = process
-                theirs.close()
-            for pipe in [pipe for pipe in processes if pipe not in busy][: len(waiting)]:
-                busy[pipe], item = waiting.popleft()
-                with suppress(OSError):  # a dead worker shows when its pipe is read
-                    pipe.send_bytes(_pack(task, item))
-            ready: list[Any] = wait(list(busy))
-            pipe = ready[0]
-            try:
-                result = pipe.recv()
-            except (EOFError, OSError):
-                result = _DIED
-                end(pipe)
-            yield busy.pop(pipe), result
+            while waiting and len(busy) < workers:
+                pool = (
+                    idle.pop() if idle else loky.ProcessPoolExecutor(1, initializer=_tie_to_parent, initargs=[lifeline])
+                )
+                with suppress(loky.BrokenProcessPool):  # Its worker died while idle, so the call goes to another.
+                    future = pool.submit(_unpack_and_attempt, _pack(task, waiting[0][1]))
+                    busy[future] = waiting.popleft()[0], pool
+            future = wait(busy, return_when=FIRST_COMPLETED).done.pop()
+            position, pool = busy.pop(future)
+            idle.append(pool)
+            if error := future.exception():
+                yield position, _DIED if isinstance(error, loky.BrokenProcessPool) else _unexpected(error)
+            else:
+                yield position, future.result()
     finally:
-        for pipe in list(processes):
-            end(pipe)
+        for pool in [*idle, *(pool for _, pool in busy.values())]:
+            pool.shutdown(kill_workers=True)
+        lifeline.close()
+        our_end.close()
+
+
+def _tie_to_parent(lifeline: Any) -> None:
+    """In a new worker: leave Ctrl-C to the parent, and exit when the parent's death closes the pipe `lifeline`."""
+
+    def exit_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    Thread(target=exit_with_parent, daemon=True).start()
 
 
 def _on_cluster(task: Task, items: Sequence[Any], address: str) -> Results:
+    """Run the calls on the workers of the Dask scheduler at `address`."""
     distributed = require("distributed", "dask", "parallel.dask")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -153,17 +159,20 @@ def _on_cluster(task: Task, items: Sequence[Any], address: str) -> Results:
             f"No Dask scheduler answers at parallel.dask = {address}. Give the address that `dask scheduler` prints, "
             "such as tcp://127.0.0.1:8786, or use parallel.workers."
         ) from error
-    left = set(range(len(items)))
+    unfinished = set(range(len(items)))
     with client:
-        for at, result in _pinned(client, task, items):
-            left.remove(at)
-            yield at, result
+        for position, result in _pinned(client, task, items):
+            unfinished.remove(position)
+            yield position, result
     lost = f"The Dask cluster at {address} has no workers, or was lost. Start some with `dask worker`."
-    yield from ((at, Failure(lost, of_machine=True)) for at in sorted(left))
+    yield from ((position, Failure(lost, of_machine=True)) for position in sorted(unfinished))
 
 
 def _pinned(client: Any, task: Task, items: Sequence[Any]) -> Results:
-    """Each call is tied to one worker. Left to itself, Dask would hand a call that kills workers to three more."""
+    """Send each call to one named worker. Otherwise Dask would retry a call that kills its worker on three more.
+
+    If the cluster has had no workers for `_WORKERLESS_SECONDS`, this ends without the remaining results.
+    """
     waiting = deque(enumerate(items))
     busy: dict[str, tuple[int, Any]] = {}
     last_seen = time.monotonic()
@@ -171,22 +180,23 @@ def _pinned(client: Any, task: Task, items: Sequence[Any]) -> Results:
         log.warning("The Dask cluster has no workers yet; waiting up to %d seconds.", _WORKERLESS_SECONDS)
     while (waiting or busy) and time.monotonic() - last_seen < _WORKERLESS_SECONDS:
         alive = _workers_of(client)
-        for worker, (at, future) in list(busy.items()):
+        for worker, (position, future) in list(busy.items()):
             if future.done() or worker not in alive:
                 del busy[worker]
-                yield at, _outcome(future)
+                yield position, _outcome(future)
         for worker in [worker for worker in alive if worker not in busy][: len(waiting)]:
-            at, item = waiting.popleft()
+            position, item = waiting.popleft()
             # The records travel with the call, as a worker may not share our disk.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 future = client.submit(_unpack_and_attempt, _pack(task, item), workers=[worker], pure=False)
-            busy[worker] = at, future
+            busy[worker] = position, future
         time.sleep(_POLL_SECONDS)
         last_seen = time.monotonic() if alive else last_seen
 
 
 def _workers_of(client: Any) -> list[str]:
+    """The addresses of the cluster's live workers; none if the scheduler cannot be reached."""
     try:
         return list(client.nthreads()) if client.status == "running" else []
     except OSError:
@@ -194,6 +204,7 @@ def _workers_of(client: Any) -> list[str]:
 
 
 def _outcome(future: Any) -> Any:
+    """The result of a Dask future that has finished or has lost its worker, or else a `Failure`."""
     if future.status == "error":
         return _unexpected(future.exception())
     # The wait is bounded because a result is lost with the worker that holds it.
