@@ -115,6 +115,58 @@ def test_gradient_of_parameters_matches_finite_differences(layer):
         assert torch.autograd.gradcheck(lambda v, name=name: torch.func.functional_call(layer, {name: v}, x), value)
 
 
+@pytest.mark.slow
+def test_second_derivatives_are_right_or_refused(layer):
+    x, direction = signals(2, 24)
+
+    def loss(x):
+        return layer(x).sin().sum()
+
+    def gradient(x):
+        return torch.autograd.grad(loss(x.requires_grad_()), x, create_graph=True)[0]
+
+    def along(function):
+        return lambda x: torch.func.jvp(function, (x,), (direction,))[1]
+
+    ways = [
+        lambda x: torch.autograd.grad(gradient(x) @ direction, x)[0] @ direction,
+        lambda x: along(torch.func.grad(loss))(x) @ direction,
+        lambda x: torch.func.grad(along(loss))(x) @ direction,
+        along(along(loss)),
+    ]
+    expected = (gradient(x + 1e-6 * direction) - gradient(x - 1e-6 * direction)) @ direction / 2e-6
+    for second_derivative in ways:
+        if isinstance(layer, layers.SSA | layers.LearnableSSA | layers.EMD):
+            with pytest.raises(TorchHydroError, match="first derivatives only"):
+                second_derivative(x.clone())
+        else:
+            assert_close(second_derivative(x.clone()), expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop", "ignore:.*torch.jit.script")
+def test_torch_func_agrees_with_autograd(layer):
+    x = signals(3, 24)
+    assert_close(torch.vmap(layer, in_dims=1)(x.T), layer(x))
+    tracked = x.clone().requires_grad_()
+    (gradients,) = torch.autograd.grad(layer(tracked).sin().sum(), tracked)
+    assert_close(torch.vmap(torch.func.grad(lambda row: layer(row).sin().sum()))(x), gradients)
+    assert_close(torch.func.jacfwd(lambda row: layer(row).sin().sum())(x[0]), gradients[0])
+    assert_close(
+        torch.autograd.functional.jacobian(lambda row: layer(row).sin().sum(), x[0], vectorize=True), gradients[0]
+    )
+
+
+def test_under_autocast_a_layer_takes_a_linear_output_and_works_in_float32(layer):
+    linear, x = torch.nn.Linear(40, 40), signals(3, 40).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        half = linear(x)
+        from_half, from_full, streamed = layer(half), layer(x), layer.stream(half)
+    assert half.dtype == torch.bfloat16
+    assert_close([from_half, from_full, streamed], [layer(half.float()), layer(x), layer.stream(half.float())])
+    from_half.square().sum().backward()
+    assert linear.weight.grad.isfinite().all()
+
+
 def test_torch_alone_gives_what_the_kernels_give(layer, monkeypatch):
     """This is the path that a GPU takes."""
     x = torch.cat([signals(3, 40), torch.zeros(1, 40), torch.full((1, 40), torch.nan)])

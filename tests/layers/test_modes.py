@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torchhydro.errors import TorchHydroError
 from torchhydro.layers import EEMD, EMD, SSA, VMD
 from torchhydro.layers._sifting import torch_mean_modes
-from torchhydro.layers.emd import KernelModes
+from torchhydro.layers.emd import MeanModes, Sifter
 
 
 @pytest.mark.parametrize("tau", [0, 0.3])
@@ -91,7 +91,7 @@ def test_emd_matches_pyemd(log_flow, steps, sifts):
 def test_emd_kernel_matches_torch_in_value_and_gradient(log_flow, noise, steps, sifts):
     noisy = log_flow.unfold(0, steps, 500)[:60].reshape(30, 2, steps).clone().requires_grad_()
     weights, results = noise(30, 3, steps), []
-    for find_modes in (KernelModes.apply, torch_mean_modes):
+    for find_modes in (lambda x, *settings: MeanModes.apply(Sifter(*settings), x), torch_mean_modes):
         modes = find_modes(noisy, 3, sifts)
         results.append([modes, *torch.autograd.grad(modes, noisy, weights)])
     assert_close(*results, rtol=0, atol=1e-10)

@@ -1,6 +1,8 @@
 """What every layer does with its input: check it, and work through it in pieces of bounded size."""
 
 from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +13,28 @@ from torchhydro.errors import TorchHydroError
 # Working values per piece: few enough to stay in the processor's cache, enough to hide the cost of a call.
 CACHED_VALUES = 2**18
 KERNEL_DEVICE = "cpu"
+
+_Method = TypeVar("_Method", bound=Callable[..., Tensor])
+
+
+def full_precision(method: _Method) -> _Method:
+    """Run a layer's method outside autocast, on float32 in place of any half-precision tensor that autocast made.
+
+    Components are small differences between large values, which half precision would round away.
+    """
+
+    def as_float32(value: Any) -> Any:
+        return value.float() if isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16) else value
+
+    @wraps(method)
+    def wrapper(*args: Any, **kwargs: Any) -> Tensor:
+        x = next((value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)), None)
+        if x is None or x.is_meta or not torch.is_autocast_enabled(x.device.type):
+            return method(*args, **kwargs)
+        with torch.autocast(x.device.type, enabled=False):
+            return method(*map(as_float32, args), **{name: as_float32(value) for name, value in kwargs.items()})
+
+    return cast(_Method, wrapper)
 
 
 def check_signal(x: Tensor) -> None:
@@ -25,6 +49,11 @@ def check_signal(x: Tensor) -> None:
 def tracked(*tensors: Tensor) -> bool:
     """Whether autograd is recording what happens to any of these."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def differentiated(x: Tensor) -> bool:
+    """Whether a derivative by `x` may be asked for: by autograd, in forward mode, or by `torch.func`."""
+    return tracked(x) or torch._C._are_functorch_transforms_active() or unpack_dual(x).tangent is not None
 
 
 def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: int) -> Tensor:

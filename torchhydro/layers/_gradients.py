@@ -1,13 +1,14 @@
-"""Puts a compiled transform, and its compiled gradient, under autograd."""
+"""Puts compiled transforms under autograd, and refuses the derivatives that would come out wrong."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchhydro.layers._batch import kernel_can_read
+from torchhydro.errors import TorchHydroError
+from torchhydro.layers._batch import differentiated, kernel_can_read
 
 
 class Versions(NamedTuple):
@@ -50,3 +51,67 @@ def _by_autograd(
         sources = [x for x, want in zip(own, wanted, strict=True) if want]
         found = iter(torch.autograd.grad(transform(*own), sources, by_output, create_graph=again))
     return [next(found) if want else None for want in wanted]
+
+
+def refuse_second_derivative(layer: str) -> NoReturn:
+    raise TorchHydroError(
+        f"{layer} has first derivatives only, and this asks for a second one through it. Detach the layer's output, or "
+        "use a wavelet layer or VMD, which have both."
+    )
+
+
+def first_derivatives_only(x: Tensor, layer: str) -> Tensor:
+    """Returns `x`, marked so that differentiating a derivative by `x` again raises an error that names `layer`."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not differentiated(x):
+        return x
+    if torch._C._are_functorch_transforms_active():
+        transforms = [entry.key().name for entry in torch._C._functorch.get_interpreter_stack()]
+        if transforms.count("Jvp") > 1:  # which never reaches a Function's own rule
+            refuse_second_derivative(layer)
+    return _Marked.apply(x, layer)
+
+
+class _Marked(torch.autograd.Function):
+    """The identity. Its derivatives get a zero added, which ties them to `x` through `_Refusal`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, layer: str) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        x, ctx.layer = inputs
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+
+    @staticmethod
+    def backward(ctx: Any, by_output: Tensor) -> tuple[Tensor, None]:
+        return by_output + _Refusal.apply(*ctx.saved_tensors, ctx.layer), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent + _Refusal.apply(*ctx.saved_tensors, ctx.layer)
+
+
+class _Refusal(torch.autograd.Function):
+    """Zeros that raise an error if they are differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, layer: str) -> Tensor:
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.layer = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> NoReturn:
+        refuse_second_derivative(ctx.layer)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> NoReturn:
+        refuse_second_derivative(ctx.layer)

@@ -1,5 +1,7 @@
 """EMD in torch, for GPUs. The conventions are PyEMD's, less its thresholds in the signal's own units."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,6 +24,9 @@ def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
         return (0 * x).unsqueeze(1).expand(-1, modes, -1)
     floor = FLAT * x.norm(dim=-1)
     alive = torch.ones_like(floor, dtype=torch.bool)
+    # Sifting again in the backward pass saves storing the splines. That takes hooks, which `torch.func.grad` forbids.
+    may_repeat = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+    sift_rows = partial(checkpoint, _sift, use_reentrant=False) if may_repeat else _sift
     found = []
     for number in range(1, modes + 1):
         mode = x
@@ -31,8 +36,7 @@ def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
         for sift in range(1, sifts + 1):
             if len(busy) == 0:
                 break
-            # Sifting again in the backward pass saves storing the splines.
-            sifted, done, left = checkpoint(_sift, mode[busy], use_reentrant=False)
+            sifted, done, left = sift_rows(mode[busy])
             mode = mode.index_copy(0, busy, sifted)
             done = done | (sift == sifts)
             # What runs out of extrema before it settles, or as the last mode, is a trend and stays in the rest.

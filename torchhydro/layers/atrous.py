@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._batch import by_rows, check_signal, full_precision
 from torchhydro.layers._filters import COMMON_WAVELETS, band_names, delayed, pyramid_reach, scaling_taps, weighted_sum
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
@@ -40,6 +40,7 @@ class ATrous(Layer):
     def shortest(self) -> int:
         return 2**self.levels
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
         return by_rows(self._bands, x, 4 * x.shape[-1])

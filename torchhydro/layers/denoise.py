@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._batch import by_rows, check_signal, full_precision
 from torchhydro.layers._filters import COMMON_WAVELETS
 from torchhydro.layers._noise import median_size, universal_threshold
 from torchhydro.layers.base import Layer
@@ -54,6 +54,7 @@ class Denoise(Layer):
     def learnt(self) -> dict[str, Tensor]:
         return {} if self.log_gain is None else {"threshold_factor": self._factors(self.log_gain).detach()}
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
         return by_rows(self._clean, x, 2 * x.shape[-1])

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchhydro.layers._batch import by_rows, check_signal, widened
+from torchhydro.layers._batch import by_rows, check_signal, full_precision, widened
 from torchhydro.layers._noise import median_size, universal_threshold
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Field, Positive, SearchSpace, checked
@@ -41,6 +41,7 @@ class EBayes(Layer):
         self.weight = weight
         self.sigma = sigma
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
         return by_rows(lambda rows: self._shrink(widened(rows)).to(x.dtype), x, 4 * x.shape[-1])
@@ -75,12 +76,11 @@ class EBayes(Layer):
             middle = (low * high).sqrt()
             rising = (reciprocal + middle).reciprocal_().sum(-1, keepdim=True) > 0
             low, high = torch.where(rising, middle, low), torch.where(rising, high, middle)
-        # Newton's steps finish the search, and the last of them carries the exact gradient of the root.
+        # Newton's steps finish the search. Once they have converged, their derivatives are those of the root.
         weight = low
         for _ in range(3):
-            weight = weight.detach()
             terms = beta / (1 + weight * beta)
-            weight = weight + terms.sum(-1, keepdim=True) / terms.detach().square().sum(-1, keepdim=True)
+            weight = weight + terms.sum(-1, keepdim=True) / terms.square().sum(-1, keepdim=True)
             weight = weight.clamp(min=least).clamp(max=1)
         return weight
 

@@ -1,14 +1,16 @@
 """Empirical mode decomposition (Huang and others) and its ensemble form (Wu and Huang)."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
+from torchhydro.layers._batch import by_rows, check_signal, full_precision, kernel_can_read, tracked, widened, with_rest
+from torchhydro.layers._gradients import first_derivatives_only, refuse_second_derivative
 from torchhydro.layers._sifting import FLAT, SETTLED, torch_mean_modes
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, Positive, SearchSpace, Whole, checked
@@ -40,6 +42,7 @@ class EMD(Layer):
     def shortest(self) -> int:
         return 5  # room for three extrema
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
         steps = x.shape[-1]
@@ -48,7 +51,7 @@ class EMD(Layer):
         noise = self._noise(steps)
         if kernel_can_read(x) and not tracked(x):
             return self._by_kernel(x, noise)
-        return by_rows(partial(self._with_gradient, noise=noise), x, noise.size)
+        return by_rows(partial(self._with_gradient, noise=noise), first_derivatives_only(x, "EMD"), noise.size)
 
     def _noise(self, steps: int) -> np.ndarray:
         """`(trial, time)`, in units of an input's range."""
@@ -67,8 +70,7 @@ class EMD(Layer):
     def _with_gradient(self, rows: Tensor, noise: np.ndarray) -> Tensor:
         x = widened(rows).unsqueeze(1)
         noisy = x + (x.amax(-1, keepdim=True) - x.amin(-1, keepdim=True)) * x.new_tensor(noise)
-        find_modes = KernelModes.apply if kernel_can_read(x) else torch_mean_modes
-        return with_rest(rows, find_modes(noisy, self.modes, self.sifts))
+        return with_rest(rows, MeanModes.apply(Sifter(self.modes, self.sifts), noisy))
 
 
 class EEMD(EMD):
@@ -108,27 +110,86 @@ class EEMD(EMD):
         return np.random.RandomState(self.seed).normal(0, self.noise, (self.trials, steps))
 
 
-class KernelModes(torch.autograd.Function):
-    """`torch_mean_modes`, compiled. The backward pass repeats a row's sifts, so training stores none of them."""
+class _RowByRow(torch.autograd.Function):
+    """`apply(function, *tensors)`, for a function that treats each row alone and branches on the values.
+
+    `torch.func` cannot follow such branches, so the function is given plain tensors, with a mapped batch as more rows.
+    """
 
     @staticmethod
-    def forward(ctx: Any, noisy: Tensor, modes: int, sifts: int) -> Tensor:
+    def forward(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        refuse_second_derivative("EMD")
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        refuse_second_derivative("EMD")
+
+    @classmethod
+    def vmap(cls, info: Any, dims: tuple[int | None, ...], function: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+        batches = [
+            x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+            for x, dim in zip(tensors, dims[1:], strict=True)
+        ]
+        return cls.apply(function, *(x.flatten(0, 1) for x in batches)).unflatten(0, batches[0].shape[:2]), 0
+
+
+class MeanModes(_RowByRow):
+    """`apply(Sifter(modes, sifts), noisy)`. The backward pass repeats a row's sifts, so training stores none."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.sifter, noisy = inputs
+        ctx.save_for_backward(noisy)
+        ctx.save_for_forward(noisy)
+
+    @staticmethod
+    def backward(ctx: Any, by_modes: Tensor) -> tuple[None, Tensor]:
+        return None, _RowByRow.apply(ctx.sifter.gradient, *ctx.saved_tensors, by_modes)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        return _RowByRow.apply(ctx.sifter.tangent, *ctx.saved_tensors, tangent)
+
+
+@dataclass(frozen=True)
+class Sifter:
+    """`torch_mean_modes` and its first derivatives, compiled where a kernel can read the values."""
+
+    modes: int
+    sifts: int
+
+    def __call__(self, noisy: Tensor) -> Tensor:
+        if not kernel_can_read(noisy):
+            return self._by_torch(noisy)
         from torchhydro.layers._kernels import array, share_rows
         from torchhydro.layers._kernels.emd import mean_modes
 
-        ctx.save_for_backward(noisy)
-        ctx.settings = (sifts, SETTLED, FLAT)
-        found = np.empty((len(noisy), modes, noisy.shape[-1]))
-        share_rows(lambda some, out: np.copyto(out, mean_modes(some, modes, *ctx.settings)), [array(noisy), found])
+        found, settings = np.empty((len(noisy), self.modes, noisy.shape[-1])), (self.modes, self.sifts, SETTLED, FLAT)
+        share_rows(lambda some, out: np.copyto(out, mean_modes(some, *settings)), [array(noisy), found])
         return torch.from_numpy(found)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_modes: Tensor) -> tuple[Tensor, None, None]:
+    def gradient(self, noisy: Tensor, by_modes: Tensor) -> Tensor:
+        if not kernel_can_read(by_modes):
+            with torch.enable_grad():
+                noisy = noisy.detach().requires_grad_()
+                return torch.autograd.grad(self._by_torch(noisy), noisy, by_modes)[0]
         from torchhydro.layers._kernels import array, share_rows
         from torchhydro.layers._kernels.emd import gradient_rows
 
-        noisy = array(ctx.saved_tensors[0])
-        by_noisy = np.zeros_like(noisy)
-        share_rows(gradient_rows, [noisy, array(by_modes), by_noisy], *ctx.settings)
-        return torch.from_numpy(by_noisy), None, None
+        by_noisy = np.zeros(noisy.shape)
+        share_rows(gradient_rows, [array(noisy), array(by_modes), by_noisy], self.sifts, SETTLED, FLAT)
+        return torch.from_numpy(by_noisy)
+
+    def tangent(self, noisy: Tensor, direction: Tensor) -> Tensor:
+        return torch.autograd.functional.jvp(self._by_torch, noisy, direction)[1]
+
+    def _by_torch(self, noisy: Tensor) -> Tensor:
+        return torch_mean_modes(noisy, self.modes, self.sifts)

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._batch import by_rows, check_signal, full_precision
 from torchhydro.layers._filters import delayed, mirror_filter, scaling_taps, weighted_sum
 from torchhydro.layers.modwt import MODWT
 from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
@@ -60,6 +60,7 @@ class LearnableWavelet(MODWT):
     def additive(self) -> bool:
         return self._from_haar
 
+    @full_precision
     def inverse(self, coefficients: Tensor) -> Tensor:
         x = super().inverse(coefficients)  # which also checks their shape
         return coefficients.sum(-2) if self._from_haar else x

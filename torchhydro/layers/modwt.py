@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import check_signal
+from torchhydro.layers._batch import check_signal, full_precision
 from torchhydro.layers._filters import (
     COMMON_WAVELETS,
     band_names,
@@ -56,12 +56,15 @@ class MODWT(Layer):
     def shortest(self) -> int:
         return 2**self.levels
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         return self._transform(x, periodic=self.boundary == "periodic")
 
+    @full_precision
     def stream(self, x: Tensor) -> Tensor:
         return self._transform(x, periodic=False)
 
+    @full_precision
     def inverse(self, coefficients: Tensor) -> Tensor:
         """`(..., component, time)` back to `(..., time)`.
 

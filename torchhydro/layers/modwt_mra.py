@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhydro.layers._batch import by_rows, check_signal
+from torchhydro.layers._batch import by_rows, check_signal, full_precision
 from torchhydro.layers._filters import COMMON_WAVELETS, band_names, scaling_taps
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
@@ -42,6 +42,7 @@ class MODWTMRA(Layer):
     def shortest(self) -> int:
         return 2**self.levels
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
         steps = x.shape[-1]

@@ -9,8 +9,17 @@ import torch
 from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import CACHED_VALUES, by_rows, check_signal, kernel_can_read, tracked, widened, with_rest
-from torchhydro.layers._gradients import Compiled, Versions
+from torchhydro.layers._batch import (
+    CACHED_VALUES,
+    by_rows,
+    check_signal,
+    differentiated,
+    full_precision,
+    kernel_can_read,
+    widened,
+    with_rest,
+)
+from torchhydro.layers._gradients import Compiled, Versions, first_derivatives_only
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, SearchSpace, checked
 
@@ -65,9 +74,10 @@ class SSA(Layer):
     def shortest(self) -> int:
         return self.window + (self._leading if self.share is None else 1)
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         check_signal(x)
-        steps = x.shape[-1]
+        x, steps = first_derivatives_only(x, "SSA"), x.shape[-1]
         # A window and its complement give the same components, and the shorter is cheaper.
         window = min(self.window, steps - self.window + 1) if steps >= self.window else (steps + 1) // 2
         if kernel_can_read(x) and window <= _WIDEST_FOR_KERNEL:
@@ -138,7 +148,7 @@ class SSA(Layer):
             mean = (x * copies).sum(-1, keepdim=True) / copies.sum()
             allowed_loss = (1 - self.share) * ((x - mean).square() * copies).sum(-1, keepdim=True)
             member = member & (values.flip(-1).cumsum(-1).flip(-1) > allowed_loss).unsqueeze(1)
-        if tracked(covariance):
+        if differentiated(covariance):
             vectors = _with_gradient(vectors, values, covariance, member)
         return _antidiagonal_sums(x, vectors[..., :leading], member[..., :leading]) / copies
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.layers._batch import by_rows, check_signal, kernel_can_read, widened, with_rest
+from torchhydro.layers._batch import by_rows, check_signal, full_precision, kernel_can_read, widened, with_rest
 from torchhydro.layers._gradients import Compiled, Versions
 from torchhydro.layers.base import Layer
 from torchhydro.settings import Count, Field, Literal, NonNegative, Positive, SearchSpace, checked
@@ -94,6 +94,7 @@ class VMD(Layer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"order": "start"} | state)  # a pickle without an order is from before there was one
 
+    @full_precision
     def forward(self, x: Tensor, alpha: Tensor | None = None) -> Tensor:
         """`alpha`, a tensor of one value, takes the place of the layer's own and receives a gradient."""
         check_signal(x)
