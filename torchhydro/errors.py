@@ -1,4 +1,4 @@
-"""The one error type that users meet, and its kinds."""
+"""`TorchHydroError`, which is the only error that users should meet, its subclasses, and helpers for wording them."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -11,7 +11,7 @@ _NO_MEMORY = ("can't allocate memory", "cannot allocate memory", "not enough mem
 
 
 class TorchHydroError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """Raised for bad input. The message names the cause, and says how to fix it."""
 
     def __init__(self, message: str) -> None:
         # Messages echo what was typed, and a database's URL can be typed anywhere.
@@ -19,15 +19,15 @@ class TorchHydroError(ValueError):
 
 
 class MachineError(TorchHydroError):
-    """The machine failed and not the input, so finished work is kept and the same command may yet succeed."""
+    """The machine failed, not the input. Finished work is kept, and running the same command again may succeed."""
 
 
 class OutOfMemoryError(MachineError):
-    """Main memory or a GPU's ran out."""
+    """The machine, or a GPU, ran out of memory."""
 
 
 def exhausted_memory(error: BaseException) -> str | None:
-    """Which ran out, "memory" or "GPU memory", if that is what a library's error means."""
+    """Return "memory" or "GPU memory" if `error` means that it ran out, and None for any other error."""
     text = str(error).lower() if isinstance(error, RuntimeError | OSError) else ""
     if any(sign in text for sign in _NO_GPU_MEMORY):
         return "GPU memory"
@@ -35,12 +35,12 @@ def exhausted_memory(error: BaseException) -> str | None:
 
 
 def first_line(error: BaseException) -> str:
-    """The start of a library's message, to quote within ours."""
+    """The first sentence of a library's error message, to quote inside one of ours."""
     return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")[:200]
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, if one is near, and lists them all."""
+    """Text for an error about a mistyped `word`: the closest of `choices`, if one is close, and then a list of them."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
     offer = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""

@@ -1,4 +1,7 @@
-"""Every layer and head that a config can name: ours, those of installed packages, and those registered in Python."""
+"""Maps the names that a config may use to layers and heads: built-in, from installed packages, or registered in Python.
+
+In this module, `kind` is "layer" or "head", and a "part" is a class of either kind.
+"""
 
 import hashlib
 import re
@@ -94,7 +97,7 @@ def _register(kind: str, name: str, part: Any) -> Any:
 
 
 def names(kind: str) -> list[str]:
-    """Of all layers or all heads. No package is imported to find them."""
+    """The names of all layers, or of all heads. No package is imported to find them."""
     return list({**BUILT_IN[kind], **REGISTERED[kind], **_entry_points(kind)})
 
 
@@ -103,14 +106,15 @@ def is_known(kind: str, name: str) -> bool:
 
 
 def find(kind: str, name: str) -> Any:
-    """The class to build."""
+    """The class that a model builds for this name. A user's class comes wrapped, so that it has our base class's
+    methods."""
     if name in BUILT_IN[kind]:
         return load(BUILT_IN[kind][name])
     return load("torchhydro.model.custom_parts.wrap_custom")(custom_class(kind, name), kind)
 
 
 def custom_class(kind: str, name: str) -> Any:
-    """A user's class as it was written. Its package is imported on first use."""
+    """The user's own class for this name, unwrapped. If it comes from an entry point, its package is imported here."""
     if name not in REGISTERED[kind]:
         if (entry := _entry_points(kind).get(name)) is None:
             raise TorchHydroError(f"There is no {kind} '{name}'. {did_you_mean(name, names(kind))}")
@@ -125,13 +129,15 @@ def custom_class(kind: str, name: str) -> Any:
 
 
 def code_hash(kind: str, name: str) -> str:
-    """Changes when a user's class is edited, so that work done with the old one is not resumed. Empty for ours."""
+    """A short hash of a user's class, so that work done before an edit to it is not resumed. Empty for a built-in."""
     if name in BUILT_IN[kind]:
         return ""
-    own = [
-        one for one in custom_class(kind, name).__mro__ if one.__module__.split(".")[0] not in ("torch", "torchhydro")
+    users_classes = [
+        base
+        for base in custom_class(kind, name).__mro__
+        if base.__module__.split(".")[0] not in ("torch", "torchhydro")
     ]
-    codes = [method.__code__ for one in own for method in vars(one).values() if hasattr(method, "__code__")]
+    codes = [method.__code__ for base in users_classes for method in vars(base).values() if hasattr(method, "__code__")]
     digest = hashlib.sha256()
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
@@ -142,12 +148,13 @@ def code_hash(kind: str, name: str) -> str:
 
 @cache
 def _entry_points(kind: str) -> dict[str, Any]:
+    """The parts of this kind that installed packages declare, by name."""
     from importlib.metadata import entry_points
 
     return {entry.name: entry for entry in entry_points(group=f"torchhydro.{kind}s")}
 
 
 def load(path: str) -> Any:
-    """Import the class that an entry names."""
+    """Import and return the object at a dotted `path`."""
     module, _, name = path.rpartition(".")
     return getattr(import_module(module), name)

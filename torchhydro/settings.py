@@ -39,7 +39,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 def checked(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
-    """Validate a constructor's arguments against its annotations."""
+    """Decorate the `__init__` of a layer or head, so that an argument that breaks its annotation raises an error."""
     validated = validate_call(config=ConfigDict(arbitrary_types_allowed=True, defer_build=True))(init)
     owner = init.__qualname__.split(".")[0]
 

@@ -26,17 +26,18 @@ _ROWS, _STEPS, _FEATURES, _OUTPUTS = 40, 6, 5, 3
 def check_layer(layer: Any, /, *, causal: bool = False, differentiable: bool = True, **settings: Any) -> None:
     """Check a layer's shapes, gradients, causality and saving.
 
-    No window may depend on the others in its batch. A layer with a `lookback` must also ignore later steps, and those
-    further back than it says. Any other sees only windows of the past, so within one it may look both ways.
+    The output for one window must not depend on the other windows in its batch. If the layer has a `lookback`, an
+    output must not depend on later steps, nor on more earlier steps than that. A layer without one is only ever given
+    windows of the past, so it may read the whole window.
 
     Args:
         layer: The class, an instance, or the name that a config gives it.
-        causal: Require it to ignore later steps, though it has no `lookback`.
+        causal: Also require that no output depends on a later step, even though the layer has no `lookback`.
         differentiable: False for a layer that passes no gradient, and so must come before any that learns.
-        settings: For its constructor.
+        settings: Keyword arguments for its constructor.
 
     Raises:
-        AssertionError: It breaks a promise, which the message names.
+        AssertionError: A check failed. The message says which.
     """
     with _checking():
         build = _builder("layer", layer, (), settings)
@@ -54,9 +55,9 @@ def check_layer(layer: Any, /, *, causal: bool = False, differentiable: bool = T
             _require(not (causal and looks_ahead(module, x)), "It looks ahead: later values change earlier outputs.")
             if module.lookback is not None:
                 _require(not looks_ahead(module.stream, x), "It has a `lookback`, but looks ahead.")
-                earlier = x.clone()
-                earlier[:, : -module.lookback - 1] += 5
-                same = torch.allclose(module(earlier)[..., -1], module(x)[..., -1])
+                changed_long_ago = x.clone()
+                changed_long_ago[:, : -module.lookback - 1] += 5
+                same = torch.allclose(module(changed_long_ago)[..., -1], module(x)[..., -1])
                 _require(
                     same, f"It depends on more earlier steps than its `lookback`. Raise that from {module.lookback}."
                 )
@@ -70,10 +71,10 @@ def check_head(head: Any, /, **settings: Any) -> None:
 
     Args:
         head: The class, or the name that a config gives it.
-        settings: For its constructor, after `features` and `outputs`.
+        settings: Keyword arguments for its constructor, after `features` and `outputs`.
 
     Raises:
-        AssertionError: It breaks a promise, which the message names.
+        AssertionError: A check failed. The message says which.
     """
     if isinstance(head, nn.Module):
         raise TorchHydroError("Give check_head the head's class, which it builds at a size of its own.")
@@ -102,6 +103,7 @@ def check_head(head: Any, /, **settings: Any) -> None:
 
 
 def _check_series_head(head: SeriesHead, fresh: SeriesHead) -> None:
+    """Check the shapes, causality and saving of a head that fits a whole series. `fresh` is an unfitted copy."""
     values, seasons = 10 + torch.randn(120, dtype=torch.float64), Seasons(12, np.arange(120 + _OUTPUTS) % 12)
     head.fit(values.numpy(), seasons)
     forecasts = head.roll(values.numpy(), seasons)
@@ -113,6 +115,11 @@ def _check_series_head(head: SeriesHead, fresh: SeriesHead) -> None:
 
 
 def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, Any]) -> Callable[[], Any]:
+    """A function that makes a new module in eval mode from `part`, which is a class, an instance or a config's name.
+
+    `sizes` are the constructor's first arguments: `(features, outputs)` for a head, and none for a layer.
+    """
+
     def copy() -> nn.Module:
         module: Any = deepcopy(part)
         wrapper = wrap_custom(module.__class__, kind)
@@ -128,11 +135,12 @@ def _builder(kind: str, part: Any, sizes: tuple[int, ...], settings: dict[str, A
 
 
 def _check_gradients(module: nn.Module, x: Tensor) -> None:
+    """Check the gradient against finite differences at `x`, and that it reaches every trainable parameter."""
     x = x.clone().requires_grad_()
     output = module(x)
     _require(output.requires_grad, "It passes no gradient. Look for detach(), item() or NumPy in forward.")
-    right = torch.autograd.gradcheck(module, x, eps=1e-7, fast_mode=True, raise_exception=False)
-    _require(right, "Its gradient differs from finite differences. Look for detach(), or for random numbers.")
+    matches = torch.autograd.gradcheck(module, x, eps=1e-7, fast_mode=True, raise_exception=False)
+    _require(matches, "Its gradient differs from finite differences. Look for detach(), or for random numbers.")
     output.square().sum().backward()
     for name, weight in module.named_parameters():
         if weight.requires_grad:
@@ -141,6 +149,7 @@ def _check_gradients(module: nn.Module, x: Tensor) -> None:
 
 @torch.no_grad()
 def _check_saving(module: nn.Module, fresh: nn.Module, x: Tensor) -> None:
+    """Check that `fresh`, once loaded with the saved state of `module`, gives the same output on `x`."""
     for weight in module.parameters():
         weight.add_(0.05 * torch.randn_like(weight))
     saved = safetensors.torch.save({name: tensor.contiguous().clone() for name, tensor in module.state_dict().items()})
@@ -158,6 +167,7 @@ def _require(holds: Any, problem: str) -> None:
 
 @contextmanager
 def _checking() -> Iterator[None]:
+    """Run a check with a fixed seed of its own, and report a `TorchHydroError` as a failed assertion."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         try:

@@ -1,1 +1,1 @@
-"""Results as text, plots and a page."""
+"""Presents results as terminal text, charts and HTML pages."""

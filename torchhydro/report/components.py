@@ -1,4 +1,4 @@
-"""A decomposed record as a table, a page and terminal text."""
+"""Presents the result of `decompose` as a table, a page and terminal text."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,14 +20,20 @@ _STEPS_ON_THE_PAGE = 40_000
 
 @dataclass(frozen=True)
 class Components:
+    """The components of one or more rivers' records."""
+
     tables: dict[str, pd.DataFrame]
-    """Per river: the record, then its components."""
+    """For each river, a table indexed by time: the column `observed`, then one for each component."""
     quantity: str
+    """The name of the decomposed column, with its unit."""
     layers: str
+    """The layers' names, as the titles show them."""
     warning: str
+    """The warning that these components look ahead, or an empty string if they do not."""
     notes: list[str]
 
     def table(self) -> pd.DataFrame:
+        """All rivers in one table, as in `components.csv`."""
         table = pd.concat(self.tables, names=["series"]).reset_index()
         return table.assign(protocol="whole_series") if self.warning else table
 
@@ -36,19 +42,21 @@ class Components:
         return components_chart(self._labelled(river), f"{river}: {self.layers}")
 
     def document(self, rivers: Sequence[str] | None = None) -> Document:
+        """The page, with a chart for each of `rivers`, or by default for the first twelve."""
         shown = list(rivers or self.tables)[:_MOST_PLOTS]
         caption = "Drag across the chart to zoom in, and double-click to see it all."
         if len(shown) < len(self.tables):
             caption += f" These are the first {len(shown)} rivers; components.csv has them all."
-        most = _STEPS_ON_THE_PAGE // len(shown)
+        max_points = _STEPS_ON_THE_PAGE // len(shown)
         charts = [
-            replace(components_chart(self._labelled(river), river, caption, most), view={"river": river})
+            replace(components_chart(self._labelled(river), river, caption, max_points), view={"river": river})
             for river in shown
         ]
         title, section = f"{place(list(self.tables))}: {self.quantity}", Section(f"Components by {self.layers}", charts)
         return Document("Decomposition", title, " ".join(self.notes), [], [section], self.warning, {"river": shown})
 
     def summary(self) -> str:
+        """Terminal text: the mean and standard deviation of each of the first river's components."""
         river, table = next(iter(self.tables.items()))
         title = f"{river}: {self.quantity} by {self.layers}, {span(table.index[[0, -1]])}"
         if len(self.tables) > 1:
@@ -68,17 +76,18 @@ class Components:
 
 
 def look_ahead_warning(chain: Chain, config: Config) -> str:
-    """A warning, or nothing where each value comes from the past alone."""
-    mend = "Do not score forecasts made from them: torchhydro train decomposes only the past."
+    """A warning if the layers in `chain` read later values when run on a whole record; otherwise an empty string."""
+    advice = "Do not score forecasts made from them: torchhydro train decomposes only the past."
     if (lookback := total_lookback(chain.layers)) is None:
-        return f"These components look ahead: each value depends on later ones, as the whole record is split. {mend}"
+        return f"These components look ahead: each value depends on later ones, as the whole record is split. {advice}"
     if config.protocol != "causal" and any(getattr(layer, "boundary", "") == "periodic" for layer in chain.layers):
         steps = counted(lookback, "step")
-        return f"These components look ahead in their first {steps}, which wrap round the record. {mend}"
+        return f"These components look ahead in their first {steps}, which wrap round the record. {advice}"
     return ""
 
 
 def component_notes(records: dict[str, pd.Series], config: Config) -> list[str]:
+    """Notes on the units of the components, and on any gaps in `records`."""
     scaling = config.data.scaling or "none"
     notes = [scale_note(scaling)]
     if scaling != "none":

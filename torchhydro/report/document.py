@@ -1,4 +1,4 @@
-"""What a report says, as plain text and data. `html` is the one place where it meets markup."""
+"""The content of a report page, as plain text and data. Only `pages/html.py` turns it into markup."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from torchhydro.report.charts.chart import Chart
 
 @dataclass(frozen=True)
 class Card:
-    """One of the answers that a page leads with."""
+    """A box at the top of a page with one headline answer: a `label`, a large `value` and a smaller `detail`."""
 
     label: str
     value: str
@@ -19,19 +19,23 @@ class Card:
 
 @dataclass(frozen=True)
 class Table:
+    """A table of text cells. If it is `folded`, the reader clicks its title to see it."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
     folded: bool = False
     words: int = 1
-    """How many of the first columns hold words, and are set left."""
+    """The number of leading columns that hold words and are aligned left. The others are aligned right."""
     view: dict[str, str] = field(default_factory=dict)
-    """The river and lead that it is about, where the page offers several."""
+    """The river and lead for which the table is shown, if the reader can choose among several."""
 
 
 @dataclass(frozen=True)
 class Code:
+    """Preformatted text, such as a command or a config."""
+
     title: str
     text: str
     folded: bool = False
@@ -48,17 +52,19 @@ class Section:
 
 @dataclass(frozen=True)
 class Document:
+    """A whole page. `kind` is the small heading above the title, such as "Forecast report"."""
+
     kind: str
     title: str
     subtitle: str
     cards: list[Card]
     sections: list[Section]
     banner: str = ""
-    """A warning of look-ahead, which heads the page and every saved figure."""
+    """A warning about look-ahead, which is shown at the top of the page and on every saved figure."""
     views: dict[str, list[str]] = field(default_factory=dict)
-    """The rivers and leads that the reader can choose among."""
+    """The choices in the page's menus, under the keys "river" and "lead"."""
     caveat: str = ""
-    """What the scores take for granted, shown under the cards."""
+    """Any assumption behind the scores, such as perfect weather forecasts. It is shown under the cards."""
 
     @property
     def charts(self) -> list[Chart]:

@@ -1,4 +1,4 @@
-"""TensorBoard's event files, written at once. SummaryWriter writes in a thread, which loses a full disk's error."""
+"""Writes TensorBoard's event files directly. `SummaryWriter` uses a thread, which would hide a full disk's error."""
 
 import time
 from pathlib import Path
@@ -9,7 +9,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 
 def new_event_file(folder: Path, name: str) -> Path:
-    """TensorBoard reads a folder's files in the order of their names, so the time comes first."""
+    """A path for a new event file. TensorBoard reads files in the order of their names, so the time comes first."""
     return folder / f"events.out.tfevents.{time.time_ns()}.{name}"
 
 
@@ -18,7 +18,7 @@ def scalar_summaries(scalars: dict[str, float]) -> list[Summary]:
 
 
 def add_events(path: Path, summaries: list[Summary], step: int = 0) -> None:
-    """Append to the file, which is made if need be."""
+    """Append `summaries` to the event file at `path`, creating it if necessary."""
     events = [Event(wall_time=time.time(), step=step, summary=summary) for summary in summaries]
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,8 @@
-"""Released names that have a better one beside them."""
+"""Keeps a renamed method working under its released name."""
 
 
 def keep_aliases(subclass: type, names: dict[str, str]) -> None:
-    """A subclass that overrides either name of a pair overrides both."""
+    """If `subclass` overrides one name of a pair in `names`, make the other name refer to that override too."""
     own = dict(vars(subclass))
     for pair in names.items():
         for given, other in (pair, pair[::-1]):

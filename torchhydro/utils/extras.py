@@ -7,7 +7,7 @@ from torchhydro.errors import TorchHydroError
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import `module`, or say which extra brings it."""
+    """Import an optional `module`. If it is missing, the error says that `purpose` needs it, and to install `extra`."""
     try:
         return import_module(module)
     except ImportError as error:

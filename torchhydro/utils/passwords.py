@@ -10,7 +10,7 @@ _IN_TEXT = re.compile(r"(password\s*=\s*)(?:'[^']*'|\S+)", re.IGNORECASE)
 
 
 def split_passwords(url: str) -> tuple[str, dict[str, str]]:
-    """The URL without its passwords, and those passwords by the names that libpq gives them."""
+    """Return the database URL without its passwords, and the passwords under libpq's names for them."""
     passwords = {name.lower(): unquote(value) for name, value in _IN_QUERY.findall(url)}
     url = _IN_QUERY.sub("", url).rstrip("?&")
     if found := _BEFORE_HOST.search(url):
@@ -19,5 +19,5 @@ def split_passwords(url: str) -> tuple[str, dict[str, str]]:
 
 
 def hide_passwords(text: str) -> str:
-    """Any text, with stars in place of what looks like a password."""
+    """Return `text` with stars in place of anything that looks like a password."""
     return _BEFORE_HOST.sub(r"\1:***@", _IN_TEXT.sub(r"\1***", text))

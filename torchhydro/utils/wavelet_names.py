@@ -9,7 +9,7 @@ _MOMENTS = {"db": range(1, 39), "sym": range(2, 21), "coif": range(1, 18)}
 
 
 def pywavelets_name(name: str) -> str:
-    """The PyWavelets spelling of an orthogonal wavelet."""
+    """Translate a name such as `d4` or `la8` to PyWavelets' spelling. Anything but an orthogonal wavelet is refused."""
     spelling = name.strip().lower()
     if spelling == "haar":
         return spelling

@@ -1,4 +1,4 @@
-"""How much of a decomposition's gain is look-ahead: one model under both protocols, and without its layers."""
+"""`audit` fits one model under both protocols and without its layers, to measure how much of its gain is look-ahead."""
 
 import logging
 import shutil
@@ -26,7 +26,7 @@ _RUNS: dict[str, dict[str, Any]] = {
     "causal": {"protocol": "causal", "pretrained": False},
     "no_decomposition": {"protocol": "causal", **WITHOUT_LAYERS},
 }
-# Each is the NSE of the first run less that of the second.
+# Each is the NSE of the first run minus that of the second.
 _DIFFERENCES = {
     "apparent_gain": ("whole_series", "no_decomposition"),
     "look_ahead": ("whole_series", "causal"),
@@ -50,21 +50,21 @@ def audit(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
     destination = Destination(config, out, "-audit")
     refuse_to_replace(destination.path, config.overwrite)
     records = RecordCache(config, data)
-    own = records.resolved({})
-    if not own.model.layers:
+    resolved = records.resolved({})
+    if not resolved.model.layers:
         raise TorchHydroError(
             f"This {config.model.head.type} model has no layers, so it has no look-ahead to audit. Give it one, as in "
             "model.layers=[vmd], or name a study: torchhydro audit wavelet_ets"
         )
     if config.training.start_from:
         raise TorchHydroError("An audit fits each of its three models afresh. Leave training.start_from out.")
-    if own.pretrained:
+    if resolved.pretrained:
         log.warning(
             "The pretrained part only ever decomposes the past, so the audit is of the part trained from nothing."
         )
     jobs = records.like_with_like([records.job(name, changes) for name, changes in _RUNS.items()])
     with atomic_folder(destination.path, config.overwrite, identity="audit") as folder:
-        done = {}
+        forecasts = {}
         results = dict(zip(_RUNS, run_jobs(jobs, config, folder), strict=True))
         if all(isinstance(results[name], Failure) for name in ("whole_series", "causal")):
             # The quick fit without layers is not worth a leftover folder.
@@ -72,28 +72,35 @@ def audit(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
         for name, result in results.items():
             if isinstance(result, Failure):
                 raise TorchHydroError(f"The audit's {name} run failed. {result.message}")
-            done[name] = result
-        tests, validations = shared_rows(done)
-        found: dict[str, Any] = heading(records, done, tests, validations) | {
-            "model": model_name(done["causal"].config)
+            forecasts[name] = result
+        tests, validations = shared_rows(forecasts)
+        findings: dict[str, Any] = heading(records, forecasts, tests, validations) | {
+            "model": model_name(forecasts["causal"].config)
         }
-        found |= {name: model_scores(table, config.flow_cuts) for name, table in tests.items()}
-        found |= {name: nse_difference(tests[first], tests[second]) for name, (first, second) in _DIFFERENCES.items()}
-        found["look_ahead_share"] = look_ahead_share(found)
-        found["verdict"] = audit_verdict(found)
+        findings |= {name: model_scores(table, config.flow_cuts) for name, table in tests.items()}
+        findings |= {
+            name: nse_difference(tests[first], tests[second]) for name, (first, second) in _DIFFERENCES.items()
+        }
+        findings["look_ahead_share"] = look_ahead_share(findings)
+        findings["verdict"] = audit_verdict(findings)
 
-        write_json(folder / "audit.json", found)
-        write_predictions(folder, done, tests)
+        write_json(folder / "audit.json", findings)
+        write_predictions(folder, forecasts, tests)
         write_config(folder / "config.yaml", config)
         write_report(folder)
-    scores = {name: {key: value for key, value in found[name].items() if not isinstance(value, dict)} for name in _RUNS}
+    scores = {
+        name: {key: value for key, value in findings[name].items() if not isinstance(value, dict)} for name in _RUNS
+    }
     table = pd.DataFrame.from_dict(scores, orient="index").rename_axis("run")
-    return Result(destination, table, audit_summary(found), "nse")
+    return Result(destination, table, audit_summary(findings), "nse")
 
 
-def look_ahead_share(found: dict[str, Any]) -> float | None:
-    """The part of the apparent gain that does not survive, from 0 to 1. None where there is no gain to explain."""
-    apparent, real = found["apparent_gain"]["nse"], found["real_gain"]["nse"]
+def look_ahead_share(findings: dict[str, Any]) -> float | None:
+    """The share of the apparent gain in NSE that is look-ahead, from 0 to 1, or None if that gain is negligible.
+
+    `findings` is the content of `audit.json`.
+    """
+    apparent, real = findings["apparent_gain"]["nse"], findings["real_gain"]["nse"]
     if apparent is None or real is None or apparent < NEGLIGIBLE:
         return None
     return min(1.0, max(0.0, 1 - real / apparent))

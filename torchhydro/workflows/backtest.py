@@ -1,4 +1,4 @@
-"""Step through the test period as an operator would, fitting afresh before each fold."""
+"""`backtest` goes through the test period in folds, and trains a new model before each, as a forecast office would."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -83,34 +83,43 @@ def backtest(config: ConfigSource = None, data: Any = None, overrides: Overrides
         write_config(folder / "config.yaml", config)
         write_report(folder)
     scores = {"all": metrics["test"]} | {fold["fold"]: fold["test"] for fold in metrics["folds"] if fold["test"]}
-    table = pd.concat({fold: score_table(own, config.protocol) for fold, own in scores.items()}, names=["fold"])
+    table = pd.concat(
+        {fold: score_table(fold_scores, config.protocol) for fold, fold_scores in scores.items()}, names=["fold"]
+    )
     return Result(destination, table, f"{plain_text.score_summary(metrics)}\n\n{plain_text.fold_summary(folds)}")
 
 
 def _fold_jobs(records: RecordCache) -> tuple[list[Job], list[pd.Timestamp]]:
-    """A job per fold, and the last origin that belongs to each. Validation keeps its length and moves along."""
-    config, periods, whole = records.config, records.periods, records.job("", {})
+    """Return one job for each fold, and each fold's last origin.
+
+    Every fold has a validation period of the same length, which ends where the fold starts.
+    """
+    config, periods, full_job = records.config, records.periods, records.job("", {})
     steps = len(time_grid(periods.start, periods.end, step=records.rivers.step)) - 1
-    times = time_grid(periods.start, periods=steps + whole.config.horizon + 1, step=records.rivers.step)
+    times = time_grid(periods.start, periods=steps + full_job.config.horizon + 1, step=records.rivers.step)
     validation, test = (int(times.searchsorted(time)) for time in (periods.validation, periods.test))
-    held_out, history = test - validation, config.backtest.history
-    if history is not None and history <= held_out:
+    n_validation, history = test - validation, config.backtest.history
+    if history is not None and history <= n_validation:
         raise TorchHydroError(
-            f"backtest.history = {history} leaves nothing for training, as validation takes {held_out} steps. Make it "
-            "longer, or split.validation smaller."
+            f"backtest.history = {history} leaves nothing for training, as validation takes {n_validation} steps. "
+            "Make it longer, or split.validation smaller."
         )
     jobs, last_origins = [], []
-    for number, (start, stop) in enumerate(pairwise(_cuts(test, steps, config.backtest)), 1):
-        split = {"validation": times[start - held_out].isoformat() if held_out else 0, "test": times[start].isoformat()}
-        rivers = _since(whole.rivers, times[start - history]) if history and history < start else whole.rivers
+    for number, (start, stop) in enumerate(pairwise(_fold_boundaries(test, steps, config.backtest)), 1):
+        split = {
+            "validation": times[start - n_validation].isoformat() if n_validation else 0,
+            "test": times[start].isoformat(),
+        }
+        rivers = _since(full_job.rivers, times[start - history]) if history and history < start else full_job.rivers
         # The fold's last origins forecast past its end.
-        until = times[stop + whole.config.horizon - 1]
-        jobs.append(Job(f"fold {number}", whole.config.updated({"split": split}), rivers, whole.base, until))
+        until = times[stop + full_job.config.horizon - 1]
+        jobs.append(Job(f"fold {number}", full_job.config.updated({"split": split}), rivers, full_job.base, until))
         last_origins.append(times[stop - 2])
     return jobs, last_origins
 
 
-def _cuts(start: int, stop: int, settings: BacktestConfig) -> list[int]:
+def _fold_boundaries(start: int, stop: int, settings: BacktestConfig) -> list[int]:
+    """The positions of the folds' boundaries, from the test period's `start` to its `stop`, both included."""
     steps = stop - start
     if settings.every:
         if steps > settings.every * _MOST_FOLDS:
@@ -127,5 +136,6 @@ def _cuts(start: int, stop: int, settings: BacktestConfig) -> list[int]:
 
 
 def _since(rivers: Rivers, time: pd.Timestamp) -> Rivers:
+    """`rivers` without the rows before `time`, and without any river that then has none."""
     cut = {name: frame.iloc[frame.index.searchsorted(time) :] for name, frame in rivers.frames.items()}
     return replace(rivers, frames={name: frame for name, frame in cut.items() if len(frame)})

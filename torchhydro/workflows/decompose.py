@@ -46,23 +46,28 @@ def decompose(config: ConfigSource = None, data: Any = None, overrides: Override
     config = _with_layers(config, int(np.median([record.count() for record in records.values()])))
     chain = Chain(config.model, trainable=False).eval()
     with atomic_folder(destination.path, config.overwrite) as folder:
-        found = Components(
+        components = Components(
             {name: _components(name, record, chain, config) for name, record in records.items()},
             with_unit(target, rivers.units.get(target)),
             " + ".join(layer.type for layer in config.model.layers or []),
             look_ahead_warning(chain, config),
             component_notes(records, config),
         )
-        table, page = found.table(), found.document()
+        table, page = components.table(), components.document()
         (folder / "components.csv").write_text(plain_text.to_csv(table), encoding="utf-8")
-        save(found.first_chart(), folder / "components.png", found.warning, dpi=150)
+        save(components.first_chart(), folder / "components.png", components.warning, dpi=150)
         (folder / "components.html").write_bytes(to_html(page))
-        kept: dict[str, Any] = {"data": True, "protocol": True, "model": {"layers", "combine"}}
-        (folder / "config.yaml").write_text(to_yaml(config.model_dump(mode="json", include=kept)), encoding="utf-8")
-    return Result(destination, table, found.summary(), "components", lambda _, wanted: found.document(wanted.rivers))
+        saved_keys: dict[str, Any] = {"data": True, "protocol": True, "model": {"layers", "combine"}}
+        (folder / "config.yaml").write_text(
+            to_yaml(config.model_dump(mode="json", include=saved_keys)), encoding="utf-8"
+        )
+    return Result(
+        destination, table, components.summary(), "components", lambda _, wanted: components.document(wanted.rivers)
+    )
 
 
 def _with_layers(config: Config, steps: int) -> Config:
+    """`config` with its default layer and any rule for `levels` filled in, for a record of `steps` values."""
     if config.model.layers == []:
         raise TorchHydroError("model.layers is empty, so there is nothing to decompose with. Try model.layers=[dwt].")
     layers = with_levels(config.model.layers or [DEFAULT_LAYER], steps)
@@ -71,6 +76,7 @@ def _with_layers(config: Config, steps: int) -> Config:
 
 @torch.no_grad()
 def _components(river: str, record: pd.Series, chain: Chain, config: Config) -> pd.DataFrame:
+    """One river's table: the `observed` values and a column for each component, with NaN at the record's gaps."""
     shortest = max(2, *(layer.shortest for layer in chain.layers))
     if record.count() < shortest:
         raise TorchHydroError(

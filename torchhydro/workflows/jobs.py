@@ -1,4 +1,7 @@
-"""One fit and its forecasts as a job that gives the same numbers wherever it runs."""
+"""Runs the many fits of `compare`, `audit` and `backtest` as jobs, and keeps their results for resuming.
+
+A job gives the same numbers in this process, in a local worker and on a cluster.
+"""
 
 import hashlib
 import json
@@ -44,34 +47,40 @@ _PERIODS = ("validation", "test")
 
 @dataclass(frozen=True)
 class Job:
+    """One model to fit and score. `name` is what messages call it."""
+
     name: str
     config: Config
     rivers: Rivers
     base: Model | None = None
     """The model to fine-tune."""
     until: pd.Timestamp | None = None
-    """Forecasts stop before this time."""
+    """If given, no forecast is made for this time or later."""
     scores_training: bool = False
+    """Whether to score the training period too."""
 
     def file_name(self) -> str:
-        """Made from all that decides the result, so a kept result is never taken for another job's."""
+        """The name under which the result is kept. It is a hash of the job, so it cannot be mistaken for another's."""
         identity = f"{fit_hash(self.config, self.rivers, self.base)} {self.until}"
         return f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.zip"
 
 
 @dataclass(frozen=True)
 class Forecasts:
+    """The result of a job: its forecasts of the validation and test periods, and the notes that it gave."""
+
     config: Config
-    """With every choice filled in."""
+    """The job's config, with every default filled in."""
     validation: pd.DataFrame
     test: pd.DataFrame
     fitted: list[dict[str, Any]]
     """What each head chose, such as an ARIMA order."""
     notes: list[str]
     training: Scores | None = None
-    """The scores of the training period, if the job asked for them. Its forecasts would take much memory."""
+    """The scores of the training period, if the job asked for them. Its forecasts are not kept, to save memory."""
 
     def keep(self, path: Path) -> None:
+        """Save this result as a zip file at `path`."""
         config = self.config.model_dump(mode="json")
         facts = {"config": config, "fitted": self.fitted, "notes": self.notes, "training": self.training}
         path.parent.mkdir(exist_ok=True)
@@ -84,6 +93,7 @@ class Forecasts:
 
     @classmethod
     def kept(cls, path: Path) -> Self | None:
+        """Load the result that `keep` saved at `path`, or return None if it is missing or damaged."""
         try:
             with ZipFile(path) as archive:
                 facts = json.loads(archive.read("facts.json"))
@@ -95,7 +105,11 @@ class Forecasts:
 
 
 def run_jobs(jobs: Sequence[Job], config: Config, folder: Path) -> list[Forecasts | Failure]:
-    """In the order of `jobs`. Results are kept in the staged `folder` as they come, for the next attempt."""
+    """Run `jobs` where `config.parallel` says, and return their results in the same order.
+
+    Each result is saved in the unfinished result `folder` as it arrives, and a job whose result is already there is not
+    run again.
+    """
     if any(job.config.training.is_distributed for job in jobs):
         raise TorchHydroError(
             "This command gives each fit one device. Leave out training.devices and training.nodes, and share out the "
@@ -104,31 +118,33 @@ def run_jobs(jobs: Sequence[Job], config: Config, folder: Path) -> list[Forecast
     for unfinished in folder.glob("[!.]*"):
         unfinished.unlink()
     paths = [resume_folder(folder) / job.file_name() for job in jobs]
-    results: dict[int, Forecasts | Failure] = {at: kept for at, kept in enumerate(map(Forecasts.kept, paths)) if kept}
+    results: dict[int, Forecasts | Failure] = {
+        index: kept for index, kept in enumerate(map(Forecasts.kept, paths)) if kept
+    }
     if results:
         log.warning("Resuming: %d of %d fits were already finished.", len(results), len(jobs))
-    left = [at for at in range(len(jobs)) if at not in results]
+    to_run = [index for index in range(len(jobs)) if index not in results]
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     hidden = not (config.training.progress and sys.stderr.isatty())
     with (
         Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as progress,
-        closing(each_result(run_job, [jobs[at] for at in left], config.parallel)) as arriving,
+        closing(each_result(run_job, [jobs[index] for index in to_run], config.parallel)) as arriving,
     ):
         bar = progress.add_task("fitting", total=len(jobs), completed=len(results))
         for position, result in arriving:
             if isinstance(result, Forecasts):
-                result.keep(paths[left[position]])
+                result.keep(paths[to_run[position]])
             elif result.of_machine:
                 raise MachineError(f"{result.message} Finished fits are kept." if results else result.message)
-            results[left[position]] = result
+            results[to_run[position]] = result
             progress.advance(bar)
-    ordered = [results[at] for at in range(len(jobs))]
+    ordered = [results[index] for index in range(len(jobs))]
     _give_notes(jobs, ordered)
     return ordered
 
 
 def _give_notes(jobs: Sequence[Job], ordered: list[Forecasts | Failure]) -> None:
-    """A note that several jobs make is given once."""
+    """Show the jobs' notes to the user. A note that several jobs share is shown once."""
     noted: dict[str, list[str]] = {}
     for job, result in zip(jobs, ordered, strict=True):
         for note in dict.fromkeys(result.notes if isinstance(result, Forecasts) else []):
@@ -174,7 +190,7 @@ def held_notes() -> Iterator[list[str]]:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """Sums round differently on another number of threads, and training magnifies the difference."""
+    """Compute on one thread. Sums round differently with another number of threads, and training magnifies that."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -189,5 +205,6 @@ def write_json(path: Path, tree: dict[str, Any]) -> None:
 
 
 def write_config(path: Path, config: Config, without: Sequence[str] = ()) -> None:
+    """Save the keys of `config` that were set, except those on where it ran and the top-level keys in `without`."""
     tree = config.model_dump(mode="json", exclude_unset=True, exclude={"out", "overwrite", "parallel", *without})
     path.write_text(to_yaml(tree), encoding="utf-8")

@@ -11,7 +11,14 @@ from torchhydro.utils.folders import adopt, atomic_file
 
 
 def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> int:
-    """Returns how many figures were saved."""
+    """Write `report.html` again for the result in `folder`, and return the number of figures that were saved.
+
+    Args:
+        folder: A folder that `train`, `tune`, `compare`, `audit` or `backtest` wrote.
+        figures: "png" or "svg" to save each chart in `folder/figures`, or None to save none.
+        series: The rivers to draw, or None for the default choice.
+        leads: The leads to draw, or None for the default choice.
+    """
     document = read_document(folder, ChartFilter(series, leads))
     write_page(document, folder)
     charts = []
@@ -32,6 +39,7 @@ def report(folder: Path, figures: str | None, series: list[str] | None, leads: l
 
 
 def _stem(chart: Chart) -> str:
+    """The chart's file name without a suffix: its name, then its river and lead if it has them."""
     parts = [chart.name]
     if river := chart.view.get("river"):
         plain = re.sub(r"[^\w-]", "_", river)[:40]

@@ -1,4 +1,4 @@
-"""Finished fits, kept in an unfinished result's folder so that the same command need not make them again."""
+"""Saves a finished fit in the unfinished run folder, so that an interrupted `train` does not have to fit again."""
 
 import hashlib
 import logging
@@ -28,7 +28,7 @@ def fit_hash(config: Config, rivers: Rivers, base: Model | None) -> str:
 
 
 def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> FitResult:
-    """`fit` in a staged folder, unless an earlier attempt there got as far as a finished model."""
+    """Return the fit that an earlier attempt left in the unfinished run `folder`, or else fit and save it there."""
     # Written last, so it shows that the model beside it is whole.
     validation = resume_folder(folder) / "validation.parquet"
     # Under DDP the other processes count on this one, so all resume from the last checkpoint.

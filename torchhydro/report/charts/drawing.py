@@ -30,7 +30,7 @@ _DATE_FORMATS: dict[str, Any] = {
 
 
 class NotebookFigure(Figure):
-    """A notebook shows a plain `Figure` only once pyplot has been used."""
+    """A figure that a notebook can display. A plain `Figure` is displayed only after pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
         picture = BytesIO()
@@ -39,6 +39,7 @@ class NotebookFigure(Figure):
 
 
 def draw(chart: Chart, warning: str = "") -> Figure:
+    """Draw `chart` as a matplotlib figure, with any `warning` in red above it."""
     heights = [panel.height for panel in chart.panels]
     width = 9.5 if chart.wide else 5.5
     figure = NotebookFigure(
@@ -71,7 +72,7 @@ def draw(chart: Chart, warning: str = "") -> Figure:
 
 
 def save(chart: Chart, path: Path, warning: str = "", dpi: int = 300) -> None:
-    """The suffix of `path` gives the format. In an SVG file text stays text, which a drawing program can edit."""
+    """Save `chart` as PNG or SVG, by the suffix of `path`. In an SVG file the text can still be edited."""
     style: Any = {
         "svg.fonttype": "none",
         "svg.hashsalt": "torchhydro",
@@ -88,7 +89,7 @@ def save(chart: Chart, path: Path, warning: str = "", dpi: int = 300) -> None:
 
 
 def _literal(text: str) -> str:
-    """Matplotlib would read what lies between dollar signs as a formula."""
+    """Escape `text` for matplotlib, which would read anything between dollar signs as a formula."""
     return printable(text).replace("$", r"\$")
 
 
@@ -97,6 +98,7 @@ def _wrapped(text: str, width: float) -> str:
 
 
 def _draw_mark(axes: Axes, mark: Mark) -> Any:
+    """Draw one mark, and return the artist that stands for it in the legend."""
     x, y, size = np.asarray(mark.x), np.asarray(mark.y, dtype=float), mark.size * _POINTS_PER_PIXEL
     style: dict[str, Any] = {"color": mark.colour, "alpha": mark.opacity}
     if mark.kind == "band":

@@ -1,4 +1,7 @@
-"""How well one river's forecasts at one lead agree with what was observed."""
+"""Charts of how well forecasts agree with observations.
+
+In each function, `rows` are the forecasts for one river at one lead, with the columns `observed` and `predicted`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -24,14 +27,15 @@ _CURVE_POINTS = 240
 
 
 def scatter(
-    rows: pd.DataFrame, about: str, unit: str | None, most: int, limits: tuple[float, float] | None = None
+    rows: pd.DataFrame, title_suffix: str, unit: str | None, max_points: int, limits: tuple[float, float] | None = None
 ) -> Chart:
+    """Forecast against observed, with the 1:1 line and a fitted line. At most `max_points` points are drawn."""
     observed, predicted = rows["observed"].to_numpy(), rows["predicted"].to_numpy()
     limits = limits or padded(observed, predicted)
     shown, caption = np.arange(len(rows)), "Points under the 1:1 line were forecast too low."
-    if len(rows) > most:
-        worst = np.argsort(np.abs(predicted - observed))[-most // 4 :]
-        evenly = np.argsort(observed)[np.linspace(0, len(rows) - 1, 3 * most // 4).astype(int)]
+    if len(rows) > max_points:
+        worst = np.argsort(np.abs(predicted - observed))[-max_points // 4 :]
+        evenly = np.argsort(observed)[np.linspace(0, len(rows) - 1, 3 * max_points // 4).astype(int)]
         shown = np.union1d(worst, evenly)
         caption += f" Of {len(rows):,} points, the largest errors and an even sample are drawn; the fit uses them all."
     dense = len(shown) > 200
@@ -46,10 +50,13 @@ def scatter(
         label = f"fitted: y = {number(slope, ratio=True)} x {'-' if intercept < 0 else '+'} {number(abs(intercept))}"
         marks.append(Mark("line", limits, intercept + slope * np.array(limits), label, VERMILION, dashed=True))
     x, y = (Axis(with_unit(name, unit), limits=limits) for name in ("observed", "forecast"))
-    return Chart("scatter", f"Forecast against observed{about}", x, [Subplot(y, marks, 340)], caption, equal=True)
+    return Chart(
+        "scatter", f"Forecast against observed{title_suffix}", x, [Subplot(y, marks, 340)], caption, equal=True
+    )
 
 
-def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | None) -> Chart:
+def duration_curve(rows: pd.DataFrame, title_suffix: str, quantity: str, kind: str | None) -> Chart:
+    """The duration curves of the observations and the forecasts. `kind` is "flow", "stage" or None."""
     count = len(rows)
     # Ranks crowd towards both ends, where the curve bends.
     spacing = (1 - np.cos(np.linspace(0, np.pi, _CURVE_POINTS))) / 2
@@ -64,10 +71,13 @@ def duration_curve(rows: pd.DataFrame, about: str, quantity: str, kind: str | No
     panel = Subplot(Axis(quantity, "log" if log else "linear"), marks, 340)
     x = Axis("share of the time exceeded (%)", limits=(-1, 101))
     title = f"{kind or ''} duration curve".strip().capitalize()
-    return Chart("duration_curve", title + about, x, [panel], caption)
+    return Chart("duration_curve", title + title_suffix, x, [panel], caption)
 
 
-def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cuts: tuple[float, float] | None) -> Chart:
+def error_boxes(
+    rows: pd.DataFrame, title_suffix: str, unit: str | None, kind: str, cuts: tuple[float, float] | None
+) -> Chart:
+    """Box plots of the errors at low, medium and high water. `cuts` is the config's `flow_cuts`."""
     error, classes = (rows["predicted"] - rows["observed"]).to_numpy(), flow_classes(rows["observed"], cuts)
     groups = {"all": error} | {name: error[classes == name] for name in ("low", "medium", "high") if name in classes}
     x = categories(list(groups), f"observed {kind}")
@@ -75,7 +85,7 @@ def error_boxes(rows: pd.DataFrame, about: str, unit: str | None, kind: str, cut
     marks = [Mark("line", x.limits, (0, 0), colour=GREY, size=1), *boxes(list(groups.values()))]
     return Chart(
         "error_boxes",
-        f"Errors by observed {kind}{about}",
+        f"Errors by observed {kind}{title_suffix}",
         x,
         [Subplot(Axis(with_unit("error", unit)), marks)],
         f"{BOX_CAPTION} Steps: {counts}.",

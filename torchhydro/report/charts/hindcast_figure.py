@@ -1,4 +1,4 @@
-"""A hindcast as one image."""
+"""The picture that `Forecaster.plot` returns."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,7 +12,7 @@ _MOST_STEPS = 8000
 
 
 def hindcast_figure(forecasts: pd.DataFrame, lead: int, protocol: str) -> Figure:
-    """The first river at one lead."""
+    """A hydrograph of the first river in the hindcast table `forecasts`, at one `lead`."""
     river = forecasts["series"].iloc[0]
     rows = forecasts[(forecasts["series"] == river) & (forecasts["lead"] == lead)]
     if rows.empty:

@@ -19,9 +19,9 @@ from torchhydro.report.views import ChartFilter
 
 _RUNS = {"causal": "causal", "whole_series": "whole_series", "no_decomposition": "no decomposition"}
 _DIFFERENCES = {
-    "apparent_gain": ("apparent gain", "whole_series less no decomposition"),
-    "look_ahead": ("look-ahead", "whole_series less causal"),
-    "real_gain": ("real gain", "causal less no decomposition"),
+    "apparent_gain": ("apparent gain", "whole_series minus no decomposition"),
+    "look_ahead": ("look-ahead", "whole_series minus causal"),
+    "real_gain": ("real gain", "causal minus no decomposition"),
 }
 _WARNING = (
     "The whole_series results decompose the record together with its future. They are here to measure that "
@@ -30,39 +30,41 @@ _WARNING = (
 
 
 def audit_document(folder: Path, wanted: ChartFilter) -> Document:
-    found = read_json(folder, "audit.json")
-    views = views_of(found, found["causal"], wanted)
-    scores = [[label, *score_cells(found[name])] for name, label in _RUNS.items()]
-    gains = [[*words, number(found[name]["nse"], True), between(found[name])] for name, words in _DIFFERENCES.items()]
+    """The page for the audit in `folder`. `wanted` is the user's choice of rivers and leads."""
+    audit = read_json(folder, "audit.json")
+    views = views_of(audit, audit["causal"], wanted)
+    scores = [[label, *score_cells(audit[name])] for name, label in _RUNS.items()]
+    gains = [[*words, number(audit[name]["nse"], True), between(audit[name])] for name, words in _DIFFERENCES.items()]
     finding: list[Block] = [
-        found["verdict"],
-        *_charts(found),
-        Table("Scores on the test period", ["", *score_blocks.score_header(found["unit"])], scores),
+        audit["verdict"],
+        *_charts(audit),
+        Table("Scores on the test period", ["", *score_blocks.score_header(audit["unit"])], scores),
         Table("Differences in NSE", ["", "", "NSE", "95% interval"], gains, words=2),
     ]
-    lines = {label: found[name]["by_lead"] for name, label in _RUNS.items()}
+    lines = {label: audit[name]["by_lead"] for name, label in _RUNS.items()}
     forecasts: list[Block] = [
         *views.notes(),
-        *model_charts.forecast_charts(folder, views, _RUNS, found["target"], found["unit"]),
+        *model_charts.forecast_charts(folder, views, _RUNS, audit["target"], audit["unit"]),
         score_blocks.skill_by_lead(lines, ", median river" if views.river_count > 1 else "", step_unit(views.step)),
     ]
     return Document(
         "Look-ahead audit",
-        title_of(found, found["causal"]),
-        f"{found['model']} under both protocols and without its layers, on the same {scored_rows(found)}.",
-        _cards(found),
-        [Section("Finding", finding), Section("Test period", forecasts), provenance(folder, "audit", found)],
+        title_of(audit, audit["causal"]),
+        f"{audit['model']} under both protocols and without its layers, on the same {scored_rows(audit)}.",
+        _cards(audit),
+        [Section("Finding", finding), Section("Test period", forecasts), provenance(folder, "audit", audit)],
         banner=_WARNING,
         views=views.options,
         caveat=perfect_inputs(known_ahead_in(read_config(folder))),
     )
 
 
-def _cards(found: dict[str, Any]) -> list[Card]:
-    causal, whole, plain = (number(found[name]["nse"], True) for name in _RUNS)
-    label, share = "Gain that is look-ahead", found["look_ahead_share"]
-    detail = f"It adds {number(found['look_ahead']['nse'], True)} to NSE.\n"
-    detail += f"95% interval: {between(found['look_ahead'])}."
+def _cards(audit: dict[str, Any]) -> list[Card]:
+    """The headline answers, from the content of `audit.json`."""
+    causal, whole, plain = (number(audit[name]["nse"], True) for name in _RUNS)
+    label, share = "Gain that is look-ahead", audit["look_ahead_share"]
+    detail = f"It adds {number(audit['look_ahead']['nse'], True)} to NSE.\n"
+    detail += f"95% interval: {between(audit['look_ahead'])}."
     return [
         Card(label, "No gain to explain" if share is None else f"{share:.0%}", detail, "bad" if share else "plain"),
         Card("NSE in a real forecast", causal, "causal: each forecast sees only the past."),
@@ -71,8 +73,9 @@ def _cards(found: dict[str, Any]) -> list[Card]:
     ]
 
 
-def _charts(found: dict[str, Any]) -> list[Chart]:
-    values = [found[name]["nse"] for name in _RUNS]
+def _charts(audit: dict[str, Any]) -> list[Chart]:
+    """Charts of the three fits' NSE and of the differences between them; none if NSE is undefined."""
+    values = [audit[name]["nse"] for name in _RUNS]
     if None in values:
         return []
     bars = [level_bars([at], [value], colour=PALETTE[at]) for at, value in enumerate(values)]
@@ -80,10 +83,10 @@ def _charts(found: dict[str, Any]) -> list[Chart]:
     scores = Chart(
         "nse", "NSE on the test period", Axis("NSE", limits=padded(np.array([0, 1, *values]))), [panel], wide=True
     )
-    differences = {words[0]: found[name] for name, words in _DIFFERENCES.items()}
+    differences = {words[0]: audit[name] for name, words in _DIFFERENCES.items()}
     caption = (
         "The apparent gain is the look-ahead plus the real gain"
-        + (", river by river" if found["rivers"] > 1 else "")
+        + (", river by river" if audit["rivers"] > 1 else "")
         + "."
     )
     return [scores, model_charts.difference_chart("Where the gain comes from", differences, "NSE", caption)]

@@ -16,6 +16,7 @@ from torchhydro.report.views import ChartFilter, Views, river_skills
 
 
 def backtest_document(folder: Path, wanted: ChartFilter) -> Document:
+    """The page for the backtest in `folder`. `wanted` is the user's choice of rivers and leads."""
     metrics, config = read_json(folder, "metrics.json"), read_config(folder)
     names, folds = list(metrics["test"]["by_series"]), metrics["folds"]
     horizon = max(map(int, metrics["test"]["by_lead"]))
@@ -44,6 +45,7 @@ def backtest_document(folder: Path, wanted: ChartFilter) -> Document:
 
 
 def _folds(folds: list[dict[str, Any]], unit: str | None) -> list[Block]:
+    """A chart and a table of each fold's scores, and a table of any folds that failed."""
     done = [fold for fold in folds if fold["test"]]
     marks = score_blocks.skill_marks(score_blocks.beside_references({fold["fold"]: fold["test"] for fold in done}))
     named = {f"{fold['fold']}, from {show_time(fold['start'])}": fold["test"] for fold in done}

@@ -20,7 +20,10 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d)?")
 
 
 def to_html(document: Document) -> bytes:
-    """As bytes, since a change of line ends would break the hash by which the page trusts its script."""
+    """The page as UTF-8 bytes.
+
+    Write them in binary mode. The page allows only a script with a known hash, which other line ends would change.
+    """
     assets = files("torchhydro.report.pages") / "assets"
     script = "\n".join((assets / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -70,6 +73,7 @@ def _card(card: Card) -> str:
 
 
 def _choice(name: str, options: list[str]) -> str:
+    """A menu of `options` for the river or the lead; nothing if there is only one."""
     if len(options) < 2:
         return ""
     entries = "".join(f"<option>{escape(option)}</option>" for option in options)
@@ -77,6 +81,7 @@ def _choice(name: str, options: list[str]) -> str:
 
 
 def _section(at: int, section: Section, numbers: dict[int, int], views: dict[str, list[str]]) -> str:
+    """The markup of section number `at`. `numbers` gives each chart's position in the page's data, by its `id`."""
     parts = []
     for is_chart, blocks in groupby(section.blocks, key=lambda block: isinstance(block, Chart)):
         markup = "\n".join(_in_view(block, _block(block, numbers), views) for block in blocks)
@@ -85,7 +90,10 @@ def _section(at: int, section: Section, numbers: dict[int, int], views: dict[str
 
 
 def _in_view(block: Block, markup: str, views: dict[str, list[str]]) -> str:
-    """A table of one river or lead. Those that the page opens with need no script."""
+    """Wrap a table that belongs to one river or lead, so that the menus can show and hide it.
+
+    Tables of the first river and lead start visible, so they can be read without JavaScript.
+    """
     if not isinstance(block, Table) or not block.view:
         return markup
     hidden = any(views[name][0] != value for name, value in block.view.items())
@@ -120,6 +128,7 @@ def _table(table: Table) -> str:
 
 
 def _chart_data(document: Document) -> str:
+    """All the charts as the JSON that the page's script draws from."""
     # Marks name their arrays by number, so the times that several lines share are stored once.
     arrays: dict[str, int] = {}
 
@@ -136,6 +145,7 @@ def _chart_data(document: Document) -> str:
 
 
 def _array(values: Any) -> str:
+    """`values` as a compact JSON list: times as seconds since 1970, and numbers rounded to what a chart can show."""
     values = np.asarray(values)
     if values.dtype.kind == "M":
         return json.dumps(values.astype("datetime64[s]").astype(np.int64).tolist(), separators=(",", ":"))
@@ -148,7 +158,7 @@ def _array(values: Any) -> str:
 
 
 def notebook_html(text: str, figure: Any) -> str:
-    """A result's terminal text, with its main picture if it has one."""
+    """HTML that shows a result in a notebook: its terminal `text`, and then `figure` unless that is None."""
     parts = [f'<pre style="white-space: pre-wrap">{escape(text)}</pre>']
     if figure is not None:
         parts.append(f'<img alt="Chart" src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}">')

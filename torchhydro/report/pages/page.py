@@ -1,4 +1,4 @@
-"""`report.html`, made from the files of a result folder alone."""
+"""Builds `report.html` for any kind of result, from the files in its folder alone."""
 
 import json
 from pathlib import Path
@@ -35,6 +35,7 @@ def write_report(folder: Path) -> None:
 
 
 def write_page(document: Document, folder: Path) -> None:
+    """Write `document` to `report.html` in `folder`. A sweep's two charts are also saved as PNG files."""
     with atomic_file(folder / "report.html") as draft:
         draft.write_bytes(to_html(document))
     for chart in document.charts:
@@ -46,6 +47,7 @@ def write_page(document: Document, folder: Path) -> None:
 
 
 def read_document(folder: Path, wanted: ChartFilter) -> Document:
+    """The content of the report for the result in `folder`. `wanted` is the user's choice of rivers and leads."""
     if (folder / "pretrained.safetensors").is_file():
         raise TorchHydroError(
             f"{folder} holds pretrained weights, which have no report. See its metrics.json, or run "

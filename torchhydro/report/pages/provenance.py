@@ -1,4 +1,4 @@
-"""What it takes to repeat a result."""
+"""The last section of every report, which says how to repeat the result."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,14 @@ from torchhydro.report.text.wording import duration
 
 
 def provenance(folder: Path, command: str, saved: dict[str, Any], more: dict[str, str] | None = None) -> Section:
-    """`saved` is the result's JSON file, with whichever it has of `data_hash`, `step` and `versions`."""
+    """The section with the data, seed, versions, command and config.
+
+    Args:
+        folder: The result folder.
+        command: The command that made it, such as "train".
+        saved: The content of its main JSON file. Any `data_hash`, `step` and `versions` in it are shown.
+        more: Further rows for the table, by label.
+    """
     config = read_config(folder)
     data = config.get("data") or {}
     example = data.get("example", "shenandoah")

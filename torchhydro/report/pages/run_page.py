@@ -23,22 +23,25 @@ from torchhydro.report.views import ChartFilter, Views, river_skills
 
 
 def run_document(folder: Path, wanted: ChartFilter) -> Document:
+    """The page for the run in `folder`. A model that was saved without scores gets a short page that says so."""
     if any((folder / name).exists() for name in ("metrics.json", "predictions.csv")):
         return _Run(folder, wanted).document()
     spec = read_json(folder, "model.json")
     target, config = spec["config"]["data"]["target"], spec["config"]
-    mend = "It was saved without them. In Python, Forecaster.load(FOLDER).score(record) scores it on any record."
+    advice = "It was saved without them. In Python, Forecaster.load(FOLDER).score(record) scores it on any record."
     return Document(
         "Saved model",
         f"{place(list(spec['rivers']))}: {with_unit(target, spec['units'].get(target))}",
         f"Forecasts {ahead(config['horizon'], spec['step'])}.",
-        [Card("Scores", "None", mend)],
+        [Card("Scores", "None", advice)],
         [provenance(folder, "train", spec, {"learnt until": show_time(spec["periods"]["test"])})],
         banner="" if config["protocol"] == "causal" else WHOLE_SERIES_WARNING,
     )
 
 
 class _Run:
+    """Reads the files of a scored run, and builds the parts of its page."""
+
     def __init__(self, folder: Path, wanted: ChartFilter) -> None:
         self.folder = folder
         self.metrics, self.spec = read_json(folder, "metrics.json"), read_json(folder, "model.json")
@@ -79,6 +82,7 @@ class _Run:
         return {river: Rain(label, self._series(entry), days) for river, entry in rain["by_series"].items()}
 
     def _periods(self) -> dict[str, str]:
+        """The first date of each period that is not empty, by its label."""
         times = [show_time(self.spec["periods"][key]) for key in ("start", "validation", "test", "end")]
         names = ("training from", "validation from", "test from")
         return {name: start for name, start, end in zip(names, times, times[1:], strict=False) if start != end}
@@ -101,7 +105,7 @@ class _Run:
         return Card(f"Forecast for {moment(row['time'], step)}", amount(row["predicted"], self.unit), "\n".join(lines))
 
     def _awaiting_card(self) -> Card:
-        """A training record seldom holds the weather after its last observation."""
+        """The forecast card of a model that needs inputs ahead, which its training record did not have at its end."""
         needs = f"The next needs {listed(self.known_ahead)} ahead."
         if len(self.names) > 1 or not self.scored.forecasts:
             return Card("Next forecast", f"Needs {listed(self.known_ahead)} ahead", "See below for the command.")
@@ -113,6 +117,7 @@ class _Run:
         )
 
     def _awaiting(self) -> list[Block]:
+        """For such a model: how to get its next forecast, and the last forecast that the record allowed."""
         reason = self.details.get("no_forecast") or "The folder has no forecast.csv."
         blocks: list[Block] = [
             f"{reason} With forecasts of {listed(self.known_ahead)} in the rows after the last observation, run:",
@@ -126,17 +131,20 @@ class _Run:
         return blocks
 
     def _series(self, entry: dict[str, Any]) -> pd.Series:
+        """A series from an `entry` of `details.json`, which has a `start` time and `values`."""
         return pd.Series(floats(entry["values"]), self._times(entry, len(entry["values"])))
 
     def _times(self, entry: dict[str, Any], count: int) -> pd.DatetimeIndex:
         return time_grid(entry["start"], periods=count, step=self.spec["step"], unit="s")
 
     def _recent(self, river: str) -> pd.Series:
+        """The river's latest observations; empty if the run did not save them."""
         if not (entry := self.details.get("recent", {}).get(river)):
             return pd.Series(index=pd.DatetimeIndex([]), dtype=float)
         return self._series(entry)
 
     def _outlook(self) -> list[Block]:
+        """The charts and the table of the next forecast."""
         if self.forecast is None:
             return self._awaiting() if self.known_ahead and self.metrics["protocol"] == "causal" else []
         blocks: list[Block] = []
@@ -163,6 +171,7 @@ class _Run:
         ]
 
     def _layers(self) -> list[Block]:
+        """The charts of components, SSA spectra and learnt values."""
         caption = layer_charts.scale_note(self.config["data"]["scaling"])
         if self.metrics["protocol"] == "causal":
             caption += " Each value is as it stood at that time, from the past alone."
@@ -170,12 +179,12 @@ class _Run:
             caption += " They come from the whole record, later values included."
         blocks: list[Block] = []
         for river in self.views.rivers:
-            about, view = self.views.about(river), {"river": river}
+            title_suffix, view = self.views.about(river), {"river": river}
             if entry := self.details.get("components", {}).get(river):
                 frame = layer_charts.components_frame(entry, self.quantity, self.spec["step"])
-                chart = layer_charts.components_chart(frame, f"The latest components{about}", caption)
+                chart = layer_charts.components_chart(frame, f"The latest components{title_suffix}", caption)
                 blocks.append(replace(chart, view=view))
             if spectrum := self.details.get("spectra", {}).get(river):
-                blocks.append(replace(layer_charts.spectrum_chart(spectrum, about), view=view))
+                blocks.append(replace(layer_charts.spectrum_chart(spectrum, title_suffix), view=view))
         learnt = self.details.get("learnt", [])
         return blocks + [layer_charts.learnt_chart(entry, at) for at, entry in enumerate(learnt, 1)]

@@ -1,4 +1,7 @@
-"""The scores of `metrics.json` as tables and charts."""
+"""Tables and charts of the scores in `metrics.json`.
+
+A `Scores` here is one block of that file: the scores of the model and each reference, for a period, river or lead.
+"""
 
 from typing import Any
 
@@ -43,6 +46,7 @@ def percent(share: float | None) -> str:
 
 
 def overall_table(title: str, scores: Scores, model: str, unit: str | None, folded: bool = False) -> Table:
+    """The headline scores of the model, which is called `model`, and of each reference."""
     names = forecast_names(scores, model)
     rows = [[name, *score_cells(scores[key]), f"{scores[key]['n']:,}"] for key, name in names.items()]
     note = SCORE_NOTE
@@ -54,7 +58,11 @@ def overall_table(title: str, scores: Scores, model: str, unit: str | None, fold
 def breakdown_table(
     label: str, groups: dict[str, Scores], unit: str | None, note: str = "", best: dict[str, list[str]] | None = None
 ) -> Table:
-    """`best` has each group's cells under `BEST_HEADER`; without it, AR's skill stands there."""
+    """The model's scores with a row for each of `groups`, which are rivers, leads, folds or flow classes.
+
+    `label` says which. `best` gives each group's best reference and the skill over it; without it, AR's skill is shown
+    in their place.
+    """
     shown = {name: group for name, group in groups.items() if group["model"]["n"]}
     shown = dict(list(shown.items())[:MOST_ROWS])
     crps = any(group.get("crps") is not None for group in shown.values())
@@ -79,6 +87,7 @@ def breakdown_table(
 
 
 def full_table(scores: Scores, model: str, unit: str | None) -> Table:
+    """Every score of the model and of each reference, in a folded table."""
     ratios = _RATIOS | {"peak_nse": "NSE of the annual peaks"}
     amounts = {key: with_unit(name, unit) if key in ("rmse", "mae", "bias") else name for key, name in _AMOUNTS.items()}
     within = {key: f"errors under {key[3:]}% (% of rows)" for key in scores["model"] if key.startswith("ts_")}
@@ -92,16 +101,20 @@ def full_table(scores: Scores, model: str, unit: str | None) -> Table:
 
 
 def beside_references(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]:
-    """Climatology is left out where it is so far behind persistence that it would flatten the other lines."""
+    """Regroup scores by lead or fold into the `lines` of a skill chart: the model, AR and climatology.
+
+    Climatology is left out wherever it is so much worse than persistence that it would flatten the other lines.
+    """
     lines = {label: {at: group.get(key, {}) for at, group in groups.items()} for key, label in _LINES.items()}
-    near = {
-        at: own if (own.get("skill") or -1) > -1 else {"skill": None} for at, own in lines.pop("climatology").items()
+    climatology = {
+        at: scores if (scores.get("skill") or -1) > -1 else {"skill": None}
+        for at, scores in lines.pop("climatology").items()
     }
-    return lines | ({"climatology": near} if any(own["skill"] for own in near.values()) else {})
+    return lines | ({"climatology": climatology} if any(scores["skill"] for scores in climatology.values()) else {})
 
 
 def skill_marks(lines: dict[str, dict[Any, Scores]]) -> list[Mark]:
-    """A line per name, through the skill at each lead or fold."""
+    """A line of skill for each entry of `lines`, which maps a label to its scores at each lead or fold."""
     marks = []
     for colour, (label, scores) in zip(PALETTE, lines.items(), strict=False):
         x, skill = floats(scores), floats(entry["skill"] for entry in scores.values())
@@ -112,7 +125,8 @@ def skill_marks(lines: dict[str, dict[Any, Scores]]) -> list[Mark]:
     return [Mark("line", (x.min() - 0.3, x.max() + 0.3), (0, 0), label, GREY, dashed=True), *marks]
 
 
-def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -> Chart:
+def skill_by_lead(lines: dict[str, dict[Any, Scores]], title_suffix: str, steps: str) -> Chart:
+    """A chart of `lines` (see `skill_marks`), as bars if there is only one lead. `steps` is the unit of a lead."""
     caption = "Above zero a forecast is better than repeating the last observed value; 1 is perfect."
     if all(len(scores) == 1 for scores in lines.values()):
         skills = floats(entry["skill"] for scores in lines.values() for entry in scores.values())
@@ -123,12 +137,13 @@ def skill_by_lead(lines: dict[str, dict[Any, Scores]], about: str, steps: str) -
         )
         x = Axis("skill", limits=padded(np.append(skills, [0, 1])))
         panel = Subplot(categories(list(lines), downward=True), bars, 40 * len(lines) + 30)
-        return Chart("skill_by_lead", f"Skill one step ahead{about}", x, [panel], caption)
+        return Chart("skill_by_lead", f"Skill one step ahead{title_suffix}", x, [panel], caption)
     panel = Subplot(Axis("skill"), skill_marks(lines))
-    return Chart("skill_by_lead", f"Skill by lead{about}", Axis(f"lead ({steps})", "count"), [panel], caption)
+    return Chart("skill_by_lead", f"Skill by lead{title_suffix}", Axis(f"lead ({steps})", "count"), [panel], caption)
 
 
 def skill_by_river(rivers: dict[str, Scores]) -> Chart:
+    """The skill of the model and of AR on every river, each sorted from worst to best."""
     marks = [Mark("line", (0, 100), (0, 0), "persistence", GREY, dashed=True)]
     for colour, (key, label) in zip(PALETTE[:2], _LINES.items(), strict=False):
         ranked = sorted(
@@ -143,7 +158,8 @@ def skill_by_river(rivers: dict[str, Scores]) -> Chart:
     return Chart("skill_by_river", "Skill across the rivers", x, [Subplot(Axis("skill"), marks)], caption, wide=True)
 
 
-def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart | None:
+def coverage_by_lead(leads: dict[str, Scores], title_suffix: str, steps: str) -> Chart | None:
+    """How often the interval held at each lead. None if there is no interval, or only one lead."""
     if _coverage(first := next(iter(leads.values()))) is None or len(leads) == 1:
         return None
     x, nominal = floats(leads), 100 * first["interval"]["nominal"]
@@ -157,7 +173,7 @@ def coverage_by_lead(leads: dict[str, Scores], about: str, steps: str) -> Chart 
     lowest = min(np.min(mark.y) for mark in marks)
     y = Axis("observations in the interval (%)", limits=(max(min(lowest - 5, nominal - 20), -1), 101))
     caption = "Below the dashed line the interval was too narrow, and above it wider than it need be."
-    title = f"How often the {nominal:g}% interval held{about}"
+    title = f"How often the {nominal:g}% interval held{title_suffix}"
     return Chart("coverage", title, Axis(f"lead ({steps})", "count"), [Subplot(y, marks, 300)], caption)
 
 

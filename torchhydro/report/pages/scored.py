@@ -1,4 +1,4 @@
-"""What a run and a backtest both show: one model's `metrics.json` and `predictions.csv`."""
+"""The cards and sections that a run's page and a backtest's page share."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -22,6 +22,8 @@ from torchhydro.report.views import Views
 
 @dataclass(frozen=True)
 class Scored:
+    """Builds them from one model's `metrics`, and from `predictions.csv` in `folder`."""
+
     folder: Path
     metrics: dict[str, Any]
     config: dict[str, Any]
@@ -30,11 +32,12 @@ class Scored:
 
     @property
     def kind(self) -> str | None:
-        """Flow or stage, where that is known."""
+        """The target's kind, "flow" or "stage", or None if the config does not say."""
         return (self.config.get("data") or {}).get("kind")
 
     @property
     def cuts(self) -> tuple[float, float] | None:
+        """The `flow_cuts` that these scores were computed with."""
         # Results without climatology date from when these cuts were the default, which a backtest does not save.
         return self.config.get("flow_cuts") or (None if "climatology" in self.scores else (0.0, 1.0))
 
@@ -52,6 +55,7 @@ class Scored:
 
     @property
     def period(self) -> str:
+        """The period whose scores are shown: "test", or "validation" if there is no test period."""
         return "test" if self.metrics["test"] else "validation"
 
     @property
@@ -59,6 +63,7 @@ class Scored:
         return self.metrics[self.period]
 
     def cards(self) -> list[Card]:
+        """The verdict, the NSE, and how often the interval held."""
         if not (scores := self.scores):
             return [verdict(self.metrics)]
         model, many = scores["model"], len(scores["by_series"]) > 1
@@ -90,40 +95,45 @@ class Scored:
         charts: list[Chart] = []
         for river, table in self.forecasts.items():
             for lead, rows in table[table["lead"].isin(views.leads)].groupby("lead"):
-                about = views.about(river, lead)
-                own = [
-                    hydrograph_chart(rows, f"Hydrograph{about}", target, unit, views.most_steps, self.rain.get(river)),
-                    fit_charts.scatter(rows, about, unit, views.most_dots),
-                    fit_charts.duration_curve(rows, about, with_unit(target, unit), self.kind),
-                    fit_charts.error_boxes(rows, about, unit, self.kind or "value", self.cuts),
+                title_suffix = views.about(river, lead)
+                lead_charts = [
+                    hydrograph_chart(
+                        rows, f"Hydrograph{title_suffix}", target, unit, views.most_steps, self.rain.get(river)
+                    ),
+                    fit_charts.scatter(rows, title_suffix, unit, views.most_dots),
+                    fit_charts.duration_curve(rows, title_suffix, with_unit(target, unit), self.kind),
+                    fit_charts.error_boxes(rows, title_suffix, unit, self.kind or "value", self.cuts),
                 ]
-                charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in own]
+                charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in lead_charts]
             lines = score_blocks.beside_references(self.scores["by_series"][river]["by_lead"])
             chart = score_blocks.skill_by_lead(lines, views.about(river), step_unit(views.step))
             charts.append(replace(chart, view={"river": river}))
         return [*views.notes(), *charts]
 
     def _extremes(self) -> list[Block]:
+        """The section on floods and droughts. For a result that did not save their scores, they are computed here."""
         views, unit, saved = self.views, self.metrics["unit"], self.metrics.get("extremes")
         quantity = with_unit(self.metrics["target"], unit)
         given = extreme_blocks.given_levels(self.config.get("flood_levels"), views.rivers)
-        record = "the record before the test period" if saved else "the test period"
+        source_period = "the record before the test period" if saved else "the test period"
         close_ups: list[Block] = []
         tables: list[Block] = []
         reliability: list[Block] = []
         for river, rows in self.forecasts.items():
-            found = saved[river] if saved else verify_extremes(rows, choose_levels(rows["observed"], given[river]))
-            for rank, peak in enumerate(found["peaks"][: extreme_blocks.CLOSE_UPS], 1):
+            extremes = saved[river] if saved else verify_extremes(rows, choose_levels(rows["observed"], given[river]))
+            for rank, peak in enumerate(extremes["peaks"][: extreme_blocks.CLOSE_UPS], 1):
                 chart = extreme_blocks.close_up(rows, peak, rank, quantity, views.step, self.rain.get(river))
                 close_ups.append(replace(chart, title=chart.title + views.about(river), view={"river": river}))
-            for lead in (lead for lead in views.leads if str(lead) in found["levels"][0]["by_lead"]):
-                about, view = views.about(river, lead), {"river": river, "lead": str(lead)}
-                own = [
-                    extreme_blocks.peak_table(found["peaks"], lead, about, unit, views.step, self.kind == "flow"),
-                    extreme_blocks.level_table(found["levels"], lead, about, unit, record),
+            for lead in (lead for lead in views.leads if str(lead) in extremes["levels"][0]["by_lead"]):
+                title_suffix, view = views.about(river, lead), {"river": river, "lead": str(lead)}
+                lead_tables = [
+                    extreme_blocks.peak_table(
+                        extremes["peaks"], lead, title_suffix, unit, views.step, self.kind == "flow"
+                    ),
+                    extreme_blocks.level_table(extremes["levels"], lead, title_suffix, unit, source_period),
                 ]
-                tables += [replace(table, view=view) for table in own if table.rows]
-                if diagram := extreme_blocks.reliability_chart(found["levels"], lead, about):
+                tables += [replace(table, view=view) for table in lead_tables if table.rows]
+                if diagram := extreme_blocks.reliability_chart(extremes["levels"], lead, title_suffix):
                     reliability.append(replace(diagram, view=view))
             by_lead = self.scores["by_series"][river]["by_lead"]
             if coverage := score_blocks.coverage_by_lead(by_lead, views.about(river), step_unit(views.step)):
@@ -151,6 +161,7 @@ class Scored:
         return blocks + ([self._overall("validation")] if self.period == "test" and self.metrics["validation"] else [])
 
     def _overall(self, period: str) -> Table:
+        """The table of headline scores for `period`. It is folded unless that is the main period."""
         metrics = self.metrics
         title = f"{period.capitalize()} period, {span(metrics['scored'][period])}"
         if len(metrics[period]["by_series"]) > 1:

@@ -1,4 +1,4 @@
-"""The report of a sweep: the search, ahead of the winner's own report."""
+"""The report of a sweep: the winner's own report, with a section on the search added."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -58,6 +58,7 @@ def sweep_document(folder: Path, wanted: ChartFilter) -> Document:
 
 
 def _card(sweep: dict[str, Any], name: str, objective: str) -> Card:
+    """The card that says what tuning gained. `name` is the score's name, and `objective` adds where it was measured."""
     trials = counted(sweep["trials"], "trial")
     if sweep.get("kept_untuned"):
         return Card(f"Gain from {trials}", "None", "The untuned config is kept.")
@@ -69,6 +70,7 @@ def _card(sweep: dict[str, Any], name: str, objective: str) -> Card:
 
 
 def _final_round(sweep: dict[str, Any], name: str) -> list[Table]:
+    """The table of the finalists' gains over the untuned config, in a list that is empty if there were none."""
     final = sweep.get("final_round")
     if not final or not final["finalists"]:
         return []
@@ -90,6 +92,7 @@ def _final_round(sweep: dict[str, Any], name: str) -> list[Table]:
 
 
 def _history(trials: pd.DataFrame, objective: str, maximize: bool) -> Chart:
+    """A chart of each complete trial's score, and of the best score so far."""
     done = trials.dropna(subset="value")
     at, value = done["trial"].to_numpy(), done["value"].to_numpy()
     best = (np.maximum if maximize else np.minimum).accumulate(value)
@@ -110,6 +113,7 @@ def _history(trials: pd.DataFrame, objective: str, maximize: bool) -> Chart:
 
 
 def _importance(shares: dict[str, float]) -> Chart:
+    """A bar for each setting, from its share of the total importance."""
     names = sorted(shares, key=shares.__getitem__, reverse=True)[:_MOST_SETTINGS]
     if names:
         marks = [level_bars(np.arange(len(names)), [100 * shares[name] for name in names])]
@@ -134,6 +138,7 @@ def _trial_table(trials: pd.DataFrame, objective: str, maximize: bool) -> Table:
 
 
 def _cell(text: str) -> str:
+    """A cell of `trials.csv` as it is shown: decimals are rounded, and anything else is unchanged."""
     try:
         return number(float(text)) if "." in text else text
     except ValueError:

@@ -1,4 +1,4 @@
-"""An audit's findings in words."""
+"""Puts the content of `audit.json`, which is the `audit` argument here, into words."""
 
 from typing import Any
 
@@ -11,12 +11,13 @@ _LABELS = {"whole_series": "whole_series, as published", "causal": "causal", "no
 _DIFFERENCES = {"apparent_gain": "apparent gain", "look_ahead": "look-ahead", "real_gain": "real gain"}
 
 
-def audit_verdict(found: dict[str, Any]) -> str:
-    if any(found[name]["nse"] is None for name in _DIFFERENCES):
+def audit_verdict(audit: dict[str, Any]) -> str:
+    """A few sentences on how much of the gain is look-ahead, and whether the decomposition helps a real forecast."""
+    if any(audit[name]["nse"] is None for name in _DIFFERENCES):
         return "The river never changed in the test period, so NSE is undefined. Choose another split.test."
-    whole, causal, plain = (plain_text.number(found[name]["nse"], ratio=True) for name in _LABELS)
-    share, ahead, real = found["look_ahead_share"], found["look_ahead"], found["real_gain"]
-    if abs(ahead["nse"]) < NEGLIGIBLE:
+    whole, causal, plain = (plain_text.number(audit[name]["nse"], ratio=True) for name in _LABELS)
+    share, look_ahead, real = audit["look_ahead_share"], audit["look_ahead"], audit["real_gain"]
+    if abs(look_ahead["nse"]) < NEGLIGIBLE:
         first = f"There is no look-ahead in this score: both protocols give an NSE of {causal}."
     elif share is None:
         first = f"Even on the whole series the decomposition gains nothing: an NSE of {whole}, and {plain} without it."
@@ -26,7 +27,7 @@ def audit_verdict(found: dict[str, Any]) -> str:
             f"On the whole series the decomposition seems to raise NSE from {plain} to {whole}. "
             f"{part} of that gain is look-ahead"
         )
-        first += "." if share < 0.005 or _is_clear(ahead) else ", though on so few rows it could also be chance."
+        first += "." if share < 0.005 or _is_clear(look_ahead) else ", though on so few rows it could also be chance."
     if not _is_clear(real) or abs(real["nse"]) < NEGLIGIBLE:
         effect = "makes no clear difference"
     else:
@@ -35,25 +36,27 @@ def audit_verdict(found: dict[str, Any]) -> str:
 
 
 def _is_clear(difference: dict[str, Any]) -> bool:
+    """Whether the 95% interval of this difference in NSE excludes zero."""
     return difference["low"] is not None and not difference["low"] <= 0 <= difference["high"]
 
 
-def audit_summary(found: dict[str, Any]) -> str:
-    scores = [[label, *plain_text.score_cells(found[name])] for name, label in _LABELS.items()]
+def audit_summary(audit: dict[str, Any]) -> str:
+    """What `torchhydro audit` prints: the scores, their differences and the verdict."""
+    scores = [[label, *plain_text.score_cells(audit[name])] for name, label in _LABELS.items()]
     differences = [
         [
             label,
-            plain_text.number(found[name]["nse"], True),
-            between(found[name]),
+            plain_text.number(audit[name]["nse"], True),
+            between(audit[name]),
         ]
         for name, label in _DIFFERENCES.items()
     ]
     return "\n\n".join(
         [
-            scored_title(found)
+            scored_title(audit)
             + "\n"
-            + plain_text.table([found["model"], *plain_text.HEADLINE_SCORES.values()], scores),
+            + plain_text.table([audit["model"], *plain_text.HEADLINE_SCORES.values()], scores),
             plain_text.table(["", "NSE", "95% interval"], differences),
-            found["verdict"],
+            audit["verdict"],
         ]
     )

@@ -24,7 +24,7 @@ _CSV_ROWS = 20_000
 
 
 def number(value: float | None, ratio: bool = False) -> str:
-    """Ratios such as NSE get three decimals, amounts four significant digits."""
+    """Format `value` with four significant digits or, if it is a `ratio` such as NSE, with three decimals."""
     if value is None or np.isnan(value):
         return "undefined"
     if ratio and abs(value) < 1e4:
@@ -33,33 +33,35 @@ def number(value: float | None, ratio: bool = False) -> str:
 
 
 def score_cells(scores: dict[str, Any]) -> list[str]:
+    """One forecast's `HEADLINE_SCORES`, formatted for a table."""
     return [number(scores[key], ratio=key not in ("rmse", "mae")) for key in HEADLINE_SCORES]
 
 
 def forecast_names(scores: dict[str, Any], model: str) -> dict[str, str]:
-    """By their keys in `scores`. Format 1 has no climatology."""
+    """The name to show for the model and for each reference, by their keys in `scores`."""
     return {"model": model} | {key: name for key, name in REFERENCE_NAMES.items() if key in scores}
 
 
 def best_by_lead(scores: dict[str, Any]) -> dict[str, list[str]]:
-    """The cells under `BEST_HEADER`."""
-    found = typical_standing([standing(river) for river in scores["by_series"].values()])
-    return {str(at): [REFERENCE_NAMES[key], number(found.skills[at], True)] for at, key in found.references.items()}
+    """For each lead, the two cells under `BEST_HEADER`: the best reference, and the model's skill over it."""
+    typical = typical_standing([standing(river) for river in scores["by_series"].values()])
+    return {str(at): [REFERENCE_NAMES[key], number(typical.skills[at], True)] for at, key in typical.references.items()}
 
 
 def best_by_river(scores: dict[str, Any]) -> dict[str, list[str]]:
+    """For each river, the two cells under `BEST_HEADER`: the best references, and the model's skill over them."""
     rivers = {name: standing(river) for name, river in scores["by_series"].items()}
     return {
         name: [
-            ", ".join(REFERENCE_NAMES[key] for key in dict.fromkeys(own.references.values())),
-            number(own.skill, True),
+            ", ".join(REFERENCE_NAMES[key] for key in dict.fromkeys(river_standing.references.values())),
+            number(river_standing.skill, True),
         ]
-        for name, own in rivers.items()
+        for name, river_standing in rivers.items()
     }
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The first column is set left and the others right."""
+    """A table for the terminal, with the first column aligned left and the others right."""
     lines = [[printable(cell) for cell in line] for line in [header, *rows]]
     widths = [max(len(line[at]) for line in lines) for at in range(len(header))]
     return "\n".join(
@@ -73,22 +75,23 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def first_rows(header: Sequence[str], rows: Sequence[Sequence[str]], file: str) -> str:
-    """A table that fits a screen, and says which file has the rest."""
+    """A table that is cut to fit a screen, with a line that says that `file` has the other rows."""
     more = f"\n  and {len(rows) - _MOST_ROWS} more in {file}" if len(rows) > _MOST_ROWS else ""
     return table(header, rows[:_MOST_ROWS]) + more
 
 
 def printable(text: str) -> str:
+    """`text` with "?" for each control character, so that a name from a file cannot disturb the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    """Names from a user's file stay text when a spreadsheet opens this."""
+    """`frame` as CSV text. Names from a user's file are escaped, so that a spreadsheet cannot run them as formulas."""
     return "".join(_csv_pieces(frame))
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """`to_csv` into a file, without holding all the text."""
+    """Write what `to_csv` gives to `path`, a piece at a time, to save memory."""
     with path.open("w", encoding="utf-8") as file:
         file.writelines(_csv_pieces(frame))
 
@@ -103,7 +106,7 @@ def _csv_pieces(frame: pd.DataFrame) -> Iterator[str]:
 
 
 def _cells(column: pd.Series, daily: bool) -> list[str]:
-    """`DataFrame.to_csv` is slow with a float format, and a network has millions of forecasts."""
+    """Format one column. `DataFrame.to_csv` is too slow with a float format for millions of forecasts."""
     if column.dtype.kind == "f":
         return [f"{value:.10g}" if value == value else "" for value in column.to_numpy(float).tolist()]
     codes, distinct = pd.factorize(column)
@@ -120,11 +123,12 @@ def _text_cell(value: object) -> str:
 
 
 def leads_and_rivers(leads: int, rivers: int) -> str:
-    """The end of a title over scores, where they cover more than one of either."""
+    """A suffix for the title of a table of scores, such as ", leads 1 to 3, median of 12 rivers"."""
     return (f", leads 1 to {leads}" if leads > 1 else "") + (f", median of {rivers} rivers" if rivers > 1 else "")
 
 
 def score_summary(metrics: dict[str, Any]) -> str:
+    """The scores and the verdict that `train` and `backtest` print, from the content of `metrics.json`."""
     period = "test" if metrics["test"] else "validation"
     scores, warning = metrics[period], [WHOLE_SERIES_WARNING] if metrics["protocol"] != "causal" else []
     if not scores:
@@ -176,6 +180,7 @@ def forecast_summary(forecast: pd.DataFrame) -> str:
 
 
 def fold_summary(folds: list[dict[str, Any]]) -> str:
+    """A table of each fold's scores in a backtest, and a line for each fold that failed."""
     scored = [fold for fold in folds if fold["test"]]
     rows = [
         [

@@ -1,4 +1,4 @@
-"""A sweep's `sweep.json` in words."""
+"""Puts the content of `sweep.json`, which is the `sweep` argument here, into words."""
 
 from textwrap import fill
 from typing import Any
@@ -23,15 +23,17 @@ def sweep_summary(sweep: Sweep) -> str:
 
 
 def states(sweep: Sweep) -> str:
+    """How many trials ended in each state, such as "41 complete, 9 pruned"."""
     return ", ".join(f"{count} {state}" for state, count in sorted(sweep["states"].items()))
 
 
 def score_text(sweep: Sweep, value: float | None) -> str:
+    """Format a `value` of the sweep's objective."""
     return plain_text.number(value, ratio=sweep["direction"] == "maximize")
 
 
 def settings_table(sweep: Sweep) -> tuple[list[str], list[list[str]]]:
-    """The chosen settings, beside the untuned ones if those were not kept."""
+    """The header and rows of a table of the chosen settings, with the untuned ones beside them if a trial won."""
     chosen, untuned = sweep["best_params"], sweep.get("untuned_params")
     if untuned is None or sweep["kept_untuned"]:
         return ["setting", "chosen"], [[key, _setting(value)] for key, value in chosen.items()]
@@ -40,11 +42,13 @@ def settings_table(sweep: Sweep) -> tuple[list[str], list[list[str]]]:
 
 
 def winning_entry(sweep: Sweep) -> dict[str, Any] | None:
+    """The final round's entry for the trial that beat the untuned config, or None if none did."""
     final = sweep.get("final_round") or {"finalists": []}
     return next((entry for entry in final["finalists"] if entry["trial"] == final["winner"]), None)
 
 
 def what_tuning_gained(sweep: Sweep) -> str:
+    """A few sentences on whether any trial clearly beat the untuned config, and by how much."""
     final, nothing = sweep.get("final_round"), "Tuning gained nothing, so the untuned config is kept."
     if final is None:
         if sweep.get("kept_untuned"):
@@ -70,6 +74,7 @@ def what_tuning_gained(sweep: Sweep) -> str:
 
 
 def _won(entry: dict[str, Any]) -> int:
+    """The number of periods on which this finalist beat the untuned config."""
     return sum(gain > 0 for gain in entry["gains"])
 
 

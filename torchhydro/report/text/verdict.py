@@ -1,4 +1,4 @@
-"""Whether a model is worth having, in the same words for the terminal and the page."""
+"""Says whether a model beats the best simple forecast, in the same words in the terminal and on the page."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -16,7 +16,7 @@ _MOST_RANGES = 4
 
 
 def verdict(metrics: dict[str, Any]) -> Card:
-    """On the test period, or else on validation."""
+    """The verdict for the content of `metrics.json`, on the test period or, without one, on the validation period."""
     if not (scores := metrics["test"] or metrics["validation"]):
         return Card(_QUESTION, "Not known", "No rows were held out, so there are no scores.")
     if metrics["protocol"] != "causal":
@@ -49,7 +49,7 @@ def verdict(metrics: dict[str, Any]) -> Card:
 
 
 def perfect_inputs(known_ahead: Sequence[str]) -> str:
-    """What scores take for granted when inputs are known ahead."""
+    """A caveat that scores assume perfect forecasts of the inputs in `known_ahead`; empty if there are none."""
     if not known_ahead:
         return ""
     kind = "weather forecasts" if all(name in WEATHER for name in known_ahead) else "forecasts of the inputs"
@@ -60,47 +60,55 @@ def perfect_inputs(known_ahead: Sequence[str]) -> str:
 
 
 def known_ahead_in(config: dict[str, Any]) -> list[str]:
-    """From a saved config, which may leave choices out."""
+    """The inputs that a saved `config` declares as known ahead. It gives ["inputs"] if they are not named."""
     data = config.get("data") or {}
     entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in data.get("inputs") or []]
     shared = bool(data.get("known_ahead"))
     if data.get("inputs") is None:
         return ["inputs"] if shared else []
-    return [entry["name"] for entry in entries if (shared if (own := entry.get("known_ahead")) is None else own)]
+    return [
+        entry["name"] for entry in entries if (shared if (declared := entry.get("known_ahead")) is None else declared)
+    ]
 
 
 def listed(words: Sequence[str]) -> str:
+    """Join `words` as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _against(skill: float, reference: str) -> str:
+    """A phrase such as "12% smaller than that of AR", for a `skill` over the named `reference`."""
     if abs(skill) < _EQUAL_WITHIN:
         return f"within {_EQUAL_WITHIN:.0%} of that of {reference}"
     return f"{abs(skill):,.0%} {'smaller' if skill > 0 else 'larger'} than that of {reference}"
 
 
-def _by_lead(found: Standing) -> str:
-    names = list(dict.fromkeys(found.references.values()))
+def _by_lead(typical: Standing) -> str:
+    """A phrase that names the best reference, such as "persistence at lead 1, AR at leads 2 to 4"."""
+    names = list(dict.fromkeys(typical.references.values()))
     if len(names) == 1:
         return REFERENCE_NAMES[names[0]]
-    own = {name: [lead for lead, best in found.references.items() if best == name] for name in names}
-    return ", ".join(f"{REFERENCE_NAMES[name]} at {_leads(leads)}" for name, leads in own.items())
+    leads_won = {name: [lead for lead, best in typical.references.items() if best == name] for name in names}
+    return ", ".join(f"{REFERENCE_NAMES[name]} at {_leads(leads)}" for name, leads in leads_won.items())
 
 
-def _not_ahead(found: Standing) -> str:
-    """The leads that a gain over all of them would hide."""
-    skills = {lead: skill or 0 for lead, skill in found.skills.items()}
+def _not_ahead(typical: Standing) -> str:
+    """A sentence on the leads at which the model does not win, which its overall gain would hide."""
+    skills = {lead: skill or 0 for lead, skill in typical.skills.items()}
     groups = {
         "is about equal": [lead for lead, skill in skills.items() if abs(skill) < _EQUAL_WITHIN],
         "loses": [lead for lead, skill in skills.items() if skill <= -_EQUAL_WITHIN],
     }
     parts = [
-        f"{verb} at {'every lead' if len(own) == len(skills) else _leads(own)}" for verb, own in groups.items() if own
+        f"{verb} at {'every lead' if len(leads) == len(skills) else _leads(leads)}"
+        for verb, leads in groups.items()
+        if leads
     ]
     return f" It {', and '.join(parts)}." if parts and len(skills) > 1 else ""
 
 
 def _leads(leads: list[int]) -> str:
+    """A phrase such as "leads 1 to 3 and 7"."""
     runs = [[lead for _, lead in run] for _, run in groupby(enumerate(leads), lambda pair: pair[1] - pair[0])]
     if len(runs) > _MOST_RANGES:
         return f"{len(leads)} leads between {leads[0]} and {leads[-1]}"
