@@ -11,11 +11,11 @@ from torchhydro.settings import Count, SearchSpace, checked
 
 
 class AR(Linear):
-    """Least squares on the latest values, with one equation per lead.
+    """An autoregression: a least squares fit to the latest values, with one equation for each lead.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
         order: How many of the latest values to use, unless data.lags is given.
         intercept: Fit a constant too. Without one, the forecast is a weighted sum of the latest values as observed.
     """

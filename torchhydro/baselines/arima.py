@@ -40,11 +40,12 @@ class ARIMA(SeriesModel):
     """ARIMA or seasonal ARIMA, with orders chosen by stationarity tests and a stepwise search on AICc.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        order: [p, d, q]. Chosen from the training rows if left out.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        order: [p, d, q], the numbers of AR terms, differences and MA terms. Chosen from the training rows if left out.
         seasonal: Add seasonal terms if the record has 2 to 24 steps a year.
-        seasonal_order: [P, D, Q], which implies seasonal. Chosen, each 0 or 1, if left out.
+        seasonal_order: [P, D, Q], the same for the seasonal terms; giving it turns them on. If it is left out, each is
+            chosen as 0 or 1.
         max_order: The highest p and q to try.
     """
 
@@ -85,12 +86,18 @@ class ARIMA(SeriesModel):
             )
         seasonal = self.seasonal and has_short_season(seasons) and np.sum(~np.isnan(values)) >= 3 * period
         if self.seasonal_order:
-            yearly = self.seasonal_order[1]
+            seasonal_differences = self.seasonal_order[1]
         else:
-            yearly = int(seasonal and _has_season(values, seasons.position[start : start + len(values)]))
-        steps = self.order[1] if self.order else _differences(values[period:] - values[:-period] if yearly else values)
+            seasonal_differences = int(seasonal and _has_season(values, seasons.position[start : start + len(values)]))
+        differences = (
+            self.order[1]
+            if self.order
+            else _differences(values[period:] - values[:-period] if seasonal_differences else values)
+        )
         differencing = reduce(
-            np.convolve, [np.array([1.0, -1.0])] * steps + [_stretch(np.array([1, -1]), period)] * yearly, np.ones(1)
+            np.convolve,
+            [np.array([1.0, -1.0])] * differences + [_stretch(np.array([1, -1]), period)] * seasonal_differences,
+            np.ones(1),
         )
 
         ranges = [(n, n) for n in self.order[::2]] if self.order else [(0, self.max_order)] * 2
@@ -103,7 +110,12 @@ class ARIMA(SeriesModel):
             )
         p, q, yearly_p, yearly_q = map(len, best.partials)
         ar, ma = _polynomials(best.partials, period)
-        self._store(orders=[p, steps, q, yearly_p, yearly, yearly_q, period], ar=ar, ma=ma, differencing=differencing)
+        self._store(
+            orders=[p, differences, q, yearly_p, seasonal_differences, yearly_q, period],
+            ar=ar,
+            ma=ma,
+            differencing=differencing,
+        )
         self._store(centre=float(self.mean) + scale * best.centre)
 
     def roll(self, values: np.ndarray, seasons: Seasons) -> np.ndarray:
@@ -121,7 +133,11 @@ class ARIMA(SeriesModel):
 
 @dataclass(frozen=True)
 class _Fitted:
-    """Each polynomial is held as partial autocorrelations: any within (-1, 1) are stationary and invertible."""
+    """One fitted model.
+
+    `partials` holds the AR, MA, seasonal AR and seasonal MA polynomials as partial autocorrelations. Any values within
+    (-1, 1) then give a stationary and invertible model.
+    """
 
     partials: list[np.ndarray]
     centre: float
@@ -130,11 +146,14 @@ class _Fitted:
 
 @dataclass(frozen=True)
 class _Problem:
+    """A standardised series and its differencing polynomial, to which models of different orders are fitted."""
+
     values: np.ndarray
     differencing: np.ndarray
     period: int
 
     def fit(self, sizes: Sizes, near: _Fitted) -> _Fitted:
+        """Fit the model with these numbers of terms by maximum likelihood, starting from the coefficients of `near`."""
         from scipy.optimize import least_squares
 
         has_mean = len(self.differencing) == 1
@@ -164,7 +183,10 @@ class _Problem:
 
 
 def _stepwise(problem: _Problem, ranges: list[tuple[int, int]]) -> _Fitted:
-    """Move to the best neighbouring orders until none is better, as Hyndman and Khandakar do."""
+    """Search as Hyndman and Khandakar do: move to the neighbouring orders with the best AICc until none is better.
+
+    `ranges` has the lowest and highest number of AR, MA, seasonal AR and seasonal MA terms.
+    """
     lowest, highest = np.transpose(ranges)
     blank = _Fitted([np.empty(0)] * 4, 0.0, math.inf)
     moves = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 1]])
@@ -194,6 +216,7 @@ def _polynomials(partials: list[np.ndarray], period: int) -> tuple[np.ndarray, n
 
 
 def _stretch(polynomial: np.ndarray, period: int) -> np.ndarray:
+    """Turn a polynomial in years into one in steps, by moving the coefficient of lag k to lag k * `period`."""
     stretched = np.zeros((len(polynomial) - 1) * period + 1)
     stretched[::period] = polynomial
     return stretched
@@ -202,7 +225,11 @@ def _stretch(polynomial: np.ndarray, period: int) -> np.ndarray:
 def _filter(
     values: np.ndarray, ar: np.ndarray, ma: np.ndarray, differencing: np.ndarray, forecasts: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Run the Kalman filter with the differences inside the AR polynomial, so that a gap costs only its own rows."""
+    """Run the Kalman filter over `values`, and fill `forecasts`, which is `(time, leads)`.
+
+    The differences are folded into the AR polynomial, so that a gap loses only its own rows. Returns the standardised
+    errors and the sum of the logs of their variances.
+    """
     from torchhydro.baselines.recursions import DIFFUSE, kalman
 
     integrated = np.convolve(ar, differencing)
@@ -238,7 +265,7 @@ def _has_season(values: np.ndarray, position: np.ndarray) -> bool:
 
 
 def _differences(values: np.ndarray) -> int:
-    """Difference while KPSS rejects stationarity and ADF does not reject a unit root.
+    """The number of differences to take: one more while KPSS rejects stationarity and ADF does not reject a unit root.
 
     Alone, KPSS would difference most long daily records, and ADF most short annual ones.
     """

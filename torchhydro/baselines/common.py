@@ -14,12 +14,12 @@ LONGEST_SEASON = 24
 
 
 def plain(scaling: str) -> dict[str, Any]:
-    """Config defaults that leave a reference model as the textbook has it."""
+    """Config defaults for a textbook reference model: no layers, no time of year, and the given `scaling`."""
     return {"model.layers": [], "model.season": False, "model.output": "level", "data.scaling": scaling}
 
 
 def has_short_season(seasons: Seasons) -> bool:
-    """A seasonal state per day of the year would be mostly noise, so only short years get one."""
+    """Whether a year has few enough steps for seasonal terms. One term for each day would be mostly noise."""
     return 2 <= seasons.period <= LONGEST_SEASON
 
 
@@ -30,7 +30,7 @@ def aicc(deviance: float, parameters: int, rows: int) -> float:
 
 
 def array(buffer: Tensor) -> np.ndarray:
-    """A copy in double precision on the CPU."""
+    """A buffer as a NumPy array: a copy in double precision, on the CPU."""
     return np.array(buffer.cpu().numpy(), dtype=float)
 
 
@@ -47,15 +47,17 @@ class SeriesModel(SeriesHead):
         return plain("none")
 
     def _declare(self, **buffers: Any) -> None:
+        """Register a buffer for each keyword, with a placeholder value until the model is fitted."""
         for name, value in buffers.items():
             self.register_buffer(name, torch.tensor(value, dtype=self.precision))
 
     def _store(self, **buffers: Any) -> None:
+        """Set the buffer of each keyword to a fitted value, which may have another shape."""
         for name, value in buffers.items():
             setattr(self, name, getattr(self, name).new_tensor(np.array(value, dtype=float)))
 
     def _learn_mean(self, values: np.ndarray) -> np.ndarray:
-        """Store the mean, and return the values as `with_gaps` does."""
+        """Store the mean of the training `values`, and return them with NaN for anything that is not finite."""
         values = with_gaps(values)
         if np.isnan(values).all():
             raise TorchHydroError(
@@ -66,11 +68,11 @@ class SeriesModel(SeriesHead):
 
 
 def with_gaps(values: np.ndarray) -> np.ndarray:
-    """A copy in double precision, in which whatever is not finite is NaN."""
+    """A copy of `values` in double precision, with NaN for anything that is not finite."""
     values = np.asarray(values, dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
 
 
 def first_known(values: np.ndarray) -> int:
-    """The index of the first value, or the length if there is none."""
+    """The index of the first value that is not NaN, or the length of `values` if there is none."""
     return int(np.append(~np.isnan(values), True).argmax())

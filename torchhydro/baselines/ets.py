@@ -42,11 +42,12 @@ class Form:
 
     @property
     def is_stable(self) -> bool:
-        """An additive season can take the level to zero, and a growth factor that is divided by it never recovers."""
+        """False for a multiplicative trend with an additive season, which can take the level to zero for good."""
         return not (self.trend.startswith("M") and self.season == "A")
 
     @property
     def kinds(self) -> np.ndarray:
+        """The error, trend and season as the codes that `recursions.smooth` takes."""
         return np.array(["NAM".index(part[0]) for part in (self.error, self.trend, self.season)])
 
 
@@ -58,14 +59,15 @@ class ETS(SeriesModel):
     """Exponential smoothing, in whichever of the 30 forms suits the series and has the lowest AICc.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        error: A is additive and M multiplicative, which needs a positive series.
-        trend: N is none, A additive and M multiplicative; d damps it. M with an additive season can run away, so that
-            pair is fitted only if both are asked for.
-        season: N is none, A additive and M multiplicative. It needs 2 to 24 steps a year.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        error: The kind of error: A is additive, and M is multiplicative, which needs a positive series.
+        trend: The kind of trend: N is none, A is additive and M is multiplicative; Ad and Md are damped. A
+            multiplicative trend with an additive season is unstable, and is fitted only if you ask for both.
+        season: N is no season, A is additive and M is multiplicative. A season needs 2 to 24 steps a year.
         additive_only: Choose among the six additive forms alone.
-        criterion: Fit by squared error one step ahead, or by likelihood, whose multiplicative errors are relative.
+        criterion: What the fit optimises: the squared error one step ahead, or the likelihood. Under the likelihood, a
+            multiplicative error is measured relative to the forecast.
     """
 
     search_space: ClassVar[SearchSpace] = {"trend": ["N", "A", "Ad"], "criterion": ["mse", "likelihood"]}
@@ -144,6 +146,7 @@ class ETS(SeriesModel):
         return {"form": str(form), **rates}
 
     def _candidates(self, values: np.ndarray, seasons: Seasons) -> list[Form]:
+        """The forms that both the settings and the training `values` allow."""
         positive = np.nanmin(values) > 0
         seasonal = has_short_season(seasons) and np.sum(~np.isnan(values)) >= 2 * seasons.period
         if not positive and "M" in self.error + self.trend + self.season:
@@ -167,7 +170,11 @@ class ETS(SeriesModel):
 
 
 class _Fit:
-    """One form's parameters: alpha, beta / alpha, gamma / (1 - alpha), phi and the first state."""
+    """Fits one form.
+
+    Its `parameters` are those of alpha, beta / alpha, gamma / (1 - alpha), phi and the initial state that the form has.
+    Written as these ratios, they have simple bounds.
+    """
 
     def __init__(self, form: Form, values: np.ndarray, position: np.ndarray, period: int, criterion: str) -> None:
         self.form, self.values, self.position = form, values, position
@@ -184,7 +191,7 @@ class _Fit:
         self.parameters = self.template[self.free]
 
     def unpack(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rates and the first state."""
+        """Turn the optimiser's `parameters` into the rates (alpha, beta, gamma, phi) and the initial state."""
         full = self.template.copy()
         full[self.free] = parameters
         full[1] *= full[0]
@@ -193,19 +200,20 @@ class _Fit:
         return full[:4], full[4:]
 
     def run(self, parameters: np.ndarray) -> tuple[tuple[float, float, int], np.ndarray]:
+        """Smooth the series with these parameters. Returns the sums from `recursions.smooth`, and the final state."""
         from torchhydro.baselines.recursions import smooth
 
         rates, state = self.unpack(parameters)
         return smooth(self.values, self.position, self.kinds, rates, state, self.no_forecasts), state
 
     def cost(self, parameters: np.ndarray) -> float:
-        """-2 log likelihood per row, less a constant."""
+        """What the optimiser minimises: -2 log likelihood per row, up to a constant."""
         (squares, log_scale, rows), _ = self.run(parameters)
         cost = math.log(squares / rows + 1e-24) + 2 * log_scale / rows
         return cost if math.isfinite(cost) else _IMPOSSIBLE
 
     def optimize(self) -> float:
-        """Fit, and return AICc."""
+        """Find the best `parameters`, and return their AICc."""
         from scipy.optimize import minimize
 
         limits = [_RATE_BOUNDS] * 3 + [_DAMPING_BOUNDS] + [(-math.inf, math.inf)] * (len(self.template) - 4)
@@ -227,6 +235,7 @@ class _Fit:
         return min(aicc(rows * cost, len(self.free) + 1, rows), 1e12 * len(self.free))
 
     def _start(self, alpha: float, beta: float, flat: bool) -> np.ndarray:
+        """A starting point for the optimiser, with the mean seasonal pattern or, if `flat`, with none."""
         full = self.template.copy()
         full[:3] = alpha, beta, 0.01
         full[4] = np.nanmean((self.values if flat else self.adjusted)[: math.ceil(1 / alpha)])
@@ -235,6 +244,7 @@ class _Fit:
         return full[self.free]
 
     def _profile(self, period: int) -> np.ndarray:
+        """The `(period,)` mean seasonal pattern, as factors or as offsets to suit the form."""
         known = ~np.isnan(self.values)
         position, values = self.position[: len(self.values)][known], self.values[known]
         counts = np.bincount(position, minlength=period)

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchhydro.baselines.common import plain
 from torchhydro.errors import TorchHydroError
-from torchhydro.heads.base import SolvedHead
-from torchhydro.heads.fitting import leads
+from torchhydro.heads.base import SolvedHead, targets_by_lead
 from torchhydro.heads.kernels import Kernel, resolve_gamma
 from torchhydro.settings import Annotated, Count, Field, NonNegative, Positive, SearchSpace, checked
 
@@ -17,6 +16,8 @@ _MOST_ITERATIONS = 5_000_000
 
 
 class _KernelMachine(SolvedHead):
+    """What `ExactSVR` and `LSSVM` share: a forecast is a weighted sum of kernels centred on training rows."""
+
     differentiable = False
 
     centres: Tensor
@@ -42,7 +43,7 @@ class _KernelMachine(SolvedHead):
 
     @torch.no_grad()
     def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
-        problems = list(leads(x, target, weight))
+        problems = list(targets_by_lead(x, target, weight))
         x = x.double()
         used = x[(weight > 0).any(dim=1)]
         if len(used) > self.max_rows:
@@ -66,7 +67,7 @@ class _KernelMachine(SolvedHead):
         return Kernel(self.kernel, self.fitted_gamma, self.degree, self.coef0)
 
     def _solve_lead(self, x: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-        """Each row's dual coefficient, and the intercept."""
+        """Fit one lead to `(rows, features)`. Returns the `(rows,)` dual coefficients and the intercept."""
         raise NotImplementedError
 
     def _unsolvable(self) -> TorchHydroError:
@@ -80,9 +81,10 @@ class ExactSVR(_KernelMachine):
     """Exact epsilon support vector regression, solved by scikit-learn.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma distance^2) or tanh(gamma x.y + coef0), in that order.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        kernel: `linear` is x.y, `poly` is (gamma x.y + coef0)^degree, `rbf` is exp(-gamma distance^2), and `sigmoid`
+            is tanh(gamma x.y + coef0).
         C: The cost of an error beyond epsilon. More fits the training rows more closely.
         gamma: The kernel's scale; "scale" is 1 / (features * variance).
         epsilon: Errors up to this size, in scaled units, cost nothing.
@@ -141,9 +143,10 @@ class LSSVM(_KernelMachine):
     """The least squares support vector machine of Suykens and Vandewalle.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        kernel: x.y, (gamma x.y + coef0)^degree, exp(-gamma distance^2) or tanh(gamma x.y + coef0), in that order.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        kernel: `linear` is x.y, `poly` is (gamma x.y + coef0)^degree, `rbf` is exp(-gamma distance^2), and `sigmoid`
+            is tanh(gamma x.y + coef0).
         C: The cost of a squared error, which LSSVM papers call gamma.
         gamma: The kernel's scale, 1 / sigma^2 in LSSVM papers; "scale" is 1 / (features * variance).
         degree: The power of the poly kernel.

@@ -15,8 +15,8 @@ class Persistence(SeriesModel):
     """The latest observation, at every lead.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
     """
 
     @checked
@@ -36,9 +36,10 @@ class Climatology(SeriesModel):
     """The training mean for the time of year.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        smoothing: The share of the year that each mean covers. The default is 31 days, or one month of monthly data.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        smoothing: The width of the moving mean, as a share of the year. The default is 31 days in a daily record, and
+            one month in a monthly one.
     """
 
     search_space: ClassVar[SearchSpace] = {"smoothing": {"low": 0.0, "high": 0.3}}

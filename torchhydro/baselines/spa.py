@@ -6,20 +6,24 @@ import torch
 from torch import Tensor
 
 from torchhydro.baselines.common import plain
-from torchhydro.heads.base import SolvedHead
-from torchhydro.heads.fitting import leads
+from torchhydro.heads.base import SolvedHead, targets_by_lead
 from torchhydro.heads.kernels import rows_per_chunk
 from torchhydro.settings import Annotated, Count, Field, SearchSpace, checked
 
 
 class SPA(SolvedHead):
-    """The similarity forecast of set pair analysis, on inputs cut into low, middle and high classes.
+    """Set pair analysis: finds the past windows that are most like the latest, and averages what followed them.
+
+    Each value is classed as low, middle or high. The similarity of two windows, called their connection, is the mean
+    of a score for each pair of classes.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        neighbours: How many of the best matches to average, weighted by connection. Ties with the last one count too.
-        discrepancy: What an input in the adjacent class adds to a connection; the same class adds 1, the opposite -1.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        neighbours: How many of the most similar windows to average, weighted by their similarity. Any that tie with the
+            last of them are included.
+        discrepancy: The score for two values in neighbouring classes (low, middle or high). Two in the same class score
+            1, and a low with a high scores -1.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -54,7 +58,7 @@ class SPA(SolvedHead):
 
     @torch.no_grad()
     def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
-        successors = torch.stack([values for _, values, _ in leads(x, target, weight)], dim=1)
+        successors = torch.stack([values for _, values, _ in targets_by_lead(x, target, weight)], dim=1)
         used = (weight > 0).any(dim=1)
         x = x[used].double()
         mean = x.mean(dim=0)
@@ -65,11 +69,11 @@ class SPA(SolvedHead):
         self.known = (weight[used] > 0).contiguous()
 
     def classify(self, x: Tensor) -> Tensor:
-        """-1, 0 or 1 for classes I, II and III."""
+        """The class of each value in `(rows, features)`: -1 for low, 0 for middle and 1 for high."""
         return (x > self.cuts[1]).to(torch.int8) - (x < self.cuts[0]).to(torch.int8)
 
     def connection(self, x: Tensor) -> Tensor:
-        """`(rows, training rows)`, from -1 to 1."""
+        """The `(rows, training rows)` similarity of each row of `x` to each training window, from -1 to 1."""
         new, old = self.classify(x).to(self.cuts.dtype), self.classes.to(self.cuts.dtype)
         # Whole-number counts are exact, so equal matches tie exactly.
         both_outer = new.abs() @ old.abs().T

@@ -1,4 +1,4 @@
-"""How sure a difference between two models is, given that neighbouring errors are alike."""
+"""A bootstrap interval on the difference between two forecasts' NSE, which allows for errors that persist in time."""
 
 import math
 
@@ -23,13 +23,22 @@ def difference_interval(
     draws: int = 1000,
     seed: int = 0,
 ) -> tuple[float, float] | None:
-    """A moving-block bootstrap interval for the NSE of `predicted` less the NSE of `reference`.
+    """A moving-block bootstrap interval for the NSE of `predicted` minus the NSE of `reference`.
 
-    Rows are in time order, and those that lack a value are left out. Blocks wrap round the end, so that every row
-    counts equally. None if there are under eight rows or two blocks, or the observations hardly ever change.
+    Args:
+        observed: `(rows,)`, in time order. A row that lacks any of its three values is left out.
+        predicted: `(rows,)`, the forecast to judge.
+        reference: `(rows,)`, the forecast to compare it with.
+        origin: Each row's origin. Rows with the same one, such as several leads or rivers, are drawn together.
+        river: Each row's river. If given, the interval is for the median of the rivers' differences.
+        block: The length of a block, by default chosen from the data. Blocks wrap round the end of the record, so that
+            every row counts equally.
+        level: The interval's probability.
+        draws: The number of resampled records.
+        seed: The random seed.
 
-    Rows that share an `origin`, as leads and rivers do, are drawn together. With `river`, the interval is for the
-    median of the rivers' differences.
+    Returns:
+        The two ends, or None if there are under eight rows or two blocks, or the observations hardly ever change.
     """
     if not 0 < level < 1 or draws < 1 or (block is not None and block < 1):
         raise TorchHydroError(
@@ -63,11 +72,15 @@ def difference_interval(
 
 
 def _numbered(labels: ArrayLike, kept: np.ndarray) -> np.ndarray:
+    """Number the distinct `labels` from 0 in sorted order, for the rows where `kept` is true."""
     return np.unique(np.asarray(labels)[kept], return_inverse=True)[1]
 
 
 def _terms(table: np.ndarray, steps: np.ndarray, length: int) -> np.ndarray:
-    """`(term, step)`: all that one river's difference in NSE is made of."""
+    """The four sums from which one river's difference in NSE follows, for each origin: `(4, length)`.
+
+    `table` is `(3, rows)`: observed, predicted and reference. `steps` is the number of each row's origin.
+    """
     observed, predicted, reference = table
     anomaly = observed - observed.mean()
     gain = (reference - observed) ** 2 - (predicted - observed) ** 2
@@ -75,7 +88,7 @@ def _terms(table: np.ndarray, steps: np.ndarray, length: int) -> np.ndarray:
 
 
 def _block_length(influence: np.ndarray) -> int:
-    """The cube root of the length, stretched as for an AR(1) series when each row's effect lingers."""
+    """The cube root of the number of origins, made longer if their `influence` on the result is autocorrelated."""
     rows = len(influence)
     memory = np.clip(np.nan_to_num(np.sum(influence[1:] * influence[:-1]) / np.sum(influence**2)), 0, 0.999)
     stretch = max(1.0, (math.sqrt(6) * memory / (1 - memory**2)) ** (2 / 3))
@@ -83,7 +96,7 @@ def _block_length(influence: np.ndarray) -> int:
 
 
 def _resampled_sums(terms: np.ndarray, block: int, draws: int, random: np.random.Generator) -> np.ndarray:
-    """`(term, draw)`: each term summed over a resampled record of the same length."""
+    """Sum each row of `terms`, which is `(term, origin)`, over `draws` resampled records. Returns `(term, draw)`."""
     rows = terms.shape[1]
     running = np.pad(np.concatenate([terms, terms[:, :block]], axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
     totals = np.zeros((len(terms), draws))

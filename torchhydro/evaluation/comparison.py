@@ -1,4 +1,4 @@
-"""Several models' forecasts, cut to the rows that they share and scored there."""
+"""Scores several models' forecast tables on the rows that they all have."""
 
 from functools import reduce
 from typing import Any
@@ -15,13 +15,14 @@ _FEWEST_FOR_CORRELATION = 8
 
 
 def on_common_rows(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """The tables with the same rows in the same order."""
+    """Cut each forecast table to the rivers, origins and leads that all of them have, in the same order."""
     indexed = {name: table.set_axis(pd.MultiIndex.from_frame(table[_ROW])) for name, table in tables.items()}
     common = reduce(lambda rows, other: rows[rows.isin(other)], (table.index for table in indexed.values()))
     return {name: table.loc[common].reset_index(drop=True) for name, table in indexed.items()}
 
 
 def span(table: pd.DataFrame) -> list[str] | None:
+    """The first and last time that `table` forecasts, as ISO text; None if it is empty."""
     return [table["time"].min().isoformat(), table["time"].max().isoformat()] if len(table) else None
 
 
@@ -52,7 +53,11 @@ def overall_scores(table: pd.DataFrame) -> Scores | None:
 
 
 def autocorrelation(values: np.ndarray, longest: int) -> dict[str, Any] | None:
-    """`r` from lag 0 to `longest` or a quarter of the record, and the `band` that holds 95% of white noise's."""
+    """The autocorrelation of `values`, or None if they are constant or too few.
+
+    `r` runs from lag 0 to `longest`, or to a quarter of the record if that is less. White noise would stay within plus
+    or minus `band` at 95% of lags.
+    """
     from statsmodels.tsa.stattools import acf
 
     known = values[~np.isnan(values)]
@@ -63,7 +68,10 @@ def autocorrelation(values: np.ndarray, longest: int) -> dict[str, Any] | None:
 
 
 def nse_difference(table: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
-    """The model's NSE less the reference's, on the same rows, with a 95% interval. Over many rivers, the median."""
+    """The NSE of the forecasts in `table` minus that of `reference`, which has the same rows.
+
+    Returns `nse`, and `low` and `high` for its 95% interval. With many rivers it is the median difference.
+    """
     observed, rivers = table["observed"], table["series"]
     gain = (reference["predicted"] - observed) ** 2 - (table["predicted"] - observed) ** 2
     by_river = observed.groupby(rivers)
@@ -77,4 +85,5 @@ def nse_difference(table: pd.DataFrame, reference: pd.DataFrame) -> dict[str, An
 
 
 def _numbers(values: pd.Series) -> dict[str, float | None]:
+    """`values` as a dict for JSON, with None for anything that is not finite."""
     return {str(name): float(value) if np.isfinite(value) else None for name, value in values.items()}

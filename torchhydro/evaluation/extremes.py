@@ -1,4 +1,4 @@
-"""How one river's floods and droughts were forecast: at given levels, and at its largest peaks."""
+"""Scores how well one river's floods and droughts were forecast, at given levels and at its largest peaks."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -19,7 +19,7 @@ class Level:
     value: float
     kind: Literal["flood", "drought"]
     exceeded: float | None = None
-    """The share of the record above it, for a level that the user did not give."""
+    """For a level taken from the record: the share of the time that it is exceeded. None if the user gave it."""
 
     def reached(self, values: Any) -> np.ndarray:
         # A drought includes its level, which on a river that dries is zero.
@@ -32,7 +32,7 @@ class Level:
 
 
 def choose_levels(record: pd.Series, floods: Sequence[float] = ()) -> list[Level]:
-    """The given flood levels, or else the record's high ones, and its drought level."""
+    """The levels to verify: the given `floods`, or else two taken from `record`; and then a drought level."""
 
     def exceeded(share: float) -> float:
         return float(np.nanquantile(record, 1 - share, method="inverted_cdf"))
@@ -43,7 +43,10 @@ def choose_levels(record: pd.Series, floods: Sequence[float] = ()) -> list[Level
 
 
 def verify_extremes(rows: pd.DataFrame, levels: Sequence[Level]) -> dict[str, Any]:
-    """`rows` are one river's hindcast. Chances and persistence are verified where it has them."""
+    """The scores at each of `levels` and at the largest peaks, as saved under "extremes" in `metrics.json`.
+
+    `rows` are one river's hindcast. If it has columns for persistence and for chances, they are scored too.
+    """
     leads = {str(lead): part for lead, part in rows.groupby("lead")}
     return {
         "levels": [
@@ -54,37 +57,45 @@ def verify_extremes(rows: pd.DataFrame, levels: Sequence[Level]) -> dict[str, An
     }
 
 
-def contingency(came: np.ndarray, forecast: np.ndarray) -> dict[str, Any]:
-    hits, misses, false_alarms = (int(cases.sum()) for cases in (came & forecast, came & ~forecast, ~came & forecast))
+def contingency(occurred: np.ndarray, forecast: np.ndarray) -> dict[str, Any]:
+    """Hits, misses, false alarms and the critical success index, from two boolean arrays with a value for each row."""
+    hits, misses, false_alarms = (
+        int(cases.sum()) for cases in (occurred & forecast, occurred & ~forecast, ~occurred & forecast)
+    )
     cases = hits + misses + false_alarms
     return {"hits": hits, "misses": misses, "false_alarms": false_alarms, "csi": hits / cases if cases else None}
 
 
-def reliability(came: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
-    """The Brier score, its skill over always giving the share that came, and each class of chance that has rows."""
-    brier, share = float(np.mean((chances - came) ** 2)), float(came.mean())
+def reliability(occurred: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
+    """Score the forecast `chances` of an event against whether it `occurred`, both `(rows,)`.
+
+    Returns the Brier score, its skill over always forecasting the observed frequency, and the points of a reliability
+    diagram.
+    """
+    brier, share = float(np.mean((chances - occurred) ** 2)), float(occurred.mean())
     classes = np.digitize(chances, CHANCE_EDGES)
-    members = [classes == at for at in np.unique(classes)]
+    rows_by_class = [classes == at for at in np.unique(classes)]
     return {
         "brier": brier,
         "brier_skill": 1 - brier / (share * (1 - share)) if 0 < share < 1 else None,
         "reliability": {
-            "n": [int(rows.sum()) for rows in members],
-            "chance": [float(chances[rows].mean()) for rows in members],
-            "came": [float(came[rows].mean()) for rows in members],
+            "n": [int(rows.sum()) for rows in rows_by_class],
+            "chance": [float(chances[rows].mean()) for rows in rows_by_class],
+            "came": [float(occurred[rows].mean()) for rows in rows_by_class],
         },
     }
 
 
 def _at_level(rows: pd.DataFrame, level: Level) -> dict[str, Any]:
-    came = level.reached(rows["observed"])
-    found = {"n": len(rows), **contingency(came, level.reached(rows["predicted"]))}
+    """The scores at one `level`, for `rows` of one lead."""
+    occurred = level.reached(rows["observed"])
+    scores = {"n": len(rows), **contingency(occurred, level.reached(rows["predicted"]))}
     if "persistence" in rows:
-        found["persistence_csi"] = contingency(came, level.reached(rows["persistence"]))["csi"]
+        scores["persistence_csi"] = contingency(occurred, level.reached(rows["persistence"]))["csi"]
     if level.column in rows:
         above = rows[level.column].to_numpy()
-        found |= reliability(came, above if level.kind == "flood" else 1 - above)
-    return found
+        scores |= reliability(occurred, above if level.kind == "flood" else 1 - above)
+    return scores
 
 
 def separate_peaks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +117,10 @@ def separate_peaks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _peaks(rows: pd.DataFrame) -> list[dict[str, Any]]:
-    """The largest first. At each lead, the forecast peak is the highest forecast that belongs to the same flood."""
+    """The largest observed peaks, largest first, each with the size and timing of its forecast at each lead.
+
+    The forecast peak at a lead is the highest of that lead's forecasts that belong to the same flood.
+    """
     times, rank = np.unique(rows["time"].to_numpy(), return_inverse=True)
     if len(times) < 3:
         return []
@@ -125,8 +139,8 @@ def _peaks(rows: pd.DataFrame) -> list[dict[str, Any]]:
         near = np.flatnonzero((np.abs(at - top) <= width + lead) & (at > borders[which]) & (at <= borders[which + 1]))
         by_lead = {}
         for on_time in near[at[near] == top]:
-            own = near[lead[near] == lead[on_time]]
-            highest = own[predicted[own].argmax()]
+            same_lead = near[lead[near] == lead[on_time]]
+            highest = same_lead[predicted[same_lead].argmax()]
             by_lead[int(lead[on_time])] = {
                 "predicted": float(predicted[on_time]),
                 "peak": float(predicted[highest]),

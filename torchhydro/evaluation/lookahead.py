@@ -1,4 +1,4 @@
-"""Whether a decomposition, anyone's, lets later values into earlier outputs, and from how far ahead."""
+"""Tests any function of a series for look-ahead: whether later values affect its earlier outputs, and how far back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,9 +22,9 @@ class Lookahead:
     """What `check_lookahead` found. Print it for a verdict in words."""
 
     steps: int
-    """The furthest that an output was seen to depend on a later value. 0 for a causal decomposition."""
+    """The largest number of steps by which an output was seen to look ahead. 0 for a causal decomposition."""
     unbounded: bool
-    """Changes at the end of the record reached its start, so a longer record would give more steps."""
+    """Whether changes at the end of the record reached its start, so that a longer record would give more `steps`."""
     size: float
     """The largest change in an output before the changed values, in standard deviations of the record."""
 
@@ -106,7 +106,10 @@ def _checked(record: ArrayLike) -> np.ndarray:
 
 
 def _other_future(values: np.ndarray, steps: int, random: np.random.Generator, above: bool) -> np.ndarray:
-    """Values beyond the record's range, which shows a scaling by its extremes too. A positive record stays positive."""
+    """`steps` random values `above` or below the range of `values`. A positive record stays positive.
+
+    Going outside the range also exposes a function that scales by the record's minimum or maximum.
+    """
     excess = random.uniform(0.1, 0.9, steps)
     if above:
         return values.max() + excess * np.ptp(values)
@@ -115,7 +118,7 @@ def _other_future(values: np.ndarray, steps: int, random: np.random.Generator, a
 
 
 def _outputs(decompose: Callable[[Any], Any], values: np.ndarray) -> tuple[np.ndarray, float]:
-    """`(component, time)`, and the change that rounding could explain."""
+    """Run `decompose` on `values`. Returns its `(component, time)` outputs, and how much rounding could change them."""
     if hasattr(decompose, "forward") and hasattr(decompose, "parameters"):
         import torch
 
@@ -132,6 +135,7 @@ def _outputs(decompose: Callable[[Any], Any], values: np.ndarray) -> tuple[np.nd
 
 
 def _parts(result: Any, steps: int) -> list[np.ndarray]:
+    """Whatever a user's function returned, as a list of `(component, time)` arrays."""
     if isinstance(result, dict):
         result = list(result.values())
     if isinstance(result, list | tuple) and result and not np.isscalar(result[0]):
@@ -149,6 +153,7 @@ def _parts(result: Any, steps: int) -> list[np.ndarray]:
 
 
 def _change(original: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """The absolute difference between two `(component, time)` outputs. It is infinite where only one is NaN."""
     # EMD finds another number of modes in another record. A mode that is not there is zero.
     rows = max(len(original), len(outputs))
     first, second = (np.pad(array, ((0, rows - len(array)), (0, 0))) for array in (original, outputs))

@@ -1,4 +1,4 @@
-"""The model against the simple reference that did best at each lead, from the scores of `summarise`."""
+"""Compares the model with whichever simple reference did best at each lead, using the scores from `summarise`."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -14,16 +14,18 @@ REFERENCES = tuple(name for name in FORECASTS if name != "model")
 
 @dataclass(frozen=True)
 class Standing:
+    """How the model stands against the best of persistence, AR and climatology."""
+
     references: dict[int, str]
-    """The one with the least squared error at each lead."""
+    """For each lead, the name of the reference with the smallest squared error."""
     skills: dict[int, float | None]
     """At each lead, 1 - MSE / that reference's MSE. None where the reference made no error."""
     skill: float | None
-    """The same over all the leads."""
+    """1 - MSE / MSE of those references, over all the leads together."""
 
 
 def standing(river: Scores) -> Standing:
-    """Of one river, from its entry under `by_series`."""
+    """The standing on one river, from its entry under `by_series`."""
     leads = {int(lead): block for lead, block in river["by_lead"].items()}
     best = {lead: _best(block) for lead, block in leads.items()}
     errors = {
@@ -36,7 +38,7 @@ def standing(river: Scores) -> Standing:
 
 
 def typical_standing(rivers: list[Standing]) -> Standing:
-    """The median skills, and the reference that is best on the most rivers."""
+    """The standing over many rivers: the median skills, and at each lead the reference that is best on most."""
     leads = sorted({lead for river in rivers for lead in river.references})
     votes = {lead: Counter(river.references[lead] for river in rivers if lead in river.references) for lead in leads}
     return Standing(
@@ -47,7 +49,7 @@ def typical_standing(rivers: list[Standing]) -> Standing:
 
 
 def beyond_chance(rows: pd.DataFrame) -> bool:
-    """Whether a 95% interval on one river's gain over the best reference at each lead is clear of zero."""
+    """Whether the 95% interval on the gain over the best references excludes zero. `rows` are one river's hindcast."""
     names = [name for name in REFERENCES if name in rows]
     errors = rows[names].sub(rows["observed"], axis=0).pow(2).groupby(rows["lead"]).transform("mean")
     best = rows[names].to_numpy()[np.arange(len(rows)), errors.to_numpy().argmin(axis=1)]

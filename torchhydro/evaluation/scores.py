@@ -62,19 +62,19 @@ def score_with_years(
     naive = None if persistence is None else aligned(observed, persistence)[1][kept]
     observed, predicted = observed[kept], predicted[kept]
 
-    found: dict[str, float] = {}
+    scores: dict[str, float] = {}
     if len(observed):
         with np.errstate(all="ignore"):
             error = predicted - observed
-            found = _absolute(error) | _agreement(observed, predicted) | _relative(observed, error, thresholds)
+            scores = _absolute(error) | _agreement(observed, predicted) | _relative(observed, error, thresholds)
             if naive is not None:
                 known = ~np.isnan(naive)
-                found["skill"] = 1 - np.sum(error[known] ** 2) / np.sum((naive - observed)[known] ** 2)
+                scores["skill"] = 1 - np.sum(error[known] ** 2) / np.sum((naive - observed)[known] ** 2)
             if years is not None:
                 peaks = _annual_peaks(observed, years[kept])
-                found["peak_nse"] = _nse(observed[peaks], predicted[peaks])
+                scores["peak_nse"] = _nse(observed[peaks], predicted[peaks])
     names = (*_NAMES, *map(_threshold_name, thresholds))
-    return {"n": len(observed), **{name: _defined(found.get(name, math.nan)) for name in names}}
+    return {"n": len(observed), **{name: _defined(scores.get(name, math.nan)) for name in names}}
 
 
 def flow_classes(observed: ArrayLike, cuts: tuple[float, float] | None = (0.0, 1.0)) -> np.ndarray:
@@ -109,7 +109,10 @@ def pinball(observed: ArrayLike, forecast: ArrayLike, level: float) -> float | N
 
 
 def crps(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Each row's continuous ranked probability score, from `(row, member)` values that are equally likely."""
+    """The continuous ranked probability score of each row.
+
+    `observed` is `(rows,)`, and `members` is `(rows, n)`: for each row, n equally likely values, such as quantiles.
+    """
     levels = (np.arange(members.shape[1]) + 0.5) / members.shape[1]
     excess = observed[:, None] - np.sort(members, axis=1)
     return 2 * np.mean(excess * (levels - (excess < 0)), axis=1)
@@ -124,6 +127,7 @@ def _threshold_name(level: float) -> str:
 
 
 def _anomaly(values: np.ndarray) -> np.ndarray:
+    """`values` minus their mean."""
     # The mean of a constant is off by rounding, which would pass for variance. Shifting first gives exact zeros.
     shifted = values - values[0]
     return shifted - shifted.mean()
@@ -134,6 +138,7 @@ def _nse(observed: np.ndarray, predicted: np.ndarray) -> float:
 
 
 def _absolute(error: np.ndarray) -> dict[str, float]:
+    """The scores that are in the record's units, from the forecast minus the observation."""
     squared = error**2
     mse = squared.mean()
     return {
@@ -146,6 +151,7 @@ def _absolute(error: np.ndarray) -> dict[str, float]:
 
 
 def _agreement(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
+    """The scores that have no unit and are 1 for a perfect forecast."""
     error, seen, forecast = predicted - observed, _anomaly(observed), _anomaly(predicted)
     misfit, seen_variation, forecast_variation = np.sum(error**2), np.sum(seen**2), np.sum(forecast**2)
     r = np.clip(np.sum(seen * forecast) / np.sqrt(seen_variation) / np.sqrt(forecast_variation), -1, 1)
@@ -162,6 +168,7 @@ def _agreement(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
 
 
 def _relative(observed: np.ndarray, error: np.ndarray, thresholds: Sequence[float]) -> dict[str, float]:
+    """The scores of the errors relative to the observations; none if any observation is zero."""
     if not observed.all():
         return {}
     ratio = np.abs(error / observed)

@@ -1,4 +1,4 @@
-"""A table of forecasts as the scores of `metrics.json`."""
+"""Turns a table of forecasts into the nested scores of `metrics.json`."""
 
 import re
 from typing import Any
@@ -32,7 +32,10 @@ def summarise(table: pd.DataFrame, cuts: tuple[float, float] | None = (0.0, 1.0)
 
 
 def score_table(scores: Scores | None, protocol: str, by: str | None = None) -> pd.DataFrame:
-    """What `summarise` found, with a row per forecast, or `by` lead, series or flow and then per forecast."""
+    """The nested `scores` from `summarise` as a table, with a row for the model and for each reference.
+
+    With `by` ("lead", "series" or "flow"), it has those rows for each lead, river or flow class.
+    """
     if scores is not None and by is not None:
         groups = {int(key) if by == "lead" else key: group for key, group in scores[f"by_{by}"].items()}
         return pd.concat({key: score_table(group, protocol) for key, group in groups.items()}, names=[by])
@@ -45,12 +48,13 @@ def score_table(scores: Scores | None, protocol: str, by: str | None = None) -> 
 
 
 def run_scores(metrics: dict[str, Any]) -> pd.DataFrame:
-    """Of the test period, or else of validation, as its `period` column says."""
+    """A run's table of scores, for the test period or else the validation period. Its `period` column says which."""
     period = "test" if metrics["test"] else "validation"
     return score_table(metrics[period], metrics["protocol"]).assign(period=period)
 
 
 def quantile_levels(table: pd.DataFrame) -> dict[str, float]:
+    """The probability of each quantile column of `table`, by name: `{"q05": 0.05, ...}`."""
     return {name: float(name[1:]) / 100 for name in table.columns if re.fullmatch(r"q[\d.]+", name)}
 
 
@@ -59,6 +63,7 @@ def _some(columns: Columns, rows: np.ndarray) -> Columns:
 
 
 def _river(rows: Columns, levels: dict[str, float], cuts: tuple[float, float] | None) -> Scores:
+    """One river's scores: overall, for each lead and for each flow class. `levels` is from `quantile_levels`."""
     classes, leads = flow_classes(rows["observed"], cuts), np.unique(rows["lead"])
     overall = _block(rows, levels)
 
@@ -72,6 +77,7 @@ def _river(rows: Columns, levels: dict[str, float], cuts: tuple[float, float] | 
 
 
 def _block(rows: Columns, levels: dict[str, float]) -> Scores:
+    """The scores of the model, its intervals and each reference, on one group of rows."""
     observed, count = rows["observed"], len(rows["observed"])
     block: Scores = {
         name: score_with_years(observed, rows[column], rows["persistence"], rows["year"])
@@ -96,6 +102,7 @@ def _block(rows: Columns, levels: dict[str, float]) -> Scores:
 
 
 def _median(trees: list[Any], key: str = "") -> Any:
+    """Merge the rivers' nested scores into one tree of medians. The counts, under the key "n", are added up."""
     trees = [tree for tree in trees if tree is not None]
     if not trees:
         return None

@@ -1,5 +1,6 @@
-"""What a head promises. Reference models keep the same promises, so any layer can feed them."""
+"""The base classes of heads. Reference models use them too, so any layer can feed any of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchhydro.errors import TorchHydroError
 from torchhydro.settings import SearchSpace
 from torchhydro.utils.aliases import keep_aliases
 
@@ -17,17 +19,20 @@ class Head(nn.Module):
     Everything learnt is a parameter or a buffer, so `state_dict` is the whole model.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
     """
 
     search_space: ClassVar[SearchSpace] = {}
+    """The values of the constructor's arguments that `tune` tries by default."""
     reads_sequence: ClassVar[bool] = False
-    """Takes `(rows, time, features)`, oldest step first."""
+    """If true, the head takes `(rows, time, features)`, with the oldest step first."""
     univariate: ClassVar[bool] = False
-    """Forecasts from the target's own past, whatever inputs the config lists."""
+    """If true, the head reads only the target's own past, and any inputs in the config are ignored."""
     differentiable: ClassVar[bool] = True
+    """Whether gradients pass through the head, so that learnable layers before it can be trained."""
     precision: ClassVar[torch.dtype] = torch.float32
+    """The dtype in which the head is given its features."""
 
     def __init__(self, features: int = 0, outputs: int = 0) -> None:
         super().__init__()
@@ -39,7 +44,7 @@ class Head(nn.Module):
         keep_aliases(cls, {"prefers": "config_defaults", "tell_apart": "use_river_embedding"})
 
     def config_defaults(self) -> dict[str, Any]:
-        """Values for config keys that the user left out, by dotted key."""
+        """Returns the values that suit this head for config keys that the user left out, by dotted key."""
         return {}
 
     def use_river_embedding(self, embedding_size: int) -> None:
@@ -48,15 +53,23 @@ class Head(nn.Module):
     prefers, tell_apart = config_defaults, use_river_embedding
 
     def members(self, x: Tensor) -> Tensor:
-        """`(member, rows, outputs)`: each member of an ensemble is trained on its own error."""
+        """Returns `(seed, rows, outputs)`: the output of each network in an ensemble, before they are averaged.
+
+        Training gives each network its own loss. A head that is one network has a first axis of length 1.
+        """
         return self(x).unsqueeze(0)
 
     def loss(self, error: Tensor, weight: Tensor) -> Tensor | None:
-        """The head's own mean loss, penalty included. None leaves the choice to the trainer."""
+        """Returns the head's own mean training loss, including any penalty, or None to use the default loss.
+
+        Args:
+            error: `(rows, outputs)`, the forecast minus the target.
+            weight: `(rows, outputs)`, the weight of each squared error. It is zero where the target is missing.
+        """
         return None
 
     def describe(self) -> dict[str, Any]:
-        """What fitting chose, such as an order, as JSON values."""
+        """Returns what fitting chose, such as an ARIMA order, as values that JSON can hold."""
         return {}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -72,15 +85,37 @@ class SolvedHead(Head):
     """A head that is fitted in one call rather than over epochs.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
     """
 
     precision = torch.float64
 
     def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Fit to `target`. It and `weight` are `(rows, outputs)`; a weight of zero marks a missing value."""
+        """Fit the head in place.
+
+        Args:
+            x: `(rows, features)`, the training rows.
+            target: `(rows, outputs)`, the value to forecast at each lead.
+            weight: `(rows, outputs)`, the weight of each squared error. It is zero where the target is missing.
+        """
         raise NotImplementedError
+
+
+def targets_by_lead(x: Tensor, target: Tensor, weight: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """Check the arguments of `SolvedHead.solve`, and yield each lead's index, targets and weights.
+
+    The targets and weights are `(rows,)` in double precision, and both are zero where the target is missing.
+    """
+    present = weight > 0
+    if not (x.isfinite().all() and weight.isfinite().all() and target[present].isfinite().all()):
+        raise TorchHydroError("The training rows hold NaN or infinity. Fill the inputs, and give gaps a weight of 0.")
+    for lead, known in enumerate(present.T):
+        if not known.any():
+            raise TorchHydroError(
+                f"No training row has a value at lead {lead + 1}. Shorten the horizon or give a longer record."
+            )
+        yield lead, torch.where(known, target[:, lead], 0).double(), torch.where(known, weight[:, lead], 0).double()
 
 
 @dataclass(frozen=True)
@@ -97,13 +132,13 @@ class Seasons:
 
 
 class SeriesHead(Head):
-    """A statistical model of one series: fitted once, then rolled forward without refitting.
+    """A statistical model of one series, such as ARIMA. It is fitted once, then updated with each new value.
 
-    `values` is `(time,)` with NaN where missing. `seasons` covers those steps and `outputs` more.
+    In its methods, `values` is `(time,)`, with NaN in gaps. `seasons` covers those steps and the `outputs` after them.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
     """
 
     univariate = True
@@ -114,8 +149,9 @@ class SeriesHead(Head):
         return {"model.layers": [], "model.output": "level", "data.scaling": "none"}
 
     def fit(self, values: np.ndarray, seasons: Seasons) -> None:
+        """Fit the model to the training `values`, and store the result in buffers."""
         raise NotImplementedError
 
     def roll(self, values: np.ndarray, seasons: Seasons) -> np.ndarray:
-        """`(time, outputs)`: row t forecasts the steps after t from `values[: t + 1]` alone."""
+        """Returns `(time, outputs)` forecasts. Row t forecasts the steps after t, using only `values[: t + 1]`."""
         raise NotImplementedError

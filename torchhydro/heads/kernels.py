@@ -10,7 +10,7 @@ _CHUNK_ENTRIES = 2**21
 
 @dataclass(frozen=True)
 class Kernel:
-    """One of "linear", "poly", "rbf" and "sigmoid"."""
+    """A kernel function. Its `name` is "linear", "poly", "rbf" or "sigmoid"."""
 
     name: str
     gamma: Tensor
@@ -18,7 +18,7 @@ class Kernel:
     coef0: float = 0.0
 
     def __call__(self, x: Tensor, centres: Tensor) -> Tensor:
-        """`(rows, centres)`."""
+        """The `(rows, centres)` kernel matrix of `(rows, features)` and `(centres, features)`."""
         if self.name == "linear":
             return x @ centres.T
         if self.name == "rbf":
@@ -33,17 +33,18 @@ class Kernel:
         return inner**self.degree if self.name == "poly" else inner.tanh()
 
     def expand(self, x: Tensor, centres: Tensor, coefficients: Tensor) -> Tensor:
-        """`self(x, centres) @ coefficients`, a few rows at a time, in the precision of the centres."""
+        """`self(x, centres) @ coefficients`, computed a few rows at a time to save memory, in the centres' dtype."""
         parts = x.to(centres.dtype).split(rows_per_chunk(len(centres)))
         return torch.cat([self(part, centres) @ coefficients for part in parts])
 
 
 def rows_per_chunk(entries_per_row: int) -> int:
+    """How many rows to process at once, so that a matrix with this many columns stays near 16 MB."""
     return max(1, _CHUNK_ENTRIES // max(1, entries_per_row))
 
 
 def resolve_gamma(gamma: float | str, x: Tensor) -> float:
-    """The number itself, or for "scale" 1 / (features * variance of all of x), or 1 if x is constant."""
+    """`gamma` as a number. "scale" means 1 / (features * variance of all of `x`), or 1 if `x` is constant."""
     if not isinstance(gamma, str):
         return gamma
     variance = float((x - x.flatten()[:1]).var(correction=0)) if x.numel() else 0.0

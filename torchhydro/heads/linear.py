@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchhydro.heads.base import SolvedHead
-from torchhydro.heads.fitting import leads
+from torchhydro.heads.base import SolvedHead, targets_by_lead
 from torchhydro.settings import NonNegative, SearchSpace, checked
 
 
@@ -14,9 +13,10 @@ class Linear(SolvedHead):
     """Linear regression with an intercept and a ridge penalty.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        penalty: Weight of the squared coefficients of the standardized features, against the mean squared error.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        penalty: The ridge penalty. The sum of the squared coefficients, for standardised features, is multiplied by it
+            the mean squared error.
     """
 
     search_space: ClassVar[SearchSpace] = {"penalty": {"low": 1e-8, "high": 1.0, "log": True}}
@@ -34,7 +34,7 @@ class Linear(SolvedHead):
     @torch.no_grad()
     def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
         x = x.double()
-        for lead, values, weights in leads(x, target, weight):
+        for lead, values, weights in targets_by_lead(x, target, weight):
             share = weights / weights.sum()
             if lead == 0 or not torch.equal(weight[:, lead], weight[:, lead - 1]):
                 centre = share @ x

@@ -11,18 +11,19 @@ from torchhydro.settings import Annotated, Field, SearchSpace, checked
 
 
 class LSTM(Head):
-    """Reads the past in time order. Perceptrons forecast from its last state and the newest step.
+    """A recurrent network that reads the past in time order. Small MLPs forecast from its last state and newest input.
 
     A config's defaults differ from this constructor's: `hidden=24, dropout=0.2, perceptrons=10`.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        hidden: Units in the state.
-        depth: Stacked layers.
-        dropout: The share of the last state that is dropped in training.
-        ensemble: Networks to average.
-        perceptrons: How many read each network, to be averaged. With 0 the forecast is linear in the state alone.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        hidden: The number of units in the LSTM's state.
+        depth: The number of stacked LSTM layers.
+        dropout: The share of the last state's units that is dropped at random in training.
+        ensemble: The number of LSTMs, whose forecasts are averaged.
+        perceptrons: The number of MLPs that read each LSTM, and whose forecasts are averaged. With 0, the forecast is
+            a linear function of the LSTM's state.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -51,7 +52,7 @@ class LSTM(Head):
         self.dropout = nn.Dropout(dropout)
 
     def config_defaults(self) -> dict[str, Any]:
-        # The memory holds the slow changes, so further levels would only be more inputs to learn by heart.
+        # The memory holds the slow changes, so further levels would only be more inputs to overfit.
         return {"model.memory": 180, "model.layers": [{"type": "modwt", "wavelet": "haar", "levels": 1}]}
 
     def use_river_embedding(self, embedding_size: int) -> None:
@@ -64,7 +65,7 @@ class LSTM(Head):
         for cell, readout in zip(self.cells, self.readouts, strict=True):
             state = self.dropout(cell(x)[0][:, -1])
             if isinstance(readout, MLP):
-                # The newest step says most, and passes by the gates so that the state is free for what came before.
+                # The newest step matters most. It bypasses the LSTM, which leaves the state free for older steps.
                 outputs.append(readout.members(torch.cat([state, x[:, -1]], dim=1)))
             else:
                 outputs.append(readout(state).unsqueeze(0))

@@ -13,16 +13,16 @@ _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh, "sigmoid": nn
 
 
 class MLP(Head):
-    """The mean of several perceptrons, which differ in their starting weights and run as one batched product.
+    """The mean of several small neural networks (multilayer perceptrons) that start from different weights.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
-        hidden: Units in each hidden layer.
-        depth: Hidden layers.
-        activation: The hidden units' function.
-        dropout: The share of the last hidden layer that is dropped in training.
-        ensemble: Networks to average.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
+        hidden: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        activation: The activation function of the hidden units.
+        dropout: The share of the last hidden layer's units that is dropped at random in training.
+        ensemble: The number of networks, whose forecasts are averaged.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -53,9 +53,9 @@ class MLP(Head):
         self.gains: nn.Parameter | None = None
 
     def use_river_embedding(self, embedding_size: int) -> None:
-        # As inputs, descriptors can only shift the first layer's units. Rivers also differ in how strongly they answer.
-        members, _, hidden = self.weights[0].shape
-        self.gains = nn.Parameter(self.weights[0].new_zeros(members, embedding_size, hidden))
+        # As an input, a river's embedding can only shift the first layer's units. These gains let it scale them too.
+        seeds, _, hidden = self.weights[0].shape
+        self.gains = nn.Parameter(self.weights[0].new_zeros(seeds, embedding_size, hidden))
 
     def members(self, x: Tensor) -> Tensor:
         *hidden_layers, (last_weight, last_bias) = zip(self.weights, self.biases, strict=True)
@@ -65,7 +65,7 @@ class MLP(Head):
             if depth == 0 and self.gains is not None:
                 x = x * torch.baddbmm(x.new_ones(1), inputs[..., -self.gains.shape[1] :], self.gains)
         if self.training and self.dropout.p:
-            # Drawing random numbers costs as much as a layer, so the members share one mask.
+            # Drawing random numbers costs as much as a layer, so the networks share one mask.
             x = x * self.dropout(torch.ones_like(x[0]))
         return torch.baddbmm(last_bias.unsqueeze(1), x, last_weight)
 

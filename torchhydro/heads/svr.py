@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.heads.base import SolvedHead
-from torchhydro.heads.fitting import leads
+from torchhydro.heads.base import SolvedHead, targets_by_lead
 from torchhydro.heads.kernels import Kernel, resolve_gamma
 from torchhydro.settings import Count, NonNegative, Positive, SearchSpace, checked
 
@@ -29,18 +28,18 @@ _PILOT_ROWS = 10_000
 
 
 class SVR(SolvedHead):
-    """Support vector regression with an RBF kernel, approximated through landmark rows.
+    """Support vector regression with an RBF kernel, which is approximated from a sample of the training rows.
 
     A config's default differs from this constructor's: `gamma="learnt"`.
 
     Args:
-        features: The width of its input.
-        outputs: The number of leads.
+        features: The number of input features.
+        outputs: The number of leads to forecast.
         C: The cost of an error beyond epsilon, as in scikit-learn. More fits the training rows more closely.
         gamma: The kernel is exp(-gamma * distance^2); "scale" is 1 / (features * variance), as in scikit-learn.
             "learnt" measures distance mostly along the directions in which the target changes.
         epsilon: Errors up to this size, in scaled units, cost nothing.
-        landmarks: The most training rows that span the kernel. More is closer to the exact model, and slower.
+        landmarks: The largest number of training rows in that sample. More is closer to the exact model, and slower.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -87,7 +86,7 @@ class SVR(SolvedHead):
 
     @torch.no_grad()
     def solve(self, x: Tensor, target: Tensor, weight: Tensor) -> None:
-        problems = list(leads(x, target, weight))
+        problems = list(targets_by_lead(x, target, weight))
         if len(x) * min(len(x), self.landmarks) > _MOST_ENTRIES:
             raise TorchHydroError(
                 f"{self.landmarks:,} landmarks on {len(x):,} rows need over 4 GB. "
@@ -116,10 +115,15 @@ class SVR(SolvedHead):
 
 
 def _learn_metric(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """`(features, features)`: the map after which distances are measured. Its outputs' variances add up to 1.
+    """A `(features, features)` matrix that maps `x` to a space in which distance reflects what matters to the target.
 
-    Among dozens of features, the distance between two rows says little of the few directions that matter. So each
-    direction is stretched by how steeply a pilot fit to each lead's targets and weights changes along it.
+    With dozens of features, plain distance says little about the few directions that matter. So a small pilot
+    regression is fitted, and each direction is stretched by how steeply that fit changes along it. The variances of the
+    mapped features add up to 1.
+
+    Args:
+        x: `(rows, features)`, the training rows.
+        problems: For each lead, the `(rows,)` targets and weights.
     """
     rows = slice(None, None, max(1, len(x) // _PILOT_ROWS))
     x, problems = x[rows] - x[0], [(values[rows], weights[rows]) for values, weights in problems]
@@ -138,7 +142,10 @@ def _learn_metric(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
 
 
 def _slope_products(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """`(features, features)`: the summed outer products of a kernel ridge regression's gradient. Leads count alike."""
+    """Fit a kernel ridge regression to each lead in `problems`, and sum the outer products of its gradients.
+
+    The result is `(features, features)`. Each lead's sum is normalised, so that all leads count equally.
+    """
     kernel = Kernel("rbf", x.new_tensor(_PILOT_GAMMA))
     chosen, basis = _nystrom(kernel, x, _PILOT_LANDMARKS)
     similarity, total = kernel(x, x[chosen]), x.new_zeros(x.shape[1], x.shape[1])
@@ -155,22 +162,25 @@ def _slope_products(x: Tensor, problems: list[tuple[Tensor, Tensor]]) -> Tensor:
     return total
 
 
-def _nystrom(kernel: Kernel, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The landmark rows, and `(1 + landmarks, rows)`: a constant, then features whose products approach the kernel.
+def _nystrom(kernel: Kernel, x: Tensor, max_landmarks: int) -> tuple[Tensor, Tensor]:
+    """Choose up to `max_landmarks` rows of `x`, and build features whose inner products approximate the kernel.
 
     This is a randomly pivoted Cholesky factorization. Rows are drawn in proportion to how little the landmarks so far
     explain them, so rare floods get landmarks and repeated low flows do not waste them.
+
+    Returns:
+        The landmarks' row numbers, and a `(1 + landmarks, rows)` basis: a row of ones, then the features.
     """
-    most = min(most, len(x))
-    basis = x.new_empty(1 + most, len(x))
+    max_landmarks = min(max_landmarks, len(x))
+    basis = x.new_empty(1 + max_landmarks, len(x))
     basis[0] = 1
     unexplained = x.new_ones(len(x))
     chosen = torch.empty(0, dtype=torch.int64, device=x.device)
-    while len(chosen) < most and unexplained.max() > 10 * _EXPLAINED:
+    while len(chosen) < max_landmarks and unexplained.max() > 10 * _EXPLAINED:
         rank = len(chosen)
         known = basis[1 : 1 + rank]
         chances = torch.where(unexplained > 10 * _EXPLAINED, unexplained, 0)
-        drawn = torch.multinomial(chances, min(_CANDIDATES, most - rank), replacement=True).unique()
+        drawn = torch.multinomial(chances, min(_CANDIDATES, max_landmarks - rank), replacement=True).unique()
         overlap = known[:, drawn]
         kept, factor = _independent(kernel(x[drawn], x[drawn]) - overlap.T @ overlap)
         unexplained[drawn] *= 0.5  # Ends the loop even if rounding rejects every candidate.
@@ -183,7 +193,10 @@ def _nystrom(kernel: Kernel, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 
 def _independent(gram: Tensor) -> tuple[list[int], Tensor]:
-    """The candidates that each add something to those before them, and their Cholesky factor."""
+    """The indices of the candidates that are not nearly combinations of earlier ones, and their Cholesky factor.
+
+    `gram` is the `(candidates, candidates)` part of the kernel that the landmarks so far leave unexplained.
+    """
     kept = list(range(len(gram)))
     while True:
         factor, failed_at = torch.linalg.cholesky_ex(gram[kept][:, kept])
@@ -196,7 +209,10 @@ def _independent(gram: Tensor) -> tuple[list[int], Tensor]:
 
 
 class _CrossProducts:
-    """The features' weighted cross products. Leads weigh most rows alike, so only those that differ are redone."""
+    """Computes `basis @ diag(weights) @ basis.T` for one lead's weights after another.
+
+    Most rows have the same weight at every lead, so only the rows whose weight has changed are added again.
+    """
 
     def __init__(self, basis: Tensor) -> None:
         self.basis, self.weights = basis, torch.zeros_like(basis[0])
@@ -215,7 +231,7 @@ class _CrossProducts:
         return self.lower.tril() + self.lower.tril(-1).T
 
     def _add(self, features: Tensor, weights: Tensor) -> None:
-        """In strips that stop at the diagonal, which saves over a third of the work."""
+        """Add these rows' products to the lower triangle only, in strips, which saves over a third of the work."""
         weighted, strip = features * weights, -(-len(features) // 4)
         for end in range(strip, len(features) + strip, strip):
             self.lower[end - strip : end, :end].addmm_(weighted[end - strip : end], features[:end].T)

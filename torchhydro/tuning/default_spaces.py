@@ -20,16 +20,19 @@ FINE_TUNING = {
 @dataclass(frozen=True)
 class DefaultSpaces:
     whole: dict[str, Any] = field(default_factory=dict)
-    """Stands in for a `tune.space` that is left out."""
+    """The space to search if `tune.space` is left out."""
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """By type, spaces that replace a layer's or head's own."""
+    """Spaces to use in place of a layer's or head's own `search_space`, by its type."""
 
     def of(self, part: PartConfig) -> dict[str, Any]:
         return self.parts.get(part.type, part.load_class().search_space)
 
 
 def default_spaces(config: Config, untuned: Config, training: Rivers) -> DefaultSpaces:
-    """Around `untuned`, the config as `train` resolves it: the wider a space, the more its best trial owes to luck."""
+    """A space close to `untuned`, which is `config` with the defaults that `train` would choose.
+
+    It is kept narrow because the wider a space is, the more its best trial owes to luck.
+    """
     if config.training.start_from:
         return DefaultSpaces(FINE_TUNING)
     head, layers = config.model.head.load_class(), untuned.model.layers or []

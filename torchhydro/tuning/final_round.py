@@ -1,4 +1,4 @@
-"""Whether the best trials really beat the untuned config: all are fitted again, with new seeds and on more blocks."""
+"""Checks whether the best trials really beat the untuned config, by fitting them again with new seeds on more folds."""
 
 import sys
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ _STANDARD_ERRORS = 1.5
 
 
 def ranked(trials: list[FrozenTrial], objective: str) -> list[FrozenTrial]:
-    """The complete trials, best first; the earliest of equals."""
+    """The complete trials, best first. Of trials with equal scores, the earlier comes first."""
     sign = -1 if is_maximized(objective) else 1
     complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
     return sorted(complete, key=lambda trial: sign * (trial.value or 0.0))
 
 
 def finalists(trials: list[FrozenTrial], config: Config) -> list[FrozenTrial]:
-    """The best of the distinct trials that scored better than the untuned one."""
+    """Up to `tune.finalists` of the best trials that beat the untuned one, leaving out repeats of the same values."""
     order = ranked(trials, config.tune.objective)
     untuned = next((at for at, trial in enumerate(order) if is_untuned(trial)), len(order))
     return [trial for trial in order[:untuned] if "same_as" not in trial.user_attrs][: config.tune.finalists]
@@ -41,7 +41,7 @@ class FinalRound:
     space: SearchSpace
     objective: Objective
     earlier: list[Fold]
-    """Blocks beside the objective's own."""
+    """Folds to score on in addition to the objective's own."""
 
     def run_once(self, study: optuna.Study, trials: list[FrozenTrial]) -> dict[str, Any] | None:
         """`run` on the study's finalists, if it has any. The result is stored, for other workers and for restarts."""
@@ -88,6 +88,7 @@ class FinalRound:
         }
 
     def _forecast(self, config: Config, fold: Fold, seed: int) -> pd.DataFrame | None:
+        """The fold's forecasts from a fit with `seed` added to the sweep's seed, or None if the fit fails."""
         config = config.updated({"seed": self.space.config.seed + seed})
         try:
             with explain_out_of_memory(config):
@@ -98,7 +99,10 @@ class FinalRound:
             return None  # An earlier block leaves less to train on, which may be too little.
 
     def _scores(self, forecasts: list[pd.DataFrame | None]) -> np.ndarray | None:
-        """For each forecast of a block: its score, and then its scores without each piece of the block in turn."""
+        """Score several forecasts of one fold, for a jackknife. None if any cannot be scored.
+
+        The result is `(forecast, 1 + piece)`: the score on all rows, then with each piece of the fold left out in turn.
+        """
         scores = []
         for rows in forecasts:
             if rows is None:
@@ -120,7 +124,13 @@ class FinalRound:
 
 
 def judge(gains: np.ndarray, seed_noise: float) -> dict[str, Any]:
-    """`gains` has a row per block: the gain, then the gains without each piece, which give the jackknife's error."""
+    """Decide whether one finalist's gain over the untuned config is clear.
+
+    Args:
+        gains: `(fold, 1 + piece)`: the gain on each fold, then with each piece of the fold left out in turn, from which
+            the jackknife gives a standard error.
+        seed_noise: The standard deviation of the untuned config's score between seeds.
+    """
     by_block, without = gains[:, 0], gains[:, 1:]
     standard_error = float(np.sqrt((without.shape[1] - 1) * without.var(axis=1).sum()) / len(gains))
     gain, needed = float(by_block.mean()), max(seed_noise, _STANDARD_ERRORS * standard_error)

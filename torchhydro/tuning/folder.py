@@ -1,4 +1,4 @@
-"""A sweep's `out`: which folder it is, and whether the sweep may write there."""
+"""Chooses a sweep's output folder, and checks that the sweep may write there. A `sweep` here is its id."""
 
 import json
 import shutil
@@ -12,7 +12,7 @@ from torchhydro.utils.folders import numbered_folders, refuse_to_replace, reserv
 
 
 def choose(config: Config, sweeps: list[str]) -> Path:
-    """`out`; or else the folder under `runs/` in which one of these sweeps was started, or a new one."""
+    """The config's `out`. Without one, the folder under `runs/` that holds one of `sweeps`, or else a new folder."""
     if config.out is not None:
         return Path(config.out).expanduser()
     path = config.data.path or config.data.example or "table"
@@ -25,7 +25,10 @@ def choose(config: Config, sweeps: list[str]) -> Path:
 
 
 def claim(out: Path, config: Config, sweep: str) -> None:
-    """Whatever else `out` holds is given up only with `overwrite`, and its result stays until the new one is whole."""
+    """Reserve `out` for this sweep.
+
+    If it holds something else, `config.overwrite` must be set. The old result then stays until the new one is complete.
+    """
     with turn_at(out):
         if sweep_in(out) == sweep:
             return
@@ -38,6 +41,7 @@ def claim(out: Path, config: Config, sweep: str) -> None:
 
 
 def is_written(out: Path, sweep: str, trials: int, finalists: int) -> bool:
+    """Whether `out` already holds this sweep's complete result, for these numbers of trials and finalists."""
     summary = _summary(out)
     if summary.get("finalists", finalists) != finalists:
         return False
@@ -46,7 +50,7 @@ def is_written(out: Path, sweep: str, trials: int, finalists: int) -> bool:
 
 
 def sweep_in(out: Path) -> str | None:
-    """The sweep that is under way or finished there."""
+    """The id of the sweep that is running or finished in `out`, or None."""
     return reserved_for(out) or _summary(out).get("id")
 
 

@@ -1,4 +1,4 @@
-"""What makes two sweeps the same, so that trials on other data or settings never mix."""
+"""Decides whether a stored study belongs to this sweep, so that trials on other data or settings are never mixed."""
 
 import hashlib
 import json
@@ -24,6 +24,8 @@ _FREE: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Identity:
+    """What a study's scores depend on: a hash of the `data`, the search `space` and the other `settings`."""
+
     format: int
     data: str
     space: dict[str, Any]
@@ -38,11 +40,12 @@ class Identity:
         return cls(FORMAT, rivers.fingerprint(), dimensions, deciding_settings(space.config))
 
     def sweep_id(self, config: Config) -> str:
+        """A hash of this identity and of where the study is stored."""
         place = config.tune.model_dump(include={"storage", "study"})
         return hashlib.sha256(json.dumps([asdict(self), [place]], sort_keys=True).encode()).hexdigest()
 
     def difference(self, stored: dict[str, Any]) -> str | None:
-        """How a stored study differs, in words that follow "was made"."""
+        """None if the `stored` identity is the same; otherwise a phrase to complete "The study was made ..."."""
         if stored.get("format") != self.format:
             return f"by another torchhydro, in format {stored.get('format')} where this one has {self.format}"
         if key := _first_difference(stored["settings"], self.settings):
@@ -53,11 +56,12 @@ class Identity:
 
 
 def deciding_settings(config: Config) -> dict[str, Any]:
-    """By dotted key, all that a trial's score depends on."""
+    """The settings that affect a trial's score and are not at their defaults, by dotted key."""
     return _dotted(config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)) | config.custom_code()
 
 
 def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
+    """A key whose value differs between the two, or None. A layer's or head's type is named before its settings."""
     differing = [key for key in one | other if one.get(key) != other.get(key)]
     return min(differing, key=lambda key: (not key.endswith(".type"), key), default=None)
 

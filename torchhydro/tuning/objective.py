@@ -1,4 +1,4 @@
-"""One trial: a config fitted on each fold, and scored on the same rows as every other trial."""
+"""Scores one trial: fits its config on each fold, and scores it on the same rows as every other trial."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +32,8 @@ def direction_of(objective: str) -> Literal["maximize", "minimize"]:
 
 @dataclass(frozen=True)
 class Objective:
+    """Scores a config by the score called `name`, such as "skill", on `folds`."""
+
     name: str
     folds: list[Fold]
     base: Model | None = None
@@ -72,7 +74,7 @@ class Objective:
         return fold.rows.assign(predicted=predicted.fillna(fold.rows["persistence"])), coverage
 
     def score(self, rows: pd.DataFrame) -> float:
-        """The median over rivers."""
+        """The median over the rivers of this objective's score on `rows`, a table from `forecast`."""
         columns = rows[["observed", "predicted", "persistence"]].to_numpy()
         rivers = rows.groupby(level="series", sort=False).indices.values()
         scores = [score(*columns[river].T, thresholds=())[self.name] for river in rivers]

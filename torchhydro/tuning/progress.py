@@ -21,6 +21,7 @@ from torchhydro.tuning.worker import counted
 def progress(
     config: Config, budget: Callable[[list[FrozenTrial]], int]
 ) -> Iterator[Callable[[list[FrozenTrial]], None]]:
+    """Yield a function to call with the study's trials whenever they change. `budget` gives their planned number."""
     objective, shown, on_terminal = config.tune.objective, config.training.progress, sys.stderr.isatty()
     columns = (TextColumn("trials"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(

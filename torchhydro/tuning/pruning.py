@@ -1,4 +1,4 @@
-"""Stops a trial that trails the median of the finished ones."""
+"""Stops a trial early if it is doing worse than the median of the finished trials."""
 
 from statistics import median
 
@@ -13,6 +13,8 @@ _FIRST_JUDGED_EPOCH = 4
 
 
 class Pruner:
+    """Follows one `trial`, and raises `optuna.TrialPruned` if it falls behind the `finished` ones."""
+
     def __init__(self, trial: optuna.Trial, config: Config, finished: list[FrozenTrial]) -> None:
         self._trial = trial
         self._peers = [peer.user_attrs["curves"] for peer in finished if "curves" in peer.user_attrs]
@@ -35,6 +37,7 @@ class Pruner:
         self._judge("folds", self._sign * mean_score, 1, "fold")
 
     def _judge(self, measure: str, standing: float, first_step: int, unit: str) -> None:
+        """Record the trial's latest `standing`, and from `first_step` on, compare it with the others' at that step."""
         curve = self.curves.setdefault(measure, [])
         curve.append(standing)
         # A peer that stopped early keeps its last standing.

@@ -1,4 +1,4 @@
-"""Silence for what a sweep would otherwise say once per trial."""
+"""Hides the notes and warnings that a sweep would otherwise repeat for every trial."""
 
 import logging
 import warnings
@@ -10,6 +10,7 @@ from optuna.exceptions import ExperimentalWarning
 
 @contextmanager
 def without_notes(name: str = "torchhydro") -> Iterator[None]:
+    """Let only errors through the logger called `name` during the block."""
     logger = logging.getLogger(name)
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -1,4 +1,4 @@
-"""What trials may see: the record before the test period, cut into folds that are the same for every trial."""
+"""The data that trials see: the record before the test period, cut into folds that are the same for every trial."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -24,12 +24,14 @@ _LEAST_TRAINING = 0.4
 
 @dataclass(frozen=True)
 class TuningData:
+    """The records, loaded once for all the trials of a sweep."""
+
     rivers: Rivers
-    """With every column that some trial reads."""
+    """The records, with every column that any trial reads."""
     columns: dict[str, str]
-    """The column that each input's name stands for."""
+    """For each input's name in a config, the column that it was matched to."""
     unasked: list[str]
-    """The inputs of a config that lists none."""
+    """The input columns that a config gets if it lists none, as with a bundled example."""
 
     @classmethod
     def load(cls, config: Config, rivers: Rivers, searched: Iterable[str], source: Any = None) -> "TuningData":
@@ -46,7 +48,7 @@ class TuningData:
         return replace(self, rivers=self.rivers.before(time))
 
     def of(self, config: Config) -> Rivers:
-        """What `load_rivers` would give for this trial."""
+        """The records with only the columns that a trial's `config` reads."""
         inputs = config.data.inputs
         columns = self.rivers.columns[:1]
         columns += self.unasked if inputs is None else [self.columns[entry.name] for entry in inputs]
@@ -57,12 +59,14 @@ class TuningData:
 
 @dataclass(frozen=True)
 class Fold:
+    """One period on which trials are scored, with the data to train on before it."""
+
     records: TuningData
-    """They end where the fold does."""
+    """The records, up to the end of this fold."""
     held_out: pd.Timestamp
-    """Training ends before this."""
+    """The first time that is not trained on."""
     rows: pd.DataFrame
-    """What every trial is scored on: `observed` and `persistence`, by series, origin and lead."""
+    """The rows that every trial is scored on: `observed` and `persistence`, indexed by series, origin and lead."""
 
     def span(self) -> list[str]:
         """The first and last origin."""
@@ -71,6 +75,7 @@ class Fold:
 
 
 def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
+    """The folds that trials are scored on: the validation period, or `tune.folds` blocks before the test period."""
     count = config.tune.folds
     gap = config.tune.gap if config.tune.gap is not None else config.horizon * (count > 1)
     times = time_grid(periods.start, periods.test, step=records.rivers.step)
@@ -92,7 +97,10 @@ def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fo
 
 
 def earlier_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
-    """Blocks as long as the validation period and just before it, on which no trial was scored. Oldest first."""
+    """Extra folds for the final round, oldest first, on which no trial was scored.
+
+    They are as long as the validation period, and come just before it.
+    """
     if config.tune.folds > 1:
         return []
     times = time_grid(periods.start, periods.test, step=records.rivers.step)
@@ -107,7 +115,7 @@ def earlier_folds(config: Config, records: TuningData, periods: Periods) -> list
 
 
 def _fold(records: TuningData, times: pd.DatetimeIndex, gap: int, horizon: int) -> Fold:
-    """`times` run from the first step after training to the first after the fold."""
+    """The fold whose `times` run from the first step after training to the first step after the fold."""
     visible = records.before(times[-1])
     rows = _scored_rows(visible.rivers, times[0], times[gap], horizon)
     if rows.empty:
@@ -119,6 +127,7 @@ def _fold(records: TuningData, times: pd.DatetimeIndex, gap: int, horizon: int) 
 
 
 def _scored_rows(rivers: Rivers, held_out: pd.Timestamp, start: pd.Timestamp, horizon: int) -> pd.DataFrame:
+    """Every origin and lead with an observation from `start` on, for the rivers that vary before `held_out`."""
     tables = []
     for name, frame in rivers.frames.items():
         target = frame.iloc[:, 0]

@@ -36,7 +36,7 @@ def state_of(trial: FrozenTrial) -> str:
 
 
 def settings_of(trial: FrozenTrial, parameters: dict[str, Parameter]) -> dict[str, Any]:
-    """By config key."""
+    """The values that `trial` used, by config key."""
     if is_untuned(trial):
         return {key: label(value) for key, value in trial.user_attrs[UNTUNED].items()}
     return {each.key: trial.params[name] for name, each in parameters.items() if name in trial.params}
@@ -44,6 +44,8 @@ def settings_of(trial: FrozenTrial, parameters: dict[str, Parameter]) -> dict[st
 
 @dataclass(frozen=True)
 class Results:
+    """A finished study, from which the winner is chosen and the sweep's files are written."""
+
     space: SearchSpace
     parameters: dict[str, Parameter]
     trials: list[FrozenTrial]
@@ -52,7 +54,7 @@ class Results:
 
     @cached_property
     def chosen(self) -> FrozenTrial | None:
-        """None stands for the untuned config, where a study from an earlier release has no trial of it."""
+        """The winning trial. It is None if the untuned config wins and the study has no trial of it."""
         complete = ranked(self.trials, self.space.config.tune.objective)
         if self.final_round is not None:
             if (winner := self.final_round["winner"]) is not None:
@@ -78,6 +80,7 @@ class Results:
         return self.space.config if self.keeps_untuned or not self.chosen else self.space.config_of(self.chosen)
 
     def write(self, folder: Path, sweep: str) -> None:
+        """Write the three files to `folder`. `sweep` is the sweep's id."""
         config, winner, chosen = self.space.config, self.winner(), self.chosen
         tuned = self.space.overrides(chosen.params) if chosen and not self.keeps_untuned else None
         summary = {
@@ -123,7 +126,10 @@ class Results:
         return table if protocol == "causal" else table.assign(protocol=protocol)
 
     def _importances(self) -> dict[str, float]:
-        """PED-ANOVA: how much the best trials' values of a parameter stand out from all trials'. They add up to 1."""
+        """Each parameter's importance, adding up to 1; empty if there are too few trials.
+
+        The method, PED-ANOVA, measures how much the best trials' values differ from those of all trials.
+        """
         complete = [trial for trial in self.trials if trial.state == TrialState.COMPLETE and trial.params]
         if len(complete) < _FEWEST_FOR_IMPORTANCE or len({trial.value for trial in complete}) == 1:
             return {}
@@ -134,6 +140,7 @@ class Results:
 
 
 def _note(trial: FrozenTrial) -> str:
+    """The text for the `note` column of `trials.csv`, such as why the trial failed."""
     facts = trial.user_attrs
     if is_lost(trial):
         return _LOST

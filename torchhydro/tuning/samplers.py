@@ -47,6 +47,7 @@ def make_sampler(settings: TuneConfig, seed: int) -> BaseSampler:
 
 
 def suggest(trial: optuna.Trial, parameter: Parameter) -> Any:
+    """Ask Optuna for this trial's value of one `parameter`."""
     name, span = parameter.name, parameter.dimension
     if isinstance(span, Choices):
         return trial.suggest_categorical(name, list(span.values))
@@ -56,8 +57,11 @@ def suggest(trial: optuna.Trial, parameter: Parameter) -> Any:
 
 
 class Proposer:
-    """What it proposes follows from the seed and the trials so far, so a sweep that is resumed goes on as it would
-    have, and workers never draw the same numbers."""
+    """Decides each trial's values: the untuned config first, then a grid's points or the sampler's draws.
+
+    The values depend only on the seed, the trial's number and the earlier trials. So a resumed sweep continues as it
+    would have, and two workers never draw the same random numbers.
+    """
 
     def __init__(self, space: SearchSpace, untuned: Config) -> None:
         """`untuned` is the sweep's config with the choices that `train` would make."""
@@ -69,7 +73,10 @@ class Proposer:
             log.warning("The grid has %d points; tune.trials=%d tries a random part.", len(self._grid), trials)
 
     def budget(self, trials: list[FrozenTrial]) -> int:
-        """How many trials the study is to have. A grid that fits in `tune.trials` loses no point to the untuned one."""
+        """The number of trials that the study should have in the end.
+
+        If a grid fits within `tune.trials`, that is all its points, plus one if the untuned config is not among them.
+        """
         if 0 < len(self._grid) <= self._settings.trials:
             return len(self._points(trials))
         return self._settings.trials
@@ -79,10 +86,11 @@ class Proposer:
         return self._grid if trials and not is_untuned(trials[0]) else [self.untuned_point, *self._rest_of_grid]
 
     def sampler(self, index: int) -> BaseSampler:
+        """A sampler with a seed of its own for trial number `index`."""
         return make_sampler(self._settings, int(np.random.SeedSequence([self._seed, index]).generate_state(1)[0]))
 
     def fixed(self, study: optuna.Study, index: int) -> dict[str, Any]:
-        """The values of trial `index` that are not left to the study's own sampler."""
+        """The values to enqueue for trial number `index`; empty if the study's own sampler is to draw them."""
         if self._grid:
             return self._points(study.get_trials(deepcopy=False))[index]
         if self._settings.sampler != "tpe":
@@ -104,6 +112,7 @@ class Proposer:
 
 
 def _grid(space: SearchSpace) -> list[dict[str, Any]]:
+    """Every point of the space, in a seeded random order."""
     paths = list(islice(space.walk(_grid_points), _LARGEST_GRID + 1))
     if len(paths) > _LARGEST_GRID:
         raise _too_large()
@@ -112,6 +121,7 @@ def _grid(space: SearchSpace) -> list[dict[str, Any]]:
 
 
 def _grid_points(parameter: Parameter) -> list[Any]:
+    """The values that a grid tries for one `parameter`. A continuous or logarithmic range gives five."""
     span = parameter.dimension
     if isinstance(span, Choices):
         return list(span.values)
@@ -129,7 +139,11 @@ def _too_large() -> TorchHydroError:
 
 
 def _locate(space: SearchSpace, untuned: Config) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The untuned config's value of each searched key; and its point in the space, or {} if it lies outside."""
+    """Find the `untuned` config in the search space.
+
+    Returns its value for each searched config key, and the same as a point of the study. The point is empty if any
+    value lies outside the space.
+    """
     tree, settings, inside = untuned.model_dump(mode="json"), {}, []
     if len(input_lags := {entry.lags for entry in untuned.data.inputs or []}) == 1:
         tree["data"]["input_lags"] = input_lags.pop()

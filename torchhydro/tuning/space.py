@@ -1,4 +1,8 @@
-"""A search space laid over a config: what is drawn for a trial, in which order, and what can be known beforehand."""
+"""Applies a search space to a config: draws each trial's values in the right order, and checks the space in advance.
+
+Some keys decide which other keys exist: the head's type, the layers and the inputs. Their values are called the trial's
+shape, and are drawn first.
+"""
 
 import json
 import logging
@@ -21,10 +25,11 @@ from torchhydro.tuning.default_spaces import DefaultSpaces
 log = logging.getLogger("torchhydro")
 
 Choose = Callable[["Parameter"], Any]
-"""Gives a number within a range, or the label of a choice."""
+"""A function that picks a parameter's value: a number within its range, or the label of one of its choices."""
 
 UNTUNED = "untuned"
-"""Marks the trial of the config as it stands, and holds that config's value of each searched key."""
+"""The Optuna attribute that marks the trial of the untuned config. It holds that config's value of each searched
+key."""
 
 _MOST_SHAPES_CHECKED = 2000
 
@@ -35,6 +40,8 @@ class InvalidChoiceError(TorchHydroError):
 
 @dataclass(frozen=True)
 class Parameter:
+    """One config `key` that is searched, and the range or choices that it is drawn from."""
+
     name: str
     """Its name in the study: the key, then the branches that it lies in, as in `model.head.C (svr)`."""
     key: str
@@ -46,17 +53,22 @@ class Parameter:
         return isinstance(self.dimension, Choices) and (bool(self.dimension.branches) or _holds_keys(self.key))
 
     def value(self, drawn: Any) -> Any:
+        """The config value for what Optuna has `drawn`, which for a choice is only its label."""
         return self.dimension.values[drawn] if isinstance(self.dimension, Choices) else drawn
 
 
 @dataclass
 class Survey:
+    """What can occur in any trial of a space: every parameter, by name, and every input."""
+
     parameters: dict[str, Parameter] = field(default_factory=dict)
     inputs: dict[str, None] = field(default_factory=dict)
     """Every column that some trial may read."""
 
 
 class SearchSpace:
+    """The config's `tune.space`, or else the default space, together with the config that it changes."""
+
     def __init__(self, config: Config, defaults: DefaultSpaces) -> None:
         self.config, self.defaults = config, defaults
         self.given = config.tune.space or defaults.whole
@@ -89,14 +101,17 @@ class SearchSpace:
         return overrides
 
     def overrides(self, drawn: dict[str, Any]) -> dict[str, Any]:
-        """Those of a trial, from its values in the study."""
+        """A trial's config overrides, from the values that the study stored for it."""
         return self.draw(lambda parameter: drawn[parameter.name])
 
     def config_of(self, trial: Trial | FrozenTrial) -> Config:
         return self.config if is_untuned(trial) else self.config.updated(self.overrides(trial.params))
 
     def walk(self, options: Callable[[Parameter], list[Any]]) -> Iterator[list[tuple[Parameter, Any]]]:
-        """Every way through the space, given what may be drawn for each parameter."""
+        """Yield every combination of values, as a list of each parameter with its value.
+
+        `options` gives the values to try for a parameter.
+        """
         unexplored: list[list[Any]] = [[]]
         while unexplored:
             start = unexplored.pop()
@@ -114,15 +129,18 @@ class SearchSpace:
 
     @cached_property
     def survey(self) -> Survey:
-        """Try every key against the config. One that no trial could use is refused, and a bad value is noted."""
-        found = Survey()
+        """Try each searched key's values against the config.
+
+        A key that no trial could use raises an error. If only some of its values are invalid, the user gets a note.
+        """
+        survey = Survey()
         problems: dict[tuple[str, Any], str] = {}
         valid: set[tuple[str, Any]] = set()
         shapes = self.walk(lambda parameter: _probes(parameter)[: None if parameter.shapes_space else 1])
         for path in islice(shapes, _MOST_SHAPES_CHECKED):
             shape: dict[str, Any] = {}
             for parameter, drawn in path:
-                found.parameters[parameter.name] = parameter
+                survey.parameters[parameter.name] = parameter
                 for probe in _probes(parameter):
                     if (parameter.name, probe) in valid:
                         continue
@@ -132,7 +150,7 @@ class SearchSpace:
                         problems.setdefault((parameter.name, probe), str(error))
                     else:
                         valid.add((parameter.name, probe))
-                        found.inputs |= dict.fromkeys(entry.name for entry in config.data.inputs or [])
+                        survey.inputs |= dict.fromkeys(entry.name for entry in config.data.inputs or [])
                 if _holds_keys(parameter.key):
                     shape[parameter.key] = parameter.value(drawn)
         usable = {name for name, _ in valid}
@@ -143,10 +161,11 @@ class SearchSpace:
         for problem in problems.values():
             log.warning("Some trials may fail. %s", problem)
         if next(shapes, None) is None:
-            self._refuse_unused({parameter.key for parameter in found.parameters.values()})
-        return found
+            self._refuse_unused({parameter.key for parameter in survey.parameters.values()})
+        return survey
 
     def _refuse_unused(self, used: set[str]) -> None:
+        """Raise an error if a key of the space is not among the `used` ones, or if there is nothing valid to search."""
         if unused := [key for key in _keys(self._space) if key not in used]:
             settings = sorted(
                 {
@@ -172,6 +191,7 @@ class SearchSpace:
             )
 
     def _shaped_config(self, shape: dict[str, Any]) -> Config:
+        """The config with the overrides in `shape` applied. It is cached."""
         key = json.dumps(shape)
         if key not in self._shaped:
             try:
@@ -186,6 +206,7 @@ def is_untuned(trial: Trial | FrozenTrial) -> bool:
 
 
 def _within(space: Space, branches: tuple[str, ...]) -> dict[str, tuple[Dimension | None, tuple[str, ...]]]:
+    """Pair each key's dimension with the `branches` (earlier choices) under which it is searched."""
     return {key: (dimension, branches) for key, dimension in space.items()}
 
 
@@ -198,10 +219,12 @@ def _keys(space: Space) -> Iterator[str]:
 
 
 def _holds_keys(key: str) -> bool:
+    """Whether the value of `key` decides which other keys exist."""
     return key == "data.inputs" or bool(PART.fullmatch(key.removesuffix(".type")))
 
 
 def _probes(parameter: Parameter) -> list[Any]:
+    """The values with which to check a parameter: all its choices, or its range's ends and any whole midpoint."""
     span = parameter.dimension
     if not isinstance(span, Range):
         return list(span.values)
@@ -224,6 +247,7 @@ def _parts(config: Config, key: str) -> list[tuple[str, PartConfig]]:
 
 
 def _applies(config: Config, key: str) -> bool:
+    """Whether the head, layer or input that `key` belongs to is in `config`, and has that setting."""
     layers = [LayerConfig.model_validate(DEFAULT_LAYER)] if config.model.layers is None else config.model.layers
     match key.split("."):
         case ["model", "head", setting, *_] if setting != "type":

@@ -31,11 +31,13 @@ _POSTGRES_LOCK = int.from_bytes(b"torchhyd")
 
 
 def turn_at(place: Path) -> AbstractContextManager[None]:
-    """Workers that share a file or folder take turns at it."""
+    """A lock on a file or folder, which the workers of a sweep hold one at a time."""
     return exclusive(place, wait_for="sweep")
 
 
 class Database:
+    """The database that `tune.storage` names, or else `study.db` in the folder `out`."""
+
     def __init__(self, settings: TuneConfig, out: Path) -> None:
         self._settings, self._out = settings, out
         self.name, passwords = split_passwords(settings.storage or str(out / STUDY_FILE))
@@ -57,14 +59,14 @@ class Database:
 
     @contextmanager
     def open(self, identity: Identity) -> Iterator[optuna.Study]:
-        """The study, made if it is new, and refused if it is of another sweep."""
+        """Yield the study, creating it if it is new. A stored study with another `identity` is refused."""
         with self._connected():
             with self.turn():
                 study = self._study(identity)
             yield study
 
     def refuse_other(self, identity: Identity) -> None:
-        """As `open`, but no study is made."""
+        """Raise an error if a stored study has another `identity`. Unlike `open`, this creates nothing."""
         if self.file is not None and not self.file.exists():
             return
         with self._connected(), self.turn():
@@ -72,7 +74,7 @@ class Database:
                 self._study(identity)
 
     def stored_identity(self) -> dict[str, Any] | None:
-        """That of the study, if it is there already."""
+        """The identity that is stored with the study, or None if there is no study yet."""
         if self.file is not None and not self.file.exists():
             return None
         with self._connected(), self.turn():
@@ -82,6 +84,7 @@ class Database:
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
+        """Turn database errors in the block into a `MachineError`, and close the connections afterwards."""
         try:
             yield
         except DATABASE_ERRORS as error:
@@ -93,7 +96,7 @@ class Database:
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Held by one worker at a time, and let go if it dies."""
+        """A lock on the study, which one worker holds at a time. It is released if that worker dies."""
         if self.file is not None:
             # A file in `out` also waits while another worker fills that folder.
             with turn_at(self._out if self.file.resolve().is_relative_to(self._out.resolve()) else self.file):
@@ -110,6 +113,7 @@ class Database:
 
     @contextmanager
     def beating(self, trial: optuna.Trial) -> Iterator[None]:
+        """Record a heartbeat for `trial` at intervals during the block, to show other workers that it is running."""
         done = Event()
 
         def keep_beating() -> None:
@@ -128,7 +132,7 @@ class Database:
             thread.join()
 
     def put_back(self, number: int, redraw: bool = False) -> None:
-        """The next worker to ask gets this trial, with its number and, unless they are half drawn, its values."""
+        """Return a trial to the queue, for the next worker that asks. With `redraw`, its values are discarded."""
         trial_id = self._trial_id(number)
         if redraw:
             # Optuna has no call for this. With some values kept, the others would get the wrong random numbers.
@@ -137,7 +141,7 @@ class Database:
         self.storage.set_trial_state_values(trial_id, TrialState.WAITING)
 
     def discard_if_all_failed(self) -> None:
-        """Such a study holds nothing to lose, and resuming it would only repeat its errors."""
+        """Delete the study if every trial failed, since resuming it would only repeat their errors."""
         name = self._settings.study
         with self._connected(), self.turn():
             if name in optuna.get_all_study_names(self.storage):

@@ -32,7 +32,7 @@ class TrialWriter:
             self._is_number[parameter.key] = numbers and self._is_number.get(parameter.key, True)
 
     def add(self, trials: list[FrozenTrial]) -> None:
-        """Write those that have finished since the last call."""
+        """Write the settings and score of each of `trials` that has finished since the last call."""
         for trial in trials:
             if trial.number in self._written or not trial.state.is_finished():
                 continue
@@ -51,7 +51,7 @@ class TrialWriter:
             _write(self._run(trial.number) / _TRIAL_FILE, summaries)
 
     def fresh_run(self, number: int) -> Path:
-        """A trial's folder, without the curves of an attempt that was interrupted."""
+        """The folder for this trial's loss curves, cleared of any from an interrupted attempt."""
         shutil.rmtree(self._run(number), ignore_errors=True)
         return self._run(number)
 
@@ -64,6 +64,7 @@ class TrialWriter:
         return self._folder / "trials" / f"{number:04}"
 
     def _declare_columns(self) -> None:
+        """Tell TensorBoard's HParams tab which settings and score to show as columns."""
         experiment = hparams.api_pb2.Experiment()
         for key, is_number in self._is_number.items():
             kind = hparams.api_pb2.DATA_TYPE_FLOAT64 if is_number else hparams.api_pb2.DATA_TYPE_STRING

@@ -1,4 +1,5 @@
-"""One process's share of a study: take a trial, run it, store the result, and pick up after workers that died."""
+"""The loop that each worker of a sweep runs: take a trial, score it, store the result, and retry dead workers'
+trials."""
 
 import os
 import socket
@@ -28,12 +29,13 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def counted(trials: list[FrozenTrial]) -> list[FrozenTrial]:
-    """The trials that use up the budget: all but those that were run again."""
+    """The trials that count towards `tune.trials`: all but those that were replaced by a retry."""
     replaced = {trial.user_attrs.get("retry_of") for trial in trials}
     return [trial for trial in trials if trial.number not in replaced]
 
 
 def is_lost(trial: FrozenTrial) -> bool:
+    """Whether `trial` failed because its worker died. Any other failure records an error."""
     return trial.state == TrialState.FAIL and "error" not in trial.user_attrs
 
 
@@ -48,7 +50,10 @@ class Worker:
     """Gives an empty folder for the loss curves of the trial with that number."""
 
     def work(self, on_change: Callable[[list[FrozenTrial]], None]) -> list[FrozenTrial]:
-        """Return the study's trials once all are finished, whichever worker ran them."""
+        """Run trials until the study has no more, and return them all, including other workers'.
+
+        `on_change` is called with the study's trials before each one starts, and while waiting for other workers.
+        """
         while True:
             trial, drawn = None, False
             try:
@@ -70,13 +75,14 @@ class Worker:
             except UpdateFinishedTrialError:
                 continue  # This worker was silent for so long that another took its trial over.
             except (Exception, KeyboardInterrupt):
-                # Neither is the trial's doing. An exit may be, so it counts as a dead worker, whose retries are few.
+                # These are not the trial's fault, so it is queued again. An exit may be, so it counts as a death.
                 if trial:
                     with suppress(UpdateFinishedTrialError, *DATABASE_ERRORS):
                         self.database.put_back(trial.number, redraw=not drawn)
                 raise
 
     def _mended_trials(self) -> list[FrozenTrial]:
+        """Mark the trials of dead workers as failed, queue their retries, and return all the study's trials."""
         trials = self.study.get_trials(deepcopy=False)
         if running := [trial for trial in trials if trial.state == TrialState.RUNNING]:
             for trial in running:
@@ -96,11 +102,12 @@ class Worker:
         return self.study.get_trials(deepcopy=False) if lost else trials
 
     def _is_orphan(self, trial: FrozenTrial) -> bool:
-        """Whether its worker is known to be dead without waiting for missed heartbeats."""
+        """Whether the trial's worker ran on this machine and has ended, so there is no need to wait for heartbeats."""
         host, _, process = trial.user_attrs["worker"].rpartition(":")
         return self.database.file is not None and host == socket.gethostname() and not _is_alive(int(process))
 
     def _take(self, trials: list[FrozenTrial]) -> optuna.Trial | None:
+        """Start the next waiting or new trial, or return None if the study has enough."""
         index = len(counted(trials))
         if any(trial.state == TrialState.WAITING for trial in trials):
             index -= 1
@@ -117,6 +124,7 @@ class Worker:
         return trial
 
     def _run(self, trial: optuna.Trial, trials: list[FrozenTrial]) -> None:
+        """Score `trial`, and store its result or the reason that it was pruned or failed."""
         complete = [each for each in trials if each.state == TrialState.COMPLETE]
         value, state = None, TrialState.COMPLETE
         facts: dict[str, Any]
@@ -141,6 +149,7 @@ class Worker:
         self.study.tell(trial, value, state, skip_if_finished=True)
 
     def _evaluate(self, trial: optuna.Trial, complete: list[FrozenTrial]) -> tuple[float, dict[str, Any]]:
+        """The trial's score, and the attributes to store with it. `complete` are the trials that have finished."""
         values = trial.params
         config = self.space.config_of(trial)
         # Fits are seeded, so a repeat would give the same score. A genetic algorithm makes many.
@@ -160,7 +169,10 @@ def _deserves_retry(trial: FrozenTrial) -> bool:
 
 
 def _is_too_large(trial: optuna.Trial, trials: list[FrozenTrial]) -> bool:
-    """Whether a lack of memory is the trial's own doing: it has happened before, or the trial before it had enough."""
+    """Whether to blame running out of memory on this trial's settings, and not on the machine.
+
+    That is so if this trial has run out before, or if the last finished trial did not fail.
+    """
     finished = [each.state for each in trials if each.state.is_finished()]
     return "out_of_memory" in trial.user_attrs or (bool(finished) and finished[-1] != TrialState.FAIL)
 
