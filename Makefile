@@ -11,7 +11,7 @@ train: .venv/.runtime
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
 
-# DDP, Dask, PostgreSQL and the pretrained model's export.
+# Mostly tests that start other processes: DDP, Dask, PostgreSQL, a sweep's workers and the larger exports.
 test-slow: install
 	$(BIN)/python -m pytest --numprocesses 2 -m slow $(ARGS)
 

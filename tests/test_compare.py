@@ -204,7 +204,7 @@ def test_processes_and_a_dask_cluster_give_the_table_of_one_process(compare, clu
     assert files(f"parallel.dask={cluster}") == alone
 
 
-@pytest.mark.parametrize("place", ["processes", "dask"])
+@pytest.mark.parametrize("place", ["processes", pytest.param("dask", marks=pytest.mark.slow)])
 def test_a_worker_that_dies_loses_only_its_own_call(request, place):
     parallel = ParallelConfig(dask=request.getfixturevalue("cluster")) if place == "dask" else ParallelConfig(workers=2)
     calls = [partial(os._exit, 1), partial(int, "x"), partial(os._exit, 1), *(partial(abs, -n) for n in range(4))]

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ def description(path):
 
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory, river):
-    """By case: the forecaster, its records, and the rows asked for beside the exported file's answers."""
+    """Exports a case once. Gives its forecaster, its records, the rows asked for with their answers, and its file."""
     root = tmp_path_factory.mktemp("export")
     hourly = {name: river(400, seed, freq="h") * size for seed, (name, size) in enumerate({"a": 1, "b": 300}.items())}
     hourly["a"]["flow"] = (hourly["a"]["flow"] - 9).clip(lower=0)
@@ -79,25 +80,27 @@ def exported(tmp_path_factory, river):
         "default": [[("a", at) for at in range(300, 306)] + [("b", 349), ("b", 351)], [("b", 396)], [("b", 375)]],
         "lstm": [[("c", 299)], [("c", at) for at in range(200, 205)]],
     }
-    found, jobs = {}, []
-    for name, (records, settings) in cases.items():
+
+    @cache
+    def export(case):
+        records, settings = cases[case]
         forecaster = Forecaster(None, QUICK | settings).fit(records)
-        forecaster.save(root / name)
-        assert main(["export", str(root / name)]) == 0
-        path = root / name / "model.pt2"
-        jobs.append([str(path), [call(description(path), records, rows) for rows in asked[name]]])
-        found[name] = forecaster, records
-    process = subprocess.run(
-        [sys.executable, "-c", USER], input=json.dumps(jobs), capture_output=True, text=True, cwd=root
-    )
-    assert process.returncode == 0, process.stderr
-    answers = iter(json.loads(process.stdout))
-    return {name: (*found[name], [(rows, next(answers)) for rows in asked[name]]) for name in cases} | {"root": root}
+        forecaster.save(root / case)
+        assert main(["export", str(root / case)]) == 0
+        path = root / case / "model.pt2"
+        jobs = [[str(path), [call(description(path), records, rows) for rows in asked[case]]]]
+        process = subprocess.run(
+            [sys.executable, "-c", USER], input=json.dumps(jobs), capture_output=True, text=True, cwd=root
+        )
+        assert process.returncode == 0, process.stderr
+        return forecaster, records, list(zip(asked[case], json.loads(process.stdout), strict=True)), path
+
+    return export
 
 
-@pytest.mark.parametrize("case", ["default", "lstm"])
+@pytest.mark.parametrize("case", ["default", pytest.param("lstm", marks=pytest.mark.slow)])
 def test_the_file_alone_gives_the_forecasts_of_predict(exported, case):
-    forecaster, records, calls = exported[case]
+    forecaster, records, calls, _ = exported(case)
     for rows, answer in calls[:2]:
         for row, (name, at) in enumerate(rows):
             expected = forecaster.predict({name: records[name]}, origin=records[name].index[at])
@@ -107,14 +110,15 @@ def test_the_file_alone_gives_the_forecasts_of_predict(exported, case):
                 np.testing.assert_allclose(values[row], expected[column], rtol=1e-5, atol=1e-5 * size)
 
 
+@pytest.mark.slow
 def test_the_cases_reach_clipping_negative_stage_and_every_layer(exported):
-    assert np.min(exported["default"][2][0][1]["predicted"]) == 0
-    assert np.min(exported["lstm"][2][1][1]["predicted"]) < 0
-    assert {layer.type for case in ("default", "lstm") for layer in exported[case][0].config.model.layers} == {*_LAYERS}
+    assert np.min(exported("default")[2][0][1]["predicted"]) == 0
+    assert np.min(exported("lstm")[2][1][1]["predicted"]) < 0
+    assert {layer.type for case in ("default", "lstm") for layer in exported(case)[0].config.model.layers} == {*_LAYERS}
 
 
 def test_a_gap_that_predict_refuses_gives_nan(exported):
-    forecaster, records, calls = exported["default"]
+    forecaster, records, calls, _ = exported("default")
     with pytest.raises(ValueError, match="lacks"):
         forecaster.predict({"b": records["b"]}, origin=records["b"].index[375])
     assert np.isnan(list(calls[2][1].values())).all()
@@ -125,7 +129,7 @@ def test_a_gap_that_predict_refuses_gives_nan(exported):
     [([], "add --overwrite"), (["--out", "model.onnx"], ".pt2"), (["--out", "absent/model.pt2"], "no folder")],
 )
 def test_nothing_is_replaced_or_misnamed(exported, cli, arguments, message):
-    path = exported["root"] / "default" / "model.pt2"
+    path = exported("default")[3]
     before = path.read_bytes()
     outcome = cli("export", path.parent, *arguments)
     assert (outcome.code, path.read_bytes()) == (1, before)

@@ -85,6 +85,7 @@ def test_a_worker_killed_on_postgresql_loses_no_trial(start, tune, trials, monke
     assert not any(url.password.encode() in path.read_bytes() for path in Path().rglob("*") if path.is_file())
 
 
+@pytest.mark.slow
 def test_workers_share_one_folder_and_pick_up_after_a_dead_one(start, tune, trials, monkeypatch):
     partner = start("partner", 2, "tune.trials=5", "out=run")
     wait_for("partner.2", partner)
