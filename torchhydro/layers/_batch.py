@@ -1,4 +1,4 @@
-"""What every layer does with its input: check it, and work through it in pieces of bounded size."""
+"""Helpers for a layer's input: checking it, choosing its precision, and processing it in pieces of bounded size."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -38,6 +38,7 @@ def full_precision(method: _Method) -> _Method:
 
 
 def check_signal(x: Tensor) -> None:
+    """Refuse anything but a float32 or float64 tensor of shape `(..., time)`."""
     if not isinstance(x, Tensor):
         raise TorchHydroError(f"A layer takes a torch tensor, not {type(x).__name__}. Pass torch.as_tensor(values).")
     if x.dtype not in (torch.float32, torch.float64):
@@ -47,7 +48,7 @@ def check_signal(x: Tensor) -> None:
 
 
 def tracked(*tensors: Tensor) -> bool:
-    """Whether autograd is recording what happens to any of these."""
+    """Whether autograd is recording operations on any of `tensors`."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
@@ -57,7 +58,10 @@ def differentiated(x: Tensor) -> bool:
 
 
 def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: int) -> Tensor:
-    """Apply a transform of `(rows, time)` to `(..., time)`, a few rows at a time."""
+    """Apply `transform`, which takes `(rows, time)`, to `x` of shape `(..., time)`, a few rows at a time.
+
+    `values_per_row` is roughly how many working values it needs for one row, which sets the number of rows at a time.
+    """
     rows = x.reshape(-1, x.shape[-1])
     step = max(1, CACHED_VALUES * (1 if x.is_cpu else 64) // values_per_row)
     # An exported graph must hold no decision on the batch size.
@@ -76,18 +80,18 @@ def by_rows(transform: Callable[[Tensor], Tensor], x: Tensor, values_per_row: in
 
 
 def kernel_can_read(x: Tensor) -> bool:
-    """Whether the values are in main memory, and nothing is recording torch operations in place of running them."""
+    """Whether a compiled kernel can be used on `x`: it is on the CPU, and torch is not tracing or transforming it."""
     recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
     recording = recording or torch._C._functorch.is_legacy_batchedtensor(x)  # under `is_grads_batched`
     return x.device.type == KERNEL_DEVICE and not recording and unpack_dual(x).tangent is None
 
 
 def widened(x: Tensor) -> Tensor:
-    """In float64, on a device that has it."""
+    """`x` in float64, unless it is on Apple's GPU, which has no such type."""
     return x if x.is_mps else x.double()
 
 
 def with_rest(x: Tensor, components: Tensor) -> Tensor:
-    """The components in the dtype of `x`, then what they leave of it."""
+    """Append to `components`, `(..., component, time)`, a last one that makes them add up to `x`, in its dtype."""
     components = components.to(x.dtype)
     return torch.cat([components, (x - components.sum(-2)).unsqueeze(-2)], -2)

@@ -19,7 +19,7 @@ _WORTH_A_KERNEL, _WORTH_A_KERNEL_IN_TRAINING = 2**19, 2**12
 
 @cache
 def scaling_taps(wavelet: str) -> tuple[float, ...]:
-    """The MODWT scaling filter, which sums to one. Python floats, so that no change of dtype can round them."""
+    """The taps of the MODWT scaling filter, which add up to 1. As Python floats, they are not rounded by `.half()`."""
     import pywt
 
     name = pywavelets_name(wavelet)
@@ -35,10 +35,12 @@ def mirror_filter(scaling: Tensor) -> Tensor:
 
 
 def band_names(levels: int, detail: str, smooth: str) -> list[str]:
+    """The names of a wavelet layer's components, such as W1, W2, V2 for the prefixes "W" and "V"."""
     return [*(f"{detail}{level}" for level in range(1, levels + 1)), f"{smooth}{levels}"]
 
 
 def pyramid_reach(taps: int, levels: int) -> int:
+    """How many earlier steps the MODWT reads, with this many `levels` of a filter with this many `taps`."""
     return (2**levels - 1) * (taps - 1)
 
 
@@ -47,7 +49,10 @@ def _lags(taps: int, spacing: int, steps: int, periodic: bool) -> list[int]:
 
 
 def delayed(x: Tensor, taps: int, spacing: int, periodic: bool) -> list[Tensor]:
-    """`x[t - spacing * l]` for each tap l. Before its start a signal wraps round, or else holds its first value."""
+    """`x[..., t - spacing * l]` for each tap l, as tensors of the shape of `x`.
+
+    Before its start, a `periodic` signal wraps round. Any other repeats its first value.
+    """
     steps = x.shape[-1]
     lags = _lags(taps, spacing, steps, periodic)
     margin = max(lags)
@@ -66,6 +71,7 @@ def weighted_sum(terms: list[Tensor], weights: Tensor) -> Tensor:
 
 
 def torch_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
+    """`pyramid` in torch operations, which work on any device and can be differentiated in any way."""
     bands = []
     for level, (low, high) in enumerate(zip(scaling, mirror_filter(scaling), strict=True)):
         past = delayed(x, len(low), 2**level, periodic)
@@ -84,6 +90,7 @@ def _kernel_settings(scaling: Tensor, steps: int, periodic: bool) -> tuple[np.nd
 
 
 def kernel_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
+    """`pyramid` by the compiled kernel, for the CPU."""
     from torchhydro.layers._kernels import array, share_rows
     from torchhydro.layers._kernels.pyramid import pyramid_rows
 
@@ -96,6 +103,7 @@ def kernel_pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
 def _kernel_gradient(
     by_output: Tensor, wanted: Sequence[bool], x: Tensor, scaling: Tensor, periodic: bool
 ) -> list[Tensor | None]:
+    """The gradients by `x` and by `scaling`, by the compiled kernel. See `Versions.gradient`."""
     from torchhydro.layers._kernels import array, share_rows
     from torchhydro.layers._kernels.pyramid import gradient_rows
 
@@ -109,7 +117,7 @@ def _kernel_gradient(
 
 
 def pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
-    """MODWT coefficients by direct sums. `scaling` is `(level, tap)`."""
+    """The `(..., level + 1, time)` MODWT coefficients of `(..., time)`, with the `(level, tap)` filters `scaling`."""
     least = _WORTH_A_KERNEL_IN_TRAINING if tracked(x, scaling) else _WORTH_A_KERNEL
     if kernel_can_read(x) and kernel_can_read(scaling) and x.numel() >= least:
         versions = Versions(torch_pyramid, kernel_pyramid, _kernel_gradient)
@@ -118,7 +126,7 @@ def pyramid(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
 
 
 def inverse_pyramid(bands: Tensor, scaling: Tensor) -> Tensor:
-    """The signal that has these periodic MODWT coefficients."""
+    """The `(..., time)` signal whose periodic MODWT coefficients are `bands`, `(..., level + 1, time)`."""
     *details, smooth = bands.unbind(-2)
     for level, low in reversed(list(enumerate(scaling))):
         smooth = weighted_sum(delayed(smooth, len(low), -(2**level), True), low)

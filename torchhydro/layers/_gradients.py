@@ -1,4 +1,7 @@
-"""Puts compiled transforms under autograd, and refuses the derivatives that would come out wrong."""
+"""Connects the compiled kernels to autograd, and raises an error for derivatives that a layer would get wrong.
+
+Here and in the kernels, a name such as `by_x` means the gradient of the loss with respect to x.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,18 +15,25 @@ from torchhydro.layers._batch import differentiated, kernel_can_read
 
 
 class Versions(NamedTuple):
-    """One transform of some tensors. `gradient` takes the output's gradient, which inputs want one, and the inputs."""
+    """Three functions for one transform of some input tensors."""
 
     by_torch: Callable[..., Tensor]
+    """The transform in torch operations."""
     by_kernel: Callable[..., Tensor]
+    """The same transform by a compiled kernel."""
     gradient: Callable[..., Sequence[Tensor | None]]
+    """The kernel's backward pass: `gradient(by_output, wanted, *inputs)` gives the gradient of each wanted input."""
 
     def given(self, **settings: Any) -> "Versions":
+        """The same functions with these keyword arguments bound."""
         return Versions._make(partial(version, **settings) for version in self)
 
 
 class Compiled(torch.autograd.Function):
-    """`Compiled.apply(versions, *inputs)`. It stores the inputs alone: the backward pass works the rest out again."""
+    """`Compiled.apply(versions, *inputs)` runs a kernel under autograd.
+
+    Only the inputs are stored. The backward pass computes again whatever else it needs.
+    """
 
     @staticmethod
     def forward(ctx: Any, versions: Versions, *inputs: Tensor) -> Tensor:
@@ -43,14 +53,14 @@ class Compiled(torch.autograd.Function):
 def _by_autograd(
     transform: Callable[..., Tensor], by_output: Tensor, wanted: Sequence[bool], *inputs: Tensor
 ) -> list[Tensor | None]:
-    """What `Versions.gradient` returns, by autograd."""
-    again = torch.is_grad_enabled()
+    """The gradient of each `wanted` input of `transform`, and None for the others, computed by autograd."""
+    keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # A view for each, or an input that was computed from another would count twice.
-        own = [x.view_as(x) for x in inputs]
-        sources = [x for x, want in zip(own, wanted, strict=True) if want]
-        found = iter(torch.autograd.grad(transform(*own), sources, by_output, create_graph=again))
-    return [next(found) if want else None for want in wanted]
+        views = [x.view_as(x) for x in inputs]
+        sources = [x for x, want in zip(views, wanted, strict=True) if want]
+        gradients = iter(torch.autograd.grad(transform(*views), sources, by_output, create_graph=keep_graph))
+    return [next(gradients) if want else None for want in wanted]
 
 
 def refuse_second_derivative(layer: str) -> NoReturn:

@@ -6,11 +6,11 @@ from torch import Tensor
 
 
 def median_size(x: Tensor) -> Tensor:
-    """The median of |x| over time, as `(..., 1)`; NaN if a value is. Of two middle values it is the mean."""
+    """The median of |x| over time, as `(..., 1)`: the mean of the two middle values, or NaN if any value is NaN."""
     size = x.abs()
     return (size.median(-1, keepdim=True).values - (-size).median(-1, keepdim=True).values) / 2
 
 
 def universal_threshold(steps: int) -> float:
-    """About the largest of so many standard normal values."""
+    """sqrt(2 ln n), which is about the largest of n = `steps` standard normal values."""
     return math.sqrt(2 * math.log(steps))

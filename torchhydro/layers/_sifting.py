@@ -1,4 +1,4 @@
-"""EMD in torch, for GPUs. The conventions are PyEMD's, less its thresholds in the signal's own units."""
+"""EMD in torch operations, for GPUs. It follows PyEMD, but has no thresholds that depend on the signal's unit."""
 
 from functools import partial
 
@@ -14,12 +14,13 @@ FLAT = 1e-13
 
 
 def torch_mean_modes(noisy: Tensor, modes: int, sifts: int) -> Tensor:
-    """`(rows, trial, time)` to `(rows, mode, time)`."""
+    """Decompose each trial of `noisy`, `(rows, trial, time)`, and return the mean modes, `(rows, mode, time)`."""
     found = _modes(noisy.flatten(0, 1), modes, sifts).unflatten(0, noisy.shape[:2]).mean(1)
     return found.masked_fill(~noisy.isfinite().all(-1, keepdim=True).all(1, keepdim=True), torch.nan)
 
 
 def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
+    """The `(rows, mode, time)` modes of `(rows, time)`, each sifted up to `sifts` times. Missing modes are zero."""
     if x.shape[-1] < 5:
         return (0 * x).unsqueeze(1).expand(-1, modes, -1)
     floor = FLAT * x.norm(dim=-1)
@@ -49,7 +50,11 @@ def _modes(x: Tensor, modes: int, sifts: int) -> Tensor:
 
 
 def _extrema(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Their positions (padded), their number, and 1 or -1 as the first is a maximum or a minimum. The two alternate."""
+    """Find the extrema of `(rows, time)`, in which maxima and minima alternate.
+
+    Returns their positions, padded to the same length; their number; and for each row 1 if the first is a maximum, or
+    -1 if it is a minimum.
+    """
     slope = x.detach().diff().sign()
     index = torch.arange(slope.shape[-1], device=x.device)
     earlier = torch.where(slope != 0, index, -1).cummax(-1).values[:, :-1]
@@ -62,7 +67,10 @@ def _extrema(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _sift(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows less the mean of their envelopes, whether each is now a mode, and how many extrema it has."""
+    """Subtract from each row the mean of its upper and lower envelope.
+
+    Returns the new `(rows, time)` values, whether each row is now a mode, and how many extrema each has.
+    """
     extrema, count, first_side = _extrema(x)
     mean = torch.zeros_like(x)
     straddles_zero = torch.ones_like(count, dtype=torch.bool)
@@ -80,7 +88,11 @@ def _sift(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _knots(x: Tensor, extrema: Tensor, count: Tensor, first_side: Tensor, parity: int) -> list[Tensor]:
-    """Every other extremum, and up to two mirrored beyond each end: position, step of origin, and not being padding."""
+    """The knots of one envelope: every other extremum from number `parity`, and up to two mirrored beyond each end.
+
+    Returns three `(rows, knot)` tensors: each knot's position, the step that it takes its value from, and whether it is
+    real and not padding.
+    """
     last = x.shape[-1] - 1
     rank = torch.arange(parity, int(count.max()), 2, device=x.device)
     inner = [extrema[:, rank], extrema[:, rank], rank < count]
@@ -95,7 +107,10 @@ def _knots(x: Tensor, extrema: Tensor, count: Tensor, first_side: Tensor, parity
 
 
 def _mirrored(x: Tensor, nearest: Tensor, count: Tensor, side: Tensor, parity: Tensor | int) -> list[Tensor]:
-    """Rilling's rule for an envelope's two knots before the start, from the five nearest extrema."""
+    """An envelope's two knots before the start, by Rilling's rule, in the form that `_knots` returns.
+
+    `nearest` holds the positions of the first five extrema.
+    """
     start_is_extreme = side * (x[:, :1] - x.gather(1, nearest[:, 1:2])) <= 0
     images_fall_short = 2 * nearest[:, :1] > nearest.gather(1, count.clamp(max=5) - 2)
     # The rank of the first extremum to mirror; the start itself has rank -1. From rank 1, the mirror is at rank 0.
@@ -106,7 +121,10 @@ def _mirrored(x: Tensor, nearest: Tensor, count: Tensor, side: Tensor, parity: T
 
 
 def _spline(at: Tensor, values: Tensor, count: Tensor, steps: int) -> Tensor:
-    """At each step, the cubic spline through a row's first `count` knots: not-a-knot, or natural if there are three."""
+    """The `(rows, steps)` values of a cubic spline through each row's first `count` knots, at positions `at`.
+
+    Its ends are not-a-knot, or natural if there are only three knots.
+    """
     slot = torch.arange(at.shape[-1], device=at.device)
     at = torch.where(slot < count, at, 3 * steps + slot).to(values.dtype)
     width = at.diff()
@@ -136,7 +154,7 @@ def _spline(at: Tensor, values: Tensor, count: Tensor, steps: int) -> Tensor:
 
 
 def _solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, right: Tensor) -> Tensor:
-    """Cyclic reduction, which needs log n passes where elimination needs n."""
+    """Solve one tridiagonal system for each row by cyclic reduction, which takes log n passes in place of n."""
     for level in range((diagonal.shape[-1] - 1).bit_length()):
         # What rolls in from the far end meets a zero coefficient.
         span = 2**level

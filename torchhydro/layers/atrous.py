@@ -12,7 +12,9 @@ from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
 
 
 class ATrous(Layer):
-    """Differences W1..WJ between ever smoother averages of the past, and the smoothest, VJ. Causal and additive.
+    """The a trous transform: smooths the past again and again, and gives the differences W1..WJ and the last smooth VJ.
+
+    It reads no later values, and its components add up to the input.
 
     Args:
         wavelet: The wavelet whose scaling filter does the smoothing.

@@ -1,4 +1,4 @@
-"""What a layer promises, and so all that a model needs to know of one."""
+"""The base class of layers, whose attributes are all that a model needs to know about one."""
 
 import inspect
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -10,7 +10,7 @@ from torchhydro.utils.aliases import keep_aliases
 
 
 class Layer(nn.Module):
-    """Maps `(..., time)` to `(..., component, time)`, or to `(..., time)` if it only cleans its input.
+    """Maps `(..., time)` to `(..., component, time)`, or to `(..., time)` if it is a filter that only removes noise.
 
     A subclass may set each attribute in its body or its constructor, or make it a property.
 
@@ -44,17 +44,17 @@ class Layer(nn.Module):
 
     @property
     def reach(self) -> int | None:
-        """Another name for `lookback`."""
+        """The same as `lookback`, under another name."""
         return self.lookback
 
     def stream(self, x: Tensor) -> Tensor:
-        """For a layer with a `lookback`: the output over a record, with no trace of later values, even in rounding.
+        """Run a layer that has a `lookback` over a whole record. No output depends on later values, even by rounding.
 
         Args:
             x: `(..., time)`
 
         Returns:
-            As `forward` does.
+            A tensor of the shape that `forward` returns.
         """
         return self(x)
 

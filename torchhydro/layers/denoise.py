@@ -14,14 +14,18 @@ from torchhydro.settings import Levels, Positive, SearchSpace, Wavelet, checked
 
 
 class Denoise(Layer):
-    """Removes the wavelet details that lie within the universal threshold, sigma sqrt(2 ln n). Keeps the input's shape.
+    """A filter that removes wavelet details smaller than the universal threshold, sigma sqrt(2 ln n), as noise.
+
+    Its output has the shape of its input.
 
     Args:
         wavelet: haar, a name by taps (d4, la8, c12) or a PyWavelets name (db2, sym4, coif2).
-        levels: The number of detail bands to shrink; the smooth is left alone.
-        rule: soft shrinks larger details too, hard keeps them whole, learnable is soft with a learnt factor per band.
+        levels: The number of detail bands to filter. The smooth component is not changed.
+        rule: What happens to details above the threshold. `soft` reduces them by it, and `hard` keeps them unchanged.
+            `learnable` is `soft` with a factor for each band that is learnt.
         factor: A multiplier of the threshold; under the learnable rule, its starting value.
-        noise: Estimate sigma, median|detail| / 0.6745, from the finest band or in each band.
+        noise: Whether the noise level, sigma = median|detail| / 0.6745, is estimated once from the finest band, or
+            separately in each band.
     """
 
     search_space: ClassVar[SearchSpace] = {

@@ -15,13 +15,14 @@ from torchhydro.utils.wavelet_names import pywavelets_name
 def analyse(
     rows: Tensor, wavelet: str, levels: int, boundary: Literal["symmetric", "constant", "zero"]
 ) -> list[Tensor]:
-    """Coefficients of `(rows, time)`: the details, finest first, then the smooth."""
+    """The wavelet coefficients of `(rows, time)`, as a list: the details from finest to coarsest, then the smooth."""
     import ptwt
 
     return ptwt.wavedec(rows, pywavelets_name(wavelet), level=levels, mode=boundary)[::-1]
 
 
 def synthesise(bands: list[Tensor], wavelet: str, steps: int) -> Tensor:
+    """The `(rows, steps)` signal that has the coefficients `bands`. It undoes `analyse`."""
     import ptwt
 
     # An odd length comes back with one step of padding at its end.
@@ -34,7 +35,7 @@ class DWT(Layer):
     Args:
         wavelet: haar, a name by taps (d4, la8, c12) or a PyWavelets name (db2, sym4, coif2).
         levels: The number of details.
-        boundary: What lies beyond each end: a mirror image (symmetric), the end value (constant) or zero.
+        boundary: How to extend the signal: by a mirror image (symmetric), the end value (constant) or zero.
     """
 
     search_space: ClassVar[SearchSpace] = {"wavelet": COMMON_WAVELETS, "levels": {"low": 1, "high": 5}}

@@ -16,10 +16,13 @@ _SURELY_SIGNAL = 10.0
 
 
 class EBayes(Layer):
-    """Zeroes the values that look like noise about zero, at a threshold fitted to each window. Keeps the input's shape.
+    """A filter that sets small values to zero as noise, with a threshold fitted to each window by empirical Bayes.
+
+    Its output has the shape of its input.
 
     Args:
-        rule: median gives the posterior median, which shrinks what it keeps; hard keeps the same values whole.
+        rule: What happens to values above the threshold. `median` shrinks them to their posterior median, and `hard`
+            keeps them unchanged.
         rate: The rate of the Laplace prior on signal values, in units of 1 / sigma.
         weight: The prior share of values that are signal; fitted by marginal likelihood if left out.
         sigma: The standard deviation of the noise; 1.4826 median|x| if left out.
@@ -63,11 +66,14 @@ class EBayes(Layer):
         return torch.where(noiseless, x, kept.masked_fill(within, 0))
 
     def _beta(self, z: Tensor) -> Tensor:
-        """The density of z if it is signal over its density if it is noise, less one."""
+        """The density of `z` if it is signal, divided by its density if it is noise, minus 1."""
         return self.rate / 2 * (_mills_ratio(self.rate + z) + _mills_ratio(self.rate - z)) - 1
 
     def _fit_weight(self, beta: Tensor) -> Tensor:
-        """The root of the score, between 1 and the weight whose threshold is the universal one."""
+        """The `(rows, 1)` share of signal that maximises the marginal likelihood, from the `(rows, time)` `beta`.
+
+        It lies between 1 and the share at which the threshold equals the universal threshold.
+        """
         widest = beta.new_full((beta.shape[0], 1), universal_threshold(beta.shape[-1]))
         least = 1 / (self.rate * _mills_ratio(self.rate - widest) - self._beta(widest))
         low, high = least, torch.ones_like(least)

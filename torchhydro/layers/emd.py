@@ -17,13 +17,15 @@ from torchhydro.settings import Count, Field, Positive, SearchSpace, Whole, chec
 
 
 class EMD(Layer):
-    """Empirical mode decomposition: oscillations, fastest first, then the rest. Modes that an input lacks are zero.
+    """Empirical mode decomposition: splits a series into oscillations (modes), fastest first, and a remainder.
+
+    If an input has fewer modes than were asked for, the others are zero.
 
     The gradient is exact while the extrema stay where they are. When one appears or moves, the output jumps.
 
     Args:
         modes: The number of modes.
-        sifts: The most times that the mean of the envelopes is taken from one mode.
+        sifts: The largest number of sifts for one mode. A sift subtracts the mean of the upper and lower envelope.
     """
 
     search_space: ClassVar[SearchSpace] = {"modes": {"low": 2, "high": 7}}
@@ -54,7 +56,7 @@ class EMD(Layer):
         return by_rows(partial(self._with_gradient, noise=noise), first_derivatives_only(x, "EMD"), noise.size)
 
     def _noise(self, steps: int) -> np.ndarray:
-        """`(trial, time)`, in units of an input's range."""
+        """The `(trial, time)` noise to add, as a share of an input's range. Plain EMD has one trial, without noise."""
         return np.zeros((1, steps))
 
     def _by_kernel(self, x: Tensor, noise: np.ndarray) -> Tensor:
@@ -74,16 +76,16 @@ class EMD(Layer):
 
 
 class EEMD(EMD):
-    """Ensemble EMD: the mean modes of the input under many draws of added noise, fastest first, then the rest.
+    """Ensemble EMD: decomposes many copies of the input, each with other noise added, and averages their modes.
 
-    Every input gets the same draws, so its result depends on the seed alone. The gradient is that of EMD.
+    Every input gets the same noise, so the result is repeatable. The gradient is that of EMD.
 
     Args:
         modes: The number of modes.
-        sifts: The most times that the mean of the envelopes is taken from one mode.
-        trials: The number of draws.
+        sifts: The largest number of sifts for one mode. A sift subtracts the mean of the upper and lower envelope.
+        trials: The number of noisy copies.
         noise: The standard deviation of the noise, as a share of the input's range.
-        seed: The seed of the draws.
+        seed: The random seed of the noise.
     """
 
     search_space: ClassVar[SearchSpace] = {

@@ -15,7 +15,7 @@ class LearnableSSA(Layer):
     """SSA whose signal is a weighted sum of the leading components. Each weight starts at 1, which is plain SSA.
 
     Args:
-        window: The embedding length, in steps: about the longest period that can be told from the trend.
+        window: The embedding length, in steps: about the longest period that can be separated from the trend.
         rank: The number of leading components that get a weight.
     """
 
@@ -41,7 +41,7 @@ class LearnableSSA(Layer):
         return self.weigh(self.components(x))
 
     def weigh(self, components: Tensor) -> Tensor:
-        """The cheap half of `forward`, so that training need not decompose a window twice.
+        """The learnable part of `forward`. Training calls it on stored components, to decompose each window only once.
 
         Args:
             components: `(..., rank + 1, time)`, from `self.components`: each leading component, then the rest.

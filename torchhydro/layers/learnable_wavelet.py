@@ -25,7 +25,7 @@ _HAAR_TAPS = 3
 
 
 class LearnableWavelet(MODWT):
-    """Undecimated wavelet coefficients from one filter per level, which starts as the MODWT's and is learnt.
+    """A MODWT whose filters are learnt. Each level has its own filter, which starts as the named wavelet's.
 
     A config's defaults differ from this constructor's: it starts from Haar, as the fixed default layer is.
 
@@ -96,6 +96,7 @@ def turn_from_d4_to_haar() -> float:
 
 
 def _differences_of_smooths(x: Tensor, scaling: Tensor, periodic: bool) -> Tensor:
+    """The a trous transform of `(rows, time)` with the `(level, tap)` filters `scaling`."""
     details = []
     for level, taps in enumerate(scaling):
         smooth = weighted_sum(delayed(x, len(taps), 2**level, periodic), taps)
@@ -105,7 +106,7 @@ def _differences_of_smooths(x: Tensor, scaling: Tensor, periodic: bool) -> Tenso
 
 
 def _lattice(angles: Tensor) -> Tensor:
-    """`(..., K - 1)` free angles to a scaling filter of `(..., 2K)` taps."""
+    """The `(..., 2K)` taps of the orthogonal scaling filter that has these `(..., K - 1)` free angles."""
     first = math.pi / 4 - angles.sum(-1, keepdim=True)
     taps = torch.cat([first.cos(), first.sin()], -1) / math.sqrt(2)
     for angle in angles.split(1, -1):
@@ -115,7 +116,7 @@ def _lattice(angles: Tensor) -> Tensor:
 
 @cache
 def _angles_of(scaling: tuple[float, ...]) -> tuple[float, ...]:
-    """Undo the lattice: each rotation in turn is the one that clears the last two taps."""
+    """The free angles of the filter `scaling`, which undoes `_lattice`. Each rotation clears the last two taps."""
     taps = torch.tensor(scaling, dtype=torch.float64, device="cpu")
     angles: list[float] = []
     while len(taps) > 2:

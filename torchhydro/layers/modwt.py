@@ -20,7 +20,9 @@ from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
 
 
 class MODWT(Layer):
-    """Undecimated wavelet coefficients W1..WJ and VJ, each a weighted sum of the present and the past.
+    """The maximal overlap discrete wavelet transform: detail coefficients W1..WJ, from quick to slow, and a smooth VJ.
+
+    Each is a weighted sum of the present and earlier values.
 
     Args:
         wavelet: haar, a name by taps (d4, la8, c12) or a PyWavelets name (db2, sym4, coif2).
@@ -66,7 +68,7 @@ class MODWT(Layer):
 
     @full_precision
     def inverse(self, coefficients: Tensor) -> Tensor:
-        """`(..., component, time)` back to `(..., time)`.
+        """Rebuild the `(..., time)` signal from its `(..., component, time)` coefficients.
 
         Under the causal boundary the last `lookback` steps are NaN, except for Haar: they need later coefficients.
         """
@@ -84,6 +86,7 @@ class MODWT(Layer):
         return x
 
     def _scaling(self, like: Tensor) -> Tensor:
+        """The `(level, tap)` scaling filters, with the dtype and device of `like`."""
         return like.new_tensor([self._taps] * self.levels)
 
     def _transform(self, x: Tensor, periodic: bool) -> Tensor:

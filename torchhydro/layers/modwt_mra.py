@@ -14,12 +14,14 @@ from torchhydro.settings import Levels, SearchSpace, Wavelet, checked
 
 
 class MODWTMRA(Layer):
-    """Zero-phase details D1..DJ and the smooth SJ, which add up to the input. Each uses both sides of a step.
+    """The MODWT's multiresolution analysis: details D1..DJ and a smooth SJ, which add up to the input without delay.
+
+    Each value is computed from both earlier and later steps of the window.
 
     Args:
         wavelet: haar, a name by taps (d4, la8, c12) or a PyWavelets name (db2, sym4, coif2).
         levels: The number of details.
-        boundary: What lies beyond each end: the other end (periodic) or a mirror image (symmetric).
+        boundary: How to extend the signal: by its other end (periodic) or by a mirror image (symmetric).
     """
 
     search_space: ClassVar[SearchSpace] = {"wavelet": COMMON_WAVELETS, "levels": {"low": 1, "high": 6}}
@@ -58,7 +60,8 @@ class MODWTMRA(Layer):
 
 @lru_cache(maxsize=8)
 def _squared_gains(taps: tuple[float, ...], levels: int, period: int) -> np.ndarray:
-    """`(component, frequency)`: a band's filter followed by its own reverse has this real gain."""
+    """The `(component, frequency)` gains of each band's filter followed by its reverse, on a cycle of `period`
+    steps."""
     low = np.abs(np.fft.fft(np.bincount(np.arange(len(taps)) % period, taps, period))) ** 2
     bins = np.arange(period // 2 + 1)
     smooths = np.cumprod([np.ones(len(bins)), *(low[(bins << level) % period] for level in range(levels))], axis=0)

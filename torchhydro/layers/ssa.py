@@ -29,10 +29,12 @@ _MOST_FOR_A_SHARE = 32
 
 
 class SSA(Layer):
-    """Singular spectrum analysis: the sum of the leading components, or of each chosen group, then the rest.
+    """Singular spectrum analysis: splits a series into a signal, the sum of its leading components, and a remainder.
+
+    With `groups`, it gives the sum of each group in place of the signal.
 
     Args:
-        window: The embedding length, in steps: about the longest period that can be told from the trend.
+        window: The embedding length, in steps: about the longest period that can be separated from the trend.
         rank: The number of leading components that make up the signal.
         share: In place of rank: keep, in each input, the fewest components that explain this share of its variance.
         groups: In place of rank: lists of component numbers, counted from 1, such as [[1], [2, 3]].
@@ -86,7 +88,7 @@ class SSA(Layer):
         return self._by_torch(x, window)
 
     def _group_of(self, window: int) -> list[int]:
-        """The output that each leading component may go to, or -1."""
+        """For each leading component, the index of the output that it is added to, or -1 if it stays in the rest."""
         count = min(self._leading, window)
         if self.groups is None:
             return [0] * count
@@ -134,6 +136,7 @@ class SSA(Layer):
         )
 
     def _grouped(self, x: Tensor, window: int) -> Tensor:
+        """The `(rows, group, time)` sums of components of `(rows, time)`, without the rest."""
         # The trajectory matrix comes in blocks, so that a long record never holds all of it.
         blocks = x.unfold(-1, window, 1).split(max(window, CACHED_VALUES // window), 1)
         covariance = reduce(torch.add, (block.mT @ block for block in blocks))
@@ -154,7 +157,11 @@ class SSA(Layer):
 
 
 def _antidiagonal_sums(x: Tensor, vectors: Tensor, member: Tensor) -> Tensor:
-    """A component's scores are the signal correlated with its vector, and its sums are those convolved with it."""
+    """The `(rows, group, time)` sums along the antidiagonals of each group's part of the trajectory matrix.
+
+    `vectors` is `(rows, window, component)`, and `member` says which components are in each group. A component's scores
+    are the signal correlated with its vector, and its sums are those scores convolved with the vector.
+    """
     steps, window = x.shape[-1], vectors.shape[1]
     spectrum = torch.fft.rfft(x).unsqueeze(1)
     total = torch.zeros_like(spectrum)
@@ -167,10 +174,10 @@ def _antidiagonal_sums(x: Tensor, vectors: Tensor, member: Tensor) -> Tensor:
 
 
 def _with_gradient(vectors: Tensor, values: Tensor, covariance: Tensor, member: Tensor) -> Tensor:
-    """The same eigenvectors, with the derivative of first-order perturbation theory.
+    """`vectors`, the eigenvectors of `covariance`, with the derivative that first-order perturbation theory gives.
 
-    The stock derivative divides by every gap between eigenvalues. A turn within a group changes no output, and between
-    eigenvalues that are equal to rounding none is defined, so both are left out.
+    torch's own derivative divides by every gap between eigenvalues. Two kinds of gap are left out here: those within a
+    group, where a rotation changes no output, and those that are zero to rounding, where none is defined.
     """
     gaps = values.unsqueeze(1) - values.unsqueeze(2)
     together = (member.unsqueeze(2) == member.unsqueeze(3)).all(1)

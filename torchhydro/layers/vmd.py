@@ -25,14 +25,16 @@ _EMPTY = 1e-24
 
 
 class VMD(Layer):
-    """Variational mode decomposition: narrow bands that find their own frequencies, slowest first, then the rest.
+    """Variational mode decomposition: splits a series into narrow frequency bands, slowest first, and a remainder.
+
+    The bands' centre frequencies are fitted to each input.
 
     Args:
         modes: The number of bands.
         alpha: The penalty on bandwidth: a band's gain is 1 / (1 + alpha (f - centre)^2), f in cycles per step.
-        sweeps: The number of updates of every band; with tol, the most.
+        sweeps: How many times every band is updated. With `tol`, this is the upper limit.
         tol: Stop an input's sweeps once the relative squared changes of its modes sum to less than this.
-        tau: The dual step, which drives the rest towards zero. At 0 the rest takes the noise.
+        tau: The step size of the constraint that drives the remainder to zero. At 0, the remainder takes the noise.
         learn_alpha: Train alpha with the head, starting from the value given.
         order: `frequency` sorts each input's bands by the centres that they reach. `start` leaves them in the order of
             the centres that they set out from, as vmdpy does, although bands often cross on the way.
