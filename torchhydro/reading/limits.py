@@ -1,4 +1,4 @@
-"""How much is read. A century of 15-minute data has 3.5 million rows and takes about 200 MB."""
+"""The largest files that are read. For scale, a century of 15-minute data has 3.5 million rows and takes 200 MB."""
 
 from torchhydro.errors import TorchHydroError
 

@@ -1,4 +1,4 @@
-"""Bytes into text."""
+"""Decodes the bytes of a text file, and detects its encoding if the user gave none."""
 
 import codecs
 import re
@@ -18,7 +18,11 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[a-z][\xa1-\xaf\xb1-\xb3\xb6\xb8-\xb
 
 
 def decode(data: bytes, encoding: str | None, label: str, notes: list[str]) -> tuple[str, str]:
-    """The text, with plain line ends, and the name of its encoding."""
+    """Return the text of `data`, with plain line ends, and the name of its encoding.
+
+    `encoding` is the user's `data.encoding`, and `label` names the file in errors. If the encoding has to be guessed, a
+    note is appended to `notes`.
+    """
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     name = marked or encoding or _wide_encoding(data[:4096]) or "utf-8"
     try:
@@ -44,7 +48,7 @@ def decode(data: bytes, encoding: str | None, label: str, notes: list[str]) -> t
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """Without a byte-order mark, UTF-16 and UTF-32 show as zero bytes in fixed places."""
+    """UTF-16 or UTF-32, if the pattern of zero bytes at the start of a file without a byte-order mark shows one."""
     zeros = tuple(head[start::4].count(0) > len(head) / 8 for start in range(4))
     known: dict[tuple[int, ...], str] = {
         (0, 1, 0, 1): "utf-16-le",
@@ -56,6 +60,7 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
+    """The likeliest encoding of text that is not valid UTF-8. It is Western (cp1252) unless that reads oddly."""
     # Thousands of rows of digits would drown the few words that tell code pages apart.
     lines = dict.fromkeys(line[:500] for line in data[:2_000_000].splitlines() if not line.isascii())
     sample = b"\n".join(list(lines)[:100])

@@ -1,4 +1,7 @@
-"""The quick way through a long file whose rows are all alike and have dates such as 2024-01-31 or 2024/01/31."""
+"""A fast path for long text files whose rows are all alike and have dates such as 2024-01-31 or 2024/01/31.
+
+The caller reads the file's head in the ordinary way, and `extend` reads the rest with Arrow's CSV reader.
+"""
 
 import re
 from dataclasses import replace
@@ -18,7 +21,8 @@ _BLOCK = 1 << 18  # bytes that stay in the processor's cache
 
 
 def head_length(text: str) -> int | None:
-    """The length of the text up to the end of its first run of dated lines, if much more follows."""
+    """The number of characters up to the end of the first 25 dated lines in a row; None if little or nothing
+    follows."""
     run = length = 0
     for line in text[:100_000].split("\n", 1000)[:-1]:
         length += len(line) + 1
@@ -29,7 +33,10 @@ def head_length(text: str) -> int | None:
 
 
 def extend(head: RawTable, rest: memoryview) -> RawTable | None:
-    """`head` with the rows of `rest`, in UTF-8, or None if any of them is out of the ordinary."""
+    """The table `head` with the rows in `rest`, which is UTF-8, appended.
+
+    Returns None if any row is unusual, so that the caller reads the whole file in the ordinary way.
+    """
     names = list(head.columns)
     dated = [name for name in names if _as_times(head.columns[name]) is not None]
     if not dated or head.separator == " ":
@@ -73,6 +80,7 @@ def extend(head: RawTable, rest: memoryview) -> RawTable | None:
 
 
 def _as_times(cells: pa.Array) -> pa.Array | None:
+    """`cells` as timestamps, or None unless they are all dates with the year first."""
     first = str(cells[0].as_py())
     if cells.null_count or not _ISO_DATE.match(first):
         return None
@@ -89,6 +97,7 @@ def _bytes(cells: pa.Array) -> np.ndarray:
 
 
 def _trimmed(cells: pa.Array) -> pa.Array:
+    """`cells` without surrounding spaces, and with null for any that are then empty."""
     # As signed bytes, spaces and everything outside ASCII are 32 or less.
     if not is_text(cells) or _bytes(cells).min(initial=127) > 32:
         return cells

@@ -1,4 +1,4 @@
-"""Spreadsheets into tables: xlsx, xls and ods."""
+"""Reads the tables in a spreadsheet: xlsx, xls or ods."""
 
 import datetime
 import io
@@ -23,7 +23,7 @@ from torchhydro.utils.shell import setting
 
 @contextmanager
 def opened_as(kind: str, label: str) -> Iterator[None]:
-    """Other libraries meet a damaged file with errors of every type, and an odd one with warnings."""
+    """Turn any error of the library that reads this `kind` of file into one message, and hide its warnings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -39,7 +39,7 @@ def opened_as(kind: str, label: str) -> Iterator[None]:
 
 
 def cell_text(value: Any) -> str:
-    """A cell of a sheet or of a mixed column, as text."""
+    """The value of a spreadsheet's cell, or of a cell in a column of mixed types, as text."""
     if isinstance(value, float):
         text = repr(float(value)).removesuffix(".0")
         return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.2340 cannot be taken for thousands
@@ -52,30 +52,38 @@ def cell_text(value: Any) -> str:
 
 
 def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
+    """The tables on the one sheet that holds a record, or on all sheets if there is a yearbook sheet for each year.
+
+    If several sheets hold a record, the error asks for `data.sheet`. `label` names the file in messages.
+    """
     kind, sheets = _open(data, label, options)
-    found, problems, yearbooks = {}, [], set()
+    tables_by_sheet, problems, yearbooks = {}, [], set()
     for title, cells in sheets.items():
         place = f"{label}, sheet {quoted(title)}"
         try:
             if pages := yearbook_tables(cells, place, options, None, "row"):
                 yearbooks.add(title)
-            found[title] = pages or find_tables(cells, place, options, line_word="row")
+            tables_by_sheet[title] = pages or find_tables(cells, place, options, line_word="row")
         except NoTableError as problem:
             problems.append(problem)
-    if not found:
+    if not tables_by_sheet:
         raise problems[0] if problems else NoTableError(f"{label} has no visible sheet. Name one with data.sheet.")
-    if len(found) > 1:  # a sheet of notes may well hold a date or a station number
-        found = {title: tables for title, tables in found.items() if _is_record(tables[0])} or found
-    if len(found) > 1 and all(title in yearbooks and re.fullmatch(r"[\d /_-]{4,9}", title) for title in found):
-        years = [str(tables[0].columns[next(iter(tables[0].columns))][0]) for tables in found.values()]
-        if all(year[:4] in title for year, title in zip(years, found, strict=True)):  # a sheet for each year
-            return [table for tables in found.values() for table in tables]
-    if len(found) > 1:
+    if len(tables_by_sheet) > 1:  # a sheet of notes may well hold a date or a station number
+        tables_by_sheet = {
+            title: tables for title, tables in tables_by_sheet.items() if _is_record(tables[0])
+        } or tables_by_sheet
+    if len(tables_by_sheet) > 1 and all(
+        title in yearbooks and re.fullmatch(r"[\d /_-]{4,9}", title) for title in tables_by_sheet
+    ):
+        years = [str(tables[0].columns[next(iter(tables[0].columns))][0]) for tables in tables_by_sheet.values()]
+        if all(year[:4] in title for year, title in zip(years, tables_by_sheet, strict=True)):  # a sheet for each year
+            return [table for tables in tables_by_sheet.values() for table in tables]
+    if len(tables_by_sheet) > 1:
         raise TorchHydroError(
-            f"{label} has a table on several sheets ({', '.join(map(quoted, found))}). "
-            f"Choose one, as in {setting('data.sheet', next(iter(found)))}."
+            f"{label} has a table on several sheets ({', '.join(map(quoted, tables_by_sheet))}). "
+            f"Choose one, as in {setting('data.sheet', next(iter(tables_by_sheet)))}."
         )
-    [(title, tables)] = found.items()
+    [(title, tables)] = tables_by_sheet.items()
     for table in tables:
         table.layout.insert(0, f"{kind} workbook, sheet {quoted(title)}")
         if len(sheets) > 1:
@@ -84,6 +92,7 @@ def read_workbook(data: bytes, label: str, options: ReadOptions) -> list[RawTabl
 
 
 def _is_record(table: RawTable) -> bool:
+    """Whether `table` looks like a gauge record, and not like a few notes that happen to include a date."""
     return len(table.lines) > 10 or (table.has_header and any(map(words.names_time, table.columns)))
 
 
@@ -129,6 +138,7 @@ def _kind(data: bytes, label: str) -> str:
 
 
 def _chosen_sheets(visible: dict[str, bool], options: ReadOptions) -> list[str]:
+    """The title that `data.sheet` names, or else those of all the visible sheets."""
     if options.sheet is None:
         return [title for title in visible if visible[title]]
     known = {str(number): title for number, title in enumerate(visible, 1)}

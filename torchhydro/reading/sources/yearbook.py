@@ -1,4 +1,4 @@
-"""Yearbook pages: days down and months across, or the other way round, with the year in the title."""
+"""Reads yearbook pages: a table for each year, with days down and months across or the reverse, under a title."""
 
 import calendar
 import re
@@ -25,13 +25,15 @@ _LABELLED = r"(?i)(?:year|jahr|année|annee|año|ano|anno|rok|год|wy)\W{0,3}$
 
 @dataclass
 class _Header:
+    """The header row of a page. Its columns are the page's "parts": months or days."""
+
     row: int
     first: int
-    """The column of the first part. The one before it labels the rows."""
+    """The column of the first month or day. The column before it holds the rows' labels."""
     parts: dict[int, int]
     """The month or the day that each column stands for."""
     has_years: bool = False
-    """The first column is for the year."""
+    """Whether the table's first column holds the year."""
 
     @property
     def months_across(self) -> bool:
@@ -47,7 +49,7 @@ class _YearbookPage:
 
 
 def find_axis(row: list[str], index: int = 0) -> _Header | None:
-    """A row of months or of days, over rows that are days or months."""
+    """`row`, which is row number `index`, as a page's header if it lists months or days in order; otherwise None."""
     if not 4 < len(row) <= 100 or _has_values(row):
         return None
     names = distinct_names(row, [])
@@ -67,7 +69,15 @@ def find_axis(row: list[str], index: int = 0) -> _Header | None:
 def yearbook_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str
 ) -> list[RawTable] | None:
-    """A table with a column of years for each station and quantity, or None if this is no yearbook."""
+    """The pages as one table for each station and quantity, with a column of years; None if this is no yearbook.
+
+    Args:
+        cells: The rows of the file or sheet.
+        label: What messages call the file.
+        options: The user's settings for reading.
+        spaced: The file's lines, if its cells are separated by spaces; otherwise None.
+        line_word: What messages call a row: "line" or "row".
+    """
     wide = np.flatnonzero(cells.widths[:HEADER_REACH] > 4)
     if len(cells) > MOST_ROWS or not any(find_axis(cells.row(index)) for index in wide):
         return None
@@ -112,11 +122,12 @@ def yearbook_tables(
 
 
 def _has_values(row: list[str]) -> bool:
-    """Unlike a header, whose numbers are months or days."""
+    """Whether `row` holds a measurement, which is any number that could not be a month or a day."""
     return any(is_number(cell) and not re.fullmatch(r"[0-3]?\d\.?", cell) for cell in row[2:])
 
 
 def _row_number(row: list[str], header: _Header) -> int | None:
+    """The day or month that `row` is labelled with, or None if it is a title, a sum or the like."""
     cell = row[header.first - 1] if len(row) >= header.first else ""
     if found := re.fullmatch(r"(\d\d?)(?:[.,]0*|日|st|nd|rd|th)?", cell):
         return int(found[1]) if 1 <= int(found[1]) <= (31 if header.months_across else 12) else None
@@ -125,6 +136,7 @@ def _row_number(row: list[str], header: _Header) -> int | None:
 
 
 def _pages(cells: Cells, label: str, line_word: str) -> list[_YearbookPage]:
+    """Split the rows into pages. A page starts at a new header, or where the rows' labels start again."""
     pages: list[_YearbookPage] = []
     header: _Header | None = None
     title: list[list[str]] = []
@@ -185,7 +197,7 @@ def _years(pages: list[_YearbookPage], label: str, options: ReadOptions, line_wo
 
 
 def _years_in(title: list[list[str]], crosses_new_year: bool) -> set[str]:
-    """Those that are called a year, if any is."""
+    """The years that a page's `title` mentions. If any is labelled as in "Year 2013", only those that are."""
     plain, labelled = set(), set()
     for line in (" ".join(filter(None, row)) for row in title):
         years = []
@@ -213,7 +225,11 @@ def _years_in(title: list[list[str]], crosses_new_year: bool) -> set[str]:
 
 
 def _values(cells: Cells, spaced: pa.Array | None, page: _YearbookPage, index: int, label: str) -> list[str]:
-    """A row's cell for each part. Between spaces a blank leaves no trace, so the calendar or the place must show it."""
+    """The value of row `index` for each of the page's months or days, with "" for a blank.
+
+    In a file separated by spaces, a blank cell leaves no trace. Its place is then found from where the values stand on
+    the line, or from which days the months lack.
+    """
     header, row = page.header, cells.row(index)
     values = [row[at] if at < len(row) else "" for at in header.parts]
     if spaced is None or len(row) == max(max(header.parts) + 1, cells.widths[header.row]):

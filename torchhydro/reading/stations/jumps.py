@@ -1,4 +1,4 @@
-"""A change of unit partway through a record, which nothing in the file announces."""
+"""Detects a change of unit partway through a record, which nothing in the file announces."""
 
 import numpy as np
 import pandas as pd
@@ -58,4 +58,5 @@ def unit_change_notes(series: pd.Series) -> list[str]:
 
 
 def _middle(ordered: np.ndarray) -> float:
+    """The median of values that are already sorted."""
     return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2

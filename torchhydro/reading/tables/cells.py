@@ -1,4 +1,4 @@
-"""Rows of text cells, from a text file or a sheet, and what a cell looks like."""
+"""Holds the rows of a text file or sheet as text cells, and tells whether a cell looks like a date or a number."""
 
 import re
 from collections import Counter
@@ -58,7 +58,10 @@ def is_comment(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Anchor:
-    """The column whose cells mark a row as data: the dates, or a part of them."""
+    """The column that shows which rows are data, because it holds the dates or a part of them.
+
+    `pattern` is what its cells match, and `support` is the number of sampled rows in which they did.
+    """
 
     column: int
     pattern: str
@@ -66,6 +69,7 @@ class Anchor:
 
 
 def find_anchor(rows: Sequence[Sequence[str]]) -> Anchor | None:
+    """The first column in which most of `rows` have a date, or else a number that could be one; None if none has."""
     dates, numbers = Counter[int](), Counter[int]()
     for row in rows:
         if len(row) > 1 and not is_comment(row[0]):
@@ -83,12 +87,12 @@ def find_anchor(rows: Sequence[Sequence[str]]) -> Anchor | None:
 
 
 def sample_rows(count: int) -> np.ndarray:
-    """All rows of a short file, where titles may outnumber the data; a few from all over a long one."""
+    """Which of `count` rows to examine: all in a short file, where titles may outnumber the data, or 41 spread out."""
     return np.arange(count) if count <= 400 else np.linspace(0, count - 1, 41).astype(np.int64)
 
 
 class Cells:
-    """Rows of any lengths. Row `i` is line `i + 1` of the source."""
+    """Rows of text cells, which may differ in length (`widths`). Row `i` is line `i + 1` of the source."""
 
     def __init__(self, rows: pa.Array) -> None:
         self._values = pc.utf8_trim_whitespace(rows.flatten())
@@ -103,7 +107,7 @@ class Cells:
         return self._values[self._starts[index] : self._starts[index + 1]].to_pylist()
 
     def column(self, position: int, rows: np.ndarray) -> pa.Array:
-        """Null where the cell is empty or the row too short."""
+        """The cells at `position` in the given `rows`, with null where a cell is empty or a row is too short."""
         at = np.where(self.widths[rows] > position, self._starts[rows] + position, -1)
         return self._values.take(pa.array(at, mask=~self._filled[at]))
 
@@ -114,7 +118,10 @@ class Cells:
 
 
 def turn_upright(cells: Cells) -> Cells | None:
-    """Rows and columns exchanged, if time runs across: a column for each date, or for each year of months or days."""
+    """`cells` with rows and columns exchanged if time runs across the page; otherwise None.
+
+    Time runs across if there is a column for each date, or a column for each year over rows of months or days.
+    """
     if len(cells) > 400:
         return None
     rows = [cells.row(index)[:width] for index, width in enumerate(cells.filled_widths()) if width]

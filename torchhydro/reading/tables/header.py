@@ -1,4 +1,4 @@
-"""The names and units of the columns, from the rows above the data."""
+"""Finds the names and units of a table's columns in the rows above its data."""
 
 import re
 from collections import Counter
@@ -19,9 +19,14 @@ class Header:
 
 
 def find_header(above: dict[int, list[str]], first: list[str], width: int, anchor: int, named: str) -> Header | None:
-    """Choose among the filled rows `above` the data, whose first row is `first` and whose usual length is `width`.
+    """Choose the header among the rows above the data, or return None if there is none.
 
-    `named` is the name of the date column, if the user gave one.
+    Args:
+        above: The rows above the data that are not empty, by row number.
+        first: The first row of data.
+        width: The usual number of cells in a row of data.
+        anchor: The position of the column of dates.
+        named: The name of the date column if the user gave one, or else an empty string.
     """
     rows, comments = {}, set()
     for index, row in above.items():
@@ -82,7 +87,7 @@ def _are_units(row: list[str]) -> bool:
 
 
 def _line_up(names: list[str], first: list[str], width: int, anchor: int) -> list[str]:
-    """Put each name over its column."""
+    """`names` with each over its column, where the header has more or fewer cells than the data."""
     filled = [name for name in names if name]
     if len(first) == width == len(filled) < len(_trimmed(names)):
         return filled  # tabs were added to line the names up
@@ -99,7 +104,7 @@ def _line_up(names: list[str], first: list[str], width: int, anchor: int) -> lis
 
 
 def _complete(header: Header, other: list[str], index: int, anchor: int) -> None:
-    """Take the second row of a two-row header into account where the first leaves names blank or repeated."""
+    """Fill in blank or repeated names in `header` from the `other` row of a two-row header, which is row `index`."""
     names = header.names + [""] * (len(other) - len(header.names))
     other = other + [""] * (len(names) - len(other))
     repeats = Counter(names)

@@ -1,4 +1,4 @@
-"""A column of dates, in any spelling, into times."""
+"""Parses a column of dates, in any of the spellings that agencies use."""
 
 import datetime
 import re
@@ -35,19 +35,22 @@ _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 @dataclass
 class Times:
+    """The time of each row of a table, before any time zone is applied."""
+
     wall: np.ndarray
-    """As the clock showed, in microseconds; NaT where the date cannot be read."""
+    """The time as the local clock showed it, as `datetime64[us]`. It is NaT where the date cannot be read."""
     offsets: np.ndarray | None = None
-    """A row's minutes ahead of UTC, and of its zone's standard time, in two columns."""
+    """`(row, 2)`: the minutes by which the row's time, and its zone's standard time, are ahead of UTC. None if
+    unknown."""
     years: YearKind = "plain"
-    """For rows that are years. One such as 2023/24 is dated by the first of the two."""
+    """How the years were written, if the rows are years. One such as 2023/24 is dated by the first of the two."""
 
     def take(self, rows: np.ndarray) -> "Times":
         return Times(self.wall[rows], None if self.offsets is None else self.offsets[rows], self.years)
 
 
 def calendar(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
-    """Dates, and NaT where there is no such day."""
+    """The dates with these years, months and days, and NaT where there is no such day."""
     valid = (year >= 1) & (year <= 9998) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + np.where(valid, day - 1, 0)
@@ -62,7 +65,7 @@ def month_numbers(text: pa.Array) -> np.ndarray:
 
 
 def full_years(years: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Give two-digit years their century. The latest is put no later than `data.last_year`."""
+    """`years` with a century added to those of two digits, so that the latest is no later than `data.last_year`."""
     short = (years >= 0) & (years < 100)
     if not short.any():
         return years
@@ -95,6 +98,7 @@ def note_century(table: RawTable, wall: np.ndarray) -> None:
 
 
 def parse_dates(table: RawTable, name: str, options: ReadOptions) -> Times:
+    """The times in the column `name` of `table`. Any guess about their form is noted in `table.notes`."""
     column = table.columns[name]
     if pa.types.is_timestamp(column.type):
         return _from_timestamps(pd.DatetimeIndex(column.to_pandas()))
@@ -121,7 +125,7 @@ def parse_dates(table: RawTable, name: str, options: ReadOptions) -> Times:
 
 
 def split_years(text: pa.Array) -> np.ndarray | None:
-    """The first of each pair, if all cells are years such as 2023/24."""
+    """If every cell is a pair of years such as 2023/24, the first year of each; otherwise None."""
     if not matches(text.take(sample_rows(len(text))), r"\d{4} ?[-/\x{2013}] ?\d\d(\d\d)?").all():
         return None
     first, last = (whole_numbers(pc.utf8_slice_codeunits(text, *cut)) for cut in ((0, 4), (-2,)))
@@ -129,6 +133,7 @@ def split_years(text: pa.Array) -> np.ndarray | None:
 
 
 def _from_spellings(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> Times:
+    """Parse dates that are written as text, each with an optional time of day and zone."""
     days, clock, zone = _day_clock_zone(text)
     new_day = np.diff(days.dictionary_encode().indices.to_numpy(), prepend=-1) != 0
     rows = np.flatnonzero(new_day)  # a day's run of rows is read once, and reported at its first
@@ -138,6 +143,7 @@ def _from_spellings(table: RawTable, name: str, text: pa.Array, options: ReadOpt
 
 
 def _day_clock_zone(text: pa.Array) -> tuple[pa.Array, pa.Array, pa.Array | None]:
+    """Split each cell into its date, its time of day and its zone."""
     if matches(text, r"\d+[-/.]\d+[-/.]\d+ \d+:[\d:]+").all():
         halves = pc.split_pattern(text, " ")
         return pc.list_element(halves, 0), pc.list_element(halves, 1), None
@@ -169,7 +175,7 @@ def _by_format(text: pa.Array, pattern: str) -> Times:
 
 
 def _from_numbers(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> Times:
-    """Years, compact digits, Excel serials, or time since 1970."""
+    """Parse dates that are numbers: years, digits such as 20240131, Excel's serial days, or time since 1970."""
     whole = whole_numbers(text)
     numeric = matches(text, r"\d{1,15}([.,]\d+)?")
     values = pc.replace_substring(pc.if_else(numeric, text, "nan"), ",", ".").cast(pa.float64()).to_numpy()
@@ -213,13 +219,14 @@ def _from_numbers(table: RawTable, name: str, text: pa.Array, options: ReadOptio
 
 
 def day_of_year(year: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """The date of each `day` (from 1) of each `year`, and NaT where the year has no such day."""
     start = calendar(year, 1, 1)
     wall = start + (np.clip(day, 0, 400) - 1).astype("timedelta64[D]")
     return np.where(wall.astype("datetime64[Y]") == start.astype("datetime64[Y]"), wall, NO_TIME)
 
 
 def _from_fields(table: RawTable, name: str, text: pa.Array, options: ReadOptions) -> np.ndarray:
-    """Dates of two or three fields. Each row may have its own spelling, but all share one order."""
+    """Parse dates of two or three fields. Rows may be spelt differently, but must share one order of day and month."""
     fields = [part.fill_null("") for part in pc.extract_regex(text, _DATE).flatten()]
     a, b, c = (whole_numbers(part) for part in fields)
     named_a, named_b = month_numbers(fields[0]), month_numbers(fields[1])
@@ -258,6 +265,7 @@ def _from_fields(table: RawTable, name: str, text: pa.Array, options: ReadOption
 
 
 def _choose_order(table: RawTable, name: str, readings: dict[str, np.ndarray]) -> str:
+    """Choose among `readings`, the dates under each order of day, month and year, or ask for `data.date_order`."""
     faults = {order: np.isnat(wall).sum() for order, wall in readings.items()}
     fitting: list[str] = []
     for order, wall in readings.items():
@@ -288,7 +296,7 @@ def _choose_order(table: RawTable, name: str, readings: dict[str, np.ndarray]) -
 
 
 def _share_of_steps(wall: np.ndarray) -> float:
-    """How much of a grid the dates would fill, at their commonest step in days or in months."""
+    """The share of a regular grid that the dates would fill, at their commonest step in days or in months."""
     days = np.unique(wall.astype("datetime64[D]"))
     months = np.unique(days.astype("datetime64[M]"))
     gaps = np.diff(months if len(months) == len(days) else days).astype(np.int64)
@@ -296,7 +304,7 @@ def _share_of_steps(wall: np.ndarray) -> float:
 
 
 def _refuse_yearless(table: RawTable, name: str, month: np.ndarray, number: np.ndarray) -> None:
-    """Jan-01, Jan-02 and so on are more likely days than the Januaries of several years."""
+    """Refuse dates such as Jan-01, Jan-02: they are more likely days without a year than the Januaries of two years."""
     if 2 * np.count_nonzero((np.diff(month) == 0) & (np.abs(np.diff(number)) == 1)) > len(month):
         raise table.error(
             0,
@@ -306,7 +314,10 @@ def _refuse_yearless(table: RawTable, name: str, month: np.ndarray, number: np.n
 
 
 def _refuse_swapped(table: RawTable, name: str, converted: np.ndarray, day: np.ndarray, other_days: np.ndarray) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text."""
+    """Refuse a column in which a spreadsheet has exchanged day and month.
+
+    A spreadsheet that expects the other order wrongly converts the dates up to the 12th, and leaves the others as text.
+    """
     if (day[converted] <= 12).all() and (other_days > 12).all() and converted.sum() > 1:
         row = np.argmax(~converted)
         raise table.error(

@@ -1,4 +1,7 @@
-"""Tables with a row for each period and a column for each part of it, into a row per time."""
+"""Unfolds a table with a row for each period and a column for each part of it, such as years by months.
+
+The result has one row for each time.
+"""
 
 import re
 from collections.abc import Callable
@@ -28,7 +31,10 @@ _PART_NAMES = {3: "ten-day period", 2: "half-month"}
 
 @dataclass
 class _Parts:
-    """Columns that hold one series between them, and what each stands for. What is None comes from the row."""
+    """The `columns` that together hold one series, and the month, day or minute that each stands for.
+
+    `period` is what messages call one column. Whichever of the lists is None is taken from the row's own date.
+    """
 
     period: str
     columns: list[str]
@@ -37,35 +43,38 @@ class _Parts:
     minutes: list[int] | None = None
     days_of_year: list[int] | None = None
     guessed: bool = False
-    """The labels are not known, so the first was taken for January."""
+    """True if the columns' labels were not recognised, so that the first was assumed to be January."""
 
 
 def unfold(table: RawTable, times: Times, options: ReadOptions) -> tuple[RawTable, Times]:
-    """`table` and `times` as they are, unless the columns are the parts of each row's year, month or day."""
+    """The table with a row for each time, if its columns are the parts of each row's year, month or day.
+
+    Any other `table` is returned unchanged, with its `times`.
+    """
     if len(table.columns) < 2:
         return table, times
-    if not (found := _find_parts(table, times, options)):
+    if not (groups := _find_parts(table, times, options)):
         _note_possible_parts(table, times)
         return table, times
-    parts = next(iter(found.values()))
-    found = {rest: own for rest, own in found.items() if replace(own, columns=parts.columns) == parts}
-    unfolded = {name for own in found.values() for name in own.columns}
+    parts = next(iter(groups.values()))
+    groups = {rest: group for rest, group in groups.items() if replace(group, columns=parts.columns) == parts}
+    unfolded = {name for group in groups.values() for name in group.columns}
     beside = [name for name in table.columns if name not in unfolded]
     day_column = next((name for name in beside if name in words.DAY), None) if parts.months and not parts.days else None
     rows = np.arange(len(table.lines))
     if day_column:  # a yearbook, whose sums and means stand under the days
         rows = rows[matches(as_text(table.columns[day_column]), r"\d.*")]
-    limits.check_shape(len(rows) * len(parts.columns), len(found), table.label)
+    limits.check_shape(len(rows) * len(parts.columns), len(groups), table.label)
     kinds = (words.STATION, words.PARAMETER, words.UNIT)
     kept = {name: table.columns[name] for name in beside if any(name in kind for kind in kinds)}
     source = np.tile(rows, len(parts.columns))
     stacked = replace(table, columns=kept, has_header=True).take(source)
-    names = [_series_name(rest, own, len(found) > 1) for rest, own in found.items()]
-    for name, own in zip(names, found.values(), strict=True):
-        values = pa.concat_arrays([as_text(table.columns[column]).take(rows) for column in own.columns])
+    names = [_series_name(rest, group, len(groups) > 1) for rest, group in groups.items()]
+    for name, group in zip(names, groups.values(), strict=True):
+        values = pa.concat_arrays([as_text(table.columns[column]).take(rows) for column in group.columns])
         stacked.columns[name] = pc.if_else(pc.equal(values, ""), None, values)
-        bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", own.columns[0])
-        if unit := table.units.get(own.columns[0]) or (bracketed and words.is_unit(bracketed[1]) and bracketed[1]):
+        bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", group.columns[0])
+        if unit := table.units.get(group.columns[0]) or (bracketed and words.is_unit(bracketed[1]) and bracketed[1]):
             stacked.units[name] = unit
     others = [name for name in beside if name not in {*kept, day_column} and name not in words.CODE]
     stacked.notes.append(
@@ -81,7 +90,7 @@ def unfold(table: RawTable, times: Times, options: ReadOptions) -> tuple[RawTabl
 
 
 def _note_possible_parts(table: RawTable, times: Times) -> None:
-    """As many columns as a year or a day has parts, with nothing to show that they are."""
+    """Add a note if the table has as many columns as a year or day has parts, but nothing shows that they are parts."""
     names = [name for name in _unlabelled(list(table.columns)) if name not in words.NO_PART and name not in words.CODE]
     if any(name in words.WEATHER for name in names):
         return
@@ -99,11 +108,12 @@ def _note_possible_parts(table: RawTable, times: Times) -> None:
 
 
 def _rows_start(times: Times, unit: str) -> bool:
+    """Whether every row's time is the start of a year ("Y"), month ("M") or day ("D")."""
     return all((wall == wall.astype(f"datetime64[{unit}]")).all() for wall in (times.wall[:3], times.wall))
 
 
 def _series_name(rest: str, parts: _Parts, several: bool) -> str:
-    """What is left of the labels, as it is spelled there, if it names a quantity."""
+    """A name for the unfolded series: `rest`, the text that its columns' labels share, or else "value"."""
     column = parts.columns[0]
     if parts.period == "day" and (stem := re.fullmatch(r"(\D+?)[ _]?0?1", column)) and not parts.months:
         return "value" if stem[1] in words.DAY else stem[1]
@@ -115,6 +125,8 @@ def _series_name(rest: str, parts: _Parts, several: bool) -> str:
 
 
 def _dates(table: RawTable, times: Times, parts: _Parts, day: np.ndarray | None, options: ReadOptions) -> np.ndarray:
+    """The time of each cell of the unfolded table, from its row's time and its column's part."""
+
     def each(numbers: list[int]) -> np.ndarray:
         return np.repeat(numbers, len(times.wall) // len(numbers))
 
@@ -145,7 +157,10 @@ def _dates(table: RawTable, times: Times, parts: _Parts, day: np.ndarray | None,
 def _without_padding(
     table: RawTable, impossible: np.ndarray, parts: _Parts, names: list[str], options: ReadOptions
 ) -> np.ndarray:
-    """The cells whose day exists. There is one for 30 February too, which some tables fill with zeros."""
+    """The positions of the cells whose day exists.
+
+    Cells such as 30 February are dropped if they are empty or zero. Any other value in one is an error.
+    """
     if impossible.any():
         filled = impossible & rows_with_values(table, [], options)
         zeros = np.all([matches(table.columns[name], r"0+([.,]0*)?") for name in names], axis=0)
@@ -165,7 +180,8 @@ def _without_padding(
 
 
 def _find_parts(table: RawTable, times: Times, options: ReadOptions) -> dict[str, _Parts]:
-    """By what the labels share, such as the 'flow' of flow1 to flow31."""
+    """Each group of columns that makes one series, keyed by the text that their labels share: "flow" for flow1 to
+    flow31."""
 
     rows_start = partial(_rows_start, times)
 
@@ -219,7 +235,7 @@ def _parts_of_year(names: list[str], runs_on: Callable[[list[str]], bool]) -> di
 
 
 def _parts_of_named_months(names: list[str]) -> dict[str, _Parts]:
-    """Labels with a month and a number: 'Jan II', '1月上旬', '15-Jan'."""
+    """Parts whose labels have a month and a number, such as 'Jan II', '1月上旬' or '15-Jan'."""
     labels = {name: month_label(name) for name in names} if len(names) >= 24 else {}
     dated = {name: (own[1], part[1]) for name, own in labels.items() if own and (part := number_label(own[0]))}
     months, numbers = ([pair[at] for pair in dated.values()] for at in (0, 1))
@@ -278,7 +294,10 @@ def _parts_of_day(names: list[str], runs_on: Callable[[list[str]], bool]) -> dic
 
 
 def _runs_on(table: RawTable, times: Times, columns: list[str], options: ReadOptions) -> bool:
-    """Whether each row starts where the one before it ended, which columns of gauges or ensemble members do not."""
+    """Whether each row's values continue from the end of the row before.
+
+    They do if `columns` are consecutive times, and do not if they are separate gauges or ensemble members.
+    """
     head = replace(table, columns={name: table.columns[name] for name in columns})
     head = head.take(np.argsort(times.wall[:500], kind="stable"))
     read = [values for values in read_numbers(head, columns, options).values() if isinstance(values, np.ndarray)]

@@ -1,4 +1,4 @@
-"""Rows for days that do not exist, such as 30 February in a table of 31-day months."""
+"""Recognises empty rows for days that do not exist, such as 30 February in a table of 31-day months."""
 
 from dataclasses import replace
 
@@ -14,13 +14,16 @@ from torchhydro.reading.values.numbers import read_numbers
 def is_padding(
     table: RawTable, faulty: np.ndarray, used: list[str], repeats: list[str], options: ReadOptions
 ) -> np.ndarray:
-    """The `faulty` rows that hold no value, neither in its column nor run together with the date in `used`."""
+    """Which of the rows with a `faulty` date hold no value, and can be dropped.
+
+    `used` and `repeats` are the columns of times. A row is not padding if a value has run together with its date.
+    """
     numbers = pc.count_substring_regex(as_text(table.columns[used[0]]), r"\d+").to_numpy()
     return faulty & (numbers <= numbers[~faulty].max()) & ~rows_with_values(table, used + repeats, options)
 
 
 def rows_with_values(table: RawTable, times: list[str], options: ReadOptions) -> np.ndarray:
-    """Which rows hold a measurement, in any column but those of their `times`."""
+    """Which rows hold a measurement in any column other than those named in `times`."""
     labels = (words.STATION, words.PARAMETER, words.UNIT, words.POSITION)
     others = [name for name in table.columns if name not in times]
     names = [
@@ -39,5 +42,5 @@ def rows_with_values(table: RawTable, times: list[str], options: ReadOptions) ->
 
 
 def _is_label(table: RawTable, name: str) -> bool:
-    """An unnamed site number or row number."""
+    """Whether the column is an unnamed station number or row number, and so not a measurement."""
     return name == "column_1" or (not table.has_header and len(set(spread(table.columns[name]))) == 1)

@@ -1,4 +1,7 @@
-"""The time between rows: a fixed length, a number of months, or a part of a month."""
+"""Parses and infers a record's time step: a fixed length, a number of months, or a part of a month.
+
+`ticks` here are times as whole microseconds since 1970.
+"""
 
 import re
 import warnings
@@ -49,22 +52,23 @@ class Dekad(pd.offsets.CustomBusinessDay):
 
 
 def step_offset(step: str) -> pd.offsets.BaseOffset:
-    """A record's step as pandas takes it for `freq`."""
+    """A record's step as a pandas offset, to use as `freq`."""
     return Dekad() if step == DEKAD else to_offset(step)
 
 
 @dataclass(frozen=True)
 class Step:
     size: int
-    """In months, or else in microseconds."""
+    """The length of the step: in months if `in_months` is true, and otherwise in microseconds."""
     in_months: bool = False
     first_month: int | None = None
-    """From 0, for steps of several months."""
+    """For steps of several months, the month in which one starts, with January as 0."""
     first_days: tuple[int, ...] = ()
     """For parts of a month, the day on which each starts."""
 
     @property
     def frequency(self) -> str:
+        """The step as a pandas frequency, or "dekad"."""
         if self.first_days:
             return DEKAD if self.first_days == DEKAD_DAYS else f"SMS-{self.first_days[1]}"
         if not self.in_months:
@@ -85,6 +89,7 @@ class Step:
 
 
 def parse_step(text: str) -> Step:
+    """The step that `text`, the value of `data.step`, names."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -125,7 +130,8 @@ def days_of_month(ticks: np.ndarray) -> np.ndarray:
 
 
 def infer_step(ticks: np.ndarray, hint: str | None) -> Step | None:
-    """From sorted, distinct times in microseconds. `hint` serves where they are too few to show it."""
+    """The step of sorted, distinct `ticks`, or None for a single time. `hint` is used if they are too few to show
+    it."""
     if len(ticks) < 7 and hint:
         expected = parse_step(hint)
         if expected.first_days:  # up to six dekads in a row may be exactly ten days apart
@@ -157,7 +163,7 @@ def infer_step(ticks: np.ndarray, hint: str | None) -> Step | None:
 
 
 def _parts_of_month(ticks: np.ndarray) -> tuple[int, ...] | None:
-    """Rows that keep to two or three days of the month, one in each of its halves or thirds."""
+    """The first day of each half or third of a month, if the rows keep to one day in each; otherwise None."""
     day = days_of_month(ticks)
     counts = np.bincount(np.where(day > 21, np.where(day < 28, 25, 30), day), minlength=31)  # months differ in length
     for first_days in (HALF_MONTH_DAYS, (1, 15), DEKAD_DAYS):
@@ -173,7 +179,10 @@ def _one_time_of_day(ticks: np.ndarray) -> bool:
 
 
 def _finest(gaps: np.ndarray, natural: int) -> int:
-    """The commonest gap, or a shorter one that divides it where part of the record has that step."""
+    """The commonest of `gaps`, or a shorter gap that divides it if enough of the record has that one.
+
+    The `natural` gap, such as one day, needs fewer occurrences to count.
+    """
     usual = commonest(gaps)
     shorter, counts = np.unique(gaps[gaps < usual], return_counts=True)
     for gap, count in zip(shorter.tolist(), counts.tolist(), strict=True):

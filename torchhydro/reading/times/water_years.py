@@ -1,4 +1,4 @@
-"""Years that start in another month than January, into calendar years."""
+"""Converts water years, which start in another month than January, to calendar years."""
 
 import calendar as gregorian
 from typing import Literal, TypeAlias
@@ -13,11 +13,11 @@ from torchhydro.reading.tables.table import RawTable
 from torchhydro.reading.times.steps import commonest
 
 YearKind: TypeAlias = Literal["plain", "water", "split"]
-"""How years are given: under a plain name, under one such as 'water year', or as in 2023/24."""
+"""How a table gives its years: in a plainly named column, in one named like "water year", or split as in 2023/24."""
 
 
 def first_month(table: RawTable, year: np.ndarray, month: np.ndarray, kind: YearKind, options: ReadOptions) -> int:
-    """The month in which `year` turns, as the order of the rows shows it."""
+    """The month (1 to 12) in which the table's years start: `data.water_year_start`, or what the rows' order shows."""
     if options.water_year_start:
         return options.water_year_start
     start = _turning_month(year, month, kind) or _turning_month(year[::-1], month[::-1], kind)
@@ -36,6 +36,7 @@ def first_month(table: RawTable, year: np.ndarray, month: np.ndarray, kind: Year
 
 
 def _turning_month(year: np.ndarray, month: np.ndarray, kind: YearKind) -> int | None:
+    """The month in which `year` goes up, in rows that run month after month; None if they do not show it."""
     moved = np.diff(month) != 0
     onward = np.diff(month) % 12 == 1
     if not onward.any() or onward.sum() < 0.7 * moved.sum():
@@ -54,7 +55,10 @@ def _turning_month(year: np.ndarray, month: np.ndarray, kind: YearKind) -> int |
 
 
 def _opening_month(year: np.ndarray, month: np.ndarray) -> int | None:
-    """The month from which each year's rows run on past December, though years are out of order or lack months."""
+    """The month with which most years' rows begin, if they run past December; None if they do not.
+
+    This works even if the years are out of order or lack some months.
+    """
     turns = np.flatnonzero(np.diff(year)) + 1
     if 4 * len(turns) > len(year):  # shuffled rows
         return None
@@ -72,7 +76,7 @@ def speaks_of_water_years(title: str) -> bool:
 
 
 def note_calendar_years(table: RawTable) -> None:
-    """For months that run from 1 to 12 under a title which suggests otherwise."""
+    """Add a note if the text above a table speaks of water years, though it was read in calendar years."""
     if speaks_of_water_years(table.preamble[:1000]):
         table.notes.append(
             "The text above the table speaks of water years, but its years were read as calendar years and month 1 as "
@@ -91,7 +95,12 @@ def calendar_years(
     *,
     assume: bool = True,
 ) -> np.ndarray:
-    """Each row's calendar year. `day` is 0 where a row has no value, so that padding shows no leap year."""
+    """The calendar year of each row, in a table whose years begin in the month `start`.
+
+    Whether a year is named after its first or last month is taken from `data.water_year_named`, or from the leap days.
+    Failing those, the usual naming is used if `assume` is true, and otherwise the user is asked. `day` must be 0 in
+    rows without a value, so that an empty 29 February is not taken as evidence.
+    """
     if start == 1:
         return year
     readings = {"first": year + (month < start), "last": year - (month >= start)}

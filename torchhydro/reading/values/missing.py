@@ -21,7 +21,11 @@ def note_missing(table: RawTable, name: str, found: Counter[str]) -> None:
 
 
 def without_codes(table: RawTable, name: str, values: np.ndarray, missing: list[str]) -> np.ndarray | None:
-    """`values` with NaN for each code, or None if they are all codes."""
+    """The `values` of column `name` with NaN for each code that means "missing", or None if nothing else is left.
+
+    Codes are those listed in `missing`, well-known ones such as -9999, and repeated values that the column could not
+    really hold. What was removed, and any doubtful value that was kept, is noted in `table.notes`.
+    """
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     high_code = highest >= 1e20 or np.isclose(highest, _HIGH_SENTINELS).any() or _far_above(values, highest)
     frost = -40 <= lowest < 0 < highest and -lowest < 3 * highest and name in words.WEATHER and name not in words.RAIN
@@ -68,7 +72,7 @@ def without_codes(table: RawTable, name: str, values: np.ndarray, missing: list[
 
 
 def _far_above(values: np.ndarray, highest: float) -> list[float]:
-    """A flood does not reach the very same height twice, with nothing between it and a tenth of it."""
+    """Up to three repeated high values that are over ten times all the others, and so are codes and not floods."""
     codes: list[float] = []
     while len(codes) < 3 and highest >= 500 and np.count_nonzero(values == highest) >= 2:
         codes.append(highest)
@@ -84,7 +88,10 @@ def _is_flow_or_rain(name: str) -> bool:
 
 
 def _impossible_negatives(name: str, values: np.ndarray) -> list[float]:
-    """Repeated negatives that stand alone. A tide or a frost passes through many values on its way down."""
+    """The negative values that are codes: repeated, and isolated from the others.
+
+    A real tide or frost is told from a code by passing through many values on its way down.
+    """
     values = values[~np.isnan(values)]
     distinct, counts = np.unique(values[values < 0], return_counts=True)
     if len(distinct) == 0 or values.max() < 0:
@@ -109,11 +116,12 @@ def _impossible_negatives(name: str, values: np.ndarray) -> list[float]:
 
 
 def _stands_alone(code: float, rest: np.ndarray) -> bool:
-    """Ten times further below zero than any other, as a code is beside the noise of a gauge at rest."""
+    """Whether `code` is ten times further below zero than any of the `rest`, which may be a resting gauge's noise."""
     return rest.min() < 0 and code <= min(-1, 10 * rest.min())
 
 
 def _is_jumped_to(values: np.ndarray, code: float, is_flow: bool) -> bool:
+    """Whether the record jumps to `code` and back, as it would to a missing-value code, and does not sink to it."""
     edges = np.flatnonzero(np.diff(values == code))
     beside = np.where(values[edges] == code, values[edges + 1], values[edges])
     if np.mean(beside < 0) > 0.3 or np.mean(values < 0) > 0.4 > np.mean(values == code):

@@ -1,4 +1,4 @@
-"""Cells into numbers: decimal marks, thousands separators, and what stands for a missing value."""
+"""Reads columns of text as numbers, allowing for decimal commas, thousands separators and words for "missing"."""
 
 import re
 import unicodedata
@@ -39,7 +39,7 @@ class Unread:
 
     reason: str
     spoiled: bool = False
-    """It is a measurement, with a cell that cannot be read."""
+    """True if the column is a measurement with an unreadable cell; False if it is not a column of numbers at all."""
 
 
 def read_numbers(table: RawTable, names: list[str], options: ReadOptions) -> dict[str, np.ndarray | Unread]:
@@ -73,7 +73,7 @@ def _has_fractions(values: np.ndarray) -> bool:
 
 
 def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
-    """The quick way, for a column that leaves no doubt."""
+    """The fast path: `column` as floats if it holds only plain numbers with no doubt about their mark; else None."""
     if is_text(column) and options.decimal == "comma":
         return None
     try:
@@ -91,7 +91,7 @@ def _plain_numbers(column: pa.Array, options: ReadOptions) -> np.ndarray | None:
 
 
 class _Spelled:
-    """A column with words in it, or with marks whose meaning must be worked out. Each spelling is read once."""
+    """A column that holds words, or numbers whose decimal mark must be worked out. Each distinct text is read once."""
 
     def __init__(self, column: pa.Array, missing: list[str]) -> None:
         self.missing = missing
@@ -113,11 +113,17 @@ class _Spelled:
         self.mark = "point" if point > comma else "comma" if comma > point else None
 
     def _row(self, spellings: np.ndarray) -> np.integer:
+        """The first row whose text is among those selected by the mask `spellings`."""
         return np.argmax(spellings[self.codes])
 
     def read(
         self, table: RawTable, name: str, mark: str | None, marks_elsewhere: set[str | None]
     ) -> np.ndarray | Unread:
+        """The column's values, or why it has none.
+
+        `mark` is its decimal mark, "point" or "comma", if that is known. `marks_elsewhere` are those of the other
+        columns.
+        """
         numeric = self.fits["point"] | self.fits["comma"]
         others = ~numeric & ~self.absent
         wordy = others & ~matches(self.text, r".*\d.*")
@@ -152,7 +158,8 @@ class _Spelled:
         return digits.cast(pa.float64()).to_numpy()[self.codes]
 
     def _settle(self, table: RawTable, name: str, marks_elsewhere: set[str | None]) -> str:
-        """The mark of a column whose own cells fit both: 1,234 or 1.234, and nothing like 0,5."""
+        """Decide the decimal mark of a column whose cells fit both, such as 1,234 or 1.234, or ask for
+        `data.decimal`."""
         both = self.fits["point"] & self.fits["comma"]
         points, commas = both & matches(self.text, r".*\..*"), both & matches(self.text, ".*,.*")
         if not (points.any() or commas.any()):
