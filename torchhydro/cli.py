@@ -120,9 +120,10 @@ def _parser() -> argparse.ArgumentParser:
 
     report = command("report", _report, "rebuild a result's report.html, and save its figures")
     report.add_argument("folder", metavar="RUN", help="a folder that train, tune, compare, audit or backtest wrote")
-    report.add_argument("--figures", choices=["png", "svg"], help="also save each chart in RUN/figures")
+    report.add_argument("--figures", choices=["png", "svg", "pdf"], help="also save each chart in RUN/figures")
     report.add_argument("--series", nargs="+", metavar="NAME", help="the rivers to draw")
     report.add_argument("--lead", nargs="+", type=int, metavar="N", help="the leads to draw")
+    report.add_argument("--model", nargs="+", metavar="NAME", help="the models of a comparison to draw")
 
     export = command("export", _export, "write a run's model as a file that forecasts with PyTorch alone")
     export.add_argument("folder", metavar="RUN", help="a run folder")
@@ -261,7 +262,7 @@ def _report(options: argparse.Namespace) -> str:
     from torchhydro.workflows.report import report
 
     folder = Path(options.folder).expanduser()
-    figures = report(folder, options.figures, options.series, options.lead)
+    figures = report(folder, options.figures, options.series, options.lead, options.model)
     saved = f"Saved {folder / 'report.html'}"
     return f"{saved}\nSaved {counted(figures, 'figure')} in {folder / 'figures'}" if options.figures else saved
 

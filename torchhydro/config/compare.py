@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from torchhydro.config.section import ConfigSection
-from torchhydro.settings import Count
+from torchhydro.settings import Count, Whole
 
 
 class CompareConfig(ConfigSection):
@@ -21,6 +21,26 @@ class CompareConfig(ConfigSection):
     reference: str = "persistence"
     """The model, or the head, that the others' gains are measured against. If the grid makes several variants of it,
     the one with the best validation score is used."""
+    seeds: Annotated[int, Field(ge=1, le=100)] | Annotated[list[Whole], Field(min_length=1)] | None = None
+    """Fit each listed model several times, and give the mean and the standard deviation of its scores. Give a number of
+    seeds, which count up from `seed`, or a list of them. By default each model is fitted once."""
+    show: list[str] = []
+    """The models that the report's figures draw, in this order. A listed name stands for its variant with the best
+    validation score. By default they are the first listed model, the best on validation, the reference, and then the
+    others by rank."""
+    figures: Literal["pdf", "svg", "png"] | None = None
+    """Also save each chart of the report as a file of this format, in the folder `figures`."""
+
+    @field_validator("show", mode="before")
+    @classmethod
+    def _accept_one_name(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    def seed_list(self, first: int) -> list[int]:
+        """The seeds to fit with, where `first` is the config's own."""
+        if isinstance(self.seeds, list):
+            return list(dict.fromkeys(self.seeds))
+        return [(first + offset) % 2**32 for offset in range(self.seeds or 1)]
 
     @field_validator("models", mode="before")
     @classmethod

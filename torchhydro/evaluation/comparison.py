@@ -42,14 +42,14 @@ def model_scores(table: pd.DataFrame, cuts: tuple[float, float] | None) -> Score
 
 
 def overall_scores(table: pd.DataFrame) -> Scores | None:
-    """The model's scores over all leads; with many rivers, their medians, and `n` their sum."""
+    """The model's scores over all leads; with many rivers, their medians, `n` their sum, and each `by_series`."""
     if table.empty:
         return None
-    rivers = [
-        score(rows["observed"], rows["predicted"], rows["persistence"], thresholds=())
-        for _, rows in table.groupby("series", sort=False)
-    ]
-    return _numbers(pd.DataFrame(rivers, dtype=float).median()) | {"n": len(table)}
+    rivers = {
+        str(name): score(rows["observed"], rows["predicted"], rows["persistence"], thresholds=())
+        for name, rows in table.groupby("series", sort=False)
+    }
+    return _numbers(pd.DataFrame(rivers.values(), dtype=float).median()) | {"n": len(table), "by_series": rivers}
 
 
 def autocorrelation(values: np.ndarray, longest: int) -> dict[str, Any] | None:

@@ -24,6 +24,7 @@ class ChartFilter:
 
     rivers: list[str] | None = None
     leads: list[int] | None = None
+    models: list[str] | None = None
 
 
 @dataclass(frozen=True)

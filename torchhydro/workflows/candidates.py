@@ -11,6 +11,7 @@ from typing import Any
 
 from torchhydro import registry
 from torchhydro.config import Config
+from torchhydro.config.compare import CompareConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.splits import split_periods
@@ -42,6 +43,8 @@ class Candidate:
     """The listed model of which it is a variant."""
     changes: dict[str, Any]
     """The keys in which it differs from the config."""
+    is_listed: bool = True
+    """False for a reference that was added unasked. It has nothing random, so one seed is enough for it."""
 
 
 class RecordCache:
@@ -122,8 +125,18 @@ def candidates(records: RecordCache) -> list[Candidate]:
     if unused := set(settings.grid) - {key for candidate in found for key in candidate.changes}:
         found = list(_crossed(records, listed, everywhere=unused))
     found = [variant for candidate in found for variant in _input_sets(records, candidate)]
-    found += [Candidate(name, name, changes) for name, changes in references.items()]
+    found += [Candidate(name, name, changes, is_listed=False) for name, changes in references.items()]
+    _check_seeds_and_shown(settings, found)
     return list({candidate.name: candidate for candidate in found}.values())
+
+
+def _check_seeds_and_shown(settings: CompareConfig, found: list[Candidate]) -> None:
+    if settings.seeds is not None and (own := next((one for one in found if "seed" in one.changes), None)):
+        raise TorchHydroError(f"The model '{own.name}' sets its own seed, and so does compare.seeds. Leave one out.")
+    names = list(dict.fromkeys(name for one in found for name in (one.family, one.name)))
+    for name in settings.show:
+        if name not in names:
+            raise TorchHydroError(f"compare.show: there is no model '{name}'. {did_you_mean(name, names)}")
 
 
 def _listed(records: RecordCache) -> tuple[dict[str, dict[str, Any]], dict[str, dict[str, Any]]]:

@@ -5,36 +5,40 @@ import zlib
 from pathlib import Path
 
 from torchhydro.report.charts.chart import Chart
+from torchhydro.report.document import Document
 from torchhydro.report.pages.page import read_document, write_page
 from torchhydro.report.views import ChartFilter
 from torchhydro.utils.folders import adopt, atomic_file
 
 
-def report(folder: Path, figures: str | None, series: list[str] | None, leads: list[int] | None) -> int:
-    """Write `report.html` again for the result in `folder`, and return the number of figures that were saved.
-
-    Args:
-        folder: A folder that `train`, `tune`, `compare`, `audit` or `backtest` wrote.
-        figures: "png" or "svg" to save each chart in `folder/figures`, or None to save none.
-        series: The rivers to draw, or None for the default choice.
-        leads: The leads to draw, or None for the default choice.
-    """
-    document = read_document(folder, ChartFilter(series, leads))
+def report(
+    folder: Path,
+    figures: str | None,
+    series: list[str] | None,
+    leads: list[int] | None,
+    models: list[str] | None = None,
+) -> int:
+    """Rebuild the page for the rivers, leads and models given. Returns how many figures were saved."""
+    wanted = ChartFilter(series, leads, models)
+    document = read_document(folder, wanted)
     write_page(document, folder)
-    charts = []
-    if figures:
-        from torchhydro.report.charts.drawing import save
+    return save_figures(document, folder, figures, wanted) if figures else 0
 
-        # Unless rivers or leads were named, the figures are those that the page opens with.
-        named = {"river": series, "lead": leads}
-        opening = {key: options[0] for key, options in document.views.items() if not named[key]}
-        charts = [chart for chart in document.charts if all(chart.view.get(k, v) == v for k, v in opening.items())]
-        if not (folder / "figures").is_dir():
-            (folder / "figures").mkdir()
-            adopt(folder / "figures")
-        for chart in charts:
-            with atomic_file(folder / "figures" / f"{_stem(chart)}.{figures}") as draft:
-                save(chart, draft, document.banner)
+
+def save_figures(document: Document, folder: Path, suffix: str, wanted: ChartFilter) -> int:
+    """Save a page's charts in `folder/figures`, in the format that `suffix` names. Returns how many."""
+    from torchhydro.report.charts.drawing import save
+
+    # Unless rivers or leads were named, the figures are those that the page opens with.
+    named = {"river": wanted.rivers, "lead": wanted.leads}
+    opening = {key: options[0] for key, options in document.views.items() if not named[key]}
+    charts = [chart for chart in document.charts if all(chart.view.get(k, v) == v for k, v in opening.items())]
+    if not (folder / "figures").is_dir():
+        (folder / "figures").mkdir()
+        adopt(folder / "figures")
+    for chart in charts:
+        with atomic_file(folder / "figures" / f"{_stem(chart)}.{suffix}") as draft:
+            save(chart, draft, document.banner)
     return len(charts)
 
 

@@ -22,6 +22,7 @@ log = logging.getLogger("torchhydro")
 def fit_hash(config: Config, rivers: Rivers, base: Model | None) -> str:
     """A hash of all that decides a fit."""
     free: dict[str, Any] = {"overwrite": True, "out": True, "parallel": True, "training": {"progress"}}
+    free["compare"] = {"seeds", "show", "figures"}
     parts = [config.model_dump_json(exclude=free), rivers.fingerprint(), weights_digest(base) if base else ""]
     parts += config.custom_code().values()
     return hashlib.sha256("".join(parts).encode()).hexdigest()

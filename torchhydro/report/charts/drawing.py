@@ -21,6 +21,7 @@ log = logging.getLogger("torchhydro")
 
 _PIXELS_PER_INCH = 105
 _POINTS_PER_PIXEL = 0.75
+_UNDATED: dict[str, Any] = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 # Each day names its month, since matplotlib's corner label gives only the last tick's.
 _DATE_FORMATS: dict[str, Any] = {
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],
@@ -76,13 +77,14 @@ def save(chart: Chart, path: Path, warning: str = "", dpi: int = 300) -> None:
     style: Any = {
         "svg.fonttype": "none",
         "svg.hashsalt": "torchhydro",
+        "pdf.fonttype": 42,  # journals refuse the default, Type 3
         "text.usetex": False,
         "agg.path.chunksize": 5000,
     }
     with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
-        draw(chart, warning).savefig(path, dpi=dpi, metadata={"Date": None} if path.suffix == ".svg" else None)
-    if path.suffix == ".png" and any("Glyph" in str(entry.message) for entry in caught):
+        draw(chart, warning).savefig(path, dpi=dpi, metadata=_UNDATED.get(path.suffix))
+    if path.suffix != ".svg" and any("Glyph" in str(entry.message) for entry in caught):
         log.warning(
             "The font lacks some letters in %s. An SVG file or the buttons in report.html keep them.", path.name
         )

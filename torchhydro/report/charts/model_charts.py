@@ -34,6 +34,7 @@ from torchhydro.report.views import Views
 _CORRELATIONS = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99)
 _WIDEST_SPREAD = 2.5
 _MOST_LINES = 3
+_LOWEST_NSE_DRAWN = -1.0
 _FEWEST_DOTS = 100
 _MOST_DOTTED_LAGS = 60
 
@@ -107,14 +108,53 @@ def _taylor_grid(radius: float, both_signs: bool) -> list[Mark]:
     return [*marks, Mark("text", x, y, colour=GREY, notes=notes)]
 
 
-def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: str, unit: str | None) -> list[Chart]:
-    """A hydrograph and box plots of the models in `labels`, which maps names in `predictions.csv` to names to show."""
-    table = read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads, model=list(labels))
+def nse_distribution(models: dict[str, dict[str, Any]]) -> Chart | None:
+    """The cumulative distribution of NSE over the rivers, for each name to show and its scores."""
+    marks, lowest = [], 1.0
+    for colour, (name, scores) in zip(PALETTE, models.items(), strict=False):
+        values = np.sort(floats(river["nse"] for river in scores["by_series"].values() if river["nse"] is not None))
+        if len(values) > 1:
+            shares = np.arange(len(values) + 1) / len(values)
+            marks.append(Mark("line", values.repeat(2), shares.repeat(2)[1:-1], name, colour, size=1.8))
+            lowest = min(lowest, values[0])
+    if not marks:
+        return None
+    caption = "The share of rivers whose test NSE is at or below each value. Further right is better."
+    if lowest < _LOWEST_NSE_DRAWN:
+        caption += f" The axis is cut at {_LOWEST_NSE_DRAWN:g}."
+    x = Axis("NSE", limits=padded([max(lowest, _LOWEST_NSE_DRAWN), 1]))
+    return Chart(
+        "nse_distribution", "NSE over rivers", x, [Subplot(Axis("share of rivers", limits=(0, 1.02)), marks)], caption
+    )
+
+
+def _forecasts_of(folder: Path, views: Views, models: list[str], seed: int | None) -> pd.DataFrame:
+    of_one_seed = {} if seed is None else {"seed": [seed]}
+    return read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads, model=models, **of_one_seed)
+
+
+def forecast_charts(
+    folder: Path,
+    views: Views,
+    labels: dict[str, str],
+    target: str,
+    unit: str | None,
+    seed: int | None = None,
+    most_lines: int | None = None,
+) -> list[Chart]:
+    """A hydrograph, the errors in time, and their box plots.
+
+    Args:
+        labels: The models to draw, from their names in `predictions.csv` to the names to show.
+        seed: Whose forecasts to draw, if the file holds those of several.
+        most_lines: How many of the models are drawn over time. By default three.
+    """
+    table = _forecasts_of(folder, views, list(labels), seed)
     charts = []
     for (river, lead), rows in table.groupby(["series", "lead"], sort=False):
         forecasts = rows.pivot(index="time", columns="model", values="predicted")[list(labels)]
         observed = rows.drop_duplicates("time").set_index("time")["observed"].reindex(forecasts.index)
-        lines = list(labels.values())[:_MOST_LINES]
+        lines = list(labels.values())[: most_lines or _MOST_LINES]
         whole = with_gaps(
             pd.DataFrame(forecasts.to_numpy()[:, : len(lines)], forecasts.index).assign(observed=observed)
         )
@@ -127,16 +167,24 @@ def forecast_charts(folder: Path, views: Views, labels: dict[str, str], target: 
         hydrograph = Chart(
             "hydrograph", f"Hydrograph{about}", Axis(scale="time"), [Subplot(y, marks, 320)], caption, True
         )
+        misses = [
+            Mark("line", time, shown[at] - shown["observed"], name, PALETTE[at], size=1)
+            for at, name in enumerate(lines)
+        ]
+        over_time = Subplot(Axis(with_unit("forecast less observed", unit)), misses, 240)
+        in_time = Chart("errors_in_time", f"Errors in time{about}", Axis(scale="time"), [over_time], caption, True)
         errors = boxes([(forecasts[name] - observed).to_numpy() for name in labels])
         panel, x = Subplot(Axis(with_unit("error", unit)), errors), categories(list(labels.values()))
         spread = Chart("error_boxes", f"Errors{about}", x, [panel], BOX_CAPTION, wide=len(labels) > _MOST_LINES)
-        charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in (hydrograph, spread)]
+        charts += [replace(chart, view={"river": river, "lead": str(lead)}) for chart in (hydrograph, in_time, spread)]
     return charts
 
 
-def scatter_charts(folder: Path, views: Views, labels: dict[str, str], unit: str | None) -> list[Chart]:
+def scatter_charts(
+    folder: Path, views: Views, labels: dict[str, str], unit: str | None, seed: int | None = None
+) -> list[Chart]:
     """Forecast against observed for each model in `labels`, on the same axes unless it overshoots them."""
-    table = read_forecasts(folder, "predictions.csv", series=views.rivers, lead=views.leads, model=list(labels))
+    table = _forecasts_of(folder, views, list(labels), seed)
     most_dots = max(2 * views.most_dots // len(labels), _FEWEST_DOTS)
     charts = []
     for (river, lead), rows in table.groupby(["series", "lead"], sort=False):

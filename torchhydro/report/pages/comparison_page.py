@@ -5,13 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.report.charts import model_charts
 from torchhydro.report.charts.chart import PALETTE, with_unit
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.files import read_config, read_json
 from torchhydro.report.pages import comparison_tables, score_blocks
 from torchhydro.report.pages.provenance import provenance
-from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number, score_cells
+from torchhydro.report.text.comparison_text import (
+    marked_name,
+    score_cells_with_spread,
+    seeds_note,
+    significance_note,
+    significance_table,
+)
+from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number
 from torchhydro.report.text.verdict import known_ahead_in, perfect_inputs
 from torchhydro.report.text.wording import between, counted, place, scored_rows, step_unit
 from torchhydro.report.views import ChartFilter, Views
@@ -28,17 +36,23 @@ _MIXED_WARNING = (
 
 def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
     found = read_json(folder, "comparison.json")
-    models = {entry["name"]: entry | {"label": _label(entry, found["protocol"])} for entry in found["models"]}
+    models = {entry["name"]: entry | {"label": marked_name(entry, found["protocol"])} for entry in found["models"]}
     leader = models[found["chosen"] or next(iter(models))]
     views = views_of(found, leader["test"], wanted)
     failures = [[entry["name"], entry["error"]] for entry in found["failures"]]
     ranking: list[Block] = [found["verdict"], *_ranking(found, list(models.values()))]
+    header, tests = significance_table(found, list(models.values())[:_MOST_AT_ONCE])
+    if tests:
+        ranking.append(Table(f"Tests against {found['reference']}", header, tests, significance_note(found)))
     if failures:
         ranking += [Table("Models that failed", ["model", "why"], failures, words=2)]
     config, listed = read_config(folder), _best_variants(list(models.values()))
     # One order for every chart, so that a model keeps its colour.
-    names = [leader["name"], found["reference"], *(entry["name"] for entry in listed), *models]
+    picked = _named(wanted.models or config.get("compare", {}).get("show") or [], models, found["failures"])
+    proposed = _named([found["first_listed"]] if "first_listed" in found else [], models, found["failures"])
+    names = picked or [*proposed, leader["name"], found["reference"], *(entry["name"] for entry in listed), *models]
     foremost = [models[name] for name in dict.fromkeys(names)]
+    seed = found["seeds"][0] if len(found.get("seeds", [])) > 1 else None
     differences = {
         f"{entry['rank']} {entry['label']}": entry["difference"]
         for entry in sorted(foremost[:_MOST_AT_ONCE], key=lambda entry: entry["rank"])
@@ -53,19 +67,24 @@ def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
     points = [(entry["rank"], entry["label"], entry["test"]) for entry in foremost]
     if taylor := model_charts.taylor_diagram(points, views.river_count > 1):
         charts.append(taylor)
+    if distribution := model_charts.nse_distribution({entry["label"]: entry["test"] for entry in coloured}):
+        charts.append(distribution)
     lines = {entry["label"]: entry["test"]["by_lead"] for entry in coloured}
     charts.append(
         score_blocks.skill_by_lead(lines, ", median river" if views.river_count > 1 else "", step_unit(views.step))
     )
     labels = {entry["name"]: entry["label"] for entry in coloured}
-    forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"])
+    forecasts = model_charts.forecast_charts(folder, views, labels, found["target"], found["unit"], seed, len(picked))
     tables = [
         *comparison_tables.by_period(listed, found["unit"]),
+        *comparison_tables.by_river(coloured),
         comparison_tables.by_water_level(listed, found["unit"], config.get("flow_cuts")),
     ]
     omitted = [f"These are {len(listed)} of the {len(models)}. Of a model's variants, validation chooses one."]
-    plotted = {entry["name"]: f"{entry['rank']} {entry['label']}" for entry in listed[:_MOST_SCATTER_PLOTS]}
-    scatters = model_charts.scatter_charts(folder, views, plotted, found["unit"])
+    scattered = (foremost if picked else listed)[:_MOST_SCATTER_PLOTS]
+    plotted = {entry["name"]: f"{entry['rank']} {entry['label']}" for entry in scattered}
+    scatters = model_charts.scatter_charts(folder, views, plotted, found["unit"], seed)
+    of_seed = [] if seed is None else [f"Forecasts are drawn for seed {seed}."]
     return Document(
         "Comparison report",
         title_of(found, leader["test"]),
@@ -73,7 +92,10 @@ def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
         _cards(found, leader, models[found["reference"]]),
         [
             Section("Ranking", [*ranking, *charts]),
-            Section("Test period", [*views.notes(), *forecasts]),
+            Section(
+                "Test period",
+                [*views.notes(), *of_seed, *forecasts],
+            ),
             Section("Model by model", [*(omitted if len(listed) < len(models) else []), *tables, *scatters]),
             *_record(found, views),
             provenance(folder, "compare", found),
@@ -84,15 +106,25 @@ def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
     )
 
 
+def _validation_nse(entry: Entry) -> float:
+    nse = (entry["validation"] or {}).get("nse")
+    return -math.inf if nse is None else nse
+
+
+def _named(names: list[str], models: dict[str, Entry], failures: list[Entry]) -> list[str]:
+    """The models that these names mean, less any that failed. A listed model's name means its best variant."""
+    best = {entry["family"]: entry["name"] for entry in sorted(models.values(), key=_validation_nse)}
+    known = best | {name: name for name in models}
+    for name in names:
+        if name not in known and not any(f"{one['name']} ".startswith(f"{name} ") for one in failures):
+            raise TorchHydroError(f"This comparison has no model '{name}'. {did_you_mean(name, known)}")
+    return [known[name] for name in names if name in known]
+
+
 def _best_variants(models: list[Entry]) -> list[Entry]:
     """Of each listed model under each protocol, the variant that was best on validation. In order of rank."""
-
-    def validation_nse(entry: Entry) -> float:
-        nse = (entry["validation"] or {}).get("nse")
-        return -math.inf if nse is None else nse
-
     best: dict[tuple[str, str], Entry] = {}
-    for entry in sorted(models, key=validation_nse, reverse=True):
+    for entry in sorted(models, key=_validation_nse, reverse=True):
         best.setdefault((entry["family"], entry["protocol"]), entry)
     kept = list(best.values())
     # A grid over one model makes them all its variants, and those are what the reader wants compared.
@@ -119,11 +151,6 @@ def views_of(found: dict[str, Any], scores: dict[str, Any], wanted: ChartFilter)
 
 def title_of(found: dict[str, Any], scores: dict[str, Any]) -> str:
     return f"{place(list(scores['by_series']))}: {with_unit(found['target'], found['unit'])}"
-
-
-def _label(entry: Entry, protocol: str) -> str:
-    marked = protocol == "mixed" and entry["protocol"] != "causal" and "whole_series" not in entry["name"]
-    return entry["name"] + (" (whole_series)" if marked else "")
 
 
 def _cards(found: dict[str, Any], leader: Entry, reference: Entry) -> list[Card]:
@@ -153,7 +180,7 @@ def _ranking(found: dict[str, Any], models: list[Entry]) -> list[Table]:
         [
             f"{entry['rank']} {entry['label']}",
             number(entry["validation"]["nse"], True) if entry["validation"] else "",
-            *score_cells(entry["test"]),
+            *score_cells_with_spread(entry),
             *(
                 ["reference", ""]
                 if entry["name"] == found["reference"]
@@ -164,5 +191,6 @@ def _ranking(found: dict[str, Any], models: list[Entry]) -> list[Table]:
     ]
     header = ["model", "validation NSE", *score_blocks.score_header(found["unit"]), "NSE gain", "95% interval"]
     note = "Scores are on the test period unless they say validation. Skill is 1 - MSE / MSE of persistence."
+    note = f"{note} {seeds_note(found)}".rstrip()
     rest = [Table(f"The other {len(rows) - _MOST_AT_ONCE:,}", header, rows[_MOST_AT_ONCE:], folded=True)]
     return [Table("", header, rows[:_MOST_AT_ONCE], note), *(rest if len(rows) > _MOST_AT_ONCE else [])]

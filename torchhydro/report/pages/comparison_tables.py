@@ -8,6 +8,7 @@ from torchhydro.report.text.plain_text import number
 Entry = dict[str, Any]
 
 _NAMES = {"nse": "NSE", "rmse": "RMSE", "skill": "skill"}
+_MOST_RIVERS = 40
 _CLASSES = {"low": "low", "medium": "middle", "high": "high"}
 
 
@@ -24,6 +25,20 @@ def by_period(models: list[Entry], unit: str | None) -> list[Table]:
         "that does far better there than the others, and no better on the test period, has learnt its rows by heart."
     )
     return [Table("Training beside test", ["model", *header], rows, _in_unit(note, unit))]
+
+
+def by_river(models: list[Entry]) -> list[Table]:
+    """Each model's NSE in training and on the test period, with a row for each of several rivers."""
+    periods = [period for period in ("training", "test") if all((one[period] or {}).get("by_series") for one in models)]
+    rivers = list(dict.fromkeys(river for period in periods for river in models[0][period]["by_series"]))
+    if len(rivers) < 2:
+        return []
+    header = [f"{_name(entry)}: {period}" for entry in models for period in periods]
+    rows = [
+        [river, *(_cell(entry[period]["by_series"].get(river), "nse") for entry in models for period in periods)]
+        for river in rivers
+    ]
+    return [Table("NSE by river", ["river", *header], rows, folded=len(rivers) > _MOST_RIVERS)]
 
 
 def by_water_level(models: list[Entry], unit: str | None, cuts: list[float] | None) -> Table:

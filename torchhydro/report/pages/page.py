@@ -6,6 +6,7 @@ from pathlib import Path
 from torchhydro.errors import TorchHydroError
 from torchhydro.report.document import Document
 from torchhydro.report.files import intact
+from torchhydro.report.latex import to_latex
 from torchhydro.report.pages.audit_page import audit_document
 from torchhydro.report.pages.backtest_page import backtest_document
 from torchhydro.report.pages.comparison_page import comparison_document
@@ -13,7 +14,7 @@ from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.run_page import run_document
 from torchhydro.report.pages.sweep_page import SWEEP_CHARTS, sweep_document
 from torchhydro.report.views import ChartFilter
-from torchhydro.utils.folders import atomic_file
+from torchhydro.utils.folders import adopt, atomic_file
 
 # The first of these files that a folder holds says what kind of result it is.
 _KINDS = {
@@ -38,6 +39,10 @@ def write_page(document: Document, folder: Path) -> None:
     """Write `document` to `report.html` in `folder`. A sweep's two charts are also saved as PNG files."""
     with atomic_file(folder / "report.html") as draft:
         draft.write_bytes(to_html(document))
+    if (folder / "comparison.json").is_file():
+        with atomic_file(folder / "comparison.tex") as draft:
+            draft.write_text(to_latex(document), encoding="utf-8")
+        adopt(folder / "comparison.tex")
     for chart in document.charts:
         if chart.name in SWEEP_CHARTS:
             from torchhydro.report.charts.drawing import save
@@ -56,5 +61,7 @@ def read_document(folder: Path, wanted: ChartFilter) -> Document:
     if not any((folder / name).is_file() for name in _KINDS):
         found = "holds no scores" if folder.is_dir() else "is not a folder"
         raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
+    if wanted.models and not (folder / "comparison.json").is_file():
+        raise TorchHydroError(f"{folder} is not a comparison, so it has no models to choose among. Leave --model out.")
     with intact(folder, "one of its files"):
         return next(build for name, build in _KINDS.items() if (folder / name).is_file())(folder, wanted)
