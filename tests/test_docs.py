@@ -22,7 +22,7 @@ CONFIG_COMMANDS = ("train", "tune", "compare", "audit", "backtest")
 
 @pytest.fixture(autouse=True)
 def forget_what_examples_change(monkeypatch):
-    monkeypatch.setattr(registry, "REGISTERED", {"layer": {}, "head": {}})
+    monkeypatch.setattr(registry, "REGISTERED", {kind: {} for kind in registry.REGISTERED})
     lightning = logging.getLogger("pytorch_lightning")
     level = lightning.level
     yield

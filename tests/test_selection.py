@@ -84,6 +84,9 @@ def test_adf_matches_statsmodels(memory, length):
     values = 100 + lfilter([1, 0.5], [1, -memory], noise(length))
     result = adf(values)
     assert (result.statistic, result.p_value) == pytest.approx(tuple(adfuller(values))[:2], rel=1e-6)
+    result, lags = adf(values, trend=True), int((length - 1) ** (1 / 3))
+    expected = tuple(adfuller(values, lags, regression="ct", autolag=None))[:2]
+    assert (result.statistic, result.p_value) == pytest.approx(expected, rel=1e-6)
 
 
 def test_adf_takes_gaps_and_is_none_when_undefined():

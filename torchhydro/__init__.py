@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.registry import register_head, register_layer
+from torchhydro.registry import register_head, register_layer, register_objective
 
 if TYPE_CHECKING:
     from torchhydro.data.bundled import example_record
     from torchhydro.evaluation.lookahead import check_lookahead
     from torchhydro.forecaster import Forecaster
+    from torchhydro.layers.transformer import LayerTransformer
     from torchhydro.reading import read_record
     from torchhydro.results.result import Result
     from torchhydro.training.callbacks import TensorBoardPlots
@@ -23,15 +24,16 @@ if TYPE_CHECKING:
     from torchhydro.workflows.tune import tune
 
 __all__ = [
-    "ForecastModule", "Forecaster", "Result", "RiverDataModule", "TensorBoardPlots", "TorchHydroError", "audit",
-    "backtest", "check_lookahead", "compare", "decompose", "example_record", "read_record", "register_head",
-    "register_layer", "train", "tune",
+    "ForecastModule", "Forecaster", "LayerTransformer", "Result", "RiverDataModule", "TensorBoardPlots",
+    "TorchHydroError", "audit", "backtest", "check_lookahead", "compare", "decompose", "example_record", "read_record",
+    "register_head", "register_layer", "register_objective", "train", "tune",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line answers without waiting for torch or pandas.
 _MODULES = {
     "ForecastModule": "training.module",
     "Forecaster": "forecaster",
+    "LayerTransformer": "layers.transformer",
     "Result": "results.result",
     "RiverDataModule": "training.data_module",
     "TensorBoardPlots": "training.callbacks",

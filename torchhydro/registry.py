@@ -1,13 +1,16 @@
 """Maps the names that a config may use to layers and heads: built-in, from installed packages, or registered in Python.
 
-In this module, `kind` is "layer" or "head", and a "part" is a class of either kind.
+In this module, `kind` is "layer" or "head", and a "part" is a class of either kind. Losses and tuning objectives are
+named in the same way, but are functions.
 """
 
 import hashlib
 import re
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache, partial, update_wrapper
 from importlib import import_module
-from types import CodeType
+from itertools import count
+from types import CodeType, FunctionType
 from typing import Any
 
 from torchhydro.errors import TorchHydroError, did_you_mean, first_line
@@ -50,8 +53,15 @@ CONFIG_DEFAULTS: dict[str, dict[str, Any]] = {
     HEADS["svr"]: {"gamma": "learnt"},
 }
 
-BUILT_IN = {"layer": LAYERS, "head": HEADS}
-REGISTERED: dict[str, dict[str, Any]] = {"layer": {}, "head": {}}
+BUILT_IN: dict[str, dict[str, str]] = {
+    "layer": LAYERS,
+    "head": HEADS,
+    "loss": dict.fromkeys(["huber", "mse", "nse", "kge", "pinball"], ""),
+    "objective": dict.fromkeys(["skill", "nse", "kge", "rmse", "mae", "mape", "crps"], ""),
+}
+REGISTERED: dict[str, dict[str, Any]] = {kind: {} for kind in BUILT_IN}
+_PLURALS = {"layer": "layers", "head": "heads", "loss": "losses", "objective": "objectives"}
+_FUNCTIONS = ("loss", "objective")
 
 
 def register_layer(name: str, layer: type | None = None) -> Any:
@@ -83,14 +93,59 @@ def register_head(name: str, head: type | None = None) -> Any:
     return _register("head", name, head)
 
 
+def register_objective(name: str, objective: Callable[..., float] | None = None, *, maximize: bool = False) -> Any:
+    """Let `tune.objective` name a score of your own. A package uses an entry point in `torchhydro.objectives`.
+
+    Args:
+        name: What a config calls it.
+        objective: A function of `(observed, predicted)`, two NumPy arrays of one river's validation rows in its own
+            units, that returns a number.
+        maximize: Whether higher is better. It is kept as the function's attribute `maximize`.
+
+    Returns:
+        The function. Without one, a decorator.
+    """
+    if objective is None:
+        return partial(register_objective, name, maximize=maximize)
+    if maximize:
+        objective = update_wrapper(partial(objective), objective)
+        vars(objective)["maximize"] = True
+    return _register("objective", name, objective)
+
+
+def function_name(kind: str, given: Any) -> Any:
+    """What a config stores for a loss or an objective. A function is registered, and its name is returned."""
+    if not callable(given):
+        return given
+    stem = re.sub(r"^[^A-Za-z]+|[^\w-]", "", getattr(given, "__name__", type(given).__name__), flags=re.ASCII) or kind
+    taken = REGISTERED[kind]
+    for number in count(1):
+        name = stem if number == 1 else f"{stem}_{number}"
+        if name not in BUILT_IN[kind] and (name not in taken or _function_hash(taken[name]) == _function_hash(given)):
+            _register(kind, name, given)
+            return name
+
+
+def find_function(kind: str, name: str) -> Any:
+    """The user's loss or objective of this name, or None for one of ours."""
+    if not is_known(kind, name):
+        raise TorchHydroError(
+            f"There is no {kind} '{name}'. {did_you_mean(name, names(kind))} For one of your own, call "
+            f"torchhydro.register_{kind}({name!r}, function) first."
+        )
+    return None if name in BUILT_IN[kind] else custom_class(kind, name)
+
+
 def _register(kind: str, name: str, part: Any) -> Any:
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]*", name)):
         raise TorchHydroError(f'Give the name first, in letters, digits and _, as in register_{kind}("mine", Mine).')
     if name in BUILT_IN[kind]:
-        raise TorchHydroError(f"'{name}' is one of torchhydro's own {kind}s. Choose another name.")
+        raise TorchHydroError(f"'{name}' is one of torchhydro's own {_PLURALS[kind]}. Choose another name.")
     if part is None:
         return partial(_register, kind, name)
-    if not (isinstance(part, type) and issubclass(part, import_module("torch.nn").Module)):
+    if kind in _FUNCTIONS and not callable(part):
+        raise TorchHydroError(f"The {kind} '{name}' must be a function of (observed, predicted).")
+    if kind not in _FUNCTIONS and not (isinstance(part, type) and issubclass(part, import_module("torch.nn").Module)):
         raise TorchHydroError(f"The {kind} '{name}' must be a subclass of torch.nn.Module. Give the class itself.")
     REGISTERED[kind][name] = part
     return part
@@ -132,13 +187,34 @@ def code_hash(kind: str, name: str) -> str:
     """A short hash of a user's class, so that work done before an edit to it is not resumed. Empty for a built-in."""
     if name in BUILT_IN[kind]:
         return ""
+    if kind in _FUNCTIONS:
+        return _function_hash(find_function(kind, name))
     users_classes = [
         base
         for base in custom_class(kind, name).__mro__
         if base.__module__.split(".")[0] not in ("torch", "torchhydro")
     ]
     codes = [method.__code__ for base in users_classes for method in vars(base).values() if hasattr(method, "__code__")]
-    digest = hashlib.sha256()
+    return _hash_of(codes)
+
+
+def _function_hash(function: Any) -> str:
+    """Covers the code, and the values that it was made with: defaults, a closure, or an object's attributes."""
+    if isinstance(function, partial):
+        values = [function.args, function.keywords, getattr(function, "maximize", False)]
+        return _hash_of([], [_function_hash(function.func), *values])
+    if not isinstance(function, FunctionType):
+        code = getattr(getattr(function, "forward", function.__call__), "__code__", None)
+        return _hash_of([code] if code else [], [type(function).__name__, getattr(function, "__dict__", None)])
+    # A list or a dict in a closure is left out: it is as likely to be a log that grows as a setting.
+    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    settings = [value for value in held if not isinstance(value, list | dict | set)]
+    return _hash_of([function.__code__], [function.__defaults__, function.__kwdefaults__, *settings])
+
+
+def _hash_of(codes: list[CodeType], values: list[Any] | None = None) -> str:
+    # Memory addresses differ in each process.
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", repr(values)).encode() if values else b"")
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         constants = [value for value in code.co_consts if isinstance(value, int | float | str | tuple)]
@@ -151,7 +227,7 @@ def _entry_points(kind: str) -> dict[str, Any]:
     """The parts of this kind that installed packages declare, by name."""
     from importlib.metadata import entry_points
 
-    return {entry.name: entry for entry in entry_points(group=f"torchhydro.{kind}s")}
+    return {entry.name: entry for entry in entry_points(group=f"torchhydro.{_PLURALS[kind]}")}
 
 
 def load(path: str) -> Any:

@@ -1,10 +1,12 @@
 """The `tune` section: the settings of a sweep."""
 
 import re
+from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, SerializationInfo, field_serializer, field_validator
+from pydantic import BeforeValidator, Field, SerializationInfo, field_serializer, field_validator
 
+from torchhydro import registry
 from torchhydro.config.section import ConfigSection
 from torchhydro.config.space import parse_space
 from torchhydro.settings import Count, Share
@@ -35,8 +37,10 @@ class TuneConfig(ConfigSection):
     """For `nsga2`: the chance that a trial mixes the settings of two parents."""
     mutation: Share = 0.1
     """For `nsga2`: the chance that a setting is drawn at random, not inherited."""
-    objective: Literal["skill", "nse", "kge", "rmse", "mae", "mape"] = "skill"
-    """The validation score that picks the best trial. With many rivers, it is the median over the rivers."""
+    objective: Annotated[str, BeforeValidator(partial(registry.function_name, "objective"))] = "skill"
+    """The validation score that picks the best trial: `skill`, `nse`, `kge`, `rmse`, `mae`, `mape`, `crps`, or a name
+    given to `register_objective`. In Python it may be a function of `(observed, predicted)`, which is minimised. With
+    many rivers, it is the median over the rivers."""
     folds: Annotated[int, Field(ge=1, le=100)] = 1
     """With 1, each trial is scored on the validation period. With more, it is scored on that many consecutive blocks
     before the test period, and is trained anew on the data before each block."""

@@ -96,11 +96,12 @@ class UnitRootTest:
     stationary: bool
 
 
-def adf(values: np.ndarray) -> UnitRootTest | None:
+def adf(values: np.ndarray, trend: bool = False) -> UnitRootTest | None:
     """The augmented Dickey-Fuller test with a constant and lags chosen by AIC, on the stretches without a gap.
 
-    None if the record is too short or follows a rule exactly. statsmodels' `adfuller` gives the same figures, but takes
-    no gaps and keeps a regression per lag in memory.
+    With `trend` it also fits a straight line, and takes the cube root of the length as its lags, as R's
+    `tseries::adf.test` does. None if the record is too short or follows a rule exactly.
+    statsmodels' `adfuller` gives the same figures, but takes no gaps and keeps a regression per lag in memory.
     """
     from statsmodels.tsa.adfvalues import mackinnonp
 
@@ -114,35 +115,40 @@ def adf(values: np.ndarray) -> UnitRootTest | None:
     unbroken = steps - np.maximum.accumulate(np.where(known, -1, steps))
     # Schwert's rule, cut back until most rows have that many lags without a gap.
     longest = min(math.ceil(12 * (count / 100) ** 0.25), count // 2 - 2, 60)
+    if trend:
+        longest = math.floor((count - 1) ** (1 / 3))
     while longest > 0 and np.sum(unbroken >= longest + 2) < max(count / 2, longest + 4):
         longest -= 1
     rows = np.flatnonzero(unbroken >= longest + 2)
-    if len(rows) < longest + 4:
+    if len(rows) < longest + 4 + trend:
         return None
     try:
-        explained = np.linalg.cholesky(_dickey_fuller_moments(values, rows, longest))[-1]
-        misfit = np.cumsum(explained[::-1] ** 2)[::-1][2:]
-        lags = int(np.argmin(len(rows) * np.log(misfit) + 2 * np.arange(longest + 1)))
+        lags = longest
+        if not trend:
+            explained = np.linalg.cholesky(_dickey_fuller_moments(values, rows, longest))[-1]
+            misfit = np.cumsum(explained[::-1] ** 2)[::-1][2:]
+            lags = int(np.argmin(len(rows) * np.log(misfit) + 2 * np.arange(longest + 1)))
         rows = np.flatnonzero(unbroken >= lags + 2)
-        level_last = [0, *range(2, lags + 2), 1, lags + 2]
-        moments = _dickey_fuller_moments(values, rows, lags)[np.ix_(level_last, level_last)]
+        level_last = [0, *range(2, lags + trend + 2), 1, lags + trend + 2]
+        moments = _dickey_fuller_moments(values, rows, lags, trend)[np.ix_(level_last, level_last)]
         *_, by_level, residual = np.linalg.cholesky(moments)[-1]
     except np.linalg.LinAlgError:
         return None
     if residual**2 < 1e-12 * moments[-1, -1]:
         return None
-    statistic = float(by_level / residual * math.sqrt(len(rows) - lags - 2))
-    p_value = float(mackinnonp(statistic, regression="c"))
+    statistic = float(by_level / residual * math.sqrt(len(rows) - lags - trend - 2))
+    p_value = float(mackinnonp(statistic, regression="ct" if trend else "c"))
     return UnitRootTest(statistic, p_value, p_value < 0.05)
 
 
-def _dickey_fuller_moments(values: np.ndarray, rows: np.ndarray, lags: int) -> np.ndarray:
-    """Cross products of a constant, the last level, the last `lags` changes and the change that came next."""
+def _dickey_fuller_moments(values: np.ndarray, rows: np.ndarray, lags: int, trend: bool = False) -> np.ndarray:
+    """Cross products of a constant, the last level, the last `lags` changes, time if `trend`, and the next change."""
     changes = sliding_window_view(np.diff(values), lags + 1)[:, ::-1]
-    moments = np.zeros((lags + 3, lags + 3))
+    moments = np.zeros((lags + trend + 3, lags + trend + 3))
     for part in np.array_split(rows, len(rows) // 10_000 + 1):
         recent = changes[part - lags - 1]
-        design = np.column_stack([np.ones(len(part)), values[part - 1], recent[:, 1:], recent[:, 0]])
+        time = [part / len(values)] if trend else []
+        design = np.column_stack([np.ones(len(part)), values[part - 1], recent[:, 1:], *time, recent[:, 0]])
         moments += design.T @ design
     return moments
 

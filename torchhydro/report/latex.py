@@ -19,7 +19,7 @@ _SYMBOLS = {
     "\n": " ",
 }
 _MINUS = re.compile(r"(?<!\S)-(?=\d)")
-_HEADING = "% Tables for \\input. They need \\usepackage{booktabs} and \\usepackage{adjustbox}.\n"
+_HEADING = "% Tables for \\input. They need \\usepackage{booktabs} and \\usepackage{graphicx}.\n"
 
 
 def to_latex(document: Document) -> str:
@@ -42,11 +42,10 @@ def _table(table: Table, title: str, remarks: list[str]) -> str:
         r"\centering",
         rf"\caption{{{_escaped(caption)}}}",
         rf"\label{{tab:{label}}}",
-        r"\begin{adjustbox}{max width=\linewidth}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{'l' * table.words}{'r' * (len(table.header) - table.words)}}}",
         *[r"\toprule", header, r"\midrule", *rows, r"\bottomrule"],
-        r"\end{tabular}",
-        r"\end{adjustbox}",
+        r"\end{tabular}}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"

@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.space import Range
 from torchhydro.data.rivers import Rivers
@@ -57,7 +58,10 @@ class Identity:
 
 def deciding_settings(config: Config) -> dict[str, Any]:
     """The settings that affect a trial's score and are not at their defaults, by dotted key."""
-    return _dotted(config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)) | config.custom_code()
+    settings = _dotted(config.model_dump(mode="json", exclude=_FREE, exclude_defaults=True)) | config.custom_code()
+    if code := registry.code_hash("objective", config.tune.objective):
+        settings[f"the code of {config.tune.objective}"] = code
+    return settings
 
 
 def _first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:

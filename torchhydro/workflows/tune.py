@@ -1,13 +1,13 @@
 """Search a space without the test period, then fit the winner, score it once, and write its run folder."""
 
 import logging
-import shlex
 from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 from optuna.trial import FrozenTrial
 
+from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
@@ -39,6 +39,7 @@ from torchhydro.tuning.storage import Database, turn_at
 from torchhydro.tuning.tensorboard import TrialWriter
 from torchhydro.tuning.worker import Worker
 from torchhydro.utils.folders import atomic_folder
+from torchhydro.utils.shell import quote
 from torchhydro.workflows.resuming import fit_or_resume
 from torchhydro.workflows.train import RunResult
 
@@ -61,6 +62,7 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
         A result with the winner's `forecaster`. Its `table` has a row per trial.
     """
     config = workflow_config(config, data, overrides, out)
+    registry.find_function("objective", config.tune.objective)  # A slip is answered before the data is read.
     if config.training.is_distributed:
         raise TorchHydroError(
             "A trial runs on one device. Leave training.devices and training.nodes out, and start the same command "
@@ -119,7 +121,7 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
                 fitted = fit_or_resume(winner, rivers, base, partial)
                 scores = write_run(partial, fitted, rivers).summary
         if config.pretrained is None and not why_not_pretrained(fitted.model.config, rivers.step):
-            command = f"torchhydro train {shlex.quote(str(path / 'config.yaml'))} pretrained=true out=NEW"
+            command = f"torchhydro train {quote(str(path / 'config.yaml'))} pretrained=true out=NEW"
             command = "set pretrained=true" if destination.temporary else command
             scores += f"\n\nThis model learnt from nothing. The pretrained one usually adds to it: {command}"
         return _result(destination, scores)

@@ -160,8 +160,11 @@ def _memory(series: pd.Series) -> list[str]:
     verdict = "stationary" if test.stationary else "not shown to be stationary"
     longest = min(_LONGEST_LAG, max(len(values) // 4, 1))
     lags = f"{choose_lags(values, 'pacf', longest)} by PACF, {choose_lags(values, 'mi', longest)} by mutual information"
+    figures = f"{test.statistic:.2f}, p = {test.p_value:.2g}"
+    if with_trend := adf(values, trend=True):
+        figures += f"; with a trend {with_trend.statistic:.2f}, p = {with_trend.p_value:.2g}"
     return [
-        f"Stationarity: {verdict} (augmented Dickey-Fuller {test.statistic:.2f}, p = {test.p_value:.2g}).",
+        f"Stationarity: {verdict} (augmented Dickey-Fuller {figures}).",
         f"Suggested lags, up to {longest}: {lags}. data.lags=pacf chooses them from training rows alone.",
     ]
 
