@@ -1,10 +1,11 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from torchhydro import Forecaster
+from torchhydro import Forecaster, decompose
 from torchhydro.config import load_config
 from torchhydro.data.selection import choose_components
 from torchhydro.workflows.candidates import RecordCache, candidates
@@ -95,6 +96,21 @@ def test_wavelet_smoothing_beats_plain_smoothing_only_by_looking_ahead(cli, tmp_
     assert outcome.code == 0, outcome.err
     found = json.loads((tmp_path / "out/audit.json").read_text())
     assert found["causal"]["nse"] < found["no_decomposition"]["nse"] < found["whole_series"]["nse"]
+
+
+def test_the_genetic_search_tunes_the_model_of_its_study():
+    study, search = load_config("modwt_svm"), load_config("tune_ga")
+    same = {"data": True, "split": True, "model": True, "training": True, "tune": {"space", "objective"}}
+    assert search.model_dump(include=same) == study.model_dump(include=same)
+
+
+def test_decompose_gives_the_lssvm_papers_correlations_without_the_test_period(river):
+    result = decompose(None, river(200)[["flow"]], ["model.layers=[dwt]"])
+    found, known = pd.read_csv(result.folder / "correlations.csv").set_index("component"), result.table.iloc[:150]
+    expected = [np.corrcoef(known["D2"][:-lag], known["observed"][lag:])[0, 1] for lag in range(1, 7)]
+    assert found.loc["D2", "lag_1":"mean_absolute"].tolist() == pytest.approx(
+        [*expected, np.abs(expected).mean()], 1e-5
+    )
 
 
 def test_the_newest_smooth_of_the_first_study_owes_nothing_to_the_oldest_half_of_its_window():

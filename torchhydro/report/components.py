@@ -1,5 +1,6 @@
 """Presents the result of `decompose` as a table, a page and terminal text."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,11 +11,12 @@ from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.chain import Chain, total_lookback
 from torchhydro.report.charts.chart import Chart
 from torchhydro.report.charts.layer_charts import components_chart, scale_note
-from torchhydro.report.document import Document, Section
+from torchhydro.report.document import Document, Section, Table
 from torchhydro.report.text import plain_text
 from torchhydro.report.text.wording import counted, place, span
 
 _MOST_PLOTS = 12
+_LAGS = range(1, 7)
 _STEPS_ON_THE_PAGE = 40_000
 
 
@@ -31,6 +33,20 @@ class Components:
     warning: str
     """The warning that these components look ahead, or an empty string if they do not."""
     notes: list[str]
+    test_start: pd.Timestamp | None = None
+    """Correlations use only the steps before this time, so that choosing components by them spares the test period."""
+
+    def correlations(self) -> pd.DataFrame:
+        """Each component's correlation with the observation 1 to 6 steps later, and their mean size, by river."""
+        rows = []
+        for river, table in self.tables.items():
+            known = table if self.test_start is None else table[table.index < self.test_start]
+            for name in table.columns[1:]:
+                with warnings.catch_warnings(action="ignore"):  # A constant has no correlation, and gets NaN.
+                    by_lag = pd.Series({f"lag_{lag}": known["observed"].corr(known[name].shift(lag)) for lag in _LAGS})
+                rows.append({"series": river, "component": name, **by_lag, "mean_absolute": by_lag.abs().mean()})
+        found = pd.DataFrame(rows)
+        return found.assign(protocol="whole_series") if self.warning else found
 
     def table(self) -> pd.DataFrame:
         """All rivers in one table, as in `components.csv`."""
@@ -53,7 +69,8 @@ class Components:
             for river in shown
         ]
         title, section = f"{place(list(self.tables))}: {self.quantity}", Section(f"Components by {self.layers}", charts)
-        return Document("Decomposition", title, " ".join(self.notes), [], [section], self.warning, {"river": shown})
+        sections = [section, Section("Correlations", [self._correlation_table(river) for river in shown])]
+        return Document("Decomposition", title, " ".join(self.notes), [], sections, self.warning, {"river": shown})
 
     def summary(self) -> str:
         """Terminal text: the mean and standard deviation of each of the first river's components."""
@@ -68,6 +85,17 @@ class Components:
         spreads = plain_text.first_rows(["", "mean", "standard deviation"], rows, "components.csv")
         verdict = self.warning or "Each component's value comes from that step and earlier ones."
         return f"{plain_text.printable(title)}\n{spreads}\n\n" + "\n".join([*self.notes, verdict])
+
+    def _correlation_table(self, river: str) -> Table:
+        found = replace(self, tables={river: self.tables[river]}).correlations().set_index("component")
+        rows = [
+            [str(name), *(plain_text.number(value, ratio=True) for value in values)]
+            for name, values in found.select_dtypes("number").iterrows()
+        ]
+        note = "Each component's correlation with the observation so many steps later"
+        note += "." if self.test_start is None else ", before the test period."
+        header = ["component", *(f"lag {lag}" for lag in _LAGS), "mean absolute"]
+        return Table("", header, rows, note, view={"river": river})
 
     def _labelled(self, river: str) -> pd.DataFrame:
         if river not in self.tables:

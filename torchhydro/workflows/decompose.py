@@ -10,8 +10,9 @@ from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.text import to_yaml
-from torchhydro.data.rivers import load_rivers
+from torchhydro.data.rivers import Rivers, load_rivers
 from torchhydro.data.scaling import Scaler
+from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.chain import Chain, apply_layers
 from torchhydro.model.defaults import with_levels
@@ -52,18 +53,28 @@ def decompose(config: ConfigSource = None, data: Any = None, overrides: Override
             " + ".join(layer.type for layer in config.model.layers or []),
             look_ahead_warning(chain, config),
             component_notes(records, config),
+            _test_start(rivers, config),
         )
         table, page = components.table(), components.document()
         (folder / "components.csv").write_text(plain_text.to_csv(table), encoding="utf-8")
+        plain_text.write_csv(components.correlations(), folder / "correlations.csv")
         save(components.first_chart(), folder / "components.png", components.warning, dpi=150)
         (folder / "components.html").write_bytes(to_html(page))
-        saved_keys: dict[str, Any] = {"data": True, "protocol": True, "model": {"layers", "combine"}}
+        saved_keys: dict[str, Any] = {"data": True, "split": True, "protocol": True, "model": {"layers", "combine"}}
         (folder / "config.yaml").write_text(
             to_yaml(config.model_dump(mode="json", include=saved_keys)), encoding="utf-8"
         )
     return Result(
         destination, table, components.summary(), "components", lambda _, wanted: components.document(wanted.rivers)
     )
+
+
+def _test_start(rivers: Rivers, config: Config) -> pd.Timestamp | None:
+    """None if the config's split does not fit this record, which is no reason not to decompose it."""
+    try:
+        return split_periods(rivers, config.split).test
+    except TorchHydroError:
+        return None
 
 
 def _with_layers(config: Config, steps: int) -> Config:
