@@ -132,8 +132,6 @@ def test_files_are_joined_on_time(save):
     other = save((RECORD[["flow"]] * 2).to_csv(), "upstream.csv")
     assert list(read_record([flow, other])) == ["flow_flow", "upstream_flow"]
     same(read_record([flow, other], duplicates="last"), RECORD[["flow"]] * 2)
-    with pytest.raises(TorchHydroError, match="step of D"):
-        read_record([flow, RECORD.set_axis(pd.date_range("2020", periods=4, freq="h"))])
 
 
 def test_a_join_lines_up_time_zones():

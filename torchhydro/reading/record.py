@@ -1,8 +1,12 @@
 """What reading a file gives."""
 
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 import pandas as pd
+
+Quantity: TypeAlias = Literal["flow", "stage", "rain", "temperature", "other"]
+"""What a column measures. `rain` is all precipitation, and `temperature` is that of the air."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,10 @@ class Reading:
     """How the table and its dates were found."""
     utc_offset: pd.Timedelta | None = None
     """Of the index, where the file gives a zone and the step is shorter than a day."""
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    """What the file says that columns measure, beyond their names. `quantity_of` weighs it with other evidence."""
+    title_offset: pd.Timedelta | None = None
+    """The offset from UTC that lines above the table give. For a daily record, it says where its days begin."""
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,13 +14,15 @@ from pydantic import ValidationError
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.reading import words
 from torchhydro.reading.record import Reading
-from torchhydro.reading.sources.files import from_frame, read_file
+from torchhydro.reading.sources.files import read_file
+from torchhydro.reading.sources.frames import from_frame
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.records import NoValuesError, read_stations, same_station
 from torchhydro.reading.tables.layout import NoTableError
 from torchhydro.reading.tables.table import RawTable, quoted, tidy
-from torchhydro.reading.times.clocks import offset_name
+from torchhydro.reading.times.clocks import offset_in_seconds, offset_name
 from torchhydro.reading.values.columns import likely_targets
 
 Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
@@ -51,12 +54,12 @@ def read_record(source: Source, **options: Any) -> pd.DataFrame:
         )
     [reading] = rivers.values()
     frame = reading.frame
-    for name in likely_targets(frame):
+    for name in likely_targets(reading):
         if name in frame.attrs["spoiled"]:
             raise TorchHydroError(f"The column {quoted(name)} cannot be read: {frame.attrs['left_out'][name]}.")
     for note in reading.notes:
         logging.getLogger("torchhydro").warning(note)
-    frame.attrs |= {"notes": list(reading.notes), "units": dict(reading.units)}
+    frame.attrs |= {"notes": list(reading.notes), "units": dict(reading.units), "quantities": dict(reading.quantities)}
     if reading.utc_offset is not None:
         frame.attrs["time_zone"] = offset_name(reading.utc_offset)
     return frame
@@ -136,7 +139,7 @@ def _read_tables(tables: list[RawTable], name: str, options: ReadOptions, step: 
     """The stations of one file. A single station goes by the file's name."""
     found: dict[str, list[tuple[str, Reading]]] = {}
     empty: dict[str, NoValuesError] = {}
-    for number, table in enumerate(tables, 1):
+    for number, table in enumerate(_blocks_to_read(tables), 1):
         for station, result in read_stations(table, options, step).items():
             parts = found.setdefault(station or name, [])
             if isinstance(result, Reading):
@@ -152,6 +155,22 @@ def _read_tables(tables: list[RawTable], name: str, options: ReadOptions, step: 
     if blank := [station for station, parts in found.items() if not parts]:
         next(iter(rivers.values())).notes.append(f"Skipped stations without values: {', '.join(blank[:20])}.")
     return rivers
+
+
+def _blocks_to_read(tables: list[RawTable]) -> list[RawTable]:
+    """A file's tables, each under the zone given at its top, and without a lone row such as the current weather."""
+    if len(tables) == 1:
+        return tables
+    if offset_in_seconds(top := tables[0].preamble) is not None:
+        zone = f"utc_offset_seconds\n{offset_in_seconds(top)}\n"
+        tables = [replace(table, preamble=zone + table.preamble) for table in tables]
+    longer = [table for table in tables if len(table.lines) > 1]
+    for lone in [table for table in tables if len(table.lines) == 1] if longer else []:
+        names_station = lone.station != longer[0].station or any(name in words.STATION for name in lone.columns)
+        if not names_station and all(list(lone.columns) != list(table.columns) for table in longer):
+            tables = [table for table in tables if table is not lone]
+            longer[0].notes.append(f"Skipped the block of one row on {lone.place(0)}, which is no series.")
+    return tables
 
 
 def _read_folder(folder: Path, options: ReadOptions, step: str | None) -> dict[str, Reading]:

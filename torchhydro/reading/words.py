@@ -46,7 +46,10 @@ WATER_YEAR = Vocabulary(
     f"(year|annee|ano|anno|rok) ({_WATER})|水文年度?|гидрологическии год"
 )
 WATER_MONTH = Vocabulary(f"({_WATER}) ?(month|monat)|(month|mois|mes|miesiac) ({_WATER})|month of (the )?water year")
-MONTH = Vocabulary("month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac|месяц|月|月份|월|calendar month")
+MONTH = Vocabulary(
+    "month( nu)?|mnth|mon|mth|mo|mm|m|monat|mois|mes|mese|maand|miesiac( kalendarzowy)?|месяц|月|月份|월|"
+    "calendar month|kalendermonat"
+)
 DAY = Vocabulary("day( nu)?|dy|dd|da|d|date|tag|jour|dia|giorno|dag|dzien|день|日|일|day of month")
 DAY_OF_YEAR = Vocabulary("dow?y|jday|yday|day ?of ?(water ?)?year|julian( ?day)?")
 HOUR = Vocabulary("hours?|hr|hh|stunde|heure|hora|ora|uur")
@@ -90,14 +93,33 @@ FLOW_OR_STAGE = Vocabulary(
     "nivel|vazao|cota|portata|livello|afvoer|debiet|waterstand|vannf[oø]ring|vannstand|vattenforing|vattenstand|"
     "virtaama|vizhozam|przepływ|prutok|расход|уровень|流量|水位",
 )
-WEATHER = Vocabulary(
-    "p|t|pe|pet|et|pr|pp|ppt|rr|rh|t ?(max|min|mean|avg)",
-    within="prcp|precip\\w*|rain\\w*|temp|temperatur\\w*|evap\\w*|snow\\w*|swe|pressure|humidity|wind|radiation|"
-    "battery|dayl|srad|vp|niederschlag|pluie|00010|00045",
-)
 RAIN = Vocabulary(
-    "p|pr|pp|ppt|rr",
-    within="prcp|precip\\w*|rain\\w*|niederschlag|pluie|lluvia|chuva|pioggia|neerslag|осадки|降水量?|降雨量?|雨量|00045",
+    "(p|pr|pp|ppt|rr|rr ?1|rrr|rsk|rs|r1|rd|tp|mtpr|pcp|prec|ptot|prate|p0?1[im]|(rre|rka)150[dh]0|rhires ?d)"
+    "( (mm|in|inch|inches|cm|m|obs|sum|tot|total|mean|day|daily|d))*",
+    within="prcp|precip\\w*|prectot\\w*|apcp|pcpn|rain\\w*|niederschlag\\w*|regen|pluie|pluviometrie|lluvia|chuva|"
+    "pioggia|neerslag|nedb[oø]r|nederbord\\w*|sademaara|opad|srazky|csapadek|осадки|降水量?|降雨量?|雨量|강수량|00045",
+)
+NOT_A_DEPTH_OF_RAIN = Vocabulary(
+    within="prob\\w*|chance|anomaly|std|sd|range|days|hours|duration|intensity|precipitable|coverage|cover|type|form|"
+    "fraction|attributes|count|normal|error"
+)
+TEMPERATURE = Vocabulary(
+    "(t|ta|tas|tg|tm|tmk|t ?2 ?m|2t|tair|t ?(mean|avg|ave|moy|med)|(t|tas|temp|t2m) ?(max|min)|t[nx]k?|tmm[nx]|m[nx]2t|"
+    "(max|min) ?tp|tmp[cf]?|tt tu|tre200[dh][0nxs]|tabs ?d)( (c|f|k|deg ?[cf]|air|mean))*",
+    within="(air|luft|max|min|mean|avg)?temp|(luft|lucht)?temperat\\w*|tmean|tavg|tmax|tmin|температура|气温|気温|기온|"
+    "00020|00021",
+)
+NOT_OF_THE_AIR = Vocabulary(
+    within="water|wasser\\w*|eau|agua|stream|river|lake|sea|00010|soil|sol|boden\\w*|ground|grass|road|skin|snow|"
+    "(?<!near )surface(?! air)|dew\\w*|dp|bulb|wetbulb|apparent|feels?|feelslike|chill|gefuhlte|ressentie|radiant|"
+    "potential|virtual|battery|panel|logger|internal|\\d+ ?h ?pa|(80|1[0-9]0|200) ?m|anomaly|std|sd|range|days|hours|"
+    "attributes|count|normal|error"
+)
+HIGHEST = Vocabulary("txk?|tmmx|mx2t|maxtp|tre200dx", within="(t|tas|temp)?max(imum|imale?|ima|temp)?|high(est)?")
+LOWEST = Vocabulary("tnk?|tmmn|mn2t|mintp|tre200dn", within="(t|tas|temp)?min(imum|imale?|ima|temp)?|low(est)?")
+WEATHER = Vocabulary(
+    f"pe|pet|et|rh|{RAIN.pattern}|{TEMPERATURE.pattern}",
+    within="evap\\w*|snow\\w*|showers|swe|pressure|humidity|wind|radiation|battery|dayl|srad|vp|00010",
 )
 STAGE = re.compile(
     r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"
@@ -139,8 +161,9 @@ def names_time(name: str) -> bool:
 
 _MEASURE = r"(?:[mck]?m|ft|feet|in|inch(?:es)?|[mg]?l|[mck]g|w|mj|[hk]?pa|mbar|us)(?:\^?[23²³])?"
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|{_MEASURE}(?:\s?[/ ]\s?(?:s|sec|d|day|h|hr|month|yr|{_MEASURE})(?:\^?-[123])?)*|cfs|cms|cumecs?|%|"
-    r"(?:°|º|deg(?:rees?)?[ _]?)?[cfk]|celsius|met(?:er|re)s?|cubic .*|m ?a[hos][dl]",
+    rf"[(\[].*[)\]]|cfs|cms|cumecs?|%|cubic .*|m ?a[hos][dl]|(?:(?:0[.,]1|1/10|tenths(?: of)?(?: an?)?) ?)?"
+    rf"(?:{_MEASURE}(?:\s?[/ ]\s?(?:s|sec|d|day|h|hr|hour|month|yr|{_MEASURE})(?:(?:\^|\*\*)?-[123])?)*|"
+    r"(?:°|º|deg(?:rees?)?[ _]?)?(?:[cfk]|celsius|fahrenheit|kelvin)|(?:milli)?met(?:er|re)s?)",
     re.IGNORECASE,
 )
 

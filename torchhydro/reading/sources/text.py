@@ -15,9 +15,11 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits, words
 from torchhydro.reading.sources import uniform
 from torchhydro.reading.sources.decoding import decode
+from torchhydro.reading.sources.fixed_width import ghcn_as_csv, split_by_ruler
 from torchhydro.reading.sources.yearbook import HEADER_REACH, MOST_ROWS, find_axis, yearbook_tables
 from torchhydro.reading.tables.cells import Anchor, Cells, find_anchor, is_clock, is_date, is_number, sample_rows
 from torchhydro.reading.tables.layout import find_tables, rows_with_dates
+from torchhydro.reading.tables.site_history import without_site_history
 from torchhydro.reading.tables.table import RawTable, matches
 
 SPACES = " "
@@ -36,6 +38,9 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
         raise TorchHydroError(f"{label} is empty. Download or export it again.")
     if re.match(r'\s*(<(!doctype|html|\?xml)|\[?\s*\{\s*"|%PDF)', text[:200], re.IGNORECASE):
         raise TorchHydroError(f"{label} is a web page, XML, JSON or PDF, not a table. Download the record as CSV.")
+    if (as_csv := ghcn_as_csv(text)) is not None:
+        [table] = _read_lines(as_csv, label, options)
+        return [replace(table, lines=table.lines - 1, layout=["GHCN-Daily text"], notes=notes)]
     tables = _read_uniform(text, data, label, options) or _read_lines(text, label, options)
     for table in tables:
         table.layout.insert(0, f"{encoding} text, separated by {_SEPARATORS[table.separator]}")
@@ -67,6 +72,8 @@ def _read_lines(text: str, label: str, options: ReadOptions) -> list[RawTable]:
         cells = Cells(pa.array(rows, pa.list_(pa.large_string())))
         if pages := yearbook_tables(cells, label, options, lines if mark == SPACES else None, "line"):
             return [replace(table, separator=mark) for table in pages]
+    if ruled := split_by_ruler(lines):
+        return [replace(table, separator=SPACES) for table in find_tables(ruled, label, options)]
     separator = _find_separator([line[:5000] for line in lines.take(sample_rows(len(lines))).to_pylist()])
     if separator == SPACES:
         cells = _split_at_spaces(lines, label)
@@ -208,9 +215,16 @@ def _split_at_spaces(lines: pa.Array, label: str) -> Cells:
     return Cells(pc.split_pattern(_replace(split, changes), _BREAK)) if changes else cells
 
 
+def _names_dates(row: list[str], anchor: Anchor) -> bool:
+    return len(row) > anchor.column + 1 and words.names_time(row[anchor.column])
+
+
 def _place_short_rows(lines: pa.Array, cells: Cells, anchor: Anchor, label: str) -> dict[int, str]:
     """A blank cell leaves no trace between spaces, so its row's other cells are placed by where they stand."""
-    rows = np.flatnonzero(rows_with_dates(cells, anchor))
+    rows = np.flatnonzero(without_site_history(cells, rows_with_dates(cells, anchor)))
+    headers = [at for at in np.setdiff1d(np.arange(min(len(cells), 100)), rows) if _names_dates(cells.row(at), anchor)]
+    if headers and np.count_nonzero(rows < headers[0]) <= min(20, len(rows) // 5):
+        rows = rows[rows > headers[0]]  # those above the header are dates in the title
     widths = cells.widths[rows]
     if not len(rows) or widths.min() == widths.max():
         return {}

@@ -1,6 +1,7 @@
 """A table into a record for each of its stations."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +9,28 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.record import Reading
+from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_into
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.members import one_member
-from torchhydro.reading.tables.table import RawTable, as_text, is_text, quoted, spread, tidy
-from torchhydro.reading.times.clocks import to_standard_time
+from torchhydro.reading.stations.statements import stated_quantities, stated_units
+from torchhydro.reading.tables.table import RawTable, as_text, quoted, spread, tidy
+from torchhydro.reading.times.clocks import stated_zone, to_standard_time
 from torchhydro.reading.times.dates import Times
 from torchhydro.reading.times.grid import regular
 from torchhydro.reading.times.matrix import unfold
+from torchhydro.reading.times.steps import parse_step
 from torchhydro.reading.times.timeline import take_times
-from torchhydro.reading.values.columns import match_name
+from torchhydro.reading.values.columns import match_name, matching_names
 from torchhydro.reading.values.numbers import Unread, read_numbers
+from torchhydro.reading.values.quantities import how_to_combine, quantity_by_name
 from torchhydro.utils.shell import setting
 
-_USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "C", "00045": "in"}
+_NO_ROWS = pd.DataFrame()
 _STATUS = words.Vocabulary(
     within="provi[sz]\\w+|approved|prelim\\w+|final|(un)?checked|valid\\w*|raw|good|estimated|(un)?geprue?ft|roh\\w*"
 )
@@ -142,7 +148,9 @@ def _read_station(
             for name in reading.frame.columns
         }
         units = {names[name]: unit for name, unit in reading.units.items()}
-        parts.append((f"{kind} {label}", replace(reading, frame=reading.frame.rename(columns=names), units=units)))
+        quantities = {names[name]: own for name, own in reading.quantities.items()}
+        frame = reading.frame.rename(columns=names)
+        parts.append((f"{kind} {label}", replace(reading, frame=frame, units=units, quantities=quantities)))
     if not parts:
         raise NoValuesError(f"{table.label} has dates but no values. Export the record again.")
     return join(parts, options)
@@ -198,25 +206,54 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
             f"{table.label} has dates but no column of measurements ({reasons or 'it has no other column'}). "
             "Export the record again, with its values."
         )
-    units = _units(table, list(values))
+    units, quantities = stated_units(table, list(values)), stated_quantities(table, list(values))
+    names = {name: name for name in values}
     if table.variable:
         names = {name: table.variable if len(values) == 1 else f"{name}_{table.variable}" for name in values}
-        values = {names[name]: own for name, own in values.items()}
-        units = {names[name]: unit for name, unit in units.items()}
         table.notes[:] = [note.replace("'value'", quoted(table.variable)) for note in table.notes]
+        quantities = {} if quantity_by_name(table.variable) else quantities
     elif not table.has_header and len(values) == 1 and not spoiled:
-        units = dict(zip(["flow"], units.values(), strict=False))
-        values = {"flow": next(iter(values.values()))}
+        names = dict.fromkeys(values, "flow")
         table.notes[:] = [re.sub(r"^'column_\d+'", "'flow'", note) for note in table.notes]
         table.notes.append("The file has no header; its one column of values is called 'flow'.")
+    values = {names[name]: own for name, own in values.items()}
+    units = {names[name]: unit for name, unit in units.items()}
+    quantities = {names[name]: own for name, own in quantities.items() if name in names}
+    if isinstance(options, DataConfig) and options.rain:
+        quantities |= dict.fromkeys(matching_names(list(values), options.rain), "rain")
     wall, offset = to_standard_time(table, times.wall, times.offsets, options.timezone)
-    frame = regular(table, wall, values, options, step)
-    if options.off_step == "drop" and (emptied := [name for name in frame if not frame[name].count()]):
+    minutes = stated_zone([], table.preamble) if table.preamble else None
+    title_offset = None if minutes is None else pd.Timedelta(minutes=minutes)
+    blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset)
+    reading = _on_steps(blank, table, wall, values, options, step)
+    if options.off_step == "drop" and (emptied := [name for name, own in reading.frame.items() if not own.count()]):
         raise TorchHydroError(
             f"{table.label}: data.off_step=drop leaves {quoted(emptied[0])} without values. Use data.off_step=mean."
         )
-    frame.attrs = {"left_out": left_out, "spoiled": spoiled}
-    return Reading(frame, table.notes, units, table.layout, offset)
+    reading.frame.attrs = {"left_out": left_out, "spoiled": spoiled}
+    return reading
+
+
+def _on_steps(
+    blank: Reading,
+    table: RawTable,
+    wall: np.ndarray,
+    values: dict[str, np.ndarray],
+    options: ReadOptions,
+    hint: str | None,
+) -> Reading:
+    """`blank`, a reading with no rows yet, with `values` at a regular step: the file's own, or else `data.step`."""
+    if not options.step or options.off_step != "mean":
+        return replace(blank, frame=regular(table, wall, values, options, hint))
+    wanted, trial = parse_step(options.step), replace(table, notes=list(table.notes))
+    with suppress(TorchHydroError):  # if the rows have no step of their own
+        frame = regular(trial, wall, values, options.model_copy(update={"step": None, "off_step": "error"}), None)
+        if 2 * len(wall) > len(frame) and fits_into(parse_step(frame.index.freqstr), wanted):
+            fine = replace(blank, frame=frame, notes=trial.notes)
+            return coarsen(fine, wanted, first_period(frame, options.step), options, any_reading_will_do=True)
+    rows = replace(blank, frame=pd.DataFrame(values, pd.DatetimeIndex(wall)).sort_index())
+    summed = [name for name in values if how_to_combine(rows, name) == "sum"]
+    return replace(blank, frame=regular(table, wall, values, options, hint, summed))
 
 
 def _note_names_in_blocks(table: RawTable, name: str) -> None:
@@ -233,26 +270,3 @@ def _note_names_in_blocks(table: RawTable, name: str) -> None:
                 f"{quoted(name)} changes from {quoted(first)} to {quoted(second)} on {where}, and the rows were read "
                 f"as one series. If it names the station, set {setting('data.station_column', name)}."
             )
-
-
-def _units(table: RawTable, names: list[str]) -> dict[str, str]:
-    units = {}
-    for name in names:
-        bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", name)
-        code = next((unit for code, unit in _USGS_UNITS.items() if code in name.split("_")), None)
-        if unit := table.units.get(name) or (bracketed and words.is_unit(bracketed[1]) and bracketed[1]) or code:
-            units[name] = tidy(unit)
-    measured = names if len(names) == 1 else [name for name in names if name in words.VALUE]
-    for column in table.columns:
-        if column in words.UNIT and is_text(table.columns[column]) and measured:
-            given = table.columns[column].drop_null().unique().to_pylist()
-            if len(given) > 1:
-                row = pc.index(table.columns[column], given[1]).as_py()
-                raise table.error(
-                    row, f"the unit changes from {quoted(given[0])} to {quoted(given[1])}. Convert to one unit."
-                )
-            units |= {name: tidy(unit) for name in measured for unit in given}
-    stated = re.search(r"(?im)^\W*(?:units?(?: of measure)?|einheit) ?[:=] *(\S+) *$", table.preamble)
-    stated = stated or re.search(r"\bCUNIT([^|;*\s]+)", table.preamble)
-    unit = table.unit or (stated and stated[1])
-    return (dict.fromkeys(measured, tidy(unit)) if unit else {}) | units

@@ -82,6 +82,11 @@ def is_fact(row: list[str]) -> bool:
     return bool(_facts(row, set()))
 
 
+def stated_facts(line: str) -> list[tuple[str, str]]:
+    """The keys and values in a line above a table, such as ('parameter', 'Water level')."""
+    return _facts([line], set())
+
+
 def looks_like_title(line: list[str], first_title: list[str]) -> bool:
     """Whether a line among the rows is a name, or is worded like the file's first title, rather than a remark."""
     own, first = (re.findall(r"[^\W_]+", " ".join(row[:40])) for row in (line, first_title))

@@ -24,6 +24,7 @@ from torchhydro.reading.tables.cells import (
 )
 from torchhydro.reading.tables.header import Header, find_header, split_spaced
 from torchhydro.reading.tables.headings import Block, Heading, headings, is_fact, looks_like_title
+from torchhydro.reading.tables.site_history import without_site_history
 from torchhydro.reading.tables.table import RawTable, counted, distinct_names, matches, quoted
 
 _HEADER_REACH = 40
@@ -78,7 +79,7 @@ class _Page:
         self.anchor = self._anchor(options)
         self.dated = rows_with_dates(cells, self.anchor)
         self._undate_footers()
-        self._undate_site_history()
+        self.dated = without_site_history(cells, self.dated)
         if not self.dated.any():
             raise self._no_table()
         self.undated = np.flatnonzero(~self.dated & (self.widths > 0))
@@ -97,17 +98,6 @@ class _Page:
                 self.dated[index] = is_date(cell) and not prose
         if len(edges) > 2 and edges[-1] - edges[-2] == 1 and not any(map(is_number, self.cells.row(edges[-2]))):
             self.dated[edges[-2]] = False  # the day of the download, on a line apart
-
-    def _undate_site_history(self) -> None:
-        """A few dated rows under a label such as 'valid from:', ahead of the record, describe the gauge."""
-        runs = np.flatnonzero(np.diff(self.dated, prepend=False, append=False)).reshape(-1, 2)
-        lengths = runs[:, 1] - runs[:, 0]
-        for start, end in runs[:20].tolist():
-            if start == 0 or end - start > min(20, lengths.max() // 5):
-                return
-            if not re.match(r"(?i)[\w ]*\b(seit|ab|since|from) ?: +\D", " ".join(self.cells.row(start - 1))):
-                return
-            self.dated[start:end] = False
 
     def _error(self, index: int, problem: str) -> TorchHydroError:
         return TorchHydroError(f"{self.label}, {self.line_word} {index + 1}: {problem}")

@@ -1,6 +1,7 @@
 """What a row of labels such as Jan, 1月, D01 or 01:00 says about the parts of a period."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
@@ -87,6 +88,7 @@ def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:
     names = list(names)
     if len(names) < 4:
         return {}
+    names = _without_flags(names)
     groups = {
         rest: months
         for rest, months in grouped(names, month_label).items()
@@ -104,6 +106,13 @@ def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:
             if initials or (sum(agree) >= 9 and agree[0] and agree[-1]):
                 return {"": months}
     return groups
+
+
+def _without_flags(names: list[str]) -> list[str]:
+    """Less the columns that repeat one name after each month, such as 'I', which would pass for January in Roman."""
+    repeats = Counter(found[1] for name in names if (found := re.fullmatch(r"(.*)[_.]\d\d?", name)))
+    flags = {name for name, count in repeats.items() if count >= 3 and name in names}
+    return [name for name in names if re.sub(r"[_.]\d\d?$", "", name) not in flags]
 
 
 def in_turn(months: list[int]) -> bool:

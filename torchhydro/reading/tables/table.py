@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchhydro.errors import TorchHydroError
+from torchhydro.reading.record import Quantity
 
 
 @dataclass
@@ -29,6 +30,8 @@ class RawTable:
     unit: str | None = None
     """Likewise."""
     units: dict[str, str] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    """What columns measure, where the format itself says so."""
     layout: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

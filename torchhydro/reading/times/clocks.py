@@ -42,6 +42,12 @@ _OFFSETS = {
     for saving, names in enumerate(both)
     for name in names.split()
 }
+# Names that stand for one offset all year, and in one part of the world only.
+_FIXED_ZONES = "mez|jst|kst|awst|acst|aest|nzst|est|mst|pst|akst|hst"
+_ZONE_LABEL = (
+    r"tz|time ?zone|zeitzone|zeitbezug|fuseau horaire|utc[ _]offset|zeit\w* in|"
+    r"(?:times|dates|time ?stamps)(?: (?:are|given|shown|reported|in))+"
+)
 
 
 def parse_clocks(text: pa.Array) -> np.ndarray:
@@ -98,7 +104,7 @@ def to_standard_time(
     utc = _localise(table, wall, local) if offsets is None else wall - offsets[:, 0].astype("timedelta64[m]")
     if local is not None:
         aware = pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(local)
-        if _is_daily(there := aware.tz_localize(None).to_numpy()):
+        if is_daily(there := aware.tz_localize(None).to_numpy()):
             return there, None
         latest = aware.max()
         standard = pd.Timedelta(latest.utcoffset() - latest.dst())
@@ -116,7 +122,7 @@ def _as_days(
     """Rows a day or more apart, on their own dates; None for any others, and for plain dates."""
     if offsets is None and local is None and not _could_be_evenings(wall):
         return None
-    if not _is_daily(wall):
+    if not is_daily(wall):
         return None
     if local is not None:  # stamps in UTC that do not say so
         there = pd.DatetimeIndex(wall).tz_localize("UTC").tz_convert(local).tz_localize(None)
@@ -146,7 +152,7 @@ def _as_days(
 def _could_be_evenings(wall: np.ndarray) -> bool:
     """A quick look, which spares most files the sorting."""
     sample = wall[:: max(len(wall) // 50, 1)]
-    return bool((sample > sample.astype("datetime64[D]")).any()) and _is_daily(wall[:50])
+    return bool((sample > sample.astype("datetime64[D]")).any()) and is_daily(wall[:50])
 
 
 def _midnight_ahead(wall: np.ndarray, in_utc: bool) -> int | None:
@@ -174,13 +180,40 @@ def _midnight_ahead(wall: np.ndarray, in_utc: bool) -> int | None:
 
 
 def stated_zone(names: list[str], preamble: str) -> float | None:
-    """Minutes ahead of UTC, as in the column 'Time (UTC)' or the line 'Time zone: UTC+1'."""
-    zone = r"((?:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?)(?![a-z\d/+-])"
+    """Minutes ahead of UTC, as in the column 'Time (UTC)', the line 'Time zone: UTC+1' or `utc_offset_seconds`."""
+    zone = rf"((?:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?|{_FIXED_ZONES})(?![a-z\d/+-])"
     found = re.search(rf"(?<![a-z]){zone}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)).lower())
-    label = r"tz|time ?zone|zeitzone|(?:times|dates|time ?stamps)(?: (?:are|given|shown|reported|in))+|zeit\w* in"
-    found = found or re.search(rf"\b(?:{label})\W{{0,4}}{zone}", preamble.lower())
+    if not found and (seconds := offset_in_seconds(preamble)) is not None:
+        return seconds / 60
+    found = found or re.search(rf"\b(?:{_ZONE_LABEL})\W{{0,4}}{zone}", preamble.lower())
+    found = found or re.search(rf"\b(?:{_ZONE_LABEL})[ :=]+([+-]\d\d?(?::?\d\d)?)(?![\d.])", preamble.lower())
     offsets = _offset(found[1]) if found else None
     return offsets[0] if offsets else None
+
+
+def offset_in_seconds(preamble: str) -> int | None:
+    """Open-Meteo's offset from UTC, which stands in a small table about the place, above the weather."""
+    found = re.search(r"(?m)^(.*)\butc_offset_seconds\b.*\n(.*)", preamble) if "utc_offset_s" in preamble else None
+    cell = "".join(found[2].split()[len(found[1].split()) :][:1]) if found else ""
+    return int(cell) if re.fullmatch(r"-?\d{1,5}", cell) else None
+
+
+def offsets_of_named_zone(wall: np.ndarray, preamble: str) -> np.ndarray | None:
+    """Each row's offsets, as `zone_offsets` gives them, from a line such as 'Time zone: Europe/Berlin'.
+
+    None for daily rows, and for rows that do not follow that zone's clock changes.
+    """
+    found = re.search(rf"(?i:\b(?:{_ZONE_LABEL}))\W{{0,4}}([A-Z][a-z]+(?:/[A-Z][\w-]+)+)", preamble)
+    if not found or is_daily(wall):
+        return None
+    index = pd.DatetimeIndex(wall)
+    try:
+        aware = index.tz_localize(ZoneInfo(found[1]), ambiguous="infer")
+    except Exception:  # an unknown zone, or a time that does not exist in it; each pandas has its own error for that
+        return None
+    minutes = (wall - aware.tz_convert(None).to_numpy()) / np.timedelta64(1, "m")
+    standard = (aware[-1].utcoffset() - aware[-1].dst()).total_seconds() / 60
+    return np.column_stack([minutes, np.full(len(wall), standard)])
 
 
 def offset_name(offset: pd.Timedelta) -> str:
@@ -188,7 +221,7 @@ def offset_name(offset: pd.Timedelta) -> str:
     return f"UTC{'-' if offset < pd.Timedelta(0) else '+'}{hours:02}:{minutes:02}"
 
 
-def _is_daily(wall: np.ndarray) -> bool:
+def is_daily(wall: np.ndarray) -> bool:
     """Rows a day or more apart stand for days, whatever the clock says."""
     gaps = np.diff(np.sort(wall))
     gaps = gaps[gaps > np.timedelta64(0)]

@@ -12,6 +12,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.tables.parts import month_groups, month_label, number_label
 from torchhydro.reading.tables.table import RawTable, as_text, spread, whole_numbers
+from torchhydro.reading.times.counted_months import start_of_counted_months
 from torchhydro.reading.times.dates import (
     Times,
     calendar,
@@ -107,7 +108,7 @@ def from_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, lis
             "give the month and the day of the month."
         )
     if month is not None and ordinal is None:
-        year = _calendar_years(table, year, month, day, kind, used, options)
+        year, month = _calendar_months(table, year, month, day, kind, used, options)
     elif kind == "split" and len(table.columns) < 12:
         table.notes.append(f"Years such as {table.cell(used[0], 0)} are dated by the first of the two.")
     if ordinal is not None:
@@ -184,7 +185,7 @@ def _days_without_year(table: RawTable, used: list[str]) -> tuple[np.ndarray | N
     return None, None
 
 
-def _calendar_years(
+def _calendar_months(
     table: RawTable,
     year: np.ndarray,
     month: np.ndarray,
@@ -192,13 +193,17 @@ def _calendar_years(
     kind: YearKind,
     used: list[str],
     options: ReadOptions,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's calendar year and month, where the file gives water years or counts months from their start."""
     if kind == "plain" and any(name in words.WATER_YEAR for name in table.columns):
-        return year
-    start = first_month(table, year, month, kind, options)
+        return year, month
+    if start := start_of_counted_months(table, month, day, used, options):
+        month = np.where(month > 0, (month + start - 2) % 12 + 1, month)
+    else:
+        start = first_month(table, year, month, kind, options)
     if start > 1 and day is not None:
         day = day * rows_with_values(table, used, options)
-    return calendar_years(table, year, month, day, start, kind, options)
+    return calendar_years(table, year, month, day, start, kind, options), month
 
 
 def _from_unnamed_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, list[str]]:
@@ -229,7 +234,7 @@ def _from_unnamed_parts(table: RawTable, options: ReadOptions) -> tuple[Times | 
             day = None
         used += following[: 1 if day is None else 2]
         day = None if day is None else _first_days(table, month, day)
-        year = _calendar_years(table, year, month, day, "plain", used, options)
+        year, month = _calendar_months(table, year, month, day, "plain", used, options)
         wall = calendar(year, month, 1 if day is None else day)
         for part, highest, unit in zip(following[2:] if day is not None else [], (24, 59), "hm", strict=False):
             values = whole_part(table, part, 0, highest)

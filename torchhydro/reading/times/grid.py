@@ -1,5 +1,6 @@
 """Rows in any order on to a regular time grid."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -30,9 +31,18 @@ def shown(time: int | np.integer | pd.Timestamp) -> str:
 
 
 def regular(
-    table: RawTable, times: np.ndarray, values: dict[str, np.ndarray], options: ReadOptions, hint: str | None
+    table: RawTable,
+    times: np.ndarray,
+    values: dict[str, np.ndarray],
+    options: ReadOptions,
+    hint: str | None,
+    summed: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """`values` at `times`, one for each row of `table`, as a frame with a row for every step."""
+    """`values` at `times`, one for each row of `table`, as a frame with a row for every step.
+
+    `hint` is the step to assume where the rows are too few to show theirs. Where `data.off_step=mean` puts several
+    rows in one step, the columns in `summed` are added up and the others are averaged.
+    """
     ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
     rows, data = np.arange(len(ticks)), np.column_stack(list(values.values()))
     if not (ticks[1:] > ticks[:-1]).all():
@@ -45,7 +55,13 @@ def regular(
     place = _part_slots if step.first_days else _month_slots if step.in_months else _fixed_slots
     step, slots, origin, off = place(table, ticks, step, options)
     if off.any():
-        slots, rows, data = _settle_off_step(table, step, ticks, slots, off, rows, data, options)
+        is_summed = np.array([name in summed for name in values])
+        slots, rows, data = _settle_off_step(table, step, ticks, slots, off, rows, data, is_summed, options)
+        if options.step and options.off_step == "mean" and len(slots) > 1 and _ends_early(ticks, step, slots, origin):
+            table.notes.append(
+                f"The step that the last row ({shown(ticks[-1])}) falls in is unfinished, and was dropped."
+            )
+            slots, rows, data = slots[:-1], rows[:-1], data[:-1]
     length = int(slots[-1] - slots[0]) + 1
     if length > limits.MAX_STEPS:
         gap = np.argmax(np.diff(slots))
@@ -206,6 +222,7 @@ def _settle_off_step(
     off: np.ndarray,
     rows: np.ndarray,
     data: np.ndarray,
+    is_summed: np.ndarray,
     options: ReadOptions,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     name = step_offset(step.frequency).freqstr
@@ -220,8 +237,20 @@ def _settle_off_step(
     if options.off_step == "drop":
         table.notes.append(f"Dropped {counted(off.sum(), 'row')} off the step of {name}.")
         return slots[~off], rows[~off], data[~off]
-    table.notes.append(f"Averaged {counted(off.sum(), 'row')} off the step of {name} with the others in their step.")
+    table.notes.append(
+        f"Averaged {counted(off.sum(), 'row')} off the step of {name} with the others in their step."
+        + (" Rain was summed." if is_summed.any() else "")
+    )
     if not step.in_months and step.size < DAY:
         slots = slots + off  # into the next step, so that no value is dated before it was measured
-    means = pd.DataFrame(data).groupby(slots).mean()
-    return means.index.to_numpy(), rows[np.unique(slots, return_index=True)[1]], means.to_numpy()
+    steps = pd.DataFrame(data).groupby(slots)
+    filled, firsts = np.unique(slots, return_index=True)
+    return filled, rows[firsts], np.where(is_summed, steps.sum(min_count=1), steps.mean())
+
+
+def _ends_early(ticks: np.ndarray, step: Step, slots: np.ndarray, origin: int) -> bool:
+    """Whether the last step, of a day or more, has room for more rows at the pace of the latest ones."""
+    if not step.in_months and step.size < DAY:
+        return False
+    end = step.start(int(slots[-1]) + 1, origin).astype(np.int64)
+    return bool(ticks[-1] + 1.5 * np.median(np.diff(ticks[-50:])) < end)

@@ -12,7 +12,14 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
 from torchhydro.reading.tables.cells import DATE_NUMBER, is_clock, is_date
 from torchhydro.reading.tables.table import RawTable, as_text, counted, is_text, quoted, spread, whole_numbers
-from torchhydro.reading.times.clocks import parse_clocks, stated_zone, zone_offsets
+from torchhydro.reading.times.clocks import (
+    is_daily,
+    offset_in_seconds,
+    offsets_of_named_zone,
+    parse_clocks,
+    stated_zone,
+    zone_offsets,
+)
 from torchhydro.reading.times.date_parts import from_parts, has_month_columns, mostly, named_part, repeated, whole_part
 from torchhydro.reading.times.dates import (
     NO_TIME,
@@ -61,13 +68,23 @@ def take_times(table: RawTable, options: ReadOptions) -> Times:
             f"{shown} is not a date{order}. Correct or delete the row; or, for a spelling that is not recognised, "
             "set data.date_format (such as %d.%m.%Y) or data.date_column.",
         )
-    if times.offsets is None and not options.timezone and (ahead := stated_zone(used, table.preamble)) is not None:
-        times.offsets = np.full((len(times.wall), 2), ahead)
+    if times.offsets is None:
+        times.offsets = _stated_offsets(table, times.wall, used, options)
     table.layout.append(f"times from {', '.join(map(quoted, used))}")
     for column in list(table.columns):
         if column in used or _repeats_the_date(table, column):
             del table.columns[column]
     return times
+
+
+def _stated_offsets(table: RawTable, wall: np.ndarray, used: list[str], options: ReadOptions) -> np.ndarray | None:
+    """Each row's offsets from UTC, where the names of the time columns or the lines above the table give a zone."""
+    # Open-Meteo keeps one offset through clock changes, so `data.timezone` must not be applied to its times.
+    if options.timezone and (offset_in_seconds(table.preamble) is None or is_daily(wall)):
+        return None
+    if (ahead := stated_zone(used, table.preamble)) is not None:
+        return np.full((len(wall), 2), ahead)
+    return offsets_of_named_zone(wall, table.preamble)
 
 
 def _repeats_the_date(table: RawTable, name: str) -> bool:

@@ -11,7 +11,7 @@ from torchhydro.reading.tables.table import RawTable, counted, quoted
 _SENTINELS = [-(10.0**n - 1) - tail for n in range(2, 8) for tail in (0, 0.9, 0.99, 0.999, 0.9999)]
 _SENTINELS += [-777, -7777, -888, -8888, -998, -9998, -6999, -7999, -32767, -32768]
 _SUSPECTS = (-1, -9, -9.9, -9.99, -9.999, -77, -88)
-_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, *(10**n - 1 for n in range(5, 11)))
+_HIGH_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 99999.999, *(10**n - 1 for n in range(5, 11)))
 
 
 def note_missing(table: RawTable, name: str, found: Counter[str]) -> None:

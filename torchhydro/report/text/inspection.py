@@ -36,7 +36,7 @@ def describe_source(source: Source, options: ReadOptions, target: str | None) ->
     except TorchHydroError as error:
         if target is not None:
             raise
-        usable = [name for name in likely_targets(first.frame) if name in first.frame] or list(first.frame)
+        usable = [name for name in likely_targets(first) if name in first.frame] or list(first.frame)
         column = max(usable, key=lambda name: first.frame[name].count())
         doubt = [str(error), f"The rest of this page takes '{column}'."]
     sections = {
