@@ -12,8 +12,9 @@ from typing import Any
 
 import pandas as pd
 import torch
-from benchmark_pretrained import River, kept, read
+from benchmark_pretrained import River, read
 from benchmark_rivers import header, row
+from scoring import cached_forecasts
 
 from torchhydro import Forecaster
 
@@ -38,7 +39,8 @@ def hindcast(river: River, part: str) -> pd.DataFrame:
 
 def skills(river: River, parts: list[str], cache: Path) -> pd.Series:
     """On the days that every part forecasts."""
-    tables = [kept(cache / part / f"{river.name}.parquet", partial(hindcast, river, part)) for part in parts]
+    file = f"{river.name}.parquet"
+    tables = [cached_forecasts(cache / part / file, partial(hindcast, river, part)) for part in parts]
     columns = (table.set_index("origin")["predicted"].rename(part) for part, table in zip(parts, tables, strict=True))
     flow = river.record["flow"]
     errors = pd.concat([*columns, flow.rename("persistence")], axis=1, sort=True).sub(flow.shift(-1), axis=0).dropna()

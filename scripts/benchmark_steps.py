@@ -19,20 +19,16 @@ import logging
 import sys
 import tempfile
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import foundation_models
 import pandas as pd
+import scoring
 import torch
-import yaml
 from foundation_models import Peer
-from scoring import Task, cached_forecasts, hindcast, mean_and_margin, on_same_rows, print_table, scores_by_lead
-
-from torchhydro.errors import TorchHydroError
+from scoring import OURS, Task, mean_and_margin, on_same_rows, our_forecasts, print_table, scores_by_lead
 
 LEADS = (1, 2, 3, 6, 12, 24)
-OURS = ("forecast", "train")
 SCORES = ["skill", "interval score", "coverage", "top 2%"]
 
 
@@ -45,22 +41,6 @@ def read_tasks(path: Path) -> list[Task]:
         leads = tuple(lead for lead in LEADS if lead <= int(row.horizon))
         tasks.append(Task(row.record, row.group, record, leads, pd.Timestamp(row.validation), pd.Timestamp(row.test)))
     return tasks
-
-
-def our_forecasts(task: Task, options: argparse.Namespace) -> dict[str, pd.DataFrame]:
-    """Each of torchhydro's models that was asked for and takes the record, and the stored forecasts of `--beside`."""
-    overrides = {key: yaml.safe_load(value) for key, value in (word.split("=", 1) for word in options.set)}
-    folder, tables = options.cache / " ".join([options.label, *options.set]).replace("/", "_"), {}
-    for model in OURS:
-        name = f"{model}/{task.key}.parquet"
-        if model in options.models:
-            try:
-                tables[model] = cached_forecasts(folder / name, partial(hindcast, task, model == "train", overrides))
-            except TorchHydroError as error:
-                print(f"`{model}` refused {task.name}: {error}", file=sys.stderr)
-        if options.beside and (stored := options.cache / options.beside / name).exists():
-            tables[f"{model}, {options.beside}"] = pd.read_parquet(stored)
-    return tables
 
 
 def score(task: Task, tables: dict[str, pd.DataFrame], weights: pd.Series | None = None) -> list[dict[str, object]]:
@@ -123,20 +103,13 @@ def main(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tasks", type=Path, metavar="TASKS")
-    parser.add_argument("--models", nargs="*", choices=[*OURS, *foundation_models.NAMES], default=OURS)
+    parser.add_argument("--models", nargs="*", choices=[*OURS, *foundation_models.NAMES], default=["forecast", "train"])
     parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="these records or groups")
     parser.add_argument(
         "--before-test", action="store_true", help="cut off the test periods and score validation, to choose settings"
     )
     parser.add_argument("--weather-ahead", action="store_true", help="the records with weather, known to the horizon")
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="config keys for torchhydro")
-    parser.add_argument("--cache", type=Path, help="keeps each record's forecasts, so that a run can be resumed")
-    parser.add_argument(
-        "--label", default="torchhydro", help="names our forecasts in the cache: change it with the code"
-    )
-    parser.add_argument(
-        "--beside", metavar="LABEL", help="also score the forecasts that the cache has under this label"
-    )
+    scoring.add_options(parser)
     foundation_models.add_options(parser)
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -1,9 +1,9 @@
-"""LightGBM and Chronos-2 as river forecasters, for benchmark_pretrained.py. They need pip install ".[peer]".
+"""LightGBM as a forecaster of daily flow, for benchmark_pretrained.py. It needs pip install ".[peer]".
 
-Each gives a row per origin and lead, with `predicted`, `q05` and `q95`. A record has `flow`, then its weather.
+It gives a row per origin and lead, with `predicted`, and at lead 1 `q05` and `q95`. A record has `flow`, then its
+weather. The other peers are in foundation_models.py.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ import pandas as pd
 from torchhydro.utils.extras import require
 
 LEADS = (1, 7)
-CHRONOS_CONTEXT = 512
 _AVERAGED = 3
 
 
@@ -85,30 +84,3 @@ def _features(record: pd.DataFrame, mean: float, ahead: int) -> pd.DataFrame:
     if "temp" in record:
         columns.append((record["precip"] * (record["temp"] < 0)).rolling(120, 1).sum())
     return pd.concat(columns, axis=1, ignore_index=True)
-
-
-@cache
-def chronos_pipeline() -> Any:
-    return require("chronos", "peer", "This benchmark").Chronos2Pipeline.from_pretrained("amazon/chronos-2")
-
-
-def chronos(record: pd.DataFrame, ahead: bool, origins: pd.DatetimeIndex) -> pd.DataFrame:
-    """Its point forecast is its median; squared error wants the mean, so that is worked out from its quantiles."""
-    pipeline, horizon, tasks = chronos_pipeline(), max(LEADS), []
-    for row in record.index.get_indexer(origins):
-        past = record.iloc[max(row + 1 - CHRONOS_CONTEXT, 0) : row + 1]
-        task: dict[str, Any] = {"target": past["flow"].to_numpy()}
-        if weather := list(record.columns[1:]):
-            task["past_covariates"] = {name: past[name].to_numpy() for name in weather}
-        if weather and ahead:
-            task["future_covariates"] = {name: record[name].to_numpy()[row + 1 : row + 1 + horizon] for name in weather}
-        tasks.append(task)
-    levels = np.array(pipeline.quantiles)
-    quantiles = np.stack([one[0].numpy() for one in pipeline.predict(tasks, prediction_length=horizon)]).clip(0)
-    widths = np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])
-    columns = {"predicted": np.einsum("l,olh->oh", widths, quantiles)}
-    columns |= {
-        name: quantiles[:, np.abs(levels - level).argmin()] for name, level in {"q05": 0.05, "q95": 0.95}.items()
-    }
-    index = pd.MultiIndex.from_product([origins, range(1, horizon + 1)], names=["origin", "lead"])
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()

@@ -3,20 +3,27 @@
 A table of forecasts has a row per `origin` and `lead`, with `predicted` and the 90% range `q05` to `q95`.
 """
 
+import argparse
+import sys
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from scipy import stats
 
 from torchhydro import Forecaster
+from torchhydro.errors import TorchHydroError
 
 ROW = ["origin", "lead"]
 WEATHER = ("precip", "temp")
+OURS = ("forecast", "train", "from nothing")
+"""torchhydro with no training, its default training, and training with `pretrained=false`."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,14 @@ class Task:
     def key(self) -> str:
         """Names this task's files in a cache."""
         return f"{self.name}-{'+'.join(self.record)}{'-ahead' * self.weather_ahead}-{self.test:%Y%m%d}"
+
+    def settings(self) -> dict[str, Any]:
+        """The config keys that ask this of torchhydro."""
+        target, *inputs = self.record
+        settings = {"data.target": target, "data.inputs": inputs, "horizon": self.leads[-1]}
+        if self.known_ahead in ([], inputs):
+            return settings | {"data.known_ahead": bool(self.known_ahead)}
+        return settings | {"data.inputs": [{"name": name, "known_ahead": name in self.known_ahead} for name in inputs]}
 
     def earlier(self) -> "Task":
         """The test period is cut off, and the validation period is scored in its place."""
@@ -76,18 +91,37 @@ class Task:
         return 1 / chance.iloc[chance.cumsum().searchsorted(start + np.arange(count))]
 
 
-def hindcast(task: Task, trained: bool, overrides: dict[str, Any]) -> pd.DataFrame:
-    """torchhydro's forecasts of the test period: those of `train`, or of `forecast`, which does not train."""
-    target, *inputs = task.record
-    settings: dict[str, Any] = {"data.target": target, "data.inputs": inputs, "horizon": task.leads[-1]}
-    if inputs == task.known_ahead:
-        settings["data.known_ahead"] = task.weather_ahead
-    elif task.known_ahead:
-        settings["data.inputs"] = [{"name": name, "known_ahead": name in task.known_ahead} for name in inputs]
-    if not trained:
-        return Forecaster.pretrained(overrides=settings | overrides).hindcast(task.record, start=task.test)
+def hindcast(task: Task, model: str, overrides: dict[str, Any]) -> pd.DataFrame:
+    """Forecasts of the test period by one of `OURS`. `overrides` are config keys."""
+    settings = task.settings() | overrides
+    if model == "forecast":
+        return Forecaster.pretrained(overrides=settings).hindcast(task.record, start=task.test)
     settings |= {"split.validation": task.validation, "split.test": task.test}
-    return Forecaster(None, settings | overrides).fit(task.record).hindcast(task.record)
+    settings |= {"pretrained": False} if model == "from nothing" else {}
+    return Forecaster(None, settings).fit(task.record).hindcast(task.record)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="config keys, such as seed=1")
+    parser.add_argument("--cache", type=Path, help="keeps each record's forecasts, so that a run can be resumed")
+    parser.add_argument("--label", default="torchhydro", help="names our forecasts in the cache; change with the code")
+    parser.add_argument("--beside", metavar="LABEL", help="also score the forecasts cached under this label")
+
+
+def our_forecasts(task: Task, options: argparse.Namespace) -> dict[str, pd.DataFrame]:
+    """Forecasts by each of `OURS` that is in `options.models` and takes the record, then those of `--beside`."""
+    overrides = {key: yaml.safe_load(value) for key, value in (word.split("=", 1) for word in options.set)}
+    folder, tables = options.cache / " ".join([options.label, *options.set]).replace("/", "_"), {}
+    for model in (model for model in OURS if model in options.models):
+        try:
+            compute = partial(hindcast, task, model, overrides)
+            tables[model] = cached_forecasts(folder / model / f"{task.key}.parquet", compute)
+        except TorchHydroError as error:
+            print(f"`{model}` refused {task.name}: {error}", file=sys.stderr)
+    for model in OURS if options.beside else ():
+        if (stored := options.cache / options.beside / model / f"{task.key}.parquet").exists():
+            tables[f"{model}, {options.beside}"] = pd.read_parquet(stored)
+    return tables
 
 
 def cached(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
