@@ -11,7 +11,7 @@ import pandas as pd
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.selection import adf, choose_lags
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Reading, Source, choose_target, read_rivers
+from torchhydro.reading import Reading, Source, choose_target, quantity_of, read_rivers
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.reading.tables.table import counted
 from torchhydro.reading.times.clocks import offset_name
@@ -101,11 +101,12 @@ def _rivers(rivers: dict[str, Reading], target: str | None) -> list[str]:
 
 
 def _columns(reading: Reading) -> list[str]:
-    rows = [["name", "unit", "values", "missing", "zeros", "negative", "lowest", "median", "highest"]]
+    rows = [["name", "measures", "unit", "values", "missing", "zeros", "negative", "lowest", "median", "highest"]]
     for name, values in reading.frame.items():
         counts = values.count(), values.isna().sum(), (values == 0).sum(), (values < 0).sum()
         levels = values.min(), values.median(), values.max()
-        rows.append([name, reading.units.get(name, "-"), *(f"{n:,}" for n in counts), *(f"{x:.6g}" for x in levels)])
+        about = quantity_of(reading, name) or "-", reading.units.get(name, "-")
+        rows.append([name, *about, *(f"{n:,}" for n in counts), *(f"{x:.6g}" for x in levels)])
     return _aligned(rows)
 
 
