@@ -98,6 +98,8 @@ def test_two_spellings_of_a_unit_are_one_series(save):
         (PLACE.format(32400), 9),
         (PLACE.format(-18000), -5),
         (PLACE.format(19800), 5.5),
+        (PLACE.format('"32,400"').upper(), 9),
+        (PLACE.format("-3600.0").replace("9.0", ""), -1),
         ("Time zone: Europe/Berlin\n", 1),
         ("Zeitzone: MEZ\n", 1),
         ("UTC offset: -03:00\n", -3),

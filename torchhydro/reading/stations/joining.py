@@ -18,7 +18,7 @@ from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.times.grid import shown
 from torchhydro.reading.times.steps import DAY, parse_step, step_offset
 from torchhydro.reading.values.quantities import quantity_of
-from torchhydro.reading.values.units import same_unit
+from torchhydro.reading.values.units import are_spellings
 
 # A forecast or a live feed repeats at most this much of the record that it carries on.
 _LONGEST_OVERLAP = pd.Timedelta(days=100)
@@ -113,7 +113,7 @@ def _why_not_one_series(readings: list[Reading], held: list[tuple[int, str]]) ->
     if len(held) == 1:
         return None
     units = [unit for part, own in held if (unit := readings[part].units.get(own))]
-    if not all(same_unit(unit, units[0], step_days=0.3) for unit in units):  # at an odd step, so mm is not mm/d
+    if not all(are_spellings(unit, units[0]) for unit in units):
         return "in different units"
     quantities = {readings[part].quantities.get(own) for part, own in held} - {None}
     return "for different quantities" if len(quantities) > 1 else None

@@ -10,6 +10,7 @@ from torchhydro.reading.record import Quantity
 from torchhydro.reading.tables.headings import stated_facts
 from torchhydro.reading.tables.table import RawTable, as_text, is_text, quoted, tidy
 from torchhydro.reading.values.quantities import quantity_by_name
+from torchhydro.reading.values.units import are_spellings
 
 _USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "C", "00045": "in"}
 _SAYS_WHAT = words.Vocabulary(
@@ -64,7 +65,8 @@ def stated_units(table: RawTable, names: list[str]) -> dict[str, str]:
     measured = _measured(names)
     for column in table.columns:
         if column in words.UNIT and is_text(table.columns[column]) and measured:
-            given = table.columns[column].drop_null().unique().to_pylist()
+            spellings = table.columns[column].drop_null().unique().to_pylist()
+            given = [*spellings[:1], *(unit for unit in spellings if not are_spellings(unit, spellings[0]))]
             if len(given) > 1:
                 row = pc.index(table.columns[column], given[1]).as_py()
                 raise table.error(

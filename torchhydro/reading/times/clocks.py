@@ -1,6 +1,7 @@
 """Times of day, time zones and clock changes."""
 
 import re
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -44,6 +45,7 @@ _OFFSETS = {
 }
 # Names that stand for one offset all year, and in one part of the world only.
 _FIXED_ZONES = "mez|jst|kst|awst|acst|aest|nzst|est|mst|pst|akst|hst"
+_OFFSET_TABLE = re.compile(r"(?im)^(?P<before>.*)\butc.offset.seconds\b.*\n(?P<values>.*\n?.*)")
 _ZONE_LABEL = (
     r"tz|time ?zone|zeitzone|zeitbezug|fuseau horaire|utc[ _]offset|zeit\w* in|"
     r"(?:times|dates|time ?stamps)(?: (?:are|given|shown|reported|in))+"
@@ -193,9 +195,16 @@ def stated_zone(names: list[str], preamble: str) -> float | None:
 
 def offset_in_seconds(preamble: str) -> int | None:
     """Open-Meteo's offset from UTC, which stands in a small table about the place, above the weather."""
-    found = re.search(r"(?m)^(.*)\butc_offset_seconds\b.*\n(.*)", preamble) if "utc_offset_s" in preamble else None
-    cell = "".join(found[2].split()[len(found[1].split()) :][:1]) if found else ""
-    return int(cell) if re.fullmatch(r"-?\d{1,5}", cell) else None
+    if "seconds" not in preamble.lower() or not (found := _OFFSET_TABLE.search(preamble)):
+        return None
+    # A spreadsheet may have saved it as 32,400 or 32400.0, and a blank cell moves it from under its name.
+    cells = re.sub(r"(?<=\s)(-?\d\d?)[^\w\n](\d00)\b", r"\1\2", f" {found['values']}").split()
+    under_its_name = cells[len(found["before"].split()) :][:1]
+    before_the_zone = [cell for cell, following in pairwise(cells) if following[0].isalpha()]
+    for cell in under_its_name + before_the_zone:
+        if (whole := re.fullmatch(r"(-?\d{1,5})([.,]0)?", cell)) and int(whole[1]) % 900 == 0:
+            return int(whole[1])
+    return None
 
 
 def offsets_of_named_zone(wall: np.ndarray, preamble: str) -> np.ndarray | None:

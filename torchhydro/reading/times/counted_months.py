@@ -1,6 +1,7 @@
 """Months that are numbered from the start of the water year, as in Poland, where month 1 is November."""
 
 import calendar
+import re
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def start_of_counted_months(
 
 def _start_by_column(table: RawTable, name: str, month: np.ndarray) -> int | None:
     """From a column that is always the same number of months ahead of `month`."""
-    if not all(cell.isdecimal() and 1 <= int(cell) <= 12 for cell in spread(table.columns[name], 5)):
+    if not all(re.fullmatch(r"(0?\d|1[012])(\.0*)?", cell) for cell in spread(table.columns[name], 5)):
         return None
     other = whole_numbers(as_text(table.columns[name]))
     ahead = np.unique((other - month) % 12)
@@ -62,7 +63,9 @@ def _start_by_column(table: RawTable, name: str, month: np.ndarray) -> int | Non
 def _is_polish_archive(table: RawTable, name: str) -> bool:
     """IMGW's daily files have no header. A row starts with a station's nine digits, and ends with the month."""
     codes = spread(next(iter(table.columns.values())), 3)
-    return name == "column_10" and len(table.columns) == 10 and all(len(code) == 9 for code in codes)
+    return (
+        name == "column_10" and len(table.columns) == 10 and all(re.fullmatch(r"\d{9}(\.0*)?", code) for code in codes)
+    )
 
 
 def _start_by_lengths(month: np.ndarray, day: np.ndarray) -> int | None:

@@ -84,6 +84,8 @@ def _stated_offsets(table: RawTable, wall: np.ndarray, used: list[str], options:
         return None
     if (ahead := stated_zone(used, table.preamble)) is not None:
         return np.full((len(wall), 2), ahead)
+    if "utc_offset_seconds" in table.preamble:
+        table.notes.append("The utc_offset_seconds above the table could not be read. Set data.timezone instead.")
     return offsets_of_named_zone(wall, table.preamble)
 
 

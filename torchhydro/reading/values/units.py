@@ -77,6 +77,11 @@ def same_unit(one: str, other: str, step_days: float = 1.0) -> bool:
     return _spelt_plainly(one) == _spelt_plainly(other) or (known is not None and known == _parse(other, step_days))
 
 
+def are_spellings(one: str, other: str) -> bool:
+    """Whether two labels mean the same at every step, as `cfs` and `ft³/s` do, and `mm` and `mm/d` do not."""
+    return same_unit(one, other, 1.0) and same_unit(one, other, 2.0)
+
+
 def unit_kind(label: str | None) -> Literal["volume", "height", "depth", "temperature", "concentration"] | None:
     """What a unit measures: a volume of water or its rate, a height such as a stage, or a depth such as rain's."""
     text, unit = _spelt_plainly(label or ""), _parse(label, 1.0)
