@@ -100,7 +100,8 @@ RAIN = Vocabulary(
     "pioggia|neerslag|nedb[oø]r|nederbord\\w*|sademaara|opad|srazky|csapadek|осадки|降水量?|降雨量?|雨量|강수량|00045",
 )
 NOT_A_DEPTH_OF_RAIN = Vocabulary(
-    within="prob\\w*|chance|anomaly|std|sd|range|days|hours|duration|intensity|precipitable|coverage|cover|type|form|"
+    within="(precip)?(prob\\w*|cover|type)|max(imum)?|(?<!\\d )min(imum)?|"
+    "chance|anomaly|std|sd|range|days|hours|duration|intensity|precipitable|coverage|form|"
     "fraction|attributes|count|normal|error"
 )
 TEMPERATURE = Vocabulary(

@@ -41,7 +41,8 @@ def coarsen(
         any_reading_will_do: Give a mean even for a period that lacks most of its readings.
     """
     data = options if isinstance(options, DataConfig) else DataConfig()
-    frame, notes = _without_running_totals(reading)
+    under_a_day = not step.in_months and step.size < DAY
+    frame, notes = _without_running_totals(reading, for_days=not under_a_day)
     rules = {name: how_to_combine(reading, name) or (data.aggregate if data.resample else "mean") for name in frame}
 
     # The rows are carried back over the whole first period, and on by one, which shows whether the last is finished.
@@ -76,15 +77,14 @@ def coarsen(
     notes.append(f"Rows at a step of {frame.index.freqstr} were brought to {offset.freqstr}: {'; '.join(done)}.")
     if slots[-2] == slots[-1]:
         notes.append(f"The step that the last row ({shown(frame.index[-1])}) falls in is unfinished, and was dropped.")
-    under_a_day = not step.in_months and step.size < DAY
     clock = reading.utc_offset if under_a_day else None
     return replace(reading, frame=combined, notes=[*reading.notes, *notes], utc_offset=clock)
 
 
-def _without_running_totals(reading: Reading) -> tuple[pd.DataFrame, list[str]]:
+def _without_running_totals(reading: Reading, for_days: bool) -> tuple[pd.DataFrame, list[str]]:
     frame, notes = reading.frame.copy(), []
     for name in frame:
-        if quantity_of(reading, name) == "rain" and (rain := rain_of_running_total(frame[name])) is not None:
+        if quantity_of(reading, name) == "rain" and (rain := rain_of_running_total(frame[name], for_days)) is not None:
             frame[name] = rain
             notes.append(f"{quoted(name)} is a running total, so the rain of each step was taken from its rise.")
     return frame, notes

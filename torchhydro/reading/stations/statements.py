@@ -13,6 +13,10 @@ from torchhydro.reading.values.quantities import quantity_by_name
 from torchhydro.reading.values.units import are_spellings
 
 _USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "C", "00045": "in"}
+_ENDINGS: dict[Quantity | None, dict[str, str]] = {
+    "rain": {"mm": "mm", "cm": "cm", "in": "in", "inch": "in", "inches": "in"},
+    "temperature": {"c": "C", "degc": "C", "f": "F", "degf": "F", "k": "K"},
+}
 _SAYS_WHAT = words.Vocabulary(
     "parm( cd| nm)?|element|measure(ment)?|type|data ?type|ts name|sensor type|exportzeitreihe|要素",
     within="param\\w*|variable|quantity|property|messgro(ss|ß)e|kenngro(ss|ß)e|grandeur|grandeza|grootheid",
@@ -60,7 +64,7 @@ def stated_units(table: RawTable, names: list[str]) -> dict[str, str]:
         bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", name)
         code = next((unit for code, unit in _USGS_UNITS.items() if code in name.split("_")), None)
         in_name = bracketed and words.is_unit(bracketed[1]) and bracketed[1]
-        if unit := table.units.get(name) or in_name or code or _unit_in(legend.get(name, "")):
+        if unit := table.units.get(name) or in_name or code or _unit_in(legend.get(name, "")) or _ending(name):
             units[name] = tidy(unit)
     measured = _measured(names)
     for column in table.columns:
@@ -90,6 +94,12 @@ def stated_quantities(table: RawTable, names: list[str]) -> dict[str, Quantity]:
     if unnamed and (quantity := _in_parameter_column(table) or _in_title(table.preamble)):
         found |= dict.fromkeys(unnamed, quantity)
     return found | table.quantities
+
+
+def _ending(name: str) -> str | None:
+    """The unit with which the name of a column of weather ends, as in `precip_in` or `Temp °F`."""
+    *stem, last = words.plain(name).split() or [""]
+    return _ENDINGS.get(quantity_by_name(name), {}).get(last) if stem else None
 
 
 def _measured(names: list[str]) -> list[str]:

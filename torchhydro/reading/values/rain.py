@@ -39,8 +39,12 @@ def behaves_like_rain(series: pd.Series) -> bool:
     return bool(np.nansum(roots[lag:] * roots[:-lag]) < 0.6 * np.nansum(roots**2))
 
 
-def rain_of_running_total(series: pd.Series) -> pd.Series | None:
-    """The rain of each step, if `series` adds it up through each day, month or season; otherwise None."""
+def rain_of_running_total(series: pd.Series, for_days: bool = False) -> pd.Series | None:
+    """The rain of each step, if `series` adds it up through each day, month or season; otherwise None.
+
+    `for_days` says that the result will be summed by day. A total at 00:00 that closes the day before then counts
+    towards that day.
+    """
     values = series.to_numpy()
     changes = np.diff(values, prepend=np.nan)
     noise = 1e-4 * np.fmax.reduce(np.abs(values))  # of numbers that were packed or rounded
@@ -50,9 +54,8 @@ def rain_of_running_total(series: pd.Series) -> pd.Series | None:
     if (restarts := _daily_restarts(series, rises, falls)) is not None:
         rain = np.where(restarts | falls, values, changes).clip(min=0)
         after_midnight = series.index[restarts.argmax()] - series.index.freq
-        if after_midnight != after_midnight.normalize():
+        if not for_days or after_midnight != after_midnight.normalize():
             return pd.Series(rain, series.index, name=series.name)
-        # The total at 00:00 closes the day before, so each step's rain is dated by the step's start.
         return pd.Series(np.append(rain[1:], np.nan), series.index, name=series.name)
     restarts = falls & (values < -changes)  # down by more than half
     wobble = -changes[falls & ~restarts].sum()
