@@ -117,6 +117,7 @@ STATED = [
     (labelled("parameter_code", "00060"), "flow"),
     (labelled("parameter_code", "00045", SHOWERS), "rain"),
     (labelled("parameter_code", "00010"), "other"),
+    (labelled("parameter_code", "00400"), "other"),
     (labelled("measure", "http://example.org/flow/ab-level-i-900-m-qualified"), "stage"),
     (labelled("measure", "http://example.org/m/ab-flow-m-86400-m3s-qualified"), "flow"),
     (labelled("measure", "http://example.org/m/ab-rainfall-t-86400-mm-qualified", SHOWERS), "rain"),
@@ -144,6 +145,20 @@ STATED = [
 def test_what_a_column_called_value_measures(reading_of, text, quantity):
     reading = reading_of(text)
     assert quantity_of(reading, "value") == quantity
+
+
+@pytest.mark.parametrize(
+    ("text", "quantities"),
+    [
+        (";Wasserstand [cm]\nDatum;Mittelwert;Maximum\n" + lines("{t:%F};{v};{v}"), ["stage", "stage"]),
+        ("Exportzeitreihe:  ,Wasserstand,Mittel\nWerte:\n" + lines("{t:%d.%m.%Y} 00:00:00  {v}"), ["stage"]),
+        ("date,Rainfall (mm),Period over which rainfall was measured\n" + lines("{t:%F},{v},1"), ["rain", "other"]),
+    ],
+    ids=["statistics under a title", "no header", "days of rain"],
+)
+def test_what_other_columns_measure(reading_of, text, quantities):
+    reading = reading_of(text)
+    assert [quantity_of(reading, name) for name in reading.frame] == quantities
 
 
 def test_a_record_remembers_its_quantities_when_it_is_read_again(read):

@@ -101,7 +101,7 @@ RAIN = Vocabulary(
 )
 NOT_A_DEPTH_OF_RAIN = Vocabulary(
     within="(precip)?(prob\\w*|cover|type)|max(imum)?|(?<!\\d )min(imum)?|"
-    "chance|anomaly|std|sd|range|days|hours|duration|intensity|precipitable|coverage|form|"
+    "chance|anomaly|std|sd|range|days|hours|duration|period|intensity|precipitable|coverage|form|"
     "fraction|attributes|count|normal|error"
 )
 TEMPERATURE = Vocabulary(

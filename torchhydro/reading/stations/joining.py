@@ -115,7 +115,7 @@ def _why_not_one_series(readings: list[Reading], held: list[tuple[int, str]]) ->
     units = [unit for part, own in held if (unit := readings[part].units.get(own))]
     if not all(are_spellings(unit, units[0]) for unit in units):
         return "in different units"
-    quantities = {readings[part].quantities.get(own) for part, own in held} - {None}
+    quantities = {quantity_of(readings[part], own) for part, own in held} - {None}
     return "for different quantities" if len(quantities) > 1 else None
 
 

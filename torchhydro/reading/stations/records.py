@@ -215,7 +215,9 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
     elif not table.has_header and len(values) == 1 and not spoiled:
         names = dict.fromkeys(values, "flow")
         table.notes[:] = [re.sub(r"^'column_\d+'", "'flow'", note) for note in table.notes]
-        table.notes.append("The file has no header; its one column of values is called 'flow'.")
+        stated = next(iter(quantities.values()), "flow")
+        though = "" if stated == "flow" else f", though the file says that it holds {stated.replace('other', 'none')}"
+        table.notes.append(f"The file has no header; its one column of values is called 'flow'{though}.")
     values = {names[name]: own for name, own in values.items()}
     units = {names[name]: unit for name, unit in units.items()}
     quantities = {names[name]: own for name, own in quantities.items() if name in names}

@@ -17,11 +17,14 @@ _ENDINGS: dict[Quantity | None, dict[str, str]] = {
     "rain": {"mm": "mm", "cm": "cm", "in": "in", "inch": "in", "inches": "in"},
     "temperature": {"c": "C", "degc": "C", "f": "F", "degf": "F", "k": "K"},
 }
+_STATISTIC = words.Vocabulary("(daily )?(mean|average|max|min)(imum)?|(tages)?mittel(wert)?|moyenne|summe")
 _SAYS_WHAT = words.Vocabulary(
     "parm( cd| nm)?|element|measure(ment)?|type|data ?type|ts name|sensor type|exportzeitreihe|要素",
     within="param\\w*|variable|quantity|property|messgro(ss|ß)e|kenngro(ss|ß)e|grandeur|grandeza|grootheid",
 )
-_USGS_ELEVATIONS: dict[str, Quantity] = dict.fromkeys(["62", "62614", "62615", "62620", "63158", "63160"], "stage")
+_USGS_ELEVATIONS: dict[str, Quantity] = dict.fromkeys(
+    ["62", "72", "62614", "62615", "62620", "63158", "63160"], "stage"
+)
 # Codes that mean something only in their agency's column: Canada's archive and live service, and the USGS.
 _CODES: dict[str, dict[str, Quantity]] = {
     "param": {"1": "flow", "2": "stage"},
@@ -90,7 +93,8 @@ def stated_quantities(table: RawTable, names: list[str]) -> dict[str, Quantity]:
         return dict(table.quantities)
     legend = _legend(table.preamble, tuple(names))
     found = {name: quantity for name in vague if (quantity := quantity_by_name(legend.get(name, "")))}
-    unnamed = [name for name in _measured(names) if quantity_by_name(name) is None and name not in found]
+    measured = _measured(names) or [name for name in names if name in _STATISTIC]
+    unnamed = [name for name in measured if quantity_by_name(name) is None and name not in found]
     if unnamed and (quantity := _in_parameter_column(table) or _in_title(table.preamble)):
         found |= dict.fromkeys(unnamed, quantity)
     return found | table.quantities
@@ -116,6 +120,8 @@ def _in_parameter_column(table: RawTable) -> Quantity | None:
             codes = _CODES.get(column.replace(" cd", " code"), {})
             if quantity := codes.get(label.lstrip("0")) or _of_label(label):
                 return quantity
+            if column == "parameter code" and label.startswith("00"):
+                return "other"  # the USGS's remaining codes in this range are for the water's quality and the like
     return None
 
 

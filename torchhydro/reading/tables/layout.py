@@ -218,6 +218,8 @@ class _Page:
             index: self.cells.row(index) if self.spaced is None else split_spaced(self.spaced[index].as_py(), width)
             for index in self._between(after, rows[0])[-_HEADER_REACH:]
         }
+        if self.spaced is not None and above and re.fullmatch(r"\w+:", " ".join(above[max(above)])):
+            above = {at: row for at, row in above.items() if not row[0].endswith(":")}  # facts, and then 'Values:'
         header = find_header(above, first, width, self.anchor.column, self.named)
         if header and self.spaced is not None and len(header.names) > self.cells.widths[rows].max():
             extra = header.names[width - 1 :]
