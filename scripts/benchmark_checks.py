@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.faults import Fault, find_faults
+from torchhydro.data.column_stats import ColumnStats, Quantity, wetness
 from torchhydro.data.scaling import Scaler
-from torchhydro.data.usual import ColumnStats, Quantity, wetness
+from torchhydro.operations.checks.faults import Fault, find_faults
 
 HORIZON, WINDOW = 7, 66
 KINDS: dict[str, Quantity] = {"flow": "flow", "precip": "rain", "temp": "temperature"}

@@ -61,7 +61,7 @@ def validation_error(config: Config) -> tuple[Error, Objective]:
     config, rivers, _ = load_training_data(config)
     periods = split_periods(rivers, config.split)
     (fold,) = make_folds(config, TuningData.load(config, rivers, []), periods)
-    model = fit(config, rivers, None).model
+    model = fit(config, rivers, None).model.local
     panel = model.panel(fold.records.rivers)
     features = model.features(panel)
     training = Examples.between(model, features, None, periods.validation)
@@ -73,8 +73,8 @@ def validation_error(config: Config) -> tuple[Error, Objective]:
     def error(settings: tuple[tuple[str, float], ...]) -> float:
         head = head_class(known.shape[1], 1, **{key.removeprefix("model.head."): value for key, value in settings})
         head.solve(known, training.target, training.weight)
-        forecast = model.decode(panel.spans[0].scale, panel.last[origins], head(held_out).numpy())
-        return float(np.sqrt(np.mean((model.clip(forecast) - observed) ** 2)))
+        forecast = model.decode(panel.spans[0].scale, panel.last[origins, None], head(held_out).numpy())
+        return float(np.sqrt(np.mean((forecast.clip(min=0) - observed) ** 2)))
 
     return error, Objective("rmse", [fold])
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from torchhydro import read_record
 from torchhydro.cli import main
-from torchhydro.model.files import FORMAT
+from torchhydro.model.checkpoint import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "tests" / "saved_runs" / f"format_{FORMAT}"
 COMMON = ["data.path=river.csv", "data.target=strasburg", "horizon=2", "training.epochs=3"]

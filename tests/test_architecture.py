@@ -17,6 +17,7 @@ FLOORS = [
     {"results"},
     {"training"},
     {"report"},
+    {"operations", "export"},
     {"model"},
     {"baselines", "pretrained"},
     {"layers", "heads"},

@@ -4,7 +4,7 @@ import pytest
 import torchhydro as th
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.bundled import BUNDLE, EXAMPLES
-from torchhydro.data.rivers import load_rivers
+from torchhydro.data.loading import load_rivers
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

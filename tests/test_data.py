@@ -4,8 +4,8 @@ import pytest
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
+from torchhydro.data.loading import load_rivers
 from torchhydro.data.panel import Column, InputLayout, build_panel
-from torchhydro.data.rivers import load_rivers
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.data.splits import split_periods
 
@@ -93,7 +93,7 @@ def test_any_regular_step_trains_with_the_defaults(river, freq):
 def test_each_input_has_its_own_lags(river):
     inputs = [{"name": "rain", "lags": 5}]
     plain = {"model.layers": [], "model.season": False, "model.moves": 0, "data.lags": 2, "data.inputs": inputs}
-    assert Forecaster(None, LINEAR | plain).fit(river())._model.network.heads[0].features == 7
+    assert Forecaster(None, LINEAR | plain).fit(river()).network.heads[0].features == 7
 
 
 def test_the_length_asked_for_is_enough(river):

@@ -11,7 +11,7 @@ import torch
 
 from torchhydro import Forecaster
 from torchhydro.cli import main
-from torchhydro.model.export import _LAYERS
+from torchhydro.export.program import _LAYERS
 
 # All that a user of the file writes. Importing our package, or ptwt, fails.
 USER = """

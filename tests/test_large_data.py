@@ -8,10 +8,10 @@ import torch
 from torchhydro import Forecaster, read_record
 from torchhydro.config import load_config
 from torchhydro.data.calendar import day_of_year
+from torchhydro.data.column_stats import _quantile
 from torchhydro.data.rivers import Rivers
-from torchhydro.data.usual import _quantile
-from torchhydro.pretrained.days import Days
-from torchhydro.pretrained.signature import signatures
+from torchhydro.pretrained.rivers1.days import Days
+from torchhydro.pretrained.rivers1.signature import signatures
 from torchhydro.report.text import plain_text
 from torchhydro.training import large_data
 from torchhydro.training.prepared import load_training_data, prepare_data, seeded
@@ -52,7 +52,7 @@ def test_a_large_network_takes_few_epochs_only_where_the_pretrained_model_carrie
     river, monkeypatch, settings, epochs
 ):
     monkeypatch.setattr(large_data, "_LARGE_ROWS", 100)
-    assert prepared(river().assign(upstream=river(seed=1)["flow"]), settings).model.config.training.epochs == epochs
+    assert prepared(river().assign(upstream=river(seed=1)["flow"]), settings).config.training.epochs == epochs
 
 
 @pytest.mark.parametrize("scaling", ["log", "none"])
@@ -69,14 +69,14 @@ def test_features_of_a_few_origins_are_those_of_the_whole_record(river):
     data = prepared({"a": river(), "b": river(seed=1)[40:]}, {"data.inputs": ["rain"], "pretrained": False})
     origins = data.training.origins.numpy()[[0, 200, -1]]
     for some in (origins, origins[1:], origins[2:]):
-        own = data.model.features(data.features.panel, some)
+        own = data.local.features(data.features.panel, some)
         torch.testing.assert_close(own.batch(some), data.features.batch(some), rtol=0, atol=0)
 
 
 def test_chances_worked_out_in_pieces_are_those_worked_out_at_once(river, monkeypatch):
     model, record = Forecaster.pretrained(overrides={"data.known_ahead": True, "horizon": 2}), river()
     whole = model.hindcast(record, above=[20], weather_ahead="forecast")
-    monkeypatch.setattr("torchhydro.model.tables._ROWS_PER_PIECE", 100)
+    monkeypatch.setattr("torchhydro.model.prediction._VALUES_PER_PIECE", 100)
     pd.testing.assert_frame_equal(model.hindcast(record, above=[20], weather_ahead="forecast"), whole)
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 
 from torchhydro import Forecaster
 from torchhydro.data.bounds import Bounds
-from torchhydro.model.export import export_program
-from torchhydro.training.blending import best_mix
+from torchhydro.export.program import export_program
+from torchhydro.training.shares import best_mix
 
 AHEAD = {"data.inputs": ["rain"], "data.known_ahead": True, "horizon": 4, "training.epochs": 1, "training.refit": False}
 FORECAST = ["predicted", "q05", "q95"]

@@ -56,7 +56,7 @@ def test_a_fit_keeps_a_filter_that_gains(head):
     record, smooth = driven([0.8, 0, 0.2]), {"levels": 1, "keep": ["V1"]}
     settings = {"model.head": head, "training.epochs": 6, "training.learning_rate": 0.02}
     learnt = fitted(record, settings | {"model.layers": [{"type": "learnable_wavelet", **smooth}]})
-    taps = learnt._model.network.encoders[1].chain.layers[0].learnt()["scaling_filter_1"]
+    taps = learnt.network.encoders[1].chain.layers[0].learnt()["scaling_filter_1"]
     assert_close(taps, torch.tensor([0.8, 0, 0.2]).to(taps), rtol=0, atol=0.12)
     # Haar's smooth can explain 0.4^2 / (0.5 * 0.68) of the moves, which is 0.47.
     assert skill(learnt, record) > 0.7
@@ -70,7 +70,7 @@ def test_a_filter_that_misleads_on_validation_leaves_the_fixed_model():
         fitted(record, settings | {"model.layers": [{"type": kind, "levels": 1, "keep": ["V1"]}]})
         for kind in ("learnable_wavelet", "modwt")
     )
-    assert not any(weight.any() for weight in learnable._model.network.encoders.parameters())
+    assert not any(weight.any() for weight in learnable.network.encoders.parameters())
     np.testing.assert_allclose(learnable.hindcast(record)["predicted"], fixed.hindcast(record)["predicted"], atol=1e-3)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from torchhydro import Forecaster, registry
-from torchhydro.model.files import FORMAT
+from torchhydro.model.checkpoint import FORMAT
 
 SAVED = Path(__file__).parent / "saved_runs"
 RUNS = sorted(path.parent for path in SAVED.glob("*/*/model.json"))

@@ -139,7 +139,7 @@ def test_learnable_layers_move_show_in_tensorboard_and_reload(cli):
     loaded = Forecaster.load("run")
     learnt = [
         (entry["values"][name], entry["start"][name])
-        for entry in learnt_quantities(loaded._model)
+        for entry in learnt_quantities(loaded._model.local)
         for name in entry["values"]
     ]
     assert len(learnt) >= 4
@@ -249,7 +249,7 @@ def test_test_steps_lost_to_a_dead_input_are_counted(cli, river):
 def test_merged_details_leave_the_smooth_component_apart(river):
     layers = [{"type": "modwt", "wavelet": "d4", "levels": 2}]
     settings = {"model": {"layers": layers, "combine": "each", "merge_details": True, "head": "linear"}}
-    assert Forecaster(None, settings).fit(river())._model.network.encoders[0].names == ["details", "V2"]
+    assert Forecaster(None, settings).fit(river()).network.encoders[0].names == ["details", "V2"]
 
 
 def test_a_short_record_stays_near_the_last_value_in_a_drought_it_has_not_met(river, cli, tmp_path):

@@ -18,7 +18,7 @@ from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.utils.passwords import hide_passwords
 
 if TYPE_CHECKING:
-    from torchhydro.forecaster import Forecaster
+    from torchhydro.report.outlook import Outlook
 
 WARNED = 3
 """The exit code under --strict when there are forecasts, and warnings with them."""
@@ -219,16 +219,10 @@ def _forecast(options: argparse.Namespace) -> str:
     config = config_from_words([*configs, *settings])
     if records := [word for word in files if word not in configs]:
         config = config.updated({"data.path": records[0] if len(records) == 1 else records})
-    if config.data.path is None and "example" not in config.data.model_fields_set:
-        raise TorchHydroError("Name the record: torchhydro forecast FILE. To try it out, give data.example=shenandoah.")
-    if config.out is not None:
-        raise TorchHydroError(
-            "forecast writes no folder, so it has no use for out. Redirect its output: > forecast.csv"
-        )
 
-    from torchhydro.forecaster import Forecaster
+    from torchhydro.workflows.forecast import forecast
 
-    return _issue(Forecaster.pretrained(config), None, options, {})
+    return _show(forecast(config, **_forecast_choices(options)), options)
 
 
 def _predict(options: argparse.Namespace) -> str:
@@ -236,18 +230,21 @@ def _predict(options: argparse.Namespace) -> str:
     read_options = {key.removeprefix("data."): value for key, value in parse_overrides(settings).items()}
     data = read_options.pop("path", None) or (files[0] if len(files) == 1 else files or None)
 
-    from torchhydro.forecaster import Forecaster
+    from torchhydro.workflows.forecast import predict
 
-    return _issue(Forecaster.load(Path(options.folder)), data, options, read_options)
+    return _show(predict(Path(options.folder), data, **(read_options | _forecast_choices(options))), options)
 
 
-def _issue(forecaster: "Forecaster", data: Any, options: argparse.Namespace, read_options: dict[str, Any]) -> str:
-    """Forecast as the flags of `_add_forecast_flags` ask."""
+def _forecast_choices(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `_add_forecast_flags` that say what to forecast."""
+    flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
+    return {name: getattr(options, name) for name in flags}
+
+
+def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
+    """Write and print a forecast as the other flags of `_add_forecast_flags` ask."""
     from torchhydro.report.text.plain_text import to_csv
 
-    flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
-    choices = {name: getattr(options, name) for name in flags}
-    outlook = forecaster.outlook(data, **(read_options | choices))
     if zones := set(outlook.table.attrs["time_zone"].values()):
         logging.getLogger("torchhydro").warning("Times are in %s.", " or ".join(sorted(zones)))
     if options.plot:

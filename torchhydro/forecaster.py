@@ -7,24 +7,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
+from torch import nn
 
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.calendar import show_time, step_days
-from torchhydro.data.faults import Fault
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import score_table, summarise
-from torchhydro.model.ensemble import read_members
-from torchhydro.model.files import read_model, write_model
-from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.model.matching import read_for_model
-from torchhydro.model.operational import Request, issue_forecast, noting
-from torchhydro.model.origin import parse_age
-from torchhydro.model.thresholds import Above, levels_or_configured
-from torchhydro.model.unadapted import ShippedModel, describe, has_weather_ahead
-from torchhydro.report.outlook import Outlook
+from torchhydro.model.checkpoint import read_model, write_model
+from torchhydro.model.flood_levels import Above, levels_or_configured
+from torchhydro.model.model import ModelSource, TrainedModel
+from torchhydro.model.spec import ModelSpec
+from torchhydro.model.untrained import PretrainedModels
+from torchhydro.operations.issue import Request, issue_forecast
+from torchhydro.operations.origin import parse_age
+from torchhydro.report.outlook import Outlook, log_outlook
 from torchhydro.results.hindcast import hindcast
 from torchhydro.utils.folders import atomic_folder
 
@@ -52,8 +51,8 @@ class Forecaster:
 
     def __init__(self, config: ConfigSource = None, overrides: Overrides = ()) -> None:
         self._config = load_config(config, overrides)
-        self._model: Model | None = None
-        self._shipped: ShippedModel | None = None
+        self._model: TrainedModel | None = None
+        self._pretrained: PretrainedModels | None = None
         self._run: UnsavedRun | None = None
         self._rivers: Rivers | None = None
 
@@ -69,13 +68,13 @@ class Forecaster:
         Returns:
             A forecaster that is ready to `predict` and `hindcast`.
         """
-        shipped = ShippedModel.of(load_config(config, overrides))
-        forecaster = cls(shipped.config)
-        forecaster._shipped = shipped
+        models = PretrainedModels(load_config(config, overrides))
+        forecaster = cls(models.config, {"horizon": models.horizon()})
+        forecaster._pretrained = models
         return forecaster
 
     @classmethod
-    def _of(cls, model: Model, rivers: Rivers | None = None) -> Self:
+    def _of(cls, model: TrainedModel, rivers: Rivers | None = None) -> Self:
         forecaster = cls(model.config)
         forecaster._model, forecaster._rivers = model, rivers
         return forecaster
@@ -115,6 +114,18 @@ class Forecaster:
         """After fitting, with every choice filled in."""
         return self._config if self._model is None else self._model.config
 
+    @property
+    def network(self) -> nn.Module:
+        """The torch module that forecasts. It is no copy, so hooks on it and changes to it take effect.
+
+        For a model trained from nothing it holds the layers (`encoders`) and the `heads`. Where pretrained weights
+        were adapted too, it is a `ModuleDict` of `pretrained` and `local`. Without training it is the pretrained
+        network that made the latest forecast, or before any forecast the one for daily flow.
+        """
+        if self._model is None and self._pretrained is not None:
+            return self._pretrained.network
+        return self._trained().root.module()
+
     def fit(
         self, data: Any = None, *, callbacks: Any = None, logger: Any = None, trainer: Mapping[str, Any] | None = None
     ) -> Self:
@@ -135,8 +146,8 @@ class Forecaster:
         from torchhydro.results.unsaved_run import fit_in_memory
 
         config = self._config.with_data(data)
-        if self._shipped is not None:
-            config = config.updated(self._shipped.for_fitting(data))
+        if self._pretrained is not None:
+            config = config.updated(self._pretrained.for_fitting(data))
         self._run = fit_in_memory(config, data, callbacks, logger, trainer)
         self._model, self._rivers = self._run.fitted.model, self._run.rivers
         return self
@@ -149,7 +160,7 @@ class Forecaster:
             overwrite: Replace an earlier result there.
             report: After `fit`, also score the test period and write the report, as `torchhydro train` does.
         """
-        model = self._fitted()
+        model = self._trained()
         with atomic_folder(Path(folder).expanduser(), overwrite) as partial:
             write_model(model, partial)
             if report and self._run is not None:
@@ -219,21 +230,14 @@ class Forecaster:
             An object with `table`, `warnings`, `notes`, `to_json()`, `plot()` and `save_plot(path)`.
         """
         age, start = parse_age(max_age), self._timestamp(origin, "origin")
-        faults: list[Fault] = []
-        with noting() as notes:
-            model, members = self._read(self._or_training_data(data), series, read_options, start, faults)
-            # An ensemble's spread is the weather's error, which must not be counted twice.
-            model = model.with_weather_ahead(_is_forecast(weather_ahead) and len(members) == 1)
-            model.refuse_whole_series()
-            request = Request(
-                start, _quantiles(quantiles, model), levels_or_configured(above, model.config, model.spec.rivers), age
-            )
-            issued = issue_forecast(model, members, request, faults)
-            for note in [] if model.spec.is_fitted else describe(model, members[0], issued):
-                log.warning("%s", note)
-        outlook = Outlook(issued, notes)
-        for warning in outlook.table.attrs["warnings"]:
-            log.warning("%s", warning, extra={"label": "warning"})
+        is_forecast = _is_forecast(weather_ahead)
+        matched = self._source().match(self._or_training_data(data), series, read_options, start, True)
+        model = next(iter(matched.models.values()))
+        model.refuse_whole_series()
+        levels = levels_or_configured(above, model.config, model.spec.river_names)
+        request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast)
+        outlook = Outlook(issue_forecast(matched, request))
+        log_outlook(outlook)
         return outlook
 
     def hindcast(
@@ -265,9 +269,17 @@ class Forecaster:
             A row per river, origin and lead.
         """
         first, last = self._timestamp(start, "start"), self._timestamp(end, "end")
-        model, rivers, first = self._read_past(self._or_training_data(data), series, read_options, first)
-        model = model.with_weather_ahead(_is_forecast(weather_ahead))
-        return hindcast(model, rivers, first, last, _quantiles(quantiles, model), above)
+        is_forecast = _is_forecast(weather_ahead)
+        matched = self._source().match(self._or_training_data(data), series, read_options, first, False)
+        rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
+        for note in rivers.notes:
+            log.warning("%s", note)
+        for fault in rivers.warnings:
+            log.warning("%s", f"{fault.series}: {fault.message}" if fault.series else fault.message)
+        if (unseen := spec.learnt_until) and first is not None and first < unseen:
+            log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
+        first = first or unseen or split_periods(rivers, spec.config.split).test
+        return hindcast(matched, first, last, _quantiles(quantiles, spec.config), above, is_forecast)
 
     def score(
         self, data: Any = None, *, by: Literal["lead", "series", "flow"] | None = None, **hindcast_options: Any
@@ -318,42 +330,14 @@ class Forecaster:
         """A record that was given in memory cannot be read again."""
         return self._rivers if data is None and self.config.data.path is None else data
 
-    def _read(
-        self, data: Any, series: str | None, options: dict[str, Any], origin: pd.Timestamp | None, faults: list[Fault]
-    ) -> tuple[Model, list[Rivers]]:
-        """The model that forecasts `data`, and its rivers for each member of an ensemble."""
-        if self._model is not None or self._shipped is None:
-            model = self._fitted()
-            return model, read_members(lambda each: read_for_model(model.spec, data, series, each, faults), options)
-        shipped = self._shipped.with_options(options)
-        members = read_members(lambda each: shipped.with_options(each).read(data, series, origin, faults), {})
-        (rivers, weather), ahead = members[0], shipped.declared_ahead()
-        ahead = has_weather_ahead(rivers, weather, origin) if ahead is None else ahead
-        return shipped.model_of(rivers, weather, ahead), [member for member, _ in members]
-
-    def _read_past(
-        self, data: Any, series: str | None, options: dict[str, Any], start: pd.Timestamp | None
-    ) -> tuple[Model, Rivers, pd.Timestamp]:
-        """The same for a hindcast, and where that starts."""
-        if self._model is not None or self._shipped is None:
-            spec = self._fitted().spec
-            unseen = pd.Timestamp(spec.periods["test"])
-            if start is not None and start < unseen:
-                log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
-            return self._fitted(), read_for_model(spec, data, series, options), start or unseen
-        faults: list[Fault] = []
-        shipped = self._shipped.with_options(options)
-        rivers, weather = shipped.read(data, series, start, faults)
-        for fault in faults:
-            log.warning("%s: %s", fault.series, fault.message)
-        start = start or split_periods(rivers, shipped.config.split).test
-        return shipped.model_of(rivers, weather, bool(shipped.declared_ahead())), rivers, start
+    def _source(self) -> ModelSource:
+        return self._model or self._pretrained or self._trained()
 
     def _timestamp(self, given: Any, name: str) -> pd.Timestamp | None:
         return _parse_time(given, name, self._model.spec if self._model else None)
 
-    def _fitted(self) -> Model:
-        if self._model is None and self._shipped is not None:
+    def _trained(self) -> TrainedModel:
+        if self._model is None and self._pretrained is not None:
             raise TorchHydroError("The pretrained model has learnt nothing that needs saving. Call fit() to adapt it.")
         if self._model is None:
             raise TorchHydroError("This Forecaster has not been fitted. Call fit(), or Forecaster.load(folder).")
@@ -366,8 +350,8 @@ def _is_forecast(weather_ahead: str) -> bool:
     return weather_ahead == "forecast"
 
 
-def _quantiles(given: Sequence[float] | None, model: Model) -> Sequence[float]:
-    return model.config.quantiles if given is None else load_config({"quantiles": given}).quantiles
+def _quantiles(given: Sequence[float] | None, config: Config) -> Sequence[float]:
+    return config.quantiles if given is None else load_config({"quantiles": given}).quantiles
 
 
 def _parse_time(given: Any, name: str, spec: ModelSpec | None) -> pd.Timestamp | None:

@@ -93,7 +93,7 @@ def test_learnable_parts_train_save_and_pickle(river, tmp_path):
     th.register_head("normalized", Normalized)
     record, settings = river(300), {"model.layers": ["smoother"], "model.head": "normalized", "training.epochs": 2}
     model = th.Forecaster(settings).fit(record)
-    assert model._model.network.heads[0].module.norm.running_mean.any()
+    assert model.network.heads[0].module.norm.running_mean.any()
     model.save(tmp_path / "run", report=False)
     for again in (th.Forecaster.load(tmp_path / "run"), pickle.loads(pickle.dumps(model))):
         assert again.predict(record).equals(model.predict(record))
@@ -249,7 +249,7 @@ def test_a_plain_module_keeps_its_own_names_tuples_and_frozen_weights(river):
     th.register_layer("fixed", Fixed)
     th.register_layer("blur", layer_of(lambda x: torch.conv1d(x[:, None], torch.ones(1, 1, 3), padding=1)[:, 0]))
     settings = {"model.head": "ensemble", "model.layers": ["blur", "fixed"], "model.window": 8, "training.epochs": 1}
-    model = th.Forecaster(settings).fit(river(200))._model
+    model = th.Forecaster(settings).fit(river(200))
     assert model.network.encoders[0].chain.layers[1].module.gain == 1
 
 

@@ -18,7 +18,7 @@ from torchhydro.data.panel import Column, InputLayout
 from torchhydro.heads.base import SeriesHead, SolvedHead
 from torchhydro.model.features import Batch
 from torchhydro.model.network import Network
-from torchhydro.pretrained.weights import read_weights
+from torchhydro.pretrained.catalog import read_weights
 from torchhydro.training.pretraining.rows import validation_rows
 
 SMALL = {
@@ -53,7 +53,7 @@ class ShippedModel(torch.nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.network = read_weights()[0]
+        self.network = read_weights("rivers-1").network
 
     def forward(self, inputs):
         mean, knots = self.network(inputs)

@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, stats
 
 from torchhydro import TorchHydroError, read_record
-from torchhydro.evaluation.intervals import LEVELS, quantile_name
-from torchhydro.model.ensemble import mix
+from torchhydro.evaluation.intervals import LEVELS
+from torchhydro.model.prediction import Prediction
 
 RAINS = (0.0, 5.0, 40.0)
 
@@ -20,9 +20,9 @@ def members(morning, rows):
 
 def test_the_mixture_of_normal_members_is_scipys():
     parts = [stats.norm(10, 1), stats.norm(14, 2), stats.norm(30, 3)]
-    columns = ["observed", "predicted", *map(quantile_name, LEVELS)]
-    tables = [pd.DataFrame([[np.nan, part.mean(), *part.ppf(LEVELS)]], columns=columns) for part in parts]
-    mixed = mix(tables, [0.05, 0.5, 0.95], [15]).iloc[0]
+    whole = np.array([part.ppf(LEVELS) for part in parts])[:, None]
+    scenarios = Prediction(np.array([[part.mean()] for part in parts]), lambda probabilities, rows: whole)
+    mixed = pd.Series(Prediction.mixture([scenarios], 1).columns([0.05, 0.5, 0.95], [15])).map(np.ndarray.item)
 
     def below(value, less=0.0):
         return np.mean([part.cdf(value) for part in parts]) - less

@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchhydro.data.faults import find_faults
-from torchhydro.data.levels import expected_unit
+from torchhydro.data.column_stats import ColumnStats, expected_unit, wetness
 from torchhydro.data.scaling import Scaler
-from torchhydro.data.usual import ColumnStats, wetness
+from torchhydro.operations.checks.faults import find_faults
 
 KINDS = {"flow": "flow", "precip": "rain", "temp": "temperature", "stage": "stage"}
 SCALINGS = {"flow": "log", "precip": "sqrt", "temp": "standard", "stage": "standard"}

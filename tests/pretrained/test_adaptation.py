@@ -9,10 +9,11 @@ import torch
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
-from torchhydro.data.rivers import load_rivers
-from torchhydro.model.defaults import resolve
-from torchhydro.model.fitted import Model
-from torchhydro.pretrained import weights
+from torchhydro.data.loading import load_rivers
+from torchhydro.model.members.blends import ReferenceBlend
+from torchhydro.model.prediction import Prediction
+from torchhydro.model.resolve import resolve
+from torchhydro.pretrained.catalog import FAMILIES
 
 FORECAST = ["predicted", "q05", "q95"]
 QUICK = {"training.epochs": 2, "training.refit": False}
@@ -73,7 +74,7 @@ def test_intervals_widen_after_a_run_of_misses(adapted, record):
 
 def test_a_run_keeps_its_own_weights(adapted, morning, tmp_path, monkeypatch):
     adapted.save(tmp_path / "run")
-    monkeypatch.setattr(weights, "SHIPPED", "a-later-version")
+    monkeypatch.setattr(FAMILIES["rivers-1"], "shipped", tmp_path / "nowhere")
     pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "run").predict(morning()), adapted.predict(morning()))
 
 
@@ -125,7 +126,5 @@ def test_fitting_keeps_the_weather_ahead_that_the_record_has(morning):
 
 
 def test_the_model_trained_from_nothing_cannot_run_away_with_the_forecast(adapted, record, morning, monkeypatch):
-    monkeypatch.setattr(
-        Model, "forecast_without_pretrained", lambda self, features, stretch, origins: np.full((len(origins), 3), 1e9)
-    )
+    monkeypatch.setattr(ReferenceBlend, "predict", lambda self, origins: Prediction(np.full((1, 3), 1e9)))
     assert adapted.predict(morning())["predicted"].max() < record["flow"].max()

@@ -11,7 +11,7 @@ import torch
 
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.data.bundled import BUNDLE
-from torchhydro.pretrained.network import compress, expand
+from torchhydro.pretrained.rivers1.network import compress, expand
 
 FORECAST = ["predicted", "q05", "q95"]
 

@@ -6,14 +6,13 @@ import pandas as pd
 import pytest
 import torch
 
-import torchhydro
 from torchhydro import Forecaster
 from torchhydro.data.bundled import BUNDLE
-from torchhydro.pretrained.stores import bucket, run_stores
-from torchhydro.pretrained.weights import SHIPPED, read_weights
+from torchhydro.pretrained.catalog import FAMILIES, read_weights
+from torchhydro.pretrained.rivers1.stores import bucket, run_stores
+from torchhydro.pretrained.rivers1.weather_errors import as_forecast
 from torchhydro.training.muon import orthogonalize
 from torchhydro.training.pretraining.module import PretrainingModule
-from torchhydro.training.pretraining.variations import as_forecast
 
 TINY = ["pretrain.width=16", "pretrain.blocks=1", "pretrain.memory=4", "training.epochs=2"]
 TINY += ["training.epoch_rows=1024", "training.batch_size=128", "training.learning_rate=0.01"]
@@ -47,14 +46,15 @@ def test_pretraining_makes_weights_that_forecast_and_resumes_exactly(cli, networ
         patch.setattr(PretrainingModule, "on_train_epoch_start", interrupt)
         assert cli(*network, "pretrain.name=ours", "out=cut").code == 130
     assert "Resuming" in cli(*network, "pretrain.name=ours", "out=cut").err
-    torch.testing.assert_close(*(read_weights(name)[0].state_dict() for name in ("whole", "cut")), rtol=0, atol=0)
+    torch.testing.assert_close(*(read_weights(name).network.state_dict() for name in ("whole", "cut")), rtol=0, atol=0)
 
 
-def test_the_shipped_weights_are_small_and_have_a_card():
-    folder = Path(torchhydro.__file__).parent / "pretrained"
-    assert [path.name for path in folder.glob("*.safetensors")] == [f"{SHIPPED}.safetensors"]
-    assert (folder / f"{SHIPPED}.safetensors").stat().st_size < 8e6
-    assert read_weights()[1] == SHIPPED and SHIPPED in (folder / "MODEL_CARD.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+def test_the_shipped_weights_are_small_say_what_they_serve_and_have_a_card(family):
+    weights, folder = read_weights(family.name), family.shipped.parent
+    assert list(folder.glob("*.safetensors")) == [family.shipped] and family.shipped.stat().st_size < 4e6
+    assert (weights.name, weights.requirements) == (family.name, family.requirements)
+    assert family.name in (folder / "MODEL_CARD.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("seed", range(3))

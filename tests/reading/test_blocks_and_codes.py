@@ -6,7 +6,7 @@ import pytest
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.rivers import load_rivers
+from torchhydro.data.loading import load_rivers
 from torchhydro.reading import read_record, read_rivers
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.report.text.inspection import describe_source as inspect

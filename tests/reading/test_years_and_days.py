@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.rivers import load_rivers
+from torchhydro.data.loading import load_rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import read_record
 

@@ -8,7 +8,7 @@ from sklearn.metrics import confusion_matrix
 
 from torchhydro.evaluation.extremes import Level, choose_levels, reliability, separate_peaks, verify_extremes
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps, flow_classes
-from torchhydro.report.pages.extreme_blocks import given_levels
+from torchhydro.model.flood_levels import configured_levels
 
 
 def test_crps_is_the_energy_form_and_near_the_exact_value_for_a_normal_forecast():
@@ -36,7 +36,7 @@ def test_levels_are_the_users_or_the_records_and_a_dry_river_is_in_drought():
     assert [level.value for level in choose_levels(record)] == [190, 198, 20]
     assert choose_levels(record, [150, 90])[:-1] == [Level(90, "flood"), Level(150, "flood")]
     assert choose_levels(record * (record > 100))[-1].reached(np.array([0, 1])).tolist() == [True, False]
-    assert given_levels({3439000: 900, "b": [1, 2]}, ["03439000", "b", "c"]) == {
+    assert configured_levels({3439000: 900, "b": [1, 2]}, ["03439000", "b", "c"]) == {
         "03439000": [900],
         "b": [1, 2],
         "c": [],

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +35,11 @@ class InputLayout:
     from_last_observation: bool = False
     """Empty rows at the end of a record are not bridged, even where nothing is known ahead."""
 
+    @property
+    def names(self) -> list[str]:
+        """Of the columns, the target first."""
+        return [column.name for column in self.columns]
+
 
 @dataclass(frozen=True)
 class RiverSpan:
@@ -43,9 +47,16 @@ class RiverSpan:
 
     name: str
     river: int
-    scale: RiverScale
+    """Its number in the model."""
+    learnt_scale: RiverScale | None
+    """None if the model has not been trained on it."""
     start: int
     stop: int
+
+    @property
+    def scale(self) -> RiverScale:
+        assert self.learnt_scale is not None
+        return self.learnt_scale
 
 
 @dataclass(frozen=True)
@@ -69,8 +80,6 @@ class Panel:
     """How many leads can be forecast from here, which is the horizon unless an input known ahead ends sooner."""
     frames: dict[str, pd.DataFrame]
     """The records as they were read."""
-    latest: dict[Any, Any]
-    """The pretrained network's last pass over a river, which its means and its quantiles share."""
 
     def scaled(self, at: int) -> np.ndarray:
         """A column at every position: scaled, filled forward, and moved back by as much as it is known ahead.
@@ -121,8 +130,8 @@ class Panel:
 
 
 def build_panel(rivers: Rivers, layout: InputLayout, scales: dict[str, RiverScale]) -> Panel:
-    """`scales` holds every river of the model, in the model's order."""
-    numbers = {name: number for number, name in enumerate(scales)}
+    """`scales` holds every river of a trained model, in the model's order. An untrained one has none."""
+    numbers = {name: number for number, name in enumerate(scales or rivers.frames)}
     length = sum(len(frame) + layout.horizon for frame in rivers.frames.values())
     spans, offset, arrays = [], 0, dict[str, np.ndarray]()
     for name, frame in rivers.frames.items():
@@ -131,9 +140,9 @@ def build_panel(rivers: Rivers, layout: InputLayout, scales: dict[str, RiverScal
         arrays = arrays or {key: np.empty(length, values.dtype) for key, values in piece.items()}
         for key, values in piece.items():
             arrays[key][offset : offset + len(values)] = values
-        spans.append(RiverSpan(name, numbers[name], scales[name], offset + begun, offset + len(frame)))
+        spans.append(RiverSpan(name, numbers[name], scales.get(name), offset + begun, offset + len(frame)))
         offset += len(piece["time"])
-    return Panel(layout, rivers.step, spans, frames=rivers.frames, latest={}, **arrays)
+    return Panel(layout, rivers.step, spans, frames=rivers.frames, **arrays)
 
 
 def latest_observed(values: np.ndarray) -> np.ndarray:

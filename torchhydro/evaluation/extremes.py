@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchhydro.evaluation.intervals import chance_name
+
 _FLOOD_SHARES = (0.05, 0.01)
 _DROUGHT_SHARE = 0.9
 _MOST_PEAKS = 10
@@ -28,7 +30,7 @@ class Level:
     @property
     def column(self) -> str:
         """Where a hindcast has the chance of passing it."""
-        return f"p_above_{self.value:.12g}"
+        return chance_name(self.value)
 
 
 def choose_levels(record: pd.Series, floods: Sequence[float] = ()) -> list[Level]:

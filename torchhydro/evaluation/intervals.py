@@ -113,6 +113,11 @@ def quantile_name(level: float) -> str:
     return f"q{whole:0>2}" + (f".{fraction}" if fraction else "")
 
 
+def chance_name(threshold: float) -> str:
+    """The column that holds the chance of being above a threshold."""
+    return f"p_above_{threshold:.12g}"
+
+
 def _power_law(log_size: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 

@@ -61,7 +61,7 @@ class Features:
     def __init__(
         self, panel: Panel, origins: np.ndarray, chain: Chain, config: Config, dtype: torch.dtype, compact: bool = False
     ) -> None:
-        self.panel, self._dtype = panel, dtype
+        self.panel, self._dtype, self._links = panel, dtype, chain.frozen
         layout, links, memory = panel.layout, chain.frozen, config.model.memory or 0
         served = [(span, origins[rows.start], origins[rows.stop - 1] + 1) for span, rows in panel.by_river(origins)]
         small = torch.float16 if compact and dtype == torch.float32 else dtype
@@ -100,6 +100,22 @@ class Features:
         context = [self._context.index_select(0, origins).to(self._dtype), *(part[origins] for part in self._later)]
         stacks = [table.at(origins).to(self._dtype) for table in self._tables]
         return Batch(stacks, torch.cat(context, dim=1), self._river[origins])
+
+    @torch.no_grad()
+    def batch_with_future(self, span: RiverSpan, origins: np.ndarray, future: dict[str, np.ndarray]) -> Batch:
+        """A batch of one river whose inputs known ahead come from `future`, which holds `(row, lead)` raw values."""
+        batch, layout = self.batch(origins), self.panel.layout
+        stacks, later = list(batch.stacks), []
+        for at, column in enumerate(layout.columns):
+            if column.ahead:
+                recorded = self.panel.scaled(at)[origins[:, None] + np.arange(1 - layout.window, 1 + column.later)]
+                given = span.scale.scalers[at].scale(future[column.name][:, : column.ahead + column.later])
+                ahead = slice(-given.shape[1], None)
+                recorded[:, ahead] = np.where(np.isnan(given), recorded[:, ahead], given)
+                values, steps = torch.from_numpy(recorded), stacks[at].shape[-1]
+                stacks[at] = apply_layers(self._links, values[:, None, : layout.window])[..., -steps:].to(self._dtype)
+                later += [values[:, -layout.horizon :].to(self._dtype)] if column.later else []
+        return Batch(stacks, torch.cat([batch.context[:, : self._context.shape[1]], *later], dim=1), batch.river)
 
 
 def season_features(config: Config, times: pd.DatetimeIndex, step: str) -> np.ndarray:

@@ -1,57 +1,58 @@
 """A new file read as the rivers and columns that a fitted model knows."""
 
-import logging
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.calendar import step_days
-from torchhydro.data.faults import Fault
-from torchhydro.data.levels import expected_unit
-from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.column_stats import expected_unit
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Fault, Rivers
 from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.fitted import ModelSpec
-from torchhydro.reading import EnsembleError
-
-log = logging.getLogger("torchhydro")
+from torchhydro.model.spec import TrainedSpec
 
 _FILE_KEYS = ["target", "inputs", *ReadOptions.model_fields]
 _FAILURES_THAT_MEAN_ALL = 8
 
 
 def read_for_model(
-    spec: ModelSpec, data: Any, series: str | None, options: dict[str, Any], faults: list[Fault] | None = None
+    spec: TrainedSpec,
+    data: Any,
+    series: str | None = None,
+    options: dict[str, Any] | None = None,
+    is_next: bool = False,
 ) -> Rivers:
     """The model's own rivers out of `data`: in its order and units, and under its names.
 
-    What is amiss is added to `faults`, or else logged.
+    The arguments are those of `ModelSource.match`. What was assumed and what is amiss are in the result.
     """
     trained = spec.config.data
     if data is None and trained.path is None and trained.example not in spec.rivers:
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
     name = series or (next(iter(spec.rivers)) if len(spec.rivers) == 1 else None)
-    settings = _file_settings(spec, options)
-    rivers, unread = _load_readable(spec, settings, data, name)
+    settings = _file_settings(spec, options or {})
+    rivers, unread = _load_readable(_Loader(spec, is_next), settings, data, name)
+    if unread and not is_next:
+        raise TorchHydroError(next(iter(unread.values())))
     if rivers.step != spec.step:
         raise TorchHydroError(
             f"The model was trained at the step {spec.step}, and this record's is {rivers.step}. "
             "Give one at the same step."
         )
-    frames = rivers.frames
-    if name is not None and len(frames) == 1:
-        frames = dict.fromkeys([name], *frames.values())
+    if name is not None and len(rivers.frames) == 1:
+        rivers = rivers.renamed(name)
     elif name is not None:
-        if name not in frames:
+        if name not in rivers.frames:
             raise TorchHydroError(f"The data holds no river '{name}'. Give one river's record, or data.station=NAME.")
-        frames = {name: frames[name]}
+        rivers = rivers.only([name])
+    frames = rivers.frames
     strangers = [name for name in frames if name not in spec.rivers]
     if len(strangers) == len(frames):
         raise TorchHydroError(
@@ -61,30 +62,30 @@ def read_for_model(
     found = [Fault("left_out", f"No forecast: {why}", series=river) for river, why in unread.items()]
     if strangers and not isinstance(data, Rivers):
         found.append(Fault("left_out", f"Not forecast, as the model has not learnt them: {', '.join(strangers)}."))
-    if name is None and not settings.station and _is_collection(data, trained, len(frames)):
+    if is_next and name is None and not settings.station and _is_collection(data, trained, len(frames)):
         absent = "No forecast: it is not in the data, or has no values there."
         found += [Fault("left_out", absent, series=river) for river in spec.rivers if river not in {*frames, *unread}]
 
-    labels = [str(trained.target), *(entry.name for entry in trained.inputs or [])]
-    as_read = dict(zip(frames, rivers.frames, strict=True)) if len(rivers.frames) == 1 else {}
-    own = {}
-    offsets: dict[str, int] = {}
-    for river in (river for river in spec.rivers if river in frames):
-        source = as_read.get(river, river)
-        given = rivers.units_by_river.get(source, rivers.units)
-        units = {label: given.get(column) for label, column in zip(labels, rivers.columns, strict=False)}
-        frame = frames[river].iloc[:, : len(labels)].set_axis(labels, axis=1)
-        own[river], mismatches = (frame, []) if isinstance(data, Rivers) else _in_model_units(frame, units, spec, river)
-        found += [replace(fault, series=river) for fault in mismatches]
-        offsets |= {river: rivers.utc_offsets[source]} if source in rivers.utc_offsets else {}
-    if faults is None:
-        if unread:
-            raise TorchHydroError(next(iter(unread.values())))
-        for message in dict.fromkeys(fault.message for fault in found if fault.kind == "units" or not fault.series):
-            log.warning("%s", message)
-    else:
-        faults += [fault for fault in found if fault not in faults]
-    return replace(rivers, frames=own, units=spec.units, utc_offsets=offsets)
+    rivers = _under_names(rivers.only(river for river in spec.rivers if river in frames), list(spec.variables))
+    if isinstance(data, Rivers):
+        return replace(rivers, variables=spec.variables, notes=())
+    return _in_model_units(replace(rivers, warnings=(*rivers.warnings, *found)), spec)
+
+
+def _under_names(rivers: Rivers, names: list[str]) -> Rivers:
+    """The first so many columns, renamed."""
+    new_name = dict(zip(rivers.columns, names, strict=False))
+
+    def renamed(by_column: dict[str, Any]) -> dict[str, Any]:
+        return {new_name[column]: value for column, value in by_column.items() if column in new_name}
+
+    return replace(
+        rivers,
+        frames={river: frame.iloc[:, : len(names)].set_axis(names, axis=1) for river, frame in rivers.frames.items()},
+        variables=renamed(rivers.variables),
+        units_by_river={river: renamed(units) for river, units in rivers.units_by_river.items()},
+        ensembles={river: replace(one, columns=renamed(one.columns)) for river, one in rivers.ensembles.items()},
+    )
 
 
 def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
@@ -95,43 +96,76 @@ def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
     return rivers > 1 or (isinstance(source, str | PathLike) and Path(source).expanduser().is_dir())
 
 
-def _in_model_units(
-    frame: pd.DataFrame, units: dict[str, str | None], spec: ModelSpec, river: str
-) -> tuple[pd.DataFrame, list[Fault]]:
-    days, faults = step_days(spec.step), []
-    for name, given in units.items():
-        learnt = expected_unit(spec.units.get(name), spec.usual.get(river, {}).get(name), days)
-        if not (learnt and given) or same_unit(given, learnt, min(days, 1.0)):
-            continue
-        values = convert(frame[name], given, learnt, step_days=days)
-        # Between an amount and a rate lies the step of the readings, which a mean over a longer one has lost.
-        averaged = spec.config.data.resample or days > 1
-        if values is None or (averaged and convert(1.0, given, learnt) != convert(1.0, given, learnt, step_days=2)):
-            message = f"'{name}' is in {given}, but the model learnt it in {learnt}, and one cannot be worked out"
-            faults.append(Fault("units", f"{message} from the other. Convert it first.", name))
-        else:
-            log.warning("'%s' was converted from %s to %s, in which the model learnt it.", name, given, learnt)
-            frame = frame.assign(**{name: values})
-    return frame, faults
+def _in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
+    """Each column converted to the unit that the model learnt it in, or else with a warning that it cannot be."""
+    days, notes, warnings = step_days(spec.step), list(rivers.notes), list(rivers.warnings)
+    frames, ensembles = dict(rivers.frames), dict(rivers.ensembles)
+    for river in frames:
+        for name, given in rivers.units_by_river.get(river, rivers.units).items():
+            learnt = expected_unit(spec.units.get(name), spec.usual.get(river, {}).get(name), days)
+            if not learnt or same_unit(given, learnt, min(days, 1.0)):
+                continue
+            values = convert(frames[river][name], given, learnt, step_days=days)
+            # Between an amount and a rate lies the step of the readings, which a mean over a longer one has lost.
+            averaged = spec.config.data.resample or days > 1
+            if values is None or (averaged and convert(1.0, given, learnt) != convert(1.0, given, learnt, step_days=2)):
+                message = f"'{name}' is in {given}, but the model learnt it in {learnt}, and one cannot be worked out"
+                warnings.append(Fault("units", f"{message} from the other. Convert it first.", name, river))
+                continue
+            notes.append(f"'{name}' was converted from {given} to {learnt}, in which the model learnt it.")
+            frames[river] = frames[river].assign(**{name: values})
+            if (ensemble := ensembles.get(river)) and name in ensemble.columns:
+                scenarios: Any = convert(ensemble.columns[name], given, learnt, step_days=days)
+                ensembles[river] = replace(ensemble, columns=ensemble.columns | {name: scenarios})
+    return replace(
+        rivers,
+        frames=frames,
+        variables=spec.variables,
+        ensembles=ensembles,
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(warnings),
+    )
 
 
-def _load_by_any_unit(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> Rivers:
-    """A column that was learnt as 'flow (m3/s)' may come as 'flow (ft3/s)'."""
+@dataclass(frozen=True)
+class _Loader:
+    """`load_rivers` as a model needs it: at its step, on its clock, and with its columns in any unit."""
 
-    def bare(name: str) -> str:
-        return re.sub(rf"\s*[(\[]{re.escape(spec.units[name])}[)\]]$", "", name) if name in spec.units else name
+    spec: TrainedSpec
+    reads_ensemble: bool
 
-    try:
-        return _load(spec, settings, data, only)
-    except TorchHydroError as error:
-        inputs = [entry.model_copy(update={"name": bare(entry.name)}) for entry in settings.inputs or []]
-        without = settings.model_copy(update={"target": bare(str(settings.target)), "inputs": inputs})
-        if without == settings or isinstance(error, EnsembleError):
-            raise
-        return _load(spec, without, data, only)
+    def load(self, settings: DataConfig, data: Any, only: str | None) -> Rivers:
+        """`only` is the model's name for the one river that is wanted, if one is."""
+        try:
+            return self._load_files(settings, data, only)
+        except TorchHydroError:
+            inputs = [entry.model_copy(update={"name": self._bare(entry.name)}) for entry in settings.inputs or []]
+            without_units = settings.model_copy(update={"target": self._bare(str(settings.target)), "inputs": inputs})
+            if without_units == settings:
+                raise
+            return self._load_files(without_units, data, only)
+
+    def _bare(self, name: str) -> str:
+        """A column that was learnt as 'flow (m3/s)' may come as 'flow (ft3/s)'."""
+        unit = self.spec.units.get(name)
+        return re.sub(rf"\s*[(\[]{re.escape(unit)}[)\]]$", "", name) if unit else name
+
+    def _load_files(self, settings: DataConfig, data: Any, only: str | None) -> Rivers:
+        spec = self.spec
+        load = partial(
+            load_rivers,
+            settings,
+            ensemble=self.reads_ensemble,
+            step=spec.step,
+            one_of_many=len(spec.rivers) > 1,
+            utc_offset_of=lambda river: spec.utc_offsets.get(only or river),
+            quiet=True,
+        )
+        # Files named after a pooled model's rivers are rivers, not columns to join.
+        return _together([load(file) for file in data], spec.step) if _named_files(spec, data) else load(data)
 
 
-def _file_settings(spec: ModelSpec, options: dict[str, Any]) -> DataConfig:
+def _file_settings(spec: TrainedSpec, options: dict[str, Any]) -> DataConfig:
     if unknown := sorted(set(options) - set(_FILE_KEYS)):
         raise TorchHydroError(f"'{unknown[0]}' is not about reading a file. {did_you_mean(unknown[0], _FILE_KEYS)}")
     settings = spec.config.updated({f"data.{key}": value for key, value in options.items()}).data
@@ -141,27 +175,18 @@ def _file_settings(spec: ModelSpec, options: dict[str, Any]) -> DataConfig:
     return settings
 
 
-def _load(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> Rivers:
-    one_of_many = len(spec.rivers) > 1
-
-    def load(source: Any) -> Rivers:
-        return load_rivers(settings, source, spec.step, one_of_many, lambda river: spec.utc_offsets.get(only or river))
-
-    # Files named after a pooled model's rivers are rivers, not columns to join.
-    return _together([load(file) for file in data], spec.step) if _named_files(spec, data) else load(data)
-
-
-def _named_files(spec: ModelSpec, data: Any) -> bool:
+def _named_files(spec: TrainedSpec, data: Any) -> bool:
     files = data if isinstance(data, list | tuple) and all(isinstance(file, str | PathLike) for file in data) else []
     return len(spec.rivers) > 1 and bool(files) and all(Path(file).stem in spec.rivers for file in files)
 
 
-def _load_readable(spec: ModelSpec, settings: DataConfig, data: Any, only: str | None) -> tuple[Rivers, dict[str, str]]:
+def _load_readable(loader: _Loader, settings: DataConfig, data: Any, only: str | None) -> tuple[Rivers, dict[str, str]]:
     """The rivers that can be read, and why each other one cannot, so that one failed download spares the rest."""
+    spec = loader.spec
     try:
-        return _load_by_any_unit(spec, settings, data, only), {}
+        return loader.load(settings, data, only), {}
     except TorchHydroError as error:
-        if only or settings.station or isinstance(error, EnsembleError):
+        if only or settings.station:
             raise
         failure = error
     if isinstance(data, Mapping):
@@ -174,9 +199,7 @@ def _load_readable(spec: ModelSpec, settings: DataConfig, data: Any, only: str |
     unread: dict[str, str] = {}
     for river, (source, own) in sources.items():
         try:
-            each.append(_load_by_any_unit(spec, own, source, None))
-        except EnsembleError:
-            raise
+            each.append(loader.load(own, source, None))
         except TorchHydroError as error:
             unread[river] = str(error)
         if not each and len(unread) >= _FAILURES_THAT_MEAN_ALL:
@@ -187,17 +210,12 @@ def _load_readable(spec: ModelSpec, settings: DataConfig, data: Any, only: str |
 
 
 def _together(each: list[Rivers], step: str) -> Rivers:
+    """Rivers that were loaded apart, as one. If any is not at `step`, the result has its step, to be refused."""
     odd_one = next((rivers for rivers in each if rivers.step != step), each[0])
-
-    def units(rivers: Rivers) -> dict[str, str]:
-        pairs = zip(odd_one.columns, rivers.columns, strict=True)
-        return {label: rivers.units[column] for label, column in pairs if column in rivers.units}
-
-    return replace(
-        odd_one,
-        frames={
-            name: frame.set_axis(odd_one.columns, axis=1) for rivers in each for name, frame in rivers.frames.items()
-        },
-        utc_offsets={name: offset for rivers in each for name, offset in rivers.utc_offsets.items()},
-        units_by_river={name: units(rivers) for rivers in each for name in rivers.frames},
-    )
+    each = [_under_names(rivers, odd_one.columns) for rivers in each]
+    by_river = {
+        key: {name: value for rivers in each for name, value in getattr(rivers, key).items()}
+        for key in ("frames", "utc_offsets", "units_by_river", "ensembles")
+    }
+    notes = dict.fromkeys(note for rivers in each for note in rivers.notes)
+    return replace(odd_one, **by_river, notes=tuple(notes))  # type: ignore[arg-type]

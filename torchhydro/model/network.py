@@ -97,6 +97,8 @@ class Network(nn.Module):
         ]
         self.encoders = nn.ModuleList(encoders)
         self.has_neural_head = not issubclass(head_class, SolvedHead | SeriesHead)
+        # A series head is a statistical model, which runs through the record from its start.
+        self.has_series_head = issubclass(head_class, SeriesHead)
         self.heads_per_river: int = encoders[0].width if config.model.combine == "each" else 1
         self.dtype: torch.dtype = head_class.precision
         self.sequence: bool = head_class.reads_sequence

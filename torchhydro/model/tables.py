@@ -6,65 +6,68 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import show_time
+from torchhydro.data.panel import Panel
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.intervals import LEVELS, chance_above, quantile_name
 from torchhydro.model.features import Features
-from torchhydro.model.fitted import Model
-
-# Each row's whole distribution takes some kilobytes while it is worked out.
-_ROWS_PER_PIECE = 20_000
+from torchhydro.model.model import Model
+from torchhydro.model.origins import RiverOrigins
+from torchhydro.model.prediction import Prediction
 
 
 def forecast_table(
     model: Model,
-    features: Features,
+    panel: Panel,
     origins: np.ndarray,
     quantiles: Sequence[float],
     *,
-    scored_until: pd.Timestamp | None = None,
+    scored_until: pd.Timestamp,
     above: Sequence[float] = (),
+    features: Features | None = None,
+    is_forecast: bool = False,
 ) -> pd.DataFrame:
-    """The leads that the inputs known ahead reach.
+    """A row for each origin and lead that was observed, with the model's simple references beside its forecast.
 
-    With `scored_until`, only rows observed before that time are kept, and the simple references stand beside them.
+    Args:
+        model: What forecasts.
+        panel: The records.
+        origins: Sorted positions in the panel.
+        quantiles: The probabilities to give quantiles for.
+        scored_until: Only rows dated before this are kept.
+        above: Levels to give the chance of passing.
+        features: What `model.root.features` gives for these origins, if that is at hand.
+        is_forecast: The inputs known ahead are forecasts, not measurements.
     """
-    panel, horizon = features.panel, model.config.horizon
-    levels = np.array(sorted(set(quantiles)), dtype=float)
-    names = ["predicted", *map(quantile_name, levels), *(f"p_above_{threshold:.12g}" for threshold in above)]
+    features = features or model.root.features(panel, origins)
     # Filled in place: a table per river would pin the freed memory between them, a gigabyte on 600 rivers.
-    values = np.empty((len(origins), horizon, len(names)))
-    references = {name: np.empty((len(origins), horizon)) for name in model.reference_names}
+    names = [*Prediction.column_names(quantiles, above), *model.references]
+    values = {name: np.empty((len(origins), model.config.horizon)) for name in names}
+    for span, rows in panel.by_river(origins):
+        river = RiverOrigins.of(panel, span, origins[rows], features, is_forecast)
+        prediction = model.predict(river)
+        refuse_non_finite(prediction.mean, panel.time[origins[rows]], span.name)
+        references = {name: reference.predict(river).mean for name, reference in model.references.items()}
+        for name, column in (prediction.columns(quantiles, above) | references).items():
+            values[name][rows] = column
+    return as_table(panel, origins, values, ~np.isnan(panel.targets(origins, scored_until)))
+
+
+def as_table(panel: Panel, origins: np.ndarray, values: dict[str, np.ndarray], kept: np.ndarray) -> pd.DataFrame:
+    """`(origin, lead)` arrays as the columns of a table, which has a row wherever `kept` is true."""
+    horizon, ahead = panel.layout.horizon, panel.ahead_of(origins).ravel()
     series = np.empty(len(origins), dtype=object)
     for span, rows in panel.by_river(origins):
-        own = origins[rows]
-        forecast = model.forecast(features, span, own)
-        refuse_non_finite(forecast, panel.time[own], span.name)
-        parts = [forecast[..., None], model.quantiles(panel, span, own, forecast, levels)]
-        if above:
-            chances = np.empty((*forecast.shape, len(above)))
-            for piece in np.array_split(np.arange(len(own)), min(1 + forecast.size // _ROWS_PER_PIECE, len(own))):
-                whole = model.quantiles(panel, span, own[piece], forecast[piece], LEVELS).reshape(-1, len(LEVELS))
-                chances[piece] = np.stack([chance_above(level, whole).reshape(-1, horizon) for level in above], axis=-1)
-            parts.append(chances)
-        values[rows], series[rows] = np.concatenate(parts, axis=-1), span.name
-        for name, reference in model.reference_forecasts(panel, span, own).items():
-            references[name][rows] = reference
-
-    ahead = panel.ahead_of(origins).ravel()
+        series[rows] = span.name
     columns = {
         "series": series.repeat(horizon),
         "origin": panel.time[origins].repeat(horizon),
         "time": panel.time[ahead],
         "lead": np.tile(np.arange(1, horizon + 1), len(origins)),
         "observed": panel.observed[ahead],
-        **{name: values[..., at].ravel() for at, name in enumerate(names)},
+        **{name: column.ravel() for name, column in values.items()},
     }
-    kept = panel.covered(origins).ravel()
-    if scored_until is not None:
-        columns |= {name: reference.ravel() for name, reference in references.items()}
-        kept &= ~np.isnan(panel.targets(origins, scored_until)).ravel()
-    table = pd.DataFrame(columns, copy=False)
-    return table if kept.all() else table[kept].reset_index(drop=True)
+    if not kept.all():
+        columns = {name: column[kept.ravel()] for name, column in columns.items()}
+    return pd.DataFrame(columns, copy=False)
 
 
 def joined_tables(empty: pd.DataFrame, tables: Iterable[pd.DataFrame], most_rows: int) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""The model that already knows rivers: its inputs, its network and its shipped weights."""
+"""Networks that have learnt from many rivers: a folder for each family, behind the interface in `family`."""

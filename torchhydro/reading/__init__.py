@@ -1,13 +1,13 @@
 """Gauge files, as they were downloaded or saved, into regular records."""
 
-from torchhydro.reading.record import Quantity, Reading, spreadsheet_safe
+from torchhydro.reading.ensembles import read_with_ensemble
+from torchhydro.reading.record import Ensemble, Quantity, Reading, spreadsheet_safe
 from torchhydro.reading.rivers import Source, read_record, read_rivers
-from torchhydro.reading.stations.members import EnsembleError
 from torchhydro.reading.values.columns import choose_target, find_column
 from torchhydro.reading.values.quantities import quantity_of
 
 __all__ = [
-    "EnsembleError",
+    "Ensemble",
     "Quantity",
     "Reading",
     "Source",
@@ -16,5 +16,6 @@ __all__ = [
     "quantity_of",
     "read_record",
     "read_rivers",
+    "read_with_ensemble",
     "spreadsheet_safe",
 ]

@@ -10,6 +10,16 @@ Quantity: TypeAlias = Literal["flow", "stage", "rain", "temperature", "other"]
 
 
 @dataclass(frozen=True)
+class Ensemble:
+    """The scenarios of a weather ensemble. The record that it belongs to holds their mean."""
+
+    size: int
+    """The number of scenarios."""
+    columns: dict[str, pd.DataFrame]
+    """For each column in which they differ, a row for each time of the record and a column for each scenario."""
+
+
+@dataclass(frozen=True)
 class Reading:
     """One river's record, and what there is to say about it.
 
@@ -29,6 +39,7 @@ class Reading:
     """What the file says that columns measure, beyond their names. `quantity_of` weighs it with other evidence."""
     title_offset: pd.Timedelta | None = None
     """The offset from UTC that lines above the table give. For a daily record, it says where its days begin."""
+    ensemble: Ensemble | None = None
 
 
 def spreadsheet_safe(text: str) -> str:

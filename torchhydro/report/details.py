@@ -1,6 +1,5 @@
 """What a report shows of a model and its record beyond the scores, as JSON values. It is saved as `details.json`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.data.rivers import Rivers
 from torchhydro.layers.ssa import SSA
 from torchhydro.model.chain import ChainStep, apply_layers
-from torchhydro.model.fitted import Model
+from torchhydro.model.members.network import NetworkMember
+from torchhydro.model.model import TrainedModel
 from torchhydro.model.network import make_chain
 
 _COMPONENT_STEPS = 365
@@ -20,16 +20,16 @@ _MOST_LEARNT = 6
 
 
 @torch.no_grad()
-def model_details(model: Model, rivers: Rivers, shown: list[str]) -> dict[str, Any]:
+def model_details(model: TrainedModel, rivers: Rivers, shown: list[str]) -> dict[str, Any]:
     """The latest values of every river, and the components of those in `shown`."""
     steps = min(30 + 4 * model.config.horizon, 400)
     details: dict[str, Any] = {
         "recent": {name: _recent(rivers.frames[name].iloc[:, 0], steps) for name in model.spec.rivers},
         "step": model.spec.step,
-        "learnt": learnt_quantities(model),
+        "learnt": learnt_quantities(model.local),
     }
     if model.config.model.layers:
-        panel = model.panel(replace(rivers, frames={name: rivers.frames[name] for name in shown}))
+        panel = model.panel(rivers.only(shown))
         details["components"] = _components(model, panel)
         details["spectra"] = {span.name: _spectrum(model, panel, span) for span in panel.spans}
     return details
@@ -44,14 +44,17 @@ def _recent(target: pd.Series, steps: int) -> dict[str, Any]:
     return {"start": latest.index[0].isoformat(), "values": _listed(latest)}
 
 
-def _components(model: Model, panel: Panel) -> dict[str, Any]:
+def _components(model: TrainedModel, panel: Panel) -> dict[str, Any]:
     known = np.flatnonzero(panel.complete & ~np.isnan(panel.observed))
     latest = {}
     for span, rows in panel.by_river(known):
         latest[span.name] = known[rows][known[rows] > known[rows][-1] - _COMPONENT_STEPS]
     if not latest:
         return {}
-    features, chain = model.features(panel, np.concatenate(list(latest.values()))), model.network.encoders[0].chain
+    features, chain = (
+        model.local.features(panel, np.concatenate(list(latest.values()))),
+        model.local.network.encoders[0].chain,
+    )
     found = {}
     for name, positions in latest.items():
         values = np.full((len(chain.names), positions[-1] - positions[0] + 1), np.nan)
@@ -67,9 +70,9 @@ def _components(model: Model, panel: Panel) -> dict[str, Any]:
     return found
 
 
-def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | None:
+def _spectrum(model: TrainedModel, panel: Panel, span: RiverSpan) -> dict[str, Any] | None:
     """Of what the first SSA layer is given, over the latest training rows."""
-    links: list[ChainStep] = list(model.network.encoders[0].chain.links)
+    links: list[ChainStep] = list(model.local.network.encoders[0].chain.links)
     for at, link in enumerate(links):
         if isinstance(layer := link.layer, SSA):
             rows = slice(span.start, span.stop)
@@ -84,9 +87,9 @@ def _spectrum(model: Model, panel: Panel, span: RiverSpan) -> dict[str, Any] | N
     return None
 
 
-def learnt_quantities(model: Model) -> list[dict[str, Any]]:
-    config = model.config
-    columns = [config.data.target, *(entry.name for entry in config.data.inputs or [])]
+def learnt_quantities(local: NetworkMember) -> list[dict[str, Any]]:
+    """What each learnable layer of each column holds, beside what it started from."""
+    config, columns = local.config, list(local.spec.variables)
     with torch.random.fork_rng(devices=[]):
         untrained = make_chain(config).trainable
     return [
@@ -96,7 +99,7 @@ def learnt_quantities(model: Model) -> list[dict[str, Any]]:
             "values": {name: _listed(value.numpy()) for name, value in link.layer.learnt().items()},
             "start": {name: _listed(value.numpy()) for name, value in start.layer.learnt().items()},
         }
-        for column, encoder in zip(columns, model.network.encoders, strict=True)
+        for column, encoder in zip(columns, local.network.encoders, strict=True)
         for link, start in zip(encoder.chain.trainable, untrained, strict=True)
         if link.layer.learnt()
     ][:_MOST_LEARNT]

@@ -1,6 +1,7 @@
 """The next forecast with its warnings: as a table, as JSON and as a picture."""
 
 import json
+import logging
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -9,15 +10,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchhydro.data.calendar import step_days
-from torchhydro.data.faults import Fault
+from torchhydro.data.rivers import Fault
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.operational import IssuedForecast, RiverForecast
+from torchhydro.operations.issue import IssuedForecast, RiverForecast
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.outlook_page import outlook_document, worded
+from torchhydro.report.text.forecast_notes import untrained_notes
 from torchhydro.utils.folders import atomic_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+log = logging.getLogger("torchhydro")
 
 
 class Outlook:
@@ -29,13 +34,13 @@ class Outlook:
         notes: What was changed or assumed on the way, which is no reason for doubt.
     """
 
-    def __init__(self, issued: IssuedForecast, notes: list[str]) -> None:
+    def __init__(self, issued: IssuedForecast) -> None:
         self._issued = issued
-        self.warnings: list[Fault] = issued.faults
-        self.notes = notes
+        self.warnings: list[Fault] = issued.warnings
+        self.notes = [*issued.notes, *untrained_notes(issued)]
         self.table = issued.table()
         self.table.attrs = {
-            "warnings": [worded(fault, issued) for fault in issued.faults],
+            "warnings": [worded(fault, issued) for fault in issued.warnings],
             "time_zone": {river.name: river.zone for river in issued.rivers if river.zone},
         }
 
@@ -45,7 +50,7 @@ class Outlook:
     def to_json(self) -> str:
         """Returns one JSON object: the forecasts, their units, origin and time zone, the model and the warnings."""
         issued, spec = self._issued, self._issued.spec
-        target, rivers = str(spec.config.data.target), issued.rivers
+        target, rivers = spec.target, issued.rivers
         zones = {river.zone for river in rivers}
         newest = max(rivers, key=lambda river: river.origin)
         described = {
@@ -53,17 +58,17 @@ class Outlook:
                 "name": spec.name,
                 "pretrained": spec.pretrained and spec.pretrained.name,
                 "horizon": spec.config.horizon,
-                "inputs": [entry.name for entry in spec.config.data.inputs or []],
-                "learnt_until": spec.periods["test"] if spec.is_fitted else None,
+                "inputs": spec.inputs,
+                "learnt_until": spec.learnt_until and spec.learnt_until.isoformat(),
                 "data_hash": spec.data_hash,
             },
             "version": version("torchhydro-forecast"),
             "target": target,
-            "units": {name: spec.units.get(name) for name in newest.record.columns},
+            "units": {name: variable.unit for name, variable in spec.variables.items()},
             "step": spec.step,
             "origin": self._time(newest.origin, newest),
             "time_zone": zones.pop() if len(zones) == 1 else None,
-            "members": issued.members,
+            "members": issued.scenarios,
             "forecasts": [row for river in rivers for row in self._rows(river)],
             "warnings": [asdict(fault) for fault in self.warnings],
             "notes": self.notes,
@@ -103,3 +108,11 @@ class Outlook:
         if step_days(self._issued.spec.step) >= 1 and time == time.normalize():
             return time.date().isoformat()
         return time.isoformat() + ((river.zone.removeprefix("UTC") or "+00:00") if river.zone else "")
+
+
+def log_outlook(outlook: Outlook) -> None:
+    """Tell the user an outlook's notes, and then its warnings."""
+    for note in outlook.notes:
+        log.warning("%s", note)
+    for warning in outlook.table.attrs["warnings"]:
+        log.warning("%s", warning, extra={"label": "warning"})

@@ -14,7 +14,8 @@ from torch.utils.tensorboard.summary import hparams, image
 
 from torchhydro.config import Config
 from torchhydro.model.features import Features
-from torchhydro.model.fitted import Model
+from torchhydro.model.members.network import NetworkMember
+from torchhydro.model.origins import RiverOrigins
 from torchhydro.report.charts import layer_charts
 from torchhydro.report.charts.chart import Chart
 from torchhydro.report.charts.drawing import draw
@@ -26,17 +27,18 @@ from torchhydro.report.text.plain_text import HEADLINE_SCORES, WHOLE_SERIES_WARN
 _VALIDATION_STEPS = 730
 
 
-def training_pictures(model: Model, features: Features, validation: Tensor) -> dict[str, np.ndarray]:
+def training_pictures(local: NetworkMember, features: Features, validation: Tensor) -> dict[str, np.ndarray]:
     """By tag: the first river's latest validation forecasts from the network alone, and what each layer has learnt."""
-    pictures, panel, warning = {}, features.panel, _warning(model.config)
+    pictures, panel, warning = {}, features.panel, _warning(local.config)
     for span, rows in islice(panel.by_river(validation.numpy()), 1):
-        origins, target = validation.numpy()[rows][-_VALIDATION_STEPS:], str(model.config.data.target)
-        forecast = model.clip(model.head_forecast(features, span, origins)[:, 0])
+        origins, target = validation.numpy()[rows][-_VALIDATION_STEPS:], local.spec.target
+        forecast = local.predict(RiverOrigins.of(panel, span, origins, features)).mean[:, 0]
+        forecast = forecast.clip(min=0) if local.spec.is_flow else forecast
         table = pd.DataFrame({"time": panel.time[origins + 1], "observed": panel.observed[origins + 1]})
-        title, unit = f"{span.name}: validation, lead 1", model.spec.units.get(target)
+        title, unit = f"{span.name}: validation, lead 1", local.spec.unit
         chart = hydrograph_chart(table.assign(predicted=forecast), title, target, unit, _VALIDATION_STEPS)
         pictures["validation/hydrograph"] = _pixels(chart, warning)
-    for number, learnt in enumerate(learnt_quantities(model), 1):
+    for number, learnt in enumerate(learnt_quantities(local), 1):
         charts = [layer_charts.learnt_chart(learnt, number)]
         if layer_charts.holds_filters(learnt):
             charts.append(layer_charts.response_chart(learnt, number))

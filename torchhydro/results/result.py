@@ -1,5 +1,6 @@
 """What a workflow returns, and where it writes."""
 
+import hashlib
 import shutil
 from collections.abc import Callable
 from functools import cached_property
@@ -43,6 +44,12 @@ class Destination:
             self.path = Path(self.temporary.name) / "result"
 
 
+def _stamp(folder: Path) -> dict[str, str]:
+    """What tells one result from another in the same folder: a hash of each file of settings or scores."""
+    paths = [path for pattern in ("*.json", "*.yaml") for path in folder.glob(pattern) if path.name != MARKER_FILE]
+    return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
+
+
 class Result:
     """What `train`, `tune`, `compare`, `audit`, `backtest` and `decompose` return. It prints as their commands do.
 
@@ -69,10 +76,44 @@ class Result:
             read_page,
         )
 
+        self._stamp = _stamp(self.folder)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The folder's files go with it, since the folder may be temporary, or on another machine."""
+        is_there = self._written and self._is_in_folder()
+        paths = [path for path in self.folder.rglob("*") if path.is_file()] if is_there else []
+        files = {path.relative_to(self.folder).as_posix(): path.read_bytes() for path in paths}
+        return self.__dict__ | {
+            "_destination": None if self._destination.temporary else self._destination,
+            "files": files,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        files = state.pop("files")
+        self.__dict__.update(state)
+        if state["_destination"] is None or (files and not self._is_in_folder()):
+            self._destination = Destination(Config(), None)
+            self.folder = self._destination.path
+            for name, content in files.items():
+                (path := self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content)
+
+    def _is_in_folder(self) -> bool:
+        return self._stamp.items() <= _stamp(self.folder).items()
+
+    def _own_folder(self) -> Path:
+        """`folder`, if it still holds this result."""
+        if self._written and not self._is_in_folder():
+            raise TorchHydroError(
+                f"{self.folder} has been removed or overwritten since this result was written there. Run it again, "
+                "and give each result a folder of its own."
+            )
+        return self.folder
+
     @cached_property
     def charts(self) -> list[str]:
         """The names that `plot` takes."""
-        return list(dict.fromkeys(chart.name for chart in self._read_page(self.folder, ChartFilter()).charts))
+        return list(dict.fromkeys(chart.name for chart in self._read_page(self._own_folder(), ChartFilter()).charts))
 
     def plot(self, chart: str | None = None, *, series: str | None = None, lead: int | None = None) -> "Figure":
         """Draw one of the report's charts.
@@ -87,7 +128,7 @@ class Result:
         """
         from torchhydro.report.charts.drawing import draw
 
-        page = self._read_page(self.folder, ChartFilter([series] if series else None, [lead] if lead else None))
+        page = self._read_page(self._own_folder(), ChartFilter([series] if series else None, [lead] if lead else None))
         first_of_each = {one.name: one for one in reversed(page.charts)}
         if not first_of_each:
             raise TorchHydroError("This result has nothing to draw. Hold out a test period, as with split.test=0.25.")
@@ -110,7 +151,9 @@ class Result:
             raise TorchHydroError(f"{folder} lies inside this result's own folder. Choose one beside it.")
         if self._written and folder.resolve() != self.folder.resolve():
             with atomic_folder(folder, overwrite) as partial:
-                shutil.copytree(self.folder, partial, ignore=shutil.ignore_patterns(MARKER_FILE), dirs_exist_ok=True)
+                shutil.copytree(
+                    self._own_folder(), partial, ignore=shutil.ignore_patterns(MARKER_FILE), dirs_exist_ok=True
+                )
         return folder
 
     def __repr__(self) -> str:

@@ -12,12 +12,11 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.summary import summarise
-from torchhydro.model.fitted import Model
-from torchhydro.model.matching import read_for_model
-from torchhydro.model.operational import Request, issue_forecast
-from torchhydro.model.thresholds import levels_or_configured
+from torchhydro.model.flood_levels import levels_or_configured
+from torchhydro.model.model import TrainedModel
+from torchhydro.operations.issue import Request, issue_forecast
 from torchhydro.report.details import model_details
-from torchhydro.report.outlook import Outlook
+from torchhydro.report.outlook import Outlook, log_outlook
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
 from torchhydro.report.text import plain_text
@@ -78,19 +77,17 @@ def _evaluate(fitted: FitResult, rivers: Rivers) -> tuple[pd.DataFrame, dict[str
     }
 
 
-def _next_forecast(model: Model, rivers: Rivers) -> pd.DataFrame:
+def _next_forecast(model: TrainedModel, rivers: Rivers) -> pd.DataFrame:
     model.refuse_whole_series()
     request = Request(None, model.config.quantiles, levels_or_configured((), model.config, model.spec.rivers))
-    issued = issue_forecast(model.with_weather_ahead(True), [read_for_model(model.spec, rivers, None, {})], request)
+    issued = issue_forecast(model.match(rivers, None, {}, None, True), request)
     # The records that a model is trained on need not end together.
-    faults = [fault for fault in issued.faults if fault.kind != "stops_early"]
-    forecast = Outlook(replace(issued, faults=faults), []).table
-    for warning in forecast.attrs["warnings"]:
-        log.warning("%s", warning, extra={"label": "warning"})
-    return forecast
+    outlook = Outlook(replace(issued, warnings=[fault for fault in issued.warnings if fault.kind != "stops_early"]))
+    log_outlook(outlook)
+    return outlook.table
 
 
-def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> None:
+def _note_unscored(model: TrainedModel, rivers: Rivers, predictions: pd.DataFrame) -> None:
     scored = predictions.loc[predictions["lead"] == 1, "series"].value_counts()
     shortfalls = []
     for name in model.spec.rivers:
@@ -105,7 +102,7 @@ def _note_unscored(model: Model, rivers: Rivers, predictions: pd.DataFrame) -> N
         log.warning("Not every test step could be forecast and scored: %s%s.", "; ".join(shortfalls[:5]), more)
 
 
-def _note_unseen_seasons(model: Model) -> None:
+def _note_unseen_seasons(model: TrainedModel) -> None:
     periods = model.spec.periods
     days = (pd.Timestamp(periods["test"]) - pd.Timestamp(periods["start"])).days
     if days < 365 and not model.config.training.start_from and not model.config.pretrained:

@@ -56,7 +56,7 @@ def fit_in_memory(config: Config, data: Any, callbacks: Any, logger: Any, traine
         )
         fitted = fit(config, rivers, base, options)
         events = {path.relative_to(scratch): path.read_bytes() for path in Path(scratch).rglob("events.*")}
-    if (callbacks or logger or arguments) and not fitted.model.network.needs_gradients:
+    if (callbacks or logger or arguments) and not fitted.model.local.network.needs_gradients:
         log.warning("%s is fitted in one call, so callbacks, logger and trainer were not used.", config.model.head.type)
     return UnsavedRun(fitted, rivers, events)
 
@@ -67,13 +67,13 @@ def finish_module(module: Any, data: Any) -> UnsavedRun:
         raise TorchHydroError(
             "This module has not been trained. Call trainer.fit(module, data), and keep super()'s configure_callbacks."
         )
-    if (module.config, module.data_hash) != (data.config, data.prepared.model.spec.data_hash):
+    if (module.config, module.data_hash) != (data.config, data.prepared.local.spec.data_hash):
         raise TorchHydroError("This module was made from another RiverDataModule. Give that one.")
-    prepared = replace(data.prepared, model=deepcopy(data.prepared.model))
-    prepared.model.network.load_state_dict(module.best.state_dict())
+    prepared = replace(data.prepared, local=deepcopy(data.prepared.local))
+    prepared.local.network.load_state_dict(module.best.state_dict())
     with seeded(data.config.seed):
         solve_heads(prepared)
-        return UnsavedRun(finish_on_validation(prepared), prepared.rivers)
+        return UnsavedRun(FitResult(*finish_on_validation(prepared)), prepared.rivers)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -2,19 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from torchhydro.data.rivers import Rivers
-from torchhydro.data.usual import quantities
 from torchhydro.evaluation.extremes import Level, choose_levels, verify_extremes
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps
-from torchhydro.model.fitted import Model
-from torchhydro.report.pages.extreme_blocks import given_levels
+from torchhydro.model.flood_levels import configured_levels
+from torchhydro.model.model import TrainedModel
 from torchhydro.results.hindcast import hindcast_test_period
 
 log = logging.getLogger("torchhydro")
@@ -22,10 +20,10 @@ log = logging.getLogger("torchhydro")
 _MOST_QUANTILES = 99
 
 
-def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
+def verified_hindcast(model: TrainedModel, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The test period's hindcast with each row's `crps`, and the entries that it adds to `metrics.json`."""
     config, test = model.config, pd.Timestamp(model.spec.periods["test"])
-    floods = given_levels(config.flood_levels, list(model.spec.rivers))
+    floods = configured_levels(config.flood_levels, list(model.spec.rivers))
     if isinstance(config.flood_levels, dict) and sum(map(bool, floods.values())) < len(config.flood_levels):
         log.warning("Some of flood_levels are for no river of this run, whose rivers include %s.", next(iter(floods)))
     tables, extremes = [], {}
@@ -33,7 +31,7 @@ def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[
     for name, given in floods.items():
         record = rivers.frames[name].iloc[:, 0]
         levels = choose_levels(record[record.index < test], given)
-        table = _hindcast(model, replace(rivers, frames={name: rivers.frames[name]}), levels)
+        table = _hindcast(model, rivers.only([name]), levels)
         if len(table):
             extremes[name] = verify_extremes(table, levels)
         tables.append(table.drop(columns=[level.column for level in levels]))
@@ -45,10 +43,9 @@ def verified_hindcast(model: Model, rivers: Rivers) -> tuple[pd.DataFrame, dict[
     }
 
 
-def rain_details(model: Model, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any] | None:
+def rain_details(model: TrainedModel, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any] | None:
     """For `details.json`: the rain of the test period on the `shown` rivers, if it is an input."""
-    kinds = quantities(model.config.data, model.spec.units)
-    if (column := next((name for name, kind in kinds.items() if kind == "rain"), None)) is None:
+    if (column := model.spec.rain) is None:
         return None
     test = pd.Timestamp(model.spec.periods["test"])
     depths = {name: rivers.frames[name].loc[test:, column].fillna(0) for name in shown}
@@ -60,7 +57,7 @@ def rain_details(model: Model, rivers: Rivers, shown: Sequence[str]) -> dict[str
     return {"name": column, "unit": model.spec.units.get(column), "by_series": by_series}
 
 
-def _hindcast(model: Model, river: Rivers, levels: list[Level]) -> pd.DataFrame:
+def _hindcast(model: TrainedModel, river: Rivers, levels: list[Level]) -> pd.DataFrame:
     asked, above = model.config.quantiles, [level.value for level in levels]
     names = [quantile_name(level) for level in CRPS_LEVELS]
     if len(together := sorted({*asked, *CRPS_LEVELS})) > _MOST_QUANTILES:

@@ -73,7 +73,7 @@ class TensorBoardPlots(pl.Callback):
         data = trainer.datamodule.prepared
         started = time.monotonic()
         network = deepcopy(weights).to("cpu", weights.dtype).eval()
-        pictures = training_pictures(replace(data.model, network=network), data.features, data.validation.origins)
+        pictures = training_pictures(replace(data.local, network=network), data.features, data.validation.origins)
         learning = {name for name, value in module.network.named_parameters() if value.requires_grad}
         for writer in writers:
             for tag, picture in pictures.items():

@@ -32,12 +32,12 @@ class RiverDataModule(pl.LightningDataModule):
     @property
     def config(self) -> Config:
         """The config, with every choice filled in."""
-        return self.prepared.model.config
+        return self.prepared.config
 
     def train_dataloader(self) -> Batches:
         """Returns shuffled batches, whose order follows from the seed and the epoch."""
         data, config, trainer, passes = self.prepared, self.config, self.trainer, count()
-        favours_changes = data.model.network.has_neural_head and config.model.output == "change"
+        favours_changes = data.local.network.has_neural_head and config.model.output == "change"
         return Batches(
             data.features,
             data.training,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhydro.model.features import Batch, Features
-from torchhydro.model.fitted import Model
+from torchhydro.model.members.network import NetworkMember
 
 _WEIGHT_PER_CHANGE = 3.0
 _LARGEST_CHANGE = 3.0
@@ -26,12 +26,14 @@ class Examples:
     """`(row, lead)`: multiplies the squared error. It is 0 where nothing was observed within the period."""
 
     @classmethod
-    def between(cls, model: Model, features: Features, start: pd.Timestamp | None, end: pd.Timestamp) -> "Examples":
+    def between(
+        cls, local: NetworkMember, features: Features, start: pd.Timestamp | None, end: pd.Timestamp
+    ) -> "Examples":
         panel = features.panel
         origins = panel.origins(start, end)
-        target, weight = torch.zeros(2, len(origins), model.config.horizon, dtype=model.network.dtype)
+        target, weight = torch.zeros(2, len(origins), local.config.horizon, dtype=local.network.dtype)
         for span, rows in panel.by_river(origins):
-            encoded = model.encode(span.scale, panel.last[origins[rows]], panel.targets(origins[rows], end))
+            encoded = local.encode(span.scale, panel.last[origins[rows], None], panel.targets(origins[rows], end))
             target[rows], weight[rows] = map(torch.from_numpy, encoded)
         examples, observed = cls(torch.from_numpy(origins), target, weight), weight.any(dim=1)
         return examples if observed.all() else examples[observed]

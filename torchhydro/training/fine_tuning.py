@@ -12,18 +12,19 @@ from torchhydro.data.calendar import show_time
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.defaults import layout_of
-from torchhydro.model.files import read_model
-from torchhydro.model.fitted import Model
+from torchhydro.model.checkpoint import read_model
+from torchhydro.model.members.network import NetworkMember
+from torchhydro.model.model import TrainedModel
+from torchhydro.model.resolve import layout_of
 
 log = logging.getLogger("torchhydro")
 
 
-def read_base(config: Config) -> Model | None:
+def read_base(config: Config) -> TrainedModel | None:
     if config.training.start_from is None:
         return None
     base = read_model(Path(config.training.start_from).expanduser())
-    if not base.network.has_neural_head or base.config.protocol != "causal" or config.protocol != "causal":
+    if not base.local.network.has_neural_head or base.config.protocol != "causal" or config.protocol != "causal":
         raise TorchHydroError(
             f"Only a causal MLP or LSTM run can be fine-tuned, under the causal protocol; {config.training.start_from} "
             f"is {base.config.protocol} {base.config.model.head.type}. Leave training.start_from out."
@@ -31,7 +32,7 @@ def read_base(config: Config) -> Model | None:
     return base
 
 
-def inherit(config: Config, base: Model | None) -> Config:
+def inherit(config: Config, base: TrainedModel | None) -> Config:
     """`config` with the keys that fix the network's shape taken from `base`. Inputs may go by other names."""
     if base is None:
         return config
@@ -67,13 +68,13 @@ def _first_difference(asked: Any, taken: Any, key: str) -> str | None:
     return next(filter(None, differences), None)
 
 
-def learnt_until(base: Model) -> dict[str, str]:
+def learnt_until(base: TrainedModel) -> dict[str, str]:
     """Per river, the first time that neither `base` nor any model before it has learnt from."""
     own, earlier = base.spec.periods["test"], base.spec.inherited
     return earlier | {name: max(own, earlier.get(name, own)) for name in base.spec.rivers}
 
 
-def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
+def check_base(base: TrainedModel, rivers: Rivers, periods: Periods) -> None:
     if base.spec.step != rivers.step:
         raise TorchHydroError(
             f"The model to fine-tune has the step {base.spec.step} and this record {rivers.step}. Set data.resample."
@@ -99,10 +100,10 @@ def check_base(base: Model, rivers: Rivers, periods: Periods) -> None:
         )
 
 
-def start_from(base: Model, model: Model) -> None:
+def start_from(base: TrainedModel, local: NetworkMember) -> None:
     """A river that `base` has not met starts as the average of those it has."""
-    state = base.network.state_dict()
-    if base.network.rivers is not None:
+    state = base.local.network.state_dict()
+    if base.local.network.rivers is not None:
         known = dict(zip(base.spec.rivers, state["rivers"], strict=True))
-        state["rivers"] = torch.stack([known.get(name, state["rivers"].mean(0)) for name in model.spec.rivers])
-    model.network.load_state_dict(state)
+        state["rivers"] = torch.stack([known.get(name, state["rivers"].mean(0)) for name in local.spec.rivers])
+    local.network.load_state_dict(state)

@@ -25,7 +25,7 @@ log = logging.getLogger("torchhydro")
 
 def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epochs: int | None = None) -> int:
     """Leave the best weights in the model's network, and return the number of epochs that they took."""
-    settings, batches = data.model.config.training, RiverDataModule(data=data)
+    settings, batches = data.config.training, RiverDataModule(data=data)
     module = ForecastModule(batches)
     module.stage = "refit" if refit_epochs else "fit"
     checkpoint = options.checkpoints / f"{module.stage}.ckpt" if options.checkpoints else None
@@ -53,7 +53,7 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
         dry_run=lambda device: _dry_run(module, data, device),
         **arguments,
     )
-    data.model.network.load_state_dict(module.best.state_dict())
+    data.local.network.load_state_dict(module.best.state_dict())
     return int(module.best_epochs)
 
 
@@ -85,7 +85,7 @@ def _callbacks(module: ForecastModule, options: TrainerOptions, validates: bool)
 
 def _flops_per_batch(batches: RiverDataModule) -> int:
     """Roughly the multiply-adds. A head that reads a sequence uses its weights at every step."""
-    network = batches.prepared.model.network
+    network = batches.prepared.local.network
     steps = max(encoder.steps for encoder in network.encoders) if network.sequence else 1
     weights = sum(weight.numel() for head in network.heads_of(0) for weight in head.parameters())
     return min(batches.batch_size, len(batches.prepared.training)) * steps * weights

@@ -2,7 +2,7 @@
 
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
-from torchhydro.model.pretrained import PretrainedSpec
+from torchhydro.model.spec import PretrainedSpec
 
 # More than a century of days. Neighbouring rows of a finer record say much the same, so shorter epochs lose nothing.
 _EPOCH_ROWS_PER_RIVER = 40_000
@@ -21,7 +21,8 @@ def with_less_work(resolved: Config, given: Config, training: Rivers, pretrained
     if most_rows < min(_rows(training), resolved.training.epoch_rows):
         limits["epoch_rows"] = most_rows
     # It has more say where there are inputs that pretraining never saw, and a model that was asked for may be slower.
-    if is_large(training) and pretrained and not pretrained.extras(resolved) and not given.model.model_fields_set:
+    inputs = [entry.name for entry in resolved.data.inputs or []]
+    if is_large(training) and pretrained and not pretrained.others(inputs) and not given.model.model_fields_set:
         limits["epochs"] = _EPOCHS_BESIDE_PRETRAINED
     chosen = {f"training.{key}": value for key, value in limits.items() if key not in given.training.model_fields_set}
     return resolved.updated(chosen) if chosen else resolved

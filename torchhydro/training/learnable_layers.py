@@ -23,10 +23,10 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
 
     The network has just been trained for `epochs`. If the layers lose they stay held, for the refit too.
     """
-    network = data.model.network
+    network = data.local.network
     learning = [weight for weight in network.encoders.parameters() if weight.requires_grad]
     # Fine-tuning already counts its starting weights among the candidates.
-    if not learning or not len(data.validation) or data.model.config.training.start_from:
+    if not learning or not len(data.validation) or data.config.training.start_from:
         return epochs
     learnt, learnt_loss = deepcopy(network.state_dict()), _validation_loss(data)
     network.load_state_dict(starting_weights)
@@ -47,8 +47,8 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
 @torch.no_grad()
 def _validation_loss(data: PreparedData) -> float:
     """Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
-    settings, total = data.model.config.training, 0.0
+    settings, total = data.config.training, 0.0
     for batch in Batches(data.features, data.validation.subsample(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH):
-        error = (data.model.network(batch.features) - batch.target) * batch.weight.sqrt()
+        error = (data.local.network(batch.features) - batch.target) * batch.weight.sqrt()
         total += float(huber_loss(error, torch.zeros_like(error), reduction="sum", delta=settings.huber))
     return total

@@ -40,7 +40,7 @@ class ForecastModule(pl.LightningModule):
 
     def __init__(self, data: RiverDataModule, learning_rate: float | None = None) -> None:
         super().__init__()
-        self.config, network = data.config, data.prepared.model.network
+        self.config, network = data.config, data.prepared.local.network
         if not network.needs_gradients:
             raise TorchHydroError(
                 f"The {self.config.model.head.type} head is fitted in one call, so a Trainer has nothing to learn. Use "
@@ -56,7 +56,7 @@ class ForecastModule(pl.LightningModule):
         self.learning_rate = learning_rate or self.config.training.learning_rate or usual_rate
         settings = self.config.model_dump(mode="json", include={"horizon", "model", "training", "seed"})
         self.save_hyperparameters(settings | {"learning_rate": self.learning_rate})
-        self.data_hash = data.prepared.model.spec.data_hash
+        self.data_hash = data.prepared.local.spec.data_hash
 
     def loss(self, output: Tensor, batch: TrainingBatch) -> Tensor:
         """The head's own loss, or else Huber's. Override it for another.

@@ -10,51 +10,59 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import nn
 
 from torchhydro.config import Config
 from torchhydro.data.bounds import Bounds
-from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.column_stats import learn_column_stats
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods, split_periods
-from torchhydro.data.usual import learn_column_stats
-from torchhydro.model.defaults import layout_of, resolve
 from torchhydro.model.features import Features
-from torchhydro.model.fitted import Model, ModelSpec
-from torchhydro.model.pretrained import PretrainedSpec
-from torchhydro.pretrained.network import RiverNetwork
-from torchhydro.training import checks, closed_form, fine_tuning, pretrained_part
+from torchhydro.model.members.network import NetworkMember
+from torchhydro.model.model import TrainedModel
+from torchhydro.model.resolve import layout_of, resolve
+from torchhydro.model.spec import TrainedSpec
+from torchhydro.training import checks, closed_form, fine_tuning
+from torchhydro.training.adaptation import starting_point
 from torchhydro.training.examples import Examples
 from torchhydro.training.large_data import is_large, with_less_work
 
 
 @dataclass(frozen=True)
 class PreparedData:
-    """An untrained model, and the rows that it learns from."""
+    """The local network, which training changes in place, and the rows that it learns from."""
 
-    model: Model
+    local: NetworkMember
     rivers: Rivers
     periods: Periods
     features: Features
     training: Examples
     training_end: pd.Timestamp
     validation: Examples
-    pretrained: tuple[RiverNetwork, PretrainedSpec] | None
-    """The network to adapt once `model` is trained."""
+    pretrained_network: nn.Module | None
+    """The weights to adapt once `local` is trained."""
+
+    @property
+    def config(self) -> Config:
+        """With every choice filled in."""
+        return self.local.config
 
     def for_refit(self) -> "PreparedData":
         """With the validation rows among the training rows."""
-        both = Examples.between(self.model, self.features, None, self.periods.test)
+        both = Examples.between(self.local, self.features, None, self.periods.test)
         return replace(self, training=both, training_end=self.periods.test, validation=both[:0])
 
 
-def load_training_data(config: Config, source: Any = None) -> tuple[Config, Rivers, Model | None]:
+def load_training_data(config: Config, source: Any = None) -> tuple[Config, Rivers, TrainedModel | None]:
     """The config, its records, and the model to fine-tune if there is one."""
     base = fine_tuning.read_base(config)
     config = fine_tuning.inherit(config, base)
     return config, load_rivers(config.data, source), base
 
 
-def prepare_data(config: Config, rivers: Rivers, base: Model | None) -> PreparedData:
+def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> PreparedData:
     """Call it under `seeded`, as it draws the starting weights."""
     periods = split_periods(rivers, config.split)
     if base is not None:
@@ -63,26 +71,24 @@ def prepare_data(config: Config, rivers: Rivers, base: Model | None) -> Prepared
     resolved = resolve(config, rivers.before(periods.validation), base.config if base else None)
     spec, rivers = _learn_scales(resolved, rivers, periods, base)
     learnt_from = rivers.before(periods.validation)
-    pretrained = pretrained_part.starting_point(resolved, learnt_from, base)
-    config = with_less_work(resolved, config, learnt_from, pretrained[1] if pretrained else None)
-    spec = spec.model_copy(update={"config": config})
-
-    model = Model.untrained(spec)
+    pretrained_network, pretrained = starting_point(resolved, learnt_from, base)
+    config = with_less_work(resolved, config, learnt_from, pretrained)
+    local = NetworkMember.untrained(spec.model_copy(update={"config": config, "pretrained": pretrained}))
     visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
-    features = model.features(model.panel(visible), compact=is_large(learnt_from))
-    training = Examples.between(model, features, None, periods.validation)
-    validation = Examples.between(model, features, periods.validation, periods.test)
+    features = local.features(local.panel(visible), compact=is_large(learnt_from))
+    training = Examples.between(local, features, None, periods.validation)
+    validation = Examples.between(local, features, periods.validation, periods.test)
     if base is not None:
-        fine_tuning.start_from(base, model)
+        fine_tuning.start_from(base, local)
     else:
-        model = _fit_to_features(model, features, training)
-    return PreparedData(model, rivers, periods, features, training, periods.validation, validation, pretrained)
+        local = _fit_to_features(local, features, training)
+    return PreparedData(local, rivers, periods, features, training, periods.validation, validation, pretrained_network)
 
 
 def solve_heads(data: PreparedData) -> None:
     """Heads that are fitted in one call need it before their layers learn, and again after."""
-    if not data.model.network.has_neural_head:
-        closed_form.solve_heads(data.model, data.features, data.training, data.training_end)
+    if not data.local.network.has_neural_head:
+        closed_form.solve_heads(data.local, data.features, data.training, data.training_end)
 
 
 @contextmanager
@@ -93,7 +99,9 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def _learn_scales(config: Config, rivers: Rivers, periods: Periods, base: Model | None) -> tuple[ModelSpec, Rivers]:
+def _learn_scales(
+    config: Config, rivers: Rivers, periods: Periods, base: TrainedModel | None
+) -> tuple[TrainedSpec, Rivers]:
     """The model's description, and the rivers that are long enough for it."""
     by_lead = base.spec.layout == layout_of(base.config) if base else True
     layout = layout_of(config, by_lead)
@@ -101,7 +109,7 @@ def _learn_scales(config: Config, rivers: Rivers, periods: Periods, base: Model 
     training = rivers.before(periods.validation)
     scales = {name: _learn_scale(config, frame[names]) for name, frame in training.frames.items()}
     rivers = checks.drop_unusable_rivers(rivers, checks.too_short(rivers, periods, layout, scales))
-    spec = ModelSpec(
+    spec = TrainedSpec(
         config=config,
         step=rivers.step,
         units=rivers.units,
@@ -129,16 +137,16 @@ def _learn_scale(config: Config, training: pd.DataFrame) -> RiverScale:
     return scale.model_copy(update={"bounds": bounds})
 
 
-def _fit_to_features(model: Model, features: Features, training: Examples) -> Model:
+def _fit_to_features(local: NetworkMember, features: Features, training: Examples) -> NetworkMember:
     """Choose components, and learn each feature's mean and spread."""
-    if model.config.model.select:
-        chosen = closed_form.select_components(model, features, training)
-        every_component, model = model, Model.untrained(model.spec.model_copy(update={"chosen": chosen}))
+    if local.config.model.select:
+        chosen = closed_form.select_components(local, features, training)
+        every_component, local = local, NetworkMember.untrained(local.spec.model_copy(update={"chosen": chosen}))
         # A layer may start from random values, and the features are those of the first draw.
-        for narrowed, whole in zip(model.network.encoders, every_component.network.encoders, strict=True):
+        for narrowed, whole in zip(local.network.encoders, every_component.network.encoders, strict=True):
             narrowed.chain = whole.chain
-    if model.config.model.standardize:
-        closed_form.standardize(model, features, training)
-    if model.network.has_neural_head:
-        closed_form.learn_input_persistence(model, features, training)
-    return model
+    if local.config.model.standardize:
+        closed_form.standardize(local, features, training)
+    if local.network.has_neural_head:
+        closed_form.learn_input_persistence(local, features, training)
+    return local

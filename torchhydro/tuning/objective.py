@@ -13,7 +13,7 @@ from torchhydro.data.calendar import show_time
 from torchhydro.errors import TorchHydroError, first_line
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps, score
 from torchhydro.evaluation.summary import quantile_levels
-from torchhydro.model.fitted import Model
+from torchhydro.model.model import TrainedModel
 from torchhydro.training.fit import fit
 from torchhydro.training.options import TrainerOptions
 from torchhydro.tuning.pruning import Pruner
@@ -39,7 +39,7 @@ class Objective:
 
     name: str
     folds: list[Fold]
-    base: Model | None = None
+    base: TrainedModel | None = None
     """The model to fine-tune."""
 
     def __call__(self, config: Config, pruner: Pruner | None = None, logs: Path | None = None) -> tuple[float, float]:

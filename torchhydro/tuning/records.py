@@ -10,7 +10,8 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.data.calendar import show_time, time_grid
-from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.tuning.quiet import without_notes
@@ -52,9 +53,7 @@ class TuningData:
         inputs = config.data.inputs
         columns = self.rivers.columns[:1]
         columns += self.unasked if inputs is None else [self.columns[entry.name] for entry in inputs]
-        frames = {name: frame[columns] for name, frame in self.rivers.frames.items()}
-        units = {name: unit for name, unit in self.rivers.units.items() if name in columns}
-        return replace(self.rivers, frames=frames, units=units)
+        return self.rivers.with_columns(columns)
 
 
 @dataclass(frozen=True)

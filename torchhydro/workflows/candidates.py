@@ -13,10 +13,11 @@ from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.compare import CompareConfig
 from torchhydro.config.reading import ReadOptions
-from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.defaults import model_name, resolve
+from torchhydro.model.resolve import model_name, resolve
 from torchhydro.training import checks, fine_tuning
 from torchhydro.workflows.jobs import Job, held_notes
 

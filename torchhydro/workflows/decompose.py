@@ -10,12 +10,13 @@ from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.text import to_yaml
-from torchhydro.data.rivers import Rivers, load_rivers
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import Scaler
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.chain import Chain, apply_layers
-from torchhydro.model.defaults import with_levels
+from torchhydro.model.resolve import with_levels
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.drawing import save
 from torchhydro.report.components import Components, component_notes, look_ahead_warning

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.export import export_program
-from torchhydro.model.files import read_model
+from torchhydro.export.program import export_program
+from torchhydro.model.checkpoint import read_model
 from torchhydro.utils.folders import adopt, atomic_file
 
 

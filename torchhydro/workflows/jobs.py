@@ -9,7 +9,7 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from threading import Lock
@@ -30,7 +30,7 @@ from torchhydro.errors import MachineError, TorchHydroError
 from torchhydro.evaluation.comparison import overall_scores
 from torchhydro.evaluation.summary import Scores
 from torchhydro.forecaster import Forecaster
-from torchhydro.model.fitted import Model
+from torchhydro.model.model import TrainedModel
 from torchhydro.model.tables import forecast_table
 from torchhydro.training.fit import fit
 from torchhydro.training.memory import explain_out_of_memory
@@ -52,7 +52,7 @@ class Job:
     name: str
     config: Config
     rivers: Rivers
-    base: Model | None = None
+    base: TrainedModel | None = None
     """The model to fine-tune."""
     until: pd.Timestamp | None = None
     """If given, no forecast is made for this time or later."""
@@ -158,16 +158,17 @@ def run_job(job: Job) -> Forecasts:
         fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
         test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
         training = _training_scores(fitted.model, job.rivers) if job.scores_training else None
-    described = [head.describe() for head in fitted.model.network.heads]
+    described = [head.describe() for head in fitted.model.local.network.heads]
     return Forecasts(fitted.model.config, fitted.validation, test, described if any(described) else [], notes, training)
 
 
-def _training_scores(model: Model, rivers: Rivers) -> Scores | None:
+def _training_scores(model: TrainedModel, rivers: Rivers) -> Scores | None:
     validation, test = (pd.Timestamp(model.spec.periods[period]) for period in _PERIODS)
     # The record as the fit saw it, whose decomposition is still in the cache.
-    rivers = replace(rivers, frames={name: rivers.frames[name] for name in model.spec.rivers})
+    rivers = rivers.only(model.spec.rivers)
     panel = model.panel(rivers if model.config.protocol == "whole_series" else rivers.before(test))
-    table = forecast_table(model, model.features(panel), panel.origins(None, validation), [], scored_until=validation)
+    origins = panel.origins(None, validation)
+    table = forecast_table(model, panel, origins, [], scored_until=validation, features=model.local.features(panel))
     return overall_scores(table)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from torchhydro.config import Config
 from torchhydro.errors import TorchHydroError
-from torchhydro.pretrained.inputs import LEADS
-from torchhydro.pretrained.weights import FILE_NAME, write_weights
+from torchhydro.pretrained.catalog import FILE_NAME, Weights, write_weights
+from torchhydro.pretrained.rivers1.family import Rivers1
+from torchhydro.pretrained.rivers1.inputs import LEADS
 from torchhydro.results.result import Destination
 from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.training.pretraining.corpus import held_out, read_corpus
@@ -37,7 +38,8 @@ def pretrain(config: Config) -> tuple[Path, dict[str, Any]] | None:
     aside = held_out(records, config.pretrain.held_out)
     with atomic_folder(out, config.overwrite, _identity(config, records)) as folder, explain_out_of_memory(config):
         network, scores = pretrain_network(config, records, folder)
-        write_weights(network, config.pretrain.name, folder / FILE_NAME)
+        weights = Weights(config.pretrain.name, Rivers1(), network, network.settings, Rivers1.requirements)
+        write_weights(weights, folder / FILE_NAME)
         metrics = {"rivers": len(records), "held_out": aside, "validation": scores}
         write_json(folder / "metrics.json", metrics)
         write_config(folder / "config.yaml", config)

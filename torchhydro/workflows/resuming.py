@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
-from torchhydro.model.files import read_model, weights_digest, write_model
-from torchhydro.model.fitted import Model
+from torchhydro.model.checkpoint import read_model, weights_digest, write_model
+from torchhydro.model.model import TrainedModel
 from torchhydro.training.fit import FitResult, fit
 from torchhydro.training.options import TrainerOptions
 from torchhydro.utils.folders import atomic_file, resume_folder
@@ -19,7 +19,7 @@ from torchhydro.utils.folders import atomic_file, resume_folder
 log = logging.getLogger("torchhydro")
 
 
-def fit_hash(config: Config, rivers: Rivers, base: Model | None) -> str:
+def fit_hash(config: Config, rivers: Rivers, base: TrainedModel | None) -> str:
     """A hash of all that decides a fit."""
     free: dict[str, Any] = {"overwrite": True, "out": True, "parallel": True, "training": {"progress"}}
     free["compare"] = {"seeds", "show", "figures"}
@@ -28,7 +28,7 @@ def fit_hash(config: Config, rivers: Rivers, base: Model | None) -> str:
     return hashlib.sha256("".join(parts).encode()).hexdigest()
 
 
-def fit_or_resume(config: Config, rivers: Rivers, base: Model | None, folder: Path) -> FitResult:
+def fit_or_resume(config: Config, rivers: Rivers, base: TrainedModel | None, folder: Path) -> FitResult:
     """Return the fit that an earlier attempt left in the unfinished run `folder`, or else fit and save it there."""
     # Written last, so it shows that the model beside it is whole.
     validation = resume_folder(folder) / "validation.parquet"

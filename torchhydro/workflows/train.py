@@ -12,7 +12,7 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
 from torchhydro.evaluation.summary import run_scores
 from torchhydro.forecaster import Forecaster
-from torchhydro.model.files import read_model
+from torchhydro.model.checkpoint import read_model, read_model_files
 from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.results.run_folder import write_run
 from torchhydro.training.fit import fit
@@ -31,11 +31,13 @@ class RunResult(Result):
     def __init__(self, *args: Any, rivers: Rivers | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._rivers = rivers
+        # Read at once, since another run may take the folder's place.
+        self._model_files = read_model_files(self.folder) if self._written else {}
 
     @cached_property
     def forecaster(self) -> Forecaster:
         """The model, ready to `predict`."""
-        return Forecaster._of(read_model(self.folder), self._rivers)
+        return Forecaster._of(read_model(self.folder, self._model_files or None), self._rivers)
 
 
 def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = (), *, out: Out = None) -> RunResult:

@@ -13,8 +13,8 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.defaults import resolve, why_not_pretrained
-from torchhydro.model.fitted import Model
+from torchhydro.model.model import TrainedModel
+from torchhydro.model.resolve import resolve, why_not_pretrained
 from torchhydro.report.files import read_json
 from torchhydro.report.text.plain_text import score_summary
 from torchhydro.report.text.sweep_text import sweep_summary
@@ -127,7 +127,7 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
         return _result(destination, scores)
 
 
-def _untuned(config: Config, training: Rivers, base: Model | None) -> Config:
+def _untuned(config: Config, training: Rivers, base: TrainedModel | None) -> Config:
     """With the choices that `train` would make."""
     with suppress(TorchHydroError), without_notes():  # Met again, and recorded, by the first trial.
         return resolve(config, training, base.config if base else None)

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import step_days
-from torchhydro.data.usual import quantities
-from torchhydro.model.fitted import ModelSpec
-from torchhydro.model.operational import IssuedForecast, RiverForecast
+from torchhydro.model.spec import ModelSpec
+from torchhydro.operations.issue import IssuedForecast, RiverForecast
 from torchhydro.report.charts.chart import (
     BLUE,
     GREY,
@@ -36,10 +35,10 @@ def by_threat(issued: IssuedForecast) -> list[RiverForecast]:
 
     def threat(river: RiverForecast) -> tuple[float, float]:
         chances = [river.chances(level).max() for level in river.levels]
-        scale, target = issued.spec.rivers[river.name], river.record.iloc[:, 0]
-        usual = issued.spec.usual.get(river.name, {}).get(target.name)
-        high = usual.high if usual else target.max()
-        reach = (river.table["q95"].max() - scale.low) / max(high - scale.low, scale.change[0])
+        target = river.record[river.spec.target]
+        usual = river.spec.usual.get(river.name, {}).get(river.spec.target)
+        low, high = (usual.low, usual.high) if usual else (target.min(), target.max())
+        reach = (river.table["q95"].max() - low) / (high - low or 1.0)
         return sum(chance for chance in chances if chance >= LIKELY_ENOUGH), reach
 
     return sorted(issued.rivers, key=threat, reverse=True)
@@ -55,8 +54,8 @@ def greatest_chance(river: RiverForecast, level: float, step: str) -> str:
     return percent(chances.max()) + (f", {when}" if chances.max() >= 0.01 else "")
 
 
-def river_chart(river: RiverForecast, issued: IssuedForecast, at: int = 0) -> Chart:
-    spec, table = issued.spec, river.table
+def river_chart(river: RiverForecast, at: int = 0) -> Chart:
+    spec, table = river.spec, river.table
     days = step_days(spec.step)
     record = river.record.tail(len(table) + max(_PAST_STEPS, 3 * spec.config.horizon, round(2 / days)))
     target = record.iloc[:, 0]
@@ -86,8 +85,8 @@ def river_chart(river: RiverForecast, issued: IssuedForecast, at: int = 0) -> Ch
         marks.append(Mark("line", span, [level if near else np.nan] * 2, label, colour, size=1.5, dashed=True))
     limits = padded(*shown)
     marks.insert(0, Mark("line", times[[0, 0]], limits, colour=GREY, size=0.8))
-    axis = Axis(with_unit(str(target.name), spec.units.get(str(target.name))), limits=limits)
-    panels = [*_rain(river, record.index[0], spec, issued.members), Subplot(axis, marks, 250)]
+    axis = Axis(with_unit(str(target.name), spec.unit), limits=limits)
+    panels = [*_rain(river, record.index[0], spec, river.scenarios), Subplot(axis, marks, 250)]
     peak = table.iloc[table["predicted"].argmax()]
     caption = (
         f"From {moment(river.origin, spec.step)}, at {number(last)}. The highest forecast is "
@@ -99,13 +98,13 @@ def river_chart(river: RiverForecast, issued: IssuedForecast, at: int = 0) -> Ch
 
 def _rain(river: RiverForecast, start: pd.Timestamp, spec: ModelSpec, members: int) -> list[Subplot]:
     record, origin = river.record[start:], river.origin
-    name = next((name for name, kind in quantities(spec.config.data, spec.units).items() if kind == "rain"), None)
+    name = spec.rain
     if name is None or not record[name].count():
         return []
     half = pd.Timedelta(days=0.4 * step_days(spec.step)).to_numpy()
     rain, marks = record[name].fillna(0), []
     ahead = f"mean of {members} members" if members > 1 else "rain forecast"
-    known_ahead = any(entry.known_ahead for entry in spec.config.data.inputs or [] if entry.name == name)
+    known_ahead = name in spec.known_ahead
     for part, label, colour in ((rain[:origin], "rain", BLUE), (rain[rain.index > origin], ahead, SKY)):
         if len(part) and (label == "rain" or known_ahead):
             # One outline for all the bars, with a point at each one's own time for the page to read off.
@@ -114,4 +113,4 @@ def _rain(river: RiverForecast, start: pd.Timestamp, spec: ModelSpec, members: i
             marks.append(Mark("band", x, np.zeros(len(x)), label, colour, top=depth))
     # Deep enough for the record's storms, so that drizzle does not look like one.
     deepest = float(max(rain.max(), river.record[name].quantile(0.99)))
-    return [Subplot(Axis(with_unit(name, spec.units.get(name)), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]
+    return [Subplot(Axis(with_unit(name, spec.variables[name].unit), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]

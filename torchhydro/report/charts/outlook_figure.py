@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
-from torchhydro.model.operational import IssuedForecast
+from torchhydro.operations.issue import IssuedForecast
 from torchhydro.report.charts.chart import GREY, INK, VERMILION, Chart, shortened
 from torchhydro.report.charts.drawing import NotebookFigure, _draw_mark, _literal, _set_axis
 from torchhydro.report.charts.outlook_chart import by_threat, river_chart
@@ -37,10 +37,10 @@ def outlook_figure(issued: IssuedForecast) -> Figure:
     top.text(left, 1 - 1.6 * _LINE / head, title, fontsize=13, fontweight="bold", color=INK)
     for at, (line, colour) in enumerate(lines):
         top.text(left, 1 - (at + 2.8) * _LINE / head, _literal(line), fontsize=9, color=colour)
-    doubted = {fault.series for fault in issued.faults}
+    doubted = {fault.series for fault in issued.warnings}
     for at, (river, part) in enumerate(zip(shown, body.subfigures(down, across, squeeze=False).flat, strict=False)):
         name = f"{at + 1}. {shortened(river.name)}{' (warning)' if river.name in doubted else ''}"
-        _draw(river_chart(river, issued), part, name if len(rivers) > 1 else "")
+        _draw(river_chart(river), part, name if len(rivers) > 1 else "")
     return figure
 
 
@@ -60,8 +60,8 @@ def _heading(issued: IssuedForecast, shown: int, width: int) -> list[tuple[str, 
         about += f". These are the {shown} most threatened; an .html picture has them all"
     elif shown > 1:
         about += ". The most threatened come first"
-    texts = [f"Warning: {worded(fault, issued)}" for fault in issued.faults[:_MOST_WARNINGS]]
-    if (more := len(issued.faults) - _MOST_WARNINGS) > 0:
+    texts = [f"Warning: {worded(fault, issued)}" for fault in issued.warnings[:_MOST_WARNINGS]]
+    if (more := len(issued.warnings) - _MOST_WARNINGS) > 0:
         texts.append(f"An .html picture has {counted(more, 'more warning')}.")
     paragraphs = [(about, GREY), *((text, VERMILION) for text in texts)]
     return [(line, colour) for text, colour in paragraphs for line in textwrap.wrap(text, width, max_lines=5)]

@@ -36,15 +36,6 @@ _FEWEST_IN_A_CLASS = 5
 _FLOOD_COLOURS = [colour for colour in PALETTE if colour != GREEN]
 
 
-def given_levels(setting: Any, rivers: list[str]) -> dict[str, list[float]]:
-    """Each river's part of `flood_levels`."""
-    if not isinstance(setting, dict):
-        return {river: [] if setting is None else np.ravel(setting).tolist() for river in rivers}
-    # A config file drops the zeros in front of a gauge's number.
-    bare = {str(river).lstrip("0"): levels for river, levels in setting.items()}
-    return {river: np.ravel(setting.get(river, bare.get(river.lstrip("0"), []))).tolist() for river in rivers}
-
-
 def level_table(levels: list[Entry], lead: int, title_suffix: str, unit: str | None, source_period: str) -> Table:
     """Hits, misses and false alarms at each flood and drought level, for one `lead`.
 

@@ -29,7 +29,7 @@ _KINDS = {
 def write_report(folder: Path) -> None:
     """For a result that has just been made. A run has its versions in `model.json`; others get them here."""
     if not (folder / "model.json").exists() and not (folder / "versions.json").exists():
-        from torchhydro.model.files import versions
+        from torchhydro.model.checkpoint import versions
 
         (folder / "versions.json").write_text(json.dumps(versions(), indent=1), encoding="utf-8")
     write_page(read_document(folder, ChartFilter()), folder)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from torchhydro.evaluation.extremes import choose_levels, verify_extremes
+from torchhydro.model.flood_levels import configured_levels
 from torchhydro.report.charts import fit_charts
 from torchhydro.report.charts.chart import Chart, with_unit
 from torchhydro.report.charts.hydrograph import Rain, hydrograph_chart
@@ -114,7 +115,7 @@ class Scored:
         """The section on floods and droughts. For a result that did not save their scores, they are computed here."""
         views, unit, saved = self.views, self.metrics["unit"], self.metrics.get("extremes")
         quantity = with_unit(self.metrics["target"], unit)
-        given = extreme_blocks.given_levels(self.config.get("flood_levels"), views.rivers)
+        given = configured_levels(self.config.get("flood_levels"), views.rivers)
         source_period = "the record before the test period" if saved else "the test period"
         close_ups: list[Block] = []
         tables: list[Block] = []

@@ -5,13 +5,11 @@ import zlib
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from torchhydro.config.schema import DataConfig
-from torchhydro.data.bundled import BUNDLE
-from torchhydro.data.rivers import kind_by_name
-from torchhydro.data.weather import find_weather, with_likely_units
+from torchhydro.data.loading import load_rivers
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Reading, choose_target, read_rivers
 
 log = logging.getLogger("torchhydro")
 
@@ -20,11 +18,21 @@ _FEWEST_DAYS = 365
 
 def read_corpus(data: DataConfig) -> dict[str, np.ndarray]:
     """Per river, `(flow, rain, temperature)` by day. Rivers may differ in unit, in years and in having weather."""
-    readings = read_rivers(data.path or BUNDLE / f"{data.example}.csv", data)
-    records, problems = {}, []
-    for name in list(readings):
+    rivers = load_rivers(data, find_weather=True, quiet=True)
+    target = rivers.target
+    if rivers.step != "D":
+        raise TorchHydroError(
+            f"No river can be learnt: the step is {rivers.step}. Give daily records, or data.resample=daily."
+        )
+    if rivers.variables[target].quantity != "flow":
+        raise TorchHydroError(f"No river can be learnt: '{target}' is a stage. Give a flow in data.target.")
+    weather = rivers.standard_weather.columns
+    if others := [name for name in rivers.columns[1:] if name not in weather]:
+        raise TorchHydroError(f"Pretraining reads only rain and temperature. Take '{others[0]}' out of data.inputs.")
+    records, problems = {}, [f"{one.series}: {one.message}" for one in rivers.warnings if one.kind == "left_out"]
+    for name in list(rivers.frames):
         try:
-            records[name] = _record(readings.pop(name), data)
+            records[name] = _record(rivers.frames.pop(name))
         except TorchHydroError as error:
             problems.append(f"{name}: {error}")
     if not records:
@@ -40,16 +48,12 @@ def held_out(names: Iterable[str], share: float) -> list[str]:
     return ranked[: min(max(round(share * len(ranked)), 1 if share else 0), len(ranked) - 1)]
 
 
-def _record(reading: Reading, data: DataConfig) -> np.ndarray:
-    frame, target = reading.frame, choose_target(reading, data.target)
-    if frame.index.freqstr != "D":
-        raise TorchHydroError(f"Its step is {frame.index.freqstr}. Give daily records.")
-    if (data.kind or kind_by_name(target)) != "flow":
-        raise TorchHydroError(f"'{target}' is a stage. Give a flow in data.target.")
-    frame = frame.loc[frame[target].first_valid_index() : frame[target].last_valid_index()]
-    if (frame[target] > 0).sum() < _FEWEST_DAYS or frame[target].nunique() < 2:
+def _record(frame: pd.DataFrame) -> np.ndarray:
+    """`(3, day)` from the first flow to the last. The frame has the flow, and perhaps rain and then temperature."""
+    flow = frame.iloc[:, 0]
+    if (flow > 0).sum() < _FEWEST_DAYS or flow.nunique() < 2:
         raise TorchHydroError(f"It has under {_FEWEST_DAYS} days of varying flow. Give longer records.")
-    rain, temperature = (column if column in frame else None for column in (data.rain, data.temperature))
-    weather = with_likely_units(find_weather(frame.columns.drop(target), reading.units, rain, temperature), frame)
-    flow = frame[target].to_numpy()
-    return np.stack([np.where(flow < 0, np.nan, flow), *weather.values(frame, flow * np.nan)]).astype(np.float32)
+    values = frame.loc[flow.first_valid_index() : flow.last_valid_index()].to_numpy(np.float32).T
+    record = np.pad(values, ((0, 3 - len(values)), (0, 0)), constant_values=np.nan)
+    record[0, record[0] < 0] = np.nan
+    return record

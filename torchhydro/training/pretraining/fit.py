@@ -9,9 +9,12 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchhydro.config import Config
-from torchhydro.pretrained.network import RiverNetwork
+from torchhydro.errors import TorchHydroError
+from torchhydro.pretrained.rivers1.loss import river_loss
+from torchhydro.pretrained.rivers1.network import RiverNetwork
 from torchhydro.training.pretraining.corpus import held_out
 from torchhydro.training.pretraining.module import Corpus, PretrainingModule
+from torchhydro.training.pretraining.rows import PretrainingBatch
 from torchhydro.training.trainer import can_resume, run_trainer
 
 log = logging.getLogger("torchhydro")
@@ -19,6 +22,7 @@ log = logging.getLogger("torchhydro")
 _BATCH_SIZE = 2048
 _LEARNING_RATE = 2e-3
 _VALIDATIONS = 8
+_MOST_LOSS_GROWTH = 2.0
 
 
 def pretrain_network(
@@ -37,7 +41,9 @@ def pretrain_network(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
         network = RiverNetwork(sizes.width, sizes.blocks, sizes.memory, sizes.decompose)
-        network.standardize(corpus.sample().inputs)
+        sample = corpus.sample()
+        network.standardize(sample.inputs)
+        untrained_loss = _loss(network, sample)
         rate = settings.learning_rate or _LEARNING_RATE
         module = PretrainingModule(network, batches * settings.epochs, rate, settings.weight_decay)
         trainer = run_trainer(
@@ -54,7 +60,18 @@ def pretrain_network(
             check_val_every_n_epoch=_validation_interval(settings.epochs),
         )
     scores = {name: float(score) for name, score in trainer.callback_metrics.items() if not name.endswith("training")}
-    return network.cpu().float().eval(), scores
+    if not _loss(network.cpu().float(), sample) < _MOST_LOSS_GROWTH * untrained_loss:
+        raise TorchHydroError(
+            "Pretraining diverged: the network ended far worse than it began, so no weights were written. Lower the "
+            f"step size, as in training.learning_rate={min(rate / 10, _LEARNING_RATE):g}."
+        )
+    return network.eval(), scores
+
+
+@torch.no_grad()
+def _loss(network: RiverNetwork, rows: PretrainingBatch) -> float:
+    inputs, targets = rows.at(slice(None, None, max(1, rows.size // _BATCH_SIZE)))
+    return float(river_loss(network(inputs), inputs.last, inputs.scale, targets).mean())
 
 
 def _validation_interval(epochs: int) -> int:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.pretrained.inputs import LEADS
-from torchhydro.pretrained.network import Forecast, RiverNetwork, to_forecast
+from torchhydro.pretrained.rivers1.inputs import LEADS
+from torchhydro.pretrained.rivers1.loss import river_loss
+from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork, to_forecast
 from torchhydro.training.muon import Muon
 from torchhydro.training.pretraining.rows import PretrainingBatch, training_rows, validation_rows
-from torchhydro.training.river_loss import river_loss
 
 _WARM_UP = 0.02
 _DECAY = 0.75

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchhydro.pretrained.days import Days
-from torchhydro.pretrained.inputs import LEADS, Ahead, Inputs, inputs_at
-from torchhydro.pretrained.signature import BLOCK, signatures
-from torchhydro.training.pretraining.variations import as_forecast, varied_flow, varied_weather, with_gaps
-from torchhydro.training.river_loss import Targets, persistence_spread, sampling_chance
+from torchhydro.pretrained.rivers1.days import Days
+from torchhydro.pretrained.rivers1.inputs import LEADS, Ahead, Inputs, inputs_at
+from torchhydro.pretrained.rivers1.loss import Targets, persistence_spread, sampling_chance
+from torchhydro.pretrained.rivers1.signature import BLOCK, signatures
+from torchhydro.pretrained.rivers1.weather_errors import as_forecast
+from torchhydro.training.pretraining.variations import varied_flow, varied_weather, with_gaps
 
 _FIRST_ORIGIN = 4 * BLOCK - 1
 _LONGEST_GAP = 5

@@ -1,12 +1,10 @@
 """Other rivers and other agencies' files, made from the ones at hand. Records are `(flow, rain, temperature)`."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 
 def varied_flow(flow: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    # Slow to import, and adaptation uses this module too.
-    from scipy.signal import lfilter
-
     missing = np.isnan(flow)
     if random.random() < 0.15:
         # A larger river: the same water, routed through lakes and channels.
@@ -52,19 +50,3 @@ def with_gaps(record: np.ndarray, random: np.random.Generator) -> np.ndarray:
         for start in range(random.integers(300, 900), days, 600):
             record[:, start : start + 330] = np.nan
     return record
-
-
-def as_forecast(
-    rain: np.ndarray, temperature: np.ndarray, unrelated_rain: np.ndarray, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """`(origin, lead)` weather with errors of timing, of amount and of whole storms, which grow with lead."""
-    rows, lead = len(rain), np.arange(1, rain.shape[1] + 1)
-    moved = np.nan_to_num(rain) * np.minimum(random.exponential(0.08 + 0.04 * lead, rain.shape), 1)
-    padded = np.pad(moved, ((0, 0), (1, 1)))
-    rain = rain - moved + np.where(random.random((rows, 1)) < 0.5, padded[:, :-2], padded[:, 2:])
-    wrong = np.minimum(random.exponential(1, (rows, 1)) * 0.07 * lead, 1)
-    rain = (1 - wrong) * rain + wrong * np.nan_to_num(unrelated_rain)
-    noise = 0.3 + 0.04 * lead
-    draws = 0.6 * random.normal(size=(rows, 1)) + 0.8 * random.normal(size=rain.shape)
-    drift = random.normal(0, 1, rain.shape).cumsum(1)
-    return np.maximum(rain, 0) * np.exp(noise * draws - noise**2 / 2), temperature + drift

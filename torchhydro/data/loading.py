@@ -1,0 +1,214 @@
+"""The one way from a config and its files to `Rivers`, for training, forecasting and pretraining alike."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from torchhydro.config.schema import DataConfig
+from torchhydro.data.bundled import EXAMPLES, read_example
+from torchhydro.data.found_inputs import find_inputs, weather_of
+from torchhydro.data.resampling import resample
+from torchhydro.data.rivers import Fault, Rivers
+from torchhydro.data.variables import Variable, input_quantity, kind_by_name
+from torchhydro.errors import TorchHydroError
+from torchhydro.reading import Ensemble, Reading, choose_target, find_column, read_rivers, read_with_ensemble
+from torchhydro.reading.stations.jumps import unit_change_notes
+from torchhydro.reading.times.clocks import offset_name
+from torchhydro.reading.words import FLOW_OR_STAGE
+
+log = logging.getLogger("torchhydro")
+
+_MOST_NOTES = 12
+_MINUTE = pd.Timedelta(minutes=1)
+
+
+def load_rivers(
+    data: DataConfig,
+    source: Any = None,
+    *,
+    find_weather: bool = False,
+    known_until: pd.Timestamp | None = None,
+    ensemble: bool = False,
+    step: str | None = None,
+    one_of_many: bool = False,
+    utc_offset_of: Callable[[str], int | None] = lambda river: None,
+    quiet: bool = False,
+) -> Rivers:
+    """Read the records, choose their columns, and bring them to the step that `data` asks for.
+
+    Args:
+        data: The config's `data` section.
+        source: What to read. By default `data.path`, or else the example.
+        find_weather: Take each river's rain and temperature without being told, in mm and degrees C, as a pretrained
+            model needs them. A river that does not fit with the others is then left out, with a warning.
+        known_until: A unit that has to be guessed is guessed from the rows up to this time.
+        ensemble: Read every scenario of a weather ensemble. Otherwise `data.member` has to choose one.
+        step: The step of files that are too short to show their own.
+        one_of_many: A lone river is one of a model's many, so `flow` and `stage` stand for any column of that kind.
+        utc_offset_of: Gives the clock to put a river on, in minutes ahead of UTC.
+        quiet: Do not log the notes. They are in the result either way.
+    """
+    if isinstance(source, Rivers):
+        return source
+    readings, target, inputs = _read(data, source, step, ensemble)
+    readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
+    if find_weather:
+        rivers = _with_found_inputs(readings, data, target, known_until)
+    else:
+        rivers = _choose_columns(readings, data, target, inputs, one_of_many)
+    for note in [] if quiet else rivers.notes:
+        log.warning("%s", note)
+    return rivers
+
+
+def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:
+    """The first river's rain and temperature, under the file's own names, and whether they go on past its target."""
+    readings, target, _ = _read(data, source, None, False)
+    reading = next(iter(readings.values()))
+    target = _target_of(reading, target, len(readings) > 1)
+    columns = weather_of(reading, target, data).columns
+    later = reading.frame.loc[reading.frame[target].last_valid_index() :, columns].iloc[1:]
+    return columns, bool(columns and later.count().all())
+
+
+def without_left_out(rivers: list[str], warnings: list[Fault]) -> list[str]:
+    """The rivers that no warning leaves out. If none is left, the first reason becomes an error."""
+    reasons = {fault.series: fault.message for fault in warnings if fault.kind == "left_out"}
+    if kept := [name for name in rivers if name not in reasons]:
+        return kept
+    raise TorchHydroError(f"{rivers[0]}: {reasons[rivers[0]]}" if len(rivers) > 1 else reasons[rivers[0]])
+
+
+def _read(
+    data: DataConfig, source: Any, step: str | None, ensemble: bool
+) -> tuple[dict[str, Reading], str | None, list[str]]:
+    """Each river as it was read, and the names of the target and the inputs to take from it."""
+    source = data.path if source is None else source
+    target, inputs = data.target, [entry.name for entry in data.inputs or []]
+    step = None if data.resample else step
+    if source is not None:
+        return (read_with_ensemble if ensemble else read_rivers)(source, data, step), target, inputs
+    if data.example is None:
+        raise TorchHydroError("This config was used on a table given in Python. Give it again, or a file as data.path.")
+    usual_target, *usual_inputs = EXAMPLES[data.example]
+    target = target or usual_target
+    if data.inputs is None and target == usual_target:
+        inputs = usual_inputs
+    return read_example(data.example, data, step), target, inputs
+
+
+def _with_found_inputs(
+    readings: dict[str, Reading], data: DataConfig, target: str | None, known_until: pd.Timestamp | None
+) -> Rivers:
+    names, targets, warnings = list(readings), {}, []
+    for name, reading in readings.items():
+        try:
+            targets[name] = _target_of(reading, target, len(names) > 1)
+        except TorchHydroError as error:
+            warnings.append(Fault("left_out", str(error), series=name))
+    found = find_inputs(readings, targets, data, known_until)
+    warnings += found.warnings
+    without_left_out(names, warnings)
+    rivers = _choose_columns(found.readings, data, target, [*found.weather, *found.others], len(names) > 1)
+    variables = rivers.variables | found.weather
+    # Rivers that are only forecast together need not share a unit.
+    if len({units.get(rivers.target) for units in rivers.units_by_river.values()}) > 1:
+        variables[rivers.target] = replace(variables[rivers.target], unit=None)
+    return replace(rivers, variables=variables, notes=(*rivers.notes, *found.notes), warnings=tuple(warnings))
+
+
+def _choose_columns(
+    readings: dict[str, Reading], data: DataConfig, target: str | None, inputs: list[str], one_of_many: bool
+) -> Rivers:
+    """The target and the inputs of each river, under common names. It empties `readings`, to save memory."""
+    offsets = {
+        name: reading.utc_offset // _MINUTE for name, reading in readings.items() if reading.utc_offset is not None
+    }
+    chosen: dict[str, list[str]] = {}
+    notes: list[str] = []
+    for name, reading in readings.items():
+        prefix = f"{name}: " if len(readings) > 1 else ""
+        try:
+            columns = [_target_of(reading, target, one_of_many or len(readings) > 1)]
+            columns += [find_column(reading.frame, column, "data.inputs") for column in inputs]
+        except TorchHydroError as error:
+            raise TorchHydroError(f"{prefix}{error}") from None
+        _refuse_repeats(columns)
+        chosen[name] = columns
+        # These come first, as only so many notes are shown.
+        notes[:0] = [prefix + note for column in columns for note in unit_change_notes(reading.frame[column])]
+        notes += [prefix + note for note in reading.notes]
+    if len(notes) > _MOST_NOTES:
+        more = f"{len(notes) - _MOST_NOTES} more notes on the files; `torchhydro inspect FILE` shows a file's."
+        notes = [*notes[:_MOST_NOTES], more]
+
+    first = next(iter(readings))
+    labels = [_common_target({name: columns[0] for name, columns in chosen.items()}), *chosen[first][1:]]
+    frames, units, ensembles = {}, {}, {}
+    for name, columns in chosen.items():
+        reading, label_of = readings.pop(name), dict(zip(columns, labels, strict=True))
+        units[name] = {label: unit for column, label in label_of.items() if (unit := reading.units.get(column))}
+        frames[name] = _resampled(reading.frame[columns].set_axis(labels, axis=1), data)
+        if ensemble := reading.ensemble:
+            varying = {label_of[column]: values for column, values in ensemble.columns.items() if column in label_of}
+            ensembles[name] = Ensemble(ensemble.size, {label: _resampled(varying[label], data) for label in varying})
+    quantities = [data.kind or kind_by_name(labels[0])]
+    quantities += [input_quantity(label, units[first].get(label), data) for label in labels[1:]]  # type: ignore[misc]
+    variables = {label: Variable(kind, units[first].get(label)) for label, kind in zip(labels, quantities, strict=True)}
+    return Rivers(frames, _common_step(frames), variables, offsets, units, ensembles, tuple(notes))
+
+
+def _resampled(frame: pd.DataFrame, data: DataConfig) -> pd.DataFrame:
+    return resample(frame, data.resample, data.aggregate, data.min_coverage) if data.resample else frame
+
+
+def _on_clock(reading: Reading, minutes: int | None) -> Reading:
+    """The reading with its times moved to the clock that is so many minutes ahead of UTC."""
+    if minutes is None or reading.utc_offset is None or reading.utc_offset == minutes * _MINUTE:
+        return reading
+    offset, ensemble = minutes * _MINUTE, reading.ensemble
+    shift = offset - reading.utc_offset
+    if ensemble:
+        ensemble = Ensemble(ensemble.size, {name: one.shift(freq=shift) for name, one in ensemble.columns.items()})
+    notes = [*reading.notes, f"Times were put on the model's clock, {offset_name(offset)}."]
+    return replace(reading, frame=reading.frame.shift(freq=shift), notes=notes, utc_offset=offset, ensemble=ensemble)
+
+
+def _target_of(reading: Reading, target: str | None, one_of_many: bool) -> str:
+    """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such."""
+    try:
+        return choose_target(reading, target)
+    except TorchHydroError:
+        likely = [name for name in reading.frame if name in FLOW_OR_STAGE and kind_by_name(name) == target]
+        if one_of_many and len(likely) == 1:
+            return likely[0]
+        raise
+
+
+def _common_target(targets: dict[str, str]) -> str:
+    if len({column.casefold() for column in targets.values()}) == 1:
+        return next(iter(targets.values()))
+    kinds = {kind_by_name(column) for column in targets.values() if column in FLOW_OR_STAGE}
+    if len(kinds) != 1 or not all(column in FLOW_OR_STAGE for column in targets.values()):
+        examples = {column: name for name, column in targets.items()}
+        listed = ", ".join(f"'{column}' in {name}" for column, name in list(examples.items())[:5])
+        raise TorchHydroError(f"The rivers' targets differ: {listed}. Pool only flow or only stage, named alike.")
+    return kinds.pop()
+
+
+def _refuse_repeats(columns: list[str]) -> None:
+    for position, column in enumerate(columns):
+        if column in columns[:position]:
+            why = "is the target, whose past is always used" if column == columns[0] else "is listed twice"
+            raise TorchHydroError(f"data.inputs: '{column}' {why}. Take it out of the list.")
+
+
+def _common_step(frames: dict[str, pd.DataFrame]) -> str:
+    by_step = {frame.index.freqstr: name for name, frame in frames.items()}
+    if len(by_step) > 1:
+        examples = ", ".join(f"{name} has {step}" for step, name in by_step.items())
+        raise TorchHydroError(f"The rivers have different steps: {examples}. Set data.resample, or train them apart.")
+    return next(iter(by_step))

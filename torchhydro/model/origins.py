@@ -1,0 +1,109 @@
+"""Some origins of one river in a panel, as the members of a model read them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchhydro.data.calendar import day_of_year, time_grid
+from torchhydro.data.future import FutureInputs
+from torchhydro.data.panel import Panel, RiverSpan
+from torchhydro.data.scaling import RiverScale
+from torchhydro.evaluation.intervals import Calibration
+from torchhydro.model.features import Features
+from torchhydro.model.network import Network
+from torchhydro.model.series import series_output
+from torchhydro.model.spec import PretrainedSpec
+from torchhydro.pretrained.family import Future, Output, Predictor, Record
+
+_ROWS_PER_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class RiverOrigins:
+    """See `Origins`, which describes the methods. There is a row for each origin and each scenario of its future."""
+
+    panel: Panel
+    span: RiverSpan
+    positions: np.ndarray
+    """Where the origins lie in the panel, in order."""
+    future: FutureInputs
+    features: Features | None
+    """What `Member.features` gave for these positions, or for more."""
+
+    @classmethod
+    def of(
+        cls, panel: Panel, span: RiverSpan, positions: np.ndarray, features: Features | None, is_forecast: bool = False
+    ) -> "RiverOrigins":
+        """Where the record's own later rows are what was known ahead."""
+        return cls(panel, span, positions, FutureInputs(panel.frames[span.name], is_forecast), features)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each row's position in the panel."""
+        return self.positions.repeat(self.future.scenarios)
+
+    @property
+    def last(self) -> np.ndarray:
+        return self.panel.last[self.rows, None]
+
+    @property
+    def river(self) -> Tensor:
+        return torch.tensor(self.span.river)
+
+    @property
+    def scale(self) -> RiverScale:
+        return self.span.scale
+
+    def history(self, steps: int) -> np.ndarray:
+        return self.panel.history(self.span, self.rows, steps)
+
+    def of_river(self, by_river: Any, pick: Callable[[Any], Any] = np.asarray) -> np.ndarray:
+        return np.asarray(pick(by_river[self.span.river]), dtype=float)
+
+    def calibration(self, calibrations: Sequence[Calibration], probabilities: np.ndarray) -> Calibration:
+        return calibrations[self.span.river]
+
+    def in_season(self, normals: np.ndarray, seasons_ahead: np.ndarray) -> np.ndarray:
+        return normals[self.span.river, seasons_ahead[day_of_year(self.panel.time[self.rows]) - 1]]
+
+    @torch.no_grad()
+    def run_network(self, network: Network) -> np.ndarray:
+        assert self.features is not None
+        if network.has_series_head:
+            return series_output(network, self.features, self.span, self.rows)
+        if future := self._future_outside_record():
+            return network(self.features.batch_with_future(self.span, self.rows, future)).double().numpy()
+        chunks = torch.from_numpy(self.rows).split(_ROWS_PER_CHUNK)
+        return torch.cat([network(self.features.batch(chunk)) for chunk in chunks]).double().numpy()
+
+    @torch.inference_mode()
+    def run_predictor(self, predictor: Predictor, spec: PretrainedSpec) -> Output:
+        panel, rows = self.panel, self.panel.rows(self.span, self.rows)
+        frame = panel.frames[self.span.name].iloc[: rows[-1] + panel.layout.horizon + 1]
+        future = None
+        if given := self._future_outside_record():
+            future = Future(*spec.by_role({name: torch.tensor(given[name]) for name in panel.layout.names})[1:])
+        return predictor(pretrained_record(frame, panel, spec), rows, self.river, future, self.future.is_forecast)
+
+    def as_array(self, tensor: Tensor) -> np.ndarray:
+        return tensor.double().numpy()
+
+    def _future_outside_record(self) -> dict[str, np.ndarray] | None:
+        if self.future.is_in_record:
+            return None
+        return self.future.at(self.panel.rows(self.span, self.positions), self.panel.layout.horizon)
+
+
+def pretrained_record(frame: pd.DataFrame, panel: Panel, spec: PretrainedSpec) -> Record:
+    """Rows of one of the panel's frames as pretrained weights read them, followed by an empty horizon."""
+    values = np.pad(frame.to_numpy(dtype=float).T, ((0, 0), (0, panel.layout.horizon)), constant_values=np.nan)
+    columns = dict(zip(frame.columns, torch.from_numpy(values), strict=True))
+    times = time_grid(frame.index[0], periods=values.shape[1], step=panel.step)
+    roles = spec.by_role({name: columns[name] for name in panel.layout.names})
+    return Record(*roles, torch.from_numpy(day_of_year(times)))

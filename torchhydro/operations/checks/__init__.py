@@ -1,0 +1,1 @@
+"""Checks of the latest data against what is usual for the river."""

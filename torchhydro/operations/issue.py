@@ -1,0 +1,208 @@
+"""The next forecast of each river, with all that a duty forecaster should be told about its data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchhydro.data.calendar import show_time, step_days, time_grid
+from torchhydro.data.future import FutureInputs
+from torchhydro.data.panel import Panel
+from torchhydro.data.rivers import Fault, Rivers
+from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.intervals import chance_name, quantile_name
+from torchhydro.model.model import Matched, Model
+from torchhydro.model.origins import RiverOrigins
+from torchhydro.model.prediction import Prediction
+from torchhydro.model.spec import ModelSpec
+from torchhydro.model.tables import as_table, refuse_non_finite
+from torchhydro.operations import origin as origins
+from torchhydro.operations.checks.record import check_record, first_rows
+
+FAN = (0.05, 0.25, 0.75, 0.95)
+"""The quantiles that the picture draws."""
+_FEWEST_SCORED = 30
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asks of the next forecast."""
+
+    origin: pd.Timestamp | None
+    quantiles: Sequence[float]
+    levels: dict[str, list[float]]
+    """Flood levels, by river."""
+    max_age: pd.Timedelta | None = None
+    weather_is_forecast: bool = True
+    """The inputs after the origin may be wrong. Otherwise they were measured."""
+
+
+class RecentSkill(NamedTuple):
+    """How forecasts like today's did over about the last year."""
+
+    steps: int
+    skill: np.ndarray
+    """`(lead,)`: over persistence."""
+
+
+@dataclass(frozen=True)
+class RiverForecast:
+    name: str
+    spec: ModelSpec
+    """Of the model that made it."""
+    record: pd.DataFrame
+    """Up to the last lead, with an ensemble's mean weather. The target is the first column."""
+    table: pd.DataFrame
+    """With the quantiles of `FAN` beside those asked for."""
+    levels: list[float]
+    zone: str | None
+    scenarios: int
+    weather_is_forecast: bool
+    """Whether the range allows for errors in a single forecast of the weather."""
+    last_year: RecentSkill | None
+    """Only from a model that has no test period to show."""
+    warnings: list[Fault]
+    notes: list[str]
+
+    @property
+    def origin(self) -> pd.Timestamp:
+        return self.table["origin"].iloc[0]
+
+    def chances(self, level: float) -> np.ndarray:
+        """`(lead,)`: of being above one of `levels`."""
+        return self.table[chance_name(level)].to_numpy()
+
+
+@dataclass(frozen=True)
+class IssuedForecast:
+    rivers: list[RiverForecast]
+    quantiles: list[str]
+    """The names of the columns asked for."""
+    warnings: list[Fault]
+    notes: list[str]
+
+    @property
+    def spec(self) -> ModelSpec:
+        """The first river's. All have the same step, columns and units."""
+        return self.rivers[0].spec
+
+    @property
+    def scenarios(self) -> int:
+        """The size of the weather ensemble, or 1."""
+        return max(river.scenarios for river in self.rivers)
+
+    @property
+    def unasked(self) -> list[str]:
+        """The columns of each river's table that are there for the picture alone."""
+        return [name for name in map(quantile_name, FAN) if name not in self.quantiles]
+
+    def table(self) -> pd.DataFrame:
+        return pd.concat([river.table for river in self.rivers], ignore_index=True).drop(columns=self.unasked)
+
+
+def issue_forecast(matched: Matched, request: Request) -> IssuedForecast:
+    """A river that cannot be forecast is left out with a warning. If none can be, that is an error."""
+    rivers, several = matched.rivers, len(matched.rivers.frames) > 1
+    forecasts, warnings, notes = [], list(rivers.warnings), list(rivers.notes)
+    for name, model in matched.models.items():
+        try:
+            forecast = _forecast_river(model, rivers.only([name]), request)
+        except origins.NoForecastError as problem:
+            warnings.append(Fault("left_out", str(problem), series=name))
+        else:
+            forecasts.append(forecast)
+            warnings += [replace(fault, series=name) for fault in forecast.warnings]
+            notes += [f"{name}: {note}" if several else note for note in forecast.notes]
+    if not forecasts:
+        refusal = warnings[len(rivers.warnings)]
+        raise TorchHydroError(f"{refusal.series}: {refusal.message}" if several else refusal.message)
+    warnings += _stopping_early(forecasts, rivers.utc_offsets)
+    return IssuedForecast(forecasts, [quantile_name(one) for one in request.quantiles], warnings, notes)
+
+
+def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForecast:
+    [(name, frame)] = river.frames.items()
+    spec, layout, ensemble = model.spec, model.spec.layout, river.ensembles.get(name)
+    # An ensemble's spread is the weather's error, which must not be counted twice.
+    future = FutureInputs(frame, request.weather_is_forecast and ensemble is None, ensemble)
+    row, utc_offset = origins.next_origin(frame, layout, request.origin), river.utc_offsets.get(name)
+    if request.max_age is not None:
+        origins.refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
+    origins.refuse_uneven_scenarios(future)
+    leads, levels = origins.leads_covered(frame, layout, row), request.levels[name]
+
+    if future.differ_by(row):
+        futures = [FutureInputs(future.scenario_record(scenario)) for scenario in range(future.scenarios)]
+    else:
+        futures = [future]
+    panels, predictions = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
+    prediction = Prediction.mixture(predictions, origins=1) if ensemble else predictions[0]
+    columns = prediction.columns([*request.quantiles, *FAN], levels)
+    table = as_table(panels[0], np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
+
+    warnings = check_record(spec, name, future, row)
+    by_clock = request.max_age is not None
+    if request.origin is None and (moved := origins.moved_back(frame, layout, row, by_clock, utc_offset)):
+        warnings.append(Fault("origin_moved", moved, spec.target))
+    times = time_grid(frame.index[0], periods=row + leads + 1, step=spec.step).as_unit(frame.index.unit)
+    return RiverForecast(
+        name,
+        spec,
+        pd.DataFrame(first_rows(frame, len(times)), times, frame.columns, copy=False),
+        table,
+        levels,
+        river.zone(name),
+        future.scenarios,
+        future.is_forecast,
+        _recent_skill(prediction, panels[0], row),
+        warnings,
+        [origins.explain_short(frame, layout, row)] if leads < layout.horizon else [],
+    )
+
+
+def _predict(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:
+    """The forecast from one row of `future.record`, with a row of its own for each scenario."""
+    [name], layout, position = river.frames, model.spec.layout, np.array([row])
+    record = origins.with_usual_weather(future.record, layout, row, model.spec.scalers(name))
+    panel = model.panel(replace(river, frames={name: record}))
+    if not panel.usable[row]:
+        raise origins.NoForecastError(origins.explain_unusable(record, layout, row))
+    prediction = model.predict(
+        RiverOrigins(panel, panel.spans[0], position, future, model.root.features(panel, position))
+    )
+    refuse_non_finite(prediction.mean, panel.time[position.repeat(future.scenarios)], name)
+    return panel, prediction
+
+
+def _recent_skill(prediction: Prediction, panel: Panel, row: int) -> RecentSkill | None:
+    """From the forecasts that the model made of the steps before `row`, if it made any."""
+    if prediction.past_means is None:
+        return None
+    first = row + 1 - len(prediction.past_means)
+    year = max(round(365 / step_days(panel.step)), 2 * _FEWEST_SCORED)
+    end = pd.Timestamp(panel.time[row + 1])
+    past = panel.origins(pd.Timestamp(panel.time[max(row + 1 - year, first + 1)]), end)
+    observed = panel.targets(past, end)
+    if (steps := int(np.isfinite(observed[:, 0]).sum())) < _FEWEST_SCORED:
+        return None
+    forecasts = prediction.past_means[past - first], panel.last[past, None]
+    error, persistence_error = (np.nansum((values - observed) ** 2, axis=0) for values in forecasts)
+    return RecentSkill(steps, 1 - error / persistence_error) if persistence_error.all() else None
+
+
+def _stopping_early(forecasts: list[RiverForecast], utc_offsets: dict[str, int]) -> list[Fault]:
+    zoned = all(each.zone for each in forecasts)
+    ends = [each.origin - pd.Timedelta(minutes=utc_offsets[each.name] if zoned else 0) for each in forecasts]
+    newest = max(ends)
+    return [
+        Fault(
+            "stops_early",
+            f"Its data stop on {show_time(each.origin)}, and another river's go on to "
+            f"{show_time(each.origin + (newest - end))}. The likely cause is a gauge or a download that failed.",
+            series=each.name,
+        )
+        for each, end in zip(forecasts, ends, strict=True)
+        if end < newest
+    ]
