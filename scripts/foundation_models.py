@@ -177,9 +177,9 @@ class Peer:
     def choose(self, tasks: list[Task]) -> Setting:
         """The setting with the most skill on the validation years of these records together.
 
-        The transform is chosen with the shortest of `options.contexts`, then the context with that transform.
+        The transform is chosen with the shortest context, then the context with that transform.
         """
-        shortest, *others = sorted(self.options.contexts)
+        shortest, *others = sorted(getattr(self.options, f"{self.name}_contexts"))
         skills = pd.concat([self.validation_skill(tasks, Setting(transform, shortest)) for transform in TRANSFORMS])
         for context in others:
             longer = self.validation_skill(tasks, Setting(skills.idxmax()[0], context))
@@ -214,5 +214,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--validation-origins", type=int, default=216, help="how many, over a group of records, choose their settings"
     )
-    group.add_argument("--contexts", type=int, nargs="+", default=[512, 2048], help="the lengths of past to try")
+    for name in NAMES:
+        group.add_argument(
+            f"--{name}-contexts", type=int, nargs="+", default=[512, 2048], metavar="STEPS", help="the lengths to try"
+        )
     group.add_argument("--bfloat16", action="store_true", help="four times as fast on a processor that has it")
