@@ -247,10 +247,13 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
 
     if zones := set(outlook.table.attrs["time_zone"].values()):
         logging.getLogger("torchhydro").warning("Times are in %s.", " or ".join(sorted(zones)))
-    if options.plot:
-        outlook.save_plot(options.plot)
     if options.strict and outlook.warnings:
         options.exit_code = WARNED
+    if options.plot:
+        try:
+            outlook.save_plot(options.plot)
+        except TorchHydroError as error:  # the forecast matters more than its picture
+            options.exit_code = _fail(f"{error} The forecast is given without its picture.")
     return outlook.to_json() if options.json else to_csv(outlook.table)
 
 

@@ -69,11 +69,12 @@ def test_the_checks_see_nothing_after_the_origin(weather_model, morning):
     assert weather_model.outlook(dead_sensor(morning), origin="2005-12-20").warnings == []
 
 
-def test_an_origin_moved_back_by_one_step_is_said(weather_model, morning):
+def test_weather_past_the_horizon_is_noted_and_is_no_fault(run, morning, cli):
     morning.iloc[-5, 0] = np.nan
-    [warning] = weather_model.outlook(morning).warnings
-    assert warning.kind == "origin_moved"
-    assert "2006-01-03" in warning.message
+    morning.to_csv("long.csv")
+    outcome = cli("predict", run, "--data", "long.csv", "--strict")
+    assert outcome.code == 0
+    assert "2006-01-03. 5 rows follow it" in outcome.err
 
 
 def test_the_clock_tells_a_long_weather_forecast_from_a_late_gauge(weather_model, basin):
@@ -216,9 +217,10 @@ def test_rain_hangs_from_the_top(weather_model, morning):
     assert flow.get_ylabel() == "flow"
 
 
-def test_a_picture_that_cannot_be_written_is_one_message(run, morning, cli):
+def test_a_picture_that_cannot_be_written_is_one_message_and_the_forecast_is_given(run, morning, cli):
     morning.to_csv("good.csv")
     outcome = cli("predict", run, "--data", "good.csv", "--plot", "nowhere/a.html")
+    assert outcome.out == cli("predict", run, "--data", "good.csv").out
     assert (outcome.code, outcome.err.count("\n")) == (1, 1)
 
 

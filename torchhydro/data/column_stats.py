@@ -11,6 +11,7 @@ from torchhydro.config.schema import DataConfig
 from torchhydro.data.calendar import day_of_year, step_days
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.variables import Quantity, variables_of
+from torchhydro.data.weather_units import certain_rain_unit, certain_temperature_unit
 
 DRY = 1.5
 """The `wetness` that counts as no rain."""
@@ -95,14 +96,8 @@ def expected_unit(label: str | None, usual: ColumnStats | None, days: float) -> 
     if label or usual is None or usual.years < 1:
         return label
     if usual.quantity == "temperature" and usual.seasons:
-        warmest = max(usual.seasons)
-        return "C" if warmest < 35 else "F" if 50 < warmest < 105 else "K" if 270 < warmest < 315 else None
-    if usual.quantity == "rain" and days == 1:
-        # In centimetres the wettest day could pass for inches, but a wet climate's mean could not.
-        if usual.mean < 0.16 and 1 < usual.high < 15:
-            return "in"
-        return "mm" if 0.8 < usual.mean < 10 and 30 < usual.high < 350 else None
-    return None
+        return certain_temperature_unit(max(usual.seasons))
+    return certain_rain_unit(usual.mean, usual.high) if usual.quantity == "rain" and days == 1 else None
 
 
 def wetness(frame: pd.DataFrame, kinds: dict[str, Quantity], days: float) -> np.ndarray | None:

@@ -1,7 +1,8 @@
 """The one way from a config and its files to `Rivers`, for training, forecasting and pretraining alike."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,20 @@ from torchhydro.data.bundled import EXAMPLES, read_example
 from torchhydro.data.found_inputs import find_inputs, weather_of
 from torchhydro.data.resampling import resample
 from torchhydro.data.rivers import Fault, Rivers
-from torchhydro.data.variables import Variable, input_quantity, kind_by_name
+from torchhydro.data.variables import input_variable, target_doubt, target_variable
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Ensemble, Reading, choose_target, find_column, read_rivers, read_with_ensemble
+from torchhydro.reading import (
+    Ensemble,
+    Quantity,
+    Reading,
+    choose_target,
+    find_column,
+    quantity_of,
+    read_rivers,
+    read_with_ensemble,
+)
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.reading.times.clocks import offset_name
-from torchhydro.reading.words import FLOW_OR_STAGE
 
 log = logging.getLogger("torchhydro")
 
@@ -58,7 +67,14 @@ def load_rivers(
     if find_weather:
         rivers = _with_found_inputs(readings, data, target, known_until)
     else:
-        rivers = _choose_columns(readings, data, target, inputs, one_of_many)
+        targets = {}
+        for name, reading in readings.items():
+            with _naming(name, len(readings) > 1):
+                targets[name] = _target_of(reading, target, one_of_many or len(readings) > 1, data.kind)
+        rivers = _choose_columns(readings, data, targets, inputs)
+        if target is None and (quantity := rivers.variables[rivers.target].quantity) not in ("flow", "stage"):
+            what = "no flow or stage" if quantity == "other" else quantity
+            rivers = replace(rivers, notes=(f"The target, '{rivers.target}', is {what}.", *rivers.notes))
     for note in [] if quiet else rivers.notes:
         log.warning("%s", note)
     return rivers
@@ -68,8 +84,8 @@ def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:
     """The first river's rain and temperature, under the file's own names, and whether they go on past its target."""
     readings, target, _ = _read(data, source, None, False)
     reading = next(iter(readings.values()))
-    target = _target_of(reading, target, len(readings) > 1)
-    columns = weather_of(reading, target, data).columns
+    target = _target_of(reading, target, len(readings) > 1, data.kind or "flow")
+    columns = weather_of(reading, target, data)[0].columns
     later = reading.frame.loc[reading.frame[target].last_valid_index() :, columns].iloc[1:]
     return columns, bool(columns and later.count().all())
 
@@ -106,13 +122,17 @@ def _with_found_inputs(
     names, targets, warnings = list(readings), {}, []
     for name, reading in readings.items():
         try:
-            targets[name] = _target_of(reading, target, len(names) > 1)
+            targets[name] = _target_of(reading, target, len(names) > 1, data.kind or "flow")
         except TorchHydroError as error:
             warnings.append(Fault("left_out", str(error), series=name))
     found = find_inputs(readings, targets, data, known_until)
     warnings += found.warnings
     without_left_out(names, warnings)
-    rivers = _choose_columns(found.readings, data, target, [*found.weather, *found.others], len(names) > 1)
+    for name, reading in found.readings.items():
+        is_river = target_variable(reading, targets[name], data).quantity in ("flow", "stage")
+        if is_river and (doubt := target_doubt(reading, targets[name], data)):
+            warnings.append(Fault("columns", doubt, targets[name], name))
+    rivers = _choose_columns(found.readings, data, targets, [*found.weather, *found.others])
     variables = rivers.variables | found.weather
     # Rivers that are only forecast together need not share a unit.
     if len({units.get(rivers.target) for units in rivers.units_by_river.values()}) > 1:
@@ -121,7 +141,7 @@ def _with_found_inputs(
 
 
 def _choose_columns(
-    readings: dict[str, Reading], data: DataConfig, target: str | None, inputs: list[str], one_of_many: bool
+    readings: dict[str, Reading], data: DataConfig, targets: dict[str, str], inputs: list[str]
 ) -> Rivers:
     """The target and the inputs of each river, under common names. It empties `readings`, to save memory."""
     offsets = {
@@ -131,11 +151,8 @@ def _choose_columns(
     notes: list[str] = []
     for name, reading in readings.items():
         prefix = f"{name}: " if len(readings) > 1 else ""
-        try:
-            columns = [_target_of(reading, target, one_of_many or len(readings) > 1)]
-            columns += [find_column(reading.frame, column, "data.inputs") for column in inputs]
-        except TorchHydroError as error:
-            raise TorchHydroError(f"{prefix}{error}") from None
+        with _naming(name, len(readings) > 1):
+            columns = [targets[name], *(find_column(reading.frame, column, "data.inputs") for column in inputs)]
         _refuse_repeats(columns)
         chosen[name] = columns
         # These come first, as only so many notes are shown.
@@ -146,7 +163,9 @@ def _choose_columns(
         notes = [*notes[:_MOST_NOTES], more]
 
     first = next(iter(readings))
-    labels = [_common_target({name: columns[0] for name, columns in chosen.items()}), *chosen[first][1:]]
+    labels = [_common_target(readings, targets), *chosen[first][1:]]
+    variables = {labels[0]: target_variable(readings[first], targets[first], data)}
+    variables |= {column: input_variable(readings[first], column) for column in labels[1:]}
     frames, units, ensembles = {}, {}, {}
     for name, columns in chosen.items():
         reading, label_of = readings.pop(name), dict(zip(columns, labels, strict=True))
@@ -155,10 +174,16 @@ def _choose_columns(
         if ensemble := reading.ensemble:
             varying = {label_of[column]: values for column, values in ensemble.columns.items() if column in label_of}
             ensembles[name] = Ensemble(ensemble.size, {label: _resampled(varying[label], data) for label in varying})
-    quantities = [data.kind or kind_by_name(labels[0])]
-    quantities += [input_quantity(label, units[first].get(label), data) for label in labels[1:]]  # type: ignore[misc]
-    variables = {label: Variable(kind, units[first].get(label)) for label, kind in zip(labels, quantities, strict=True)}
     return Rivers(frames, _common_step(frames), variables, offsets, units, ensembles, tuple(notes))
+
+
+@contextmanager
+def _naming(river: str, is_one_of_many: bool) -> Iterator[None]:
+    """Put the river's name in front of an error, if there are several rivers."""
+    try:
+        yield
+    except TorchHydroError as error:
+        raise TorchHydroError(f"{river}: {error}" if is_one_of_many else str(error)) from None
 
 
 def _resampled(frame: pd.DataFrame, data: DataConfig) -> pd.DataFrame:
@@ -177,26 +202,33 @@ def _on_clock(reading: Reading, minutes: int | None) -> Reading:
     return replace(reading, frame=reading.frame.shift(freq=shift), notes=notes, utc_offset=offset, ensemble=ensemble)
 
 
-def _target_of(reading: Reading, target: str | None, one_of_many: bool) -> str:
-    """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such."""
+def _target_of(reading: Reading, target: str | None, one_of_many: bool, preferred: Quantity | None) -> str:
+    """An agency may name each river's column differently, so among many, `flow` and `stage` stand for any such.
+
+    `preferred` chooses between a flow and a stage, where no target is named.
+    """
     try:
-        return choose_target(reading, target)
+        return choose_target(reading, target, preferred)
     except TorchHydroError:
-        likely = [name for name in reading.frame if name in FLOW_OR_STAGE and kind_by_name(name) == target]
+        likely = [
+            name for name in reading.frame if target in ("flow", "stage") and quantity_of(reading, name) == target
+        ]
         if one_of_many and len(likely) == 1:
             return likely[0]
         raise
 
 
-def _common_target(targets: dict[str, str]) -> str:
-    if len({column.casefold() for column in targets.values()}) == 1:
-        return next(iter(targets.values()))
-    kinds = {kind_by_name(column) for column in targets.values() if column in FLOW_OR_STAGE}
-    if len(kinds) != 1 or not all(column in FLOW_OR_STAGE for column in targets.values()):
-        examples = {column: name for name, column in targets.items()}
+def _common_target(readings: dict[str, Reading], targets: dict[str, str]) -> str:
+    """The name that the rivers' targets share, or else `flow` or `stage` if all are that."""
+    columns = [targets[name] for name in readings]
+    if len({column.casefold() for column in columns}) == 1:
+        return columns[0]
+    kinds = {quantity_of(reading, targets[name]) for name, reading in readings.items()}
+    if kinds not in ({"flow"}, {"stage"}):
+        examples = {targets[name]: name for name in readings}
         listed = ", ".join(f"'{column}' in {name}" for column, name in list(examples.items())[:5])
         raise TorchHydroError(f"The rivers' targets differ: {listed}. Pool only flow or only stage, named alike.")
-    return kinds.pop()
+    return str(kinds.pop())
 
 
 def _refuse_repeats(columns: list[str]) -> None:

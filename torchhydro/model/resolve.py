@@ -17,7 +17,6 @@ from torchhydro.data.calendar import step_days
 from torchhydro.data.panel import Column, InputLayout
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.selection import choose_cross_lags, choose_lags, levels_for
-from torchhydro.data.variables import kind_by_name
 from torchhydro.errors import TorchHydroError
 from torchhydro.heads.base import Head, SeriesHead, SolvedHead
 from torchhydro.model.chain import Chain, total_lookback
@@ -150,7 +149,7 @@ def with_levels(layers: Sequence[Any], steps: int, all_steps: float = np.inf) ->
 def _data_choices(config: Config, choices: dict[str, Any], training: Rivers, head: Head) -> dict[str, Any]:
     data, frames = config.data, list(training.frames.values())
     target, *input_names = training.columns
-    kind = data.kind or _kind(frames, target)
+    kind = data.kind or _kind(frames, target, training.variables[target].quantity)
 
     lags: Lags | Literal["acf", "pacf", "mi"] = choices["data.lags"]
     scaling = choices["data.scaling"]
@@ -175,11 +174,11 @@ def _data_choices(config: Config, choices: dict[str, Any], training: Rivers, hea
     return {"data.target": target, "data.kind": kind, "data.lags": lags, "data.scaling": scaling, "data.inputs": inputs}
 
 
-def _kind(frames: list[pd.DataFrame], target: str) -> str:
-    if not _has_negatives(frames, target):
-        return kind_by_name(target)
-    if kind_by_name(target) == "stage":
+def _kind(frames: list[pd.DataFrame], target: str, quantity: str) -> str:
+    if quantity == "stage":
         return "stage"
+    if not _has_negatives(frames, target):
+        return "flow"
     below = sum(int((frame[target] < 0).sum()) for frame in frames)
     if below < _STRAY_SHARE * sum(frame[target].count() for frame in frames) and target in FLOW_OR_STAGE:
         log.warning(

@@ -144,8 +144,9 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
 
     warnings = check_record(spec, name, future, row)
     by_clock = request.max_age is not None
-    if request.origin is None and (moved := origins.moved_back(frame, layout, row, by_clock, utc_offset)):
+    if request.origin is None and (moved := origins.moved_back(spec, frame, row, by_clock, utc_offset)):
         warnings.append(Fault("origin_moved", moved, spec.target))
+    notes = [] if request.origin is not None else origins.unused_rows(frame, layout, row)
     times = time_grid(frame.index[0], periods=row + leads + 1, step=spec.step).as_unit(frame.index.unit)
     return RiverForecast(
         name,
@@ -158,7 +159,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
         future.is_forecast,
         _recent_skill(prediction, panels[0], row),
         warnings,
-        [origins.explain_short(frame, layout, row)] if leads < layout.horizon else [],
+        [*notes, origins.explain_short(frame, layout, row)] if leads < layout.horizon else notes,
     )
 
 

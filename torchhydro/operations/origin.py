@@ -11,6 +11,7 @@ from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import InputLayout, latest_observed
 from torchhydro.data.scaling import Scaler
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.spec import ModelSpec
 
 
 class NoForecastError(TorchHydroError):
@@ -69,30 +70,48 @@ def refuse_uneven_scenarios(future: FutureInputs) -> None:
             )
 
 
-def moved_back(
-    frame: pd.DataFrame, layout: InputLayout, row: int, by_clock: bool, utc_offset: int | None
-) -> str | None:
-    """Why the origin seems earlier than the file meant it to be. `by_clock` lets the time of day clear it."""
+def moved_back(spec: ModelSpec, frame: pd.DataFrame, row: int, by_clock: bool, utc_offset: int | None) -> str | None:
+    """Why the target's latest values seem to be missing, if they do. Weather after the origin is no sign of that.
+
+    Args:
+        spec: Of the model that forecasts.
+        frame: The river's record.
+        row: The origin, which is the target's last value.
+        by_clock: The time of day may be used to tell whether the next value is overdue.
+        utc_offset: Of the record's times, in minutes.
+    """
     target, later = frame.columns[0], frame.iloc[row + 1 :]
     if later.empty:
         return None
     start = f"The forecast starts from the last observation, on {show_time(frame.index[row])}"
-    if seen := [column.name for column in layout.columns if not column.ahead and later[column.name].count()]:
-        return (
-            f"{start}, though '{seen[0]}' goes on to {show_time(later[seen[0]].last_valid_index())}. The likely cause "
-            f"is that the latest values of '{target}' are missing."
-        )
-    if not any(column.ahead for column in layout.columns):
+    going_on = [column for column in spec.layout.columns if later[column.name].count()]
+    for name in (column.name for column in going_on if not column.ahead):
+        if spec.variables[name].quantity in ("flow", "stage"):  # another gauge, which nobody knows ahead
+            return (
+                f"{start}, though '{name}' goes on to {show_time(later[name].last_valid_index())}. The likely cause "
+                f"is that the latest values of '{target}' are missing."
+            )
+    if not going_on and not any(column.ahead for column in spec.layout.columns):
         return f"{start}: '{target}' is empty from then to the last row, {show_time(later.index[-1])}."
-    if by_clock:
-        overdue = _age(later.index[0], frame.index, utc_offset) > pd.Timedelta(0)
-        return f"{start}: the value of '{target}' for {show_time(later.index[0])} is overdue." if overdue else None
-    if len(later) <= layout.horizon:
-        return None
-    return (
-        f"{start}, not the last row: {len(later)} rows follow it, and the horizon is {layout.horizon}. Either the "
-        f"latest values of '{target}' are missing, or the weather runs past the horizon; --max-age tells which."
-    )
+    if by_clock and _age(later.index[0], frame.index, utc_offset) > pd.Timedelta(0):
+        return f"{start}: the value of '{target}' for {show_time(later.index[0])} is overdue."
+    return None
+
+
+def unused_rows(frame: pd.DataFrame, layout: InputLayout, row: int) -> list[str]:
+    """A note on the inputs after the origin `row` that the forecast does not read, if there are any."""
+    if (following := len(frame) - row - 1) == 0:
+        return []
+    start = f"The forecast starts from the last observation, on {show_time(frame.index[row])}."
+    for name in (column.name for column in layout.columns[1:] if not column.ahead):
+        if frame[name].iloc[row + 1 :].count():
+            return [f"{start} Later values of '{name}' were not used, as the model reads only its past."]
+    if following <= layout.horizon or not any(column.ahead for column in layout.columns):
+        return []
+    return [
+        f"{start} {following} rows follow it, and those past the horizon of {layout.horizon} were not used. "
+        "To be warned when the gauge is late, add --max-age 2D or another age."
+    ]
 
 
 def leads_covered(frame: pd.DataFrame, layout: InputLayout, row: int) -> int:

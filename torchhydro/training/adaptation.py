@@ -7,9 +7,11 @@ import pandas as pd
 from torch import nn
 
 from torchhydro.config import Config
+from torchhydro.data.calendar import step_days
 from torchhydro.data.panel import Panel
 from torchhydro.data.rivers import Rivers
-from torchhydro.data.weather import UNIT_NAMES, Weather, find_weather, with_likely_units
+from torchhydro.data.weather import Weather, find_weather, with_likely_units
+from torchhydro.data.weather_units import UNIT_NAMES
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.model import TrainedModel
@@ -17,6 +19,7 @@ from torchhydro.model.origins import pretrained_record
 from torchhydro.model.resolve import task_of
 from torchhydro.model.spec import PretrainedSpec, TrainedSpec
 from torchhydro.pretrained.catalog import choose, read_weights
+from torchhydro.reading.values.rain import rain_of_running_total
 
 log = logging.getLogger("torchhydro")
 
@@ -57,10 +60,15 @@ def _weather_among_inputs(config: Config, training: Rivers) -> Weather:
     inputs = [entry.name for entry in config.data.inputs or []]
     rain, temperature = _among(inputs, config.data.rain, "rain"), _among(inputs, config.data.temperature, "temperature")
     # A mean over a day's readings is not its depth of rain, so resampled weather is learnt like any other input.
-    labelled = Weather() if config.data.resample else find_weather(inputs, training.units, rain, temperature, ask=False)
-    weather = with_likely_units(
-        labelled, pd.concat((frame[labelled.columns] for frame in training.frames.values()), ignore_index=True)
-    )
+    if config.data.resample:
+        return Weather()
+    variables, frames = {name: training.variables[name] for name in inputs}, list(training.frames.values())
+    labelled = find_weather(frames[0], variables, rain, temperature, ask=False)[0]
+    if labelled.rain and any(rain_of_running_total(frame[labelled.rain]) is not None for frame in frames):
+        log.warning("'%s' is a running total, so the pretrained model does not read it as rain.", labelled.rain)
+        return Weather()
+    pooled = pd.concat((frame[labelled.columns] for frame in frames), ignore_index=True)
+    weather = with_likely_units(labelled, pooled, step_days(training.step))
     for column in weather.units.keys() - labelled.units.keys():
         log.warning("'%s' has no unit, and by its values is in %s.", column, UNIT_NAMES[weather.units[column]])
     return weather

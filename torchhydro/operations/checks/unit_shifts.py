@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchhydro.data import weather_units
 from torchhydro.data.column_stats import ColumnStats, bend, level, seasonal, spans
 from torchhydro.data.scaling import Scaler
 from torchhydro.data.units import same_unit
@@ -82,25 +83,23 @@ def rescaled(seen: Seen, usual: ColumnStats) -> str | None:
 def unphysical(seen: Seen) -> str | None:
     """Weather that cannot be in the unit that the model expects, wherever on earth it is from."""
     known = seen.known[-max(round(365 / seen.days), 3) :]
-    if seen.quantity == "temperature" and same_unit(seen.unit or "", "C"):
-        hottest = 46 if seen.days >= 1 else 57
-        if (known > hottest).sum() >= 2:
-            scale = "kelvin" if np.median(known[known > hottest]) > 200 else "Fahrenheit"
-            return (
-                f"'{seen.name}' reaches {rough(known.max())}, too hot for degrees Celsius. "
-                f"It is probably in {scale}. {seen.unit_mend}"
-            )
-    if seen.quantity == "rain" and seen.days == 1 and same_unit(seen.unit or "", "mm") and len(known) >= 30:
-        # A drizzly summer looks like inches, so the shorter the record, the plainer the case must be.
-        least = np.interp(len(known), [30, 60, 90, 180], [0.6, 1.0, 1.6, 2.0])
-        if level(known, "rain") < least and (known > 0).sum() >= 15:
-            scale = "metres" if known.max() < 0.15 and len(known) >= 300 else "inches"
+    is_celsius = seen.quantity == "temperature" and same_unit(seen.unit or "", "C")
+    if is_celsius and weather_units.is_too_hot(known, seen.days):
+        # Where only the latest values are in another unit, the highest show which.
+        unit = weather_units.temperature_unit(known[:, None], step_days=seen.days)
+        unit = unit or weather_units.temperature_unit(np.sort(known)[-2:, None]) or "F"
+        return (
+            f"'{seen.name}' reaches {rough(known.max())}, too hot for degrees Celsius. "
+            f"It is probably in {weather_units.UNIT_NAMES[unit]}. {seen.unit_mend}"
+        )
+    if seen.quantity == "rain" and seen.days == 1 and same_unit(seen.unit or "", "mm"):
+        if (unit := weather_units.rain_unit(known) or "") not in ("", weather_units.TENTHS_OF_MM):
             return (
                 f"'{seen.name}' adds up to only {rough(known.sum())} in {seen.period(len(known))}, with at most "
-                f"{rough(known.max())} in a day: too little for millimetres. It is probably in {scale}. "
-                f"{seen.unit_mend}"
+                f"{rough(known.max())} in a day: too little for millimetres. It is probably in "
+                f"{weather_units.UNIT_NAMES[unit]}. {seen.unit_mend}"
             )
-        if known.mean() > (35 if len(known) >= 300 else 100):
+        if weather_units.is_too_wet(known, is_labelled=True):
             return (
                 f"'{seen.name}' averages {rough(known.mean())} a day over {seen.period(len(known))}: too much for "
                 f"millimetres. It is probably in tenths of them, or a running total. {seen.unit_mend}"

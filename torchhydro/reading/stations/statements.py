@@ -22,15 +22,13 @@ _SAYS_WHAT = words.Vocabulary(
     "parm( cd| nm)?|element|measure(ment)?|type|data ?type|ts name|sensor type|exportzeitreihe|要素",
     within="param\\w*|variable|quantity|property|messgro(ss|ß)e|kenngro(ss|ß)e|grandeur|grandeza|grootheid",
 )
-_USGS_ELEVATIONS: dict[str, Quantity] = dict.fromkeys(
-    ["62", "72", "62614", "62615", "62620", "63158", "63160"], "stage"
-)
+_USGS_CODES: dict[str, Quantity] = {"60": "flow", "61": "flow", "45": "rain", "20": "temperature"}
+_USGS_CODES.update(dict.fromkeys(["62", "65", "72", "62614", "62615", "62620", "63158", "63160"], "stage"))
 # Codes that mean something only in their agency's column: Canada's archive and live service, and the USGS.
 _CODES: dict[str, dict[str, Quantity]] = {
     "param": {"1": "flow", "2": "stage"},
     "parameter parametre": {"47": "flow", "6": "flow", "46": "stage", "3": "stage"},
-    "parameter code": {"60": "flow", "61": "flow", "65": "stage", "45": "rain", "20": "temperature", "10": "other"}
-    | _USGS_ELEVATIONS,
+    "parameter code": _USGS_CODES,
 }
 _SHORT_LABELS: dict[Quantity, words.Vocabulary] = {
     "flow": words.Vocabulary("qmn ?[jm]|qix ?n? ?[jm]|qin ?n? ?[jm]"),

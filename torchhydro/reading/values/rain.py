@@ -43,7 +43,7 @@ def rain_of_running_total(series: pd.Series, for_days: bool = False) -> pd.Serie
     """The rain of each step, if `series` adds it up through each day, month or season; otherwise None.
 
     `for_days` says that the result will be summed by day. A total at 00:00 that closes the day before then counts
-    towards that day.
+    towards that day, and the last day has the total that it has reached.
     """
     values = series.to_numpy()
     changes = np.diff(values, prepend=np.nan)
@@ -56,7 +56,7 @@ def rain_of_running_total(series: pd.Series, for_days: bool = False) -> pd.Serie
         after_midnight = series.index[restarts.argmax()] - series.index.freq
         if not for_days or after_midnight != after_midnight.normalize():
             return pd.Series(rain, series.index, name=series.name)
-        return pd.Series(np.append(rain[1:], np.nan), series.index, name=series.name)
+        return pd.Series(np.append(rain[1:], 0 * rain[-1]), series.index, name=series.name)
     restarts = falls & (values < -changes)  # down by more than half
     wobble = -changes[falls & ~restarts].sum()
     stays_up = np.count_nonzero((np.abs(changes) <= noise) & (values > noise)) + rises.sum()
