@@ -8,8 +8,11 @@ import torch
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from torch import Tensor
 
+from torchhydro.layers._roots import root
+
 # Any other NumPy function is the torch function of the same name.
 _RENAMED: dict[str, Callable[..., Any]] = {
+    "sqrt": root,
     "power": torch.pow,
     "equal": torch.eq,
     "broadcast_arrays": torch.broadcast_tensors,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhydro.layers._roots import root
 from torchhydro.pretrained.rivers1.stores import Stores, earlier, run_stores
 
 _MOST_RAIN = 500.0  # mm
@@ -48,7 +49,7 @@ class Days(NamedTuple):
             seen,
             paired,
             change,
-            (flow.sqrt() - before.sqrt()) * paired,
+            (root(flow) - root(before)) * paired,
             2 * change / (flow + before).clamp(min=1e-30),
             rain.nan_to_num(0.0),
             temperature.nan_to_num(0.0),

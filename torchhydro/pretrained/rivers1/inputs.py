@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchhydro.layers._roots import root
 from torchhydro.layers.modwt import MODWT
 from torchhydro.pretrained.rivers1.days import Days, possible_weather
 from torchhydro.pretrained.rivers1.signature import PAST_TERMS, Signature, recession_terms, response_terms, waves
@@ -122,7 +123,7 @@ def inputs_at(
         recent(days.has_temperature, 1).float(),
         rain_seen[..., 3::2],
         temperature_seen[..., 6:7],
-        *(amounts.sqrt() / 2 for amounts in (rain, water, runoff, melt)),
+        *(root(amounts) / 2 for amounts in (rain, water, runoff, melt)),
         water / 15,
         runoff[..., :2] / 10,
         (snow / 5).asinh() / 2,
@@ -130,7 +131,7 @@ def inputs_at(
         temperatures / 10,
         (temperatures[..., :1] / 3).tanh(),
         temperatures.diff(dim=-1) / 4,
-        (rains[..., 2:].clamp(min=0) / signature.mean_rain).sqrt() * decompose,
+        root(rains[..., 2:].clamp(min=0) / signature.mean_rain) * decompose,
         warmth[..., 2::2] / 10 * decompose,
         _regress(signature.past_response, terms).asinh(),
         _regress(signature.response, pad(terms, (0, 3))).asinh(),
@@ -176,7 +177,7 @@ def _lead_inputs(ahead: Ahead, signature: Signature, snow: Tensor, soil: Tensor,
         torch.ones_like(rain),
         ahead.is_forecast.float().expand_as(rain),
         has_temperature.float(),
-        *(amounts.sqrt() / 2 for amounts in (rain, stores.water, stores.runoff, stores.melt)),
+        *(root(amounts) / 2 for amounts in (rain, stores.water, stores.runoff, stores.melt)),
         (stores.water / 40).asinh() * 3,
         (stores.runoff / 30).asinh() * 3,
         (rain / signature.mean_rain / 3).asinh(),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchhydro.layers import _roots
 from torchhydro.pretrained.rivers1.days import Days
 from torchhydro.pretrained.rivers1.stores import earlier
 
@@ -62,7 +63,7 @@ def recession_terms(days: Days, before: Lagged) -> Tensor:
 def response_terms(days: Days, before: Lagged) -> Tensor:
     """The first `PAST_TERMS`; the rest are that day's water, runoff and melt."""
     stores, change = days.stores, before(days.root_change, 1)
-    terms = [change, change.clamp(min=0), before(days.root_change, 2), before(days.flow, 1).sqrt()]
+    terms = [change, change.clamp(min=0), before(days.root_change, 2), _roots.root(before(days.flow, 1))]
     terms += [before(series, lag) for lag in (1, 2, 3) for series in (stores.water, stores.runoff)]
     return torch.stack([*terms, before(stores.melt, 1), before(stores.melt, 2)], -1)
 

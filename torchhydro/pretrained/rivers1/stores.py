@@ -56,11 +56,16 @@ def bucket(gain: Tensor, first: Tensor, days: int) -> Tensor:
     low, high, span = torch.zeros_like(gain), torch.ones_like(gain), 1
     while span < min(days, gain.shape[-1]):
         low, high = (
-            (earlier(low, span) + gain).clamp(low, high),
-            (earlier(high, span, 1.0) + gain).clamp(low, high),
+            _between(earlier(low, span) + gain, low, high),
+            _between(earlier(high, span, 1.0) + gain, low, high),
         )
         gain, span = gain + earlier(gain, span), 2 * span
-    return (first + gain).clamp(low, high)
+    return _between(first + gain, low, high)
+
+
+def _between(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`x.clamp(low, high)`, but that loses the gradient if `x` is under two equal limits, as after a drought."""
+    return x.maximum(low).minimum(high)
 
 
 def earlier(x: Tensor, days: int, fill: float = 0.0) -> Tensor:
