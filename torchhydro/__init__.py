@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchhydro.errors import TorchHydroError
-from torchhydro.registry import register_head, register_layer, register_objective
+from torchhydro.registry import register_head, register_layer, register_loss, register_objective
 
 if TYPE_CHECKING:
     from torchhydro.data.bundled import example_record
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ForecastModule", "Forecaster", "LayerTransformer", "Result", "RiverDataModule", "TensorBoardPlots",
     "TorchHydroError", "audit", "backtest", "check_lookahead", "compare", "decompose", "example_record", "read_record",
-    "register_head", "register_layer", "register_objective", "train", "tune",
+    "register_head", "register_layer", "register_loss", "register_objective", "train", "tune",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line answers without waiting for torch or pandas.

@@ -93,6 +93,20 @@ def register_head(name: str, head: type | None = None) -> Any:
     return _register("head", name, head)
 
 
+def register_loss(name: str, loss: Callable[..., Any] | None = None) -> Any:
+    """Let `training.loss` name a loss of your own. A package does the same with an entry point in `torchhydro.losses`.
+
+    Args:
+        name: What a config calls it.
+        loss: A function of `(observed, predicted)` that returns a tensor of one value to minimise. Both are flat torch
+            tensors in the target's units, without gaps: a batch's rows and leads, from all its rivers.
+
+    Returns:
+        The function, unchanged. Without one, a decorator.
+    """
+    return _register("loss", name, loss)
+
+
 def register_objective(name: str, objective: Callable[..., float] | None = None, *, maximize: bool = False) -> Any:
     """Let `tune.objective` name a score of your own. A package uses an entry point in `torchhydro.objectives`.
 

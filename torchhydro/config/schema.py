@@ -6,6 +6,7 @@ A key that is left out is chosen from the record and the head, and the run folde
 import re
 from collections.abc import Mapping
 from datetime import date, datetime
+from functools import partial
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
@@ -123,6 +124,13 @@ class TrainingConfig(ConfigSection):
     """The learning rate of the AdamW optimiser. By default 0.007, and less with `training.start_from`."""
     weight_decay: NonNegative = 0.05
     """AdamW's weight decay, which is applied to the head's weights."""
+    loss: Annotated[str | None, BeforeValidator(partial(registry.function_name, "loss"))] = None
+    """What an MLP or LSTM minimises, on forecasts in the record's units: `huber`, `mse`, `nse`, `kge`, `pinball`, or a
+    name given to `register_loss`. In Python it may be a function of `(observed, predicted)`. If it is set,
+    `model.blend` and `pretrained` are off by default, since both minimise squared errors. If left out, the loss is
+    Huber's, on the scale of `model.output`."""
+    pinball_level: Probability = 0.5
+    """For `training.loss=pinball`: the quantile that the forecast should be. 0.5 is the median."""
     huber: Positive = 1.0
     """The threshold of the Huber loss, in units of the river's typical change. Smaller errors are squared and larger
     ones count linearly, so that one flood does not dominate training."""
@@ -223,9 +231,10 @@ class Config(ConfigSection):
             raise TorchHydroError(explain(error, cls)) from None
 
     def custom_code(self) -> dict[str, str]:
-        """A hash of the code of each user-defined layer and head, keyed by the phrase that messages call it."""
-        parts = [*(self.model.layers or []), self.model.head]
-        return {f"the code of {one.type}": code for one in parts if (code := registry.code_hash(one.kind, one.type))}
+        """A hash of the code of each user-defined layer, head and loss, keyed by the phrase that messages call it."""
+        parts = [(part.kind, part.type) for part in [*(self.model.layers or []), self.model.head]]
+        parts += [("loss", self.training.loss)] if self.training.loss else []
+        return {f"the code of {name}": code for kind, name in parts if (code := registry.code_hash(kind, name))}
 
     def with_data(self, data: Any) -> Self:
         """A copy that records the `data` (a path or a table) that was passed in Python.

@@ -28,6 +28,8 @@ class Batch(NamedTuple):
     context: Tensor
     """`(rows, feature)`: the time of year, the latest moves, and what is known ahead at each lead."""
     river: Tensor
+    last: Tensor | None = None
+    """`(rows, 1)`: the latest observation, in the target's units. Losses need it, and the network does not."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Features:
         small = torch.float16 if compact and dtype == torch.float32 else dtype
         self._context = _context(panel, served, config, small)
         self._river = torch.from_numpy(panel.river)
+        self._last = torch.from_numpy(panel.last)
         self._later: list[Tensor] = []
         self._tables: list[_Streams | _Windows] = []
         lookback = total_lookback([link.layer for link in links])
@@ -99,7 +102,8 @@ class Features:
         origins = torch.as_tensor(origins)
         context = [self._context.index_select(0, origins).to(self._dtype), *(part[origins] for part in self._later)]
         stacks = [table.at(origins).to(self._dtype) for table in self._tables]
-        return Batch(stacks, torch.cat(context, dim=1), self._river[origins])
+        last = self._last[origins, None].to(self._dtype)
+        return Batch(stacks, torch.cat(context, dim=1), self._river[origins], last)
 
     @torch.no_grad()
     def batch_with_future(self, span: RiverSpan, origins: np.ndarray, future: dict[str, np.ndarray]) -> Batch:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.parts import LayerConfig
@@ -55,7 +56,18 @@ def resolve(config: Config, training: Rivers, base: Config | None = None) -> Con
     choices["model.layers"] = with_levels(choices["model.layers"], steps, sum(counts))
     choices |= _model_choices(config, choices, head, steps)
     choices["pretrained"] = _pretrained(config, choices, training.step, base)
+    _check_loss(config, choices, head)
     return config.updated(choices | {"model.layers": [layer.model_dump() for layer in choices["model.layers"]]})
+
+
+def _check_loss(config: Config, choices: dict[str, Any], head: Head) -> None:
+    if (loss := config.training.loss) is None:
+        return
+    registry.find_function("loss", loss)
+    if isinstance(head, SolvedHead | SeriesHead):
+        log.warning("%s is fitted in one call, by a loss of its own and not by training.loss.", config.model.head.type)
+    if choices["pretrained"]:
+        log.warning("The pretrained part is adapted by a loss of its own, and blended by squared error, not %s.", loss)
 
 
 def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
@@ -67,7 +79,7 @@ def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str,
         "model.output": "level" if config.model.combine == "each" and not is_neural else "change",
         "model.season": _season(training),
         "model.standardize": True,
-        "model.blend": "auto" if is_neural and config.model.output != "level" else 0.0,
+        "model.blend": "auto" if is_neural and config.model.output != "level" and not config.training.loss else 0.0,
         "model.cushion": max(round(_CUSHION * _record_length_factor(training), 2), 0.01) if is_neural else _CUSHION,
         "model.moves": None,
         "model.memory": 0,
@@ -102,6 +114,8 @@ def _pretrained(config: Config, choices: dict[str, Any], step: str, base: Config
         raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
     if config.pretrained or obstacle:
         return config.pretrained or False
+    if config.training.loss:
+        return False
     return (base.pretrained or False) if base else not config.model.model_fields_set
 
 

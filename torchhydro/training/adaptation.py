@@ -39,7 +39,9 @@ def starting_point(
     return weights.network, spec
 
 
-def adapt(spec: TrainedSpec, network: nn.Module, panel: Panel, end: pd.Timestamp) -> PretrainedMember:
+def adapt(
+    spec: TrainedSpec, network: nn.Module, panel: Panel, end: pd.Timestamp, logger: Any = None
+) -> PretrainedMember:
     """The pretrained `network` as a member, with a copy of it tuned on what was observed before `end`."""
     member, settings = PretrainedMember.of(spec, network), spec.config.training
 
@@ -52,7 +54,7 @@ def adapt(spec: TrainedSpec, network: nn.Module, panel: Panel, end: pd.Timestamp
     if tuning := member.predictor.tuning(records, lengths, settings.epochs, spec.config.seed):
         from torchhydro.training.adaptation_module import run_tuning
 
-        run_tuning(member.predictor, tuning, settings)
+        run_tuning(member.predictor, tuning, settings, logger)
     return member
 
 

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.pretrained.family import Predictor, Tuning
+from torchhydro.training.gradient_descent import as_logger
 from torchhydro.training.trainer import run_trainer
 
 _WARM_UP_STEPS = 5
+_MOST_POINTS = 100
 
 
 class AdaptationModule(pl.LightningModule):
@@ -29,14 +31,17 @@ class AdaptationModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, rows: Tensor, _: int) -> Tensor:
-        return self.tuning.loss(rows)
+        loss = self.tuning.loss(rows)
+        if self.logger is not None:
+            self.log("loss/adaptation", loss, batch_size=len(rows))
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
 
 
-def run_tuning(predictor: Predictor, tuning: Tuning, settings: TrainingConfig) -> None:
-    """Changes the predictor's weights in place."""
+def run_tuning(predictor: Predictor, tuning: Tuning, settings: TrainingConfig, logger: Any = None) -> None:
+    """Changes the predictor's weights in place. The loss curve goes to `logger`, as `TrainerOptions` describes it."""
     batches: Any = tuning.batches
     # It takes seconds, so it has no use for other devices, and the same command simply does it again.
     run_trainer(
@@ -48,5 +53,7 @@ def run_tuning(predictor: Predictor, tuning: Tuning, settings: TrainingConfig) -
         num_nodes=1,
         max_epochs=1,
         show_progress=False,
+        logger=as_logger(logger, "adaptation"),
+        log_every_n_steps=max(1, len(batches) // _MOST_POINTS),
     )
     predictor.eval().zero_grad()

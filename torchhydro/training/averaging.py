@@ -49,7 +49,8 @@ class BestAverage(pl.Callback):
             return
         # A sanity check on all the rows scores the starting weights; one on a few batches says nothing.
         counts = trainer.num_sanity_val_steps == float("inf") if trainer.sanity_checking else trainer.state.fn == "fit"
-        if counts and loss < (1 - _RELATIVE_MIN_DELTA) * module.best_loss:
+        # A loss of the user's own may be negative.
+        if counts and loss < (1 - _RELATIVE_MIN_DELTA * module.best_loss.sign()) * module.best_loss:
             module.best_loss.fill_(loss)
             _keep_as_best(module, 0 if trainer.sanity_checking else trainer.current_epoch + 1)
         module.log("loss/best", module.best_loss, sync_dist=True)

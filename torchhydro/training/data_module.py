@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 
+from torchhydro import registry
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.training.examples import Batches
@@ -38,6 +39,8 @@ class RiverDataModule(pl.LightningDataModule):
         """Returns shuffled batches, whose order follows from the seed and the epoch."""
         data, config, trainer, passes = self.prepared, self.config, self.trainer, count()
         favours_changes = data.local.network.has_neural_head and config.model.output == "change"
+        # A loss of the user's own takes no weights, so its rows are drawn evenly.
+        favours_changes &= config.training.loss in (None, *registry.BUILT_IN["loss"])
         return Batches(
             data.features,
             data.training,

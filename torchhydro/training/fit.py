@@ -4,6 +4,7 @@ import gc
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -40,7 +41,7 @@ def fit(config: Config, rivers: Rivers, base: TrainedModel | None, options: Trai
         # The caller's callbacks and logger follow the run in which the layers learn.
         unwatched = TrainerOptions(arguments=options.arguments)
         epochs = keep_if_better(data, epochs, starting_weights, partial(_train_network, data, unwatched))
-        model, validation = finish_on_validation(data)
+        model, validation = finish_on_validation(data, options.logger)
         refits = data.config.training.refit and len(data.validation)
         if refits:
             network.load_state_dict(starting_weights)
@@ -75,10 +76,10 @@ def _train_network(data: PreparedData, options: TrainerOptions, refit_epochs: in
     return epochs
 
 
-def finish_on_validation(data: PreparedData) -> tuple[TrainedModel, pd.DataFrame]:
+def finish_on_validation(data: PreparedData, logger: Any = None) -> tuple[TrainedModel, pd.DataFrame]:
     """The model around a trained network, with references, any pretrained part, shares and intervals.
 
-    Its forecasts of the validation period come with it.
+    Its forecasts of the validation period come with it. The curve of adapting the pretrained part goes to `logger`.
     """
     local, panel, periods, spec = data.local, data.features.panel, data.periods, data.local.spec
     references = fit_references(panel, data.training.origins.numpy(), periods.validation, spec.is_flow)
@@ -88,7 +89,7 @@ def finish_on_validation(data: PreparedData) -> tuple[TrainedModel, pd.DataFrame
         origins = data.validation.origins.numpy()
         shares = reference_shares(local, references, data.features, origins, periods.test, ar_share)
     weights = data.pretrained_network
-    pretrained = None if weights is None else adapt(spec, weights, panel, periods.validation)
+    pretrained = None if weights is None else adapt(spec, weights, panel, periods.validation, logger)
     model, validation = calibrate(data, ReferenceBlend(local, references, shares), pretrained)
     if len(data.validation):
         origins = data.for_refit().training.origins.numpy()

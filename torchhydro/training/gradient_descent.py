@@ -33,7 +33,7 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
         log.warning("Resuming the interrupted %s from its checkpoint.", module.stage)
     arguments = {
         "precision": settings.precision,
-        "logger": _logger(options.logger, module.stage),
+        "logger": as_logger(options.logger, module.stage),
         "use_distributed_sampler": False,
         # A fitted model is scored before any step, so fine-tuning cannot leave it worse on validation.
         "num_sanity_val_steps": -1 if settings.start_from and not resumes else 0,
@@ -57,7 +57,8 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
     return int(module.best_epochs)
 
 
-def _logger(given: Any, stage: str) -> Any:
+def as_logger(given: Any, stage: str) -> Any:
+    """A Lightning logger, or False. In a folder for TensorBoard, each stage but the first fit is a run of its own."""
     if isinstance(given, str | PathLike):
         folder, inner = Path(given).expanduser(), None if stage == "fit" else stage
         return TensorBoardLogger(folder, name="", version="", default_hp_metric=False, sub_dir=inner)

@@ -9,6 +9,7 @@ import torch
 from torch.nn.functional import huber_loss
 
 from torchhydro.training.examples import Batches
+from torchhydro.training.losses import Errors, FlowLoss
 from torchhydro.training.prepared import PreparedData
 
 log = logging.getLogger("torchhydro")
@@ -33,7 +34,8 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
     for weight in learning:
         weight.requires_grad_(False)
     held_epochs = train()
-    if learnt_loss >= (1 - _LEAST_GAIN) * _validation_loss(data):
+    held_loss = _validation_loss(data)
+    if learnt_loss >= held_loss - _LEAST_GAIN * abs(held_loss):
         log.warning(
             "The learnable layers keep their starting values: learning did not lower the validation loss by 1%."
         )
@@ -46,9 +48,13 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
 
 @torch.no_grad()
 def _validation_loss(data: PreparedData) -> float:
-    """Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
-    settings, total = data.config.training, 0.0
-    for batch in Batches(data.features, data.validation.subsample(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH):
-        error = (data.local.network(batch.features) - batch.target) * batch.weight.sqrt()
+    """`training.loss`, or else Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
+    settings, network, total = data.config.training, data.local.network, 0.0
+    batches = Batches(data.features, data.validation.subsample(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH)
+    if settings.loss:
+        loss = FlowLoss(data).eval()
+        return float(loss(Errors.joined([loss.errors(network(batch.features)[None], batch) for batch in batches])))
+    for batch in batches:
+        error = (network(batch.features) - batch.target) * batch.weight.sqrt()
         total += float(huber_loss(error, torch.zeros_like(error), reduction="sum", delta=settings.huber))
     return total

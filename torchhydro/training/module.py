@@ -11,7 +11,9 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.model.features import Batch
 from torchhydro.training.averaging import BestAverage
 from torchhydro.training.data_module import RiverDataModule
+from torchhydro.training.epoch_log import EpochLog
 from torchhydro.training.examples import TrainingBatch
+from torchhydro.training.losses import Errors, FlowLoss
 
 _LEARNING_RATE = 7e-3
 _FINE_TUNING_RATE = 5e-4
@@ -21,6 +23,7 @@ class ForecastModule(pl.LightningModule):
     """A config's layers and head, for your own `Trainer`. `Forecaster.from_module` makes forecasts with the result.
 
     It logs `loss/training`, `loss/validation` and `loss/best`, which moves only when the validation loss gains 0.1%.
+    Each epoch it also logs the network's validation NSE and KGE, the learning rate and the gradient's norm.
     The config's `seed`, and not `seed_everything`, decides the starting weights and each epoch's random numbers, so
     that a fit resumed from a checkpoint ends as an unbroken one does.
 
@@ -52,6 +55,8 @@ class ForecastModule(pl.LightningModule):
         self.register_buffer("best_loss", torch.tensor(torch.inf))
         self.register_buffer("best_epochs", torch.tensor(0))
         self.stage = "fit"
+        self.flow_loss = FlowLoss(data.prepared)
+        self.validation_errors: list[Errors] = []
         usual_rate = _FINE_TUNING_RATE if self.config.training.start_from else _LEARNING_RATE
         self.learning_rate = learning_rate or self.config.training.learning_rate or usual_rate
         settings = self.config.model_dump(mode="json", include={"horizon", "model", "training", "seed"})
@@ -59,7 +64,7 @@ class ForecastModule(pl.LightningModule):
         self.data_hash = data.prepared.local.spec.data_hash
 
     def loss(self, output: Tensor, batch: TrainingBatch) -> Tensor:
-        """The head's own loss, or else Huber's. Override it for another.
+        """`training.loss` if it is set, or else the head's own loss, or else Huber's. Override it for another.
 
         Args:
             output: `(member, row, lead)`, from each member of the head's ensemble.
@@ -68,6 +73,8 @@ class ForecastModule(pl.LightningModule):
         Returns:
             One number.
         """
+        if self.config.training.loss:
+            return self.flow_loss(self.flow_loss.errors(output, batch))
         error, heads = output - batch.target, self.network.heads
         if len(heads) == 1:
             own = heads[0].loss(error[0], batch.importance * batch.weight / batch.weight.mean())
@@ -90,7 +97,7 @@ class ForecastModule(pl.LightningModule):
         return self.network(features)
 
     def configure_callbacks(self) -> list[pl.Callback]:
-        return [BestAverage()]
+        return [EpochLog(), BestAverage()]
 
     def configure_optimizers(self) -> Any:
         learning = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
@@ -118,8 +125,11 @@ class ForecastModule(pl.LightningModule):
         return loss
 
     def validation_step(self, batch: TrainingBatch, _: int) -> None:
-        loss = self.loss(self.averaged(batch.features).unsqueeze(0), batch)
-        self.log("loss/validation", loss, **self._per_epoch(batch))
+        output = self.averaged(batch.features).unsqueeze(0)
+        self.validation_errors.append(self.flow_loss.errors(output, batch))
+        # `EpochLog` works out `training.loss` over the whole period, as a KGE is no mean of its batches' KGEs.
+        if not self.config.training.loss:
+            self.log("loss/validation", self.loss(output, batch), **self._per_epoch(batch))
 
     @property
     def training_tag(self) -> str:

@@ -21,6 +21,8 @@ class Pruner:
         # Losses are in the units of what the head is asked for, so only like can be compared with like.
         scaling = config.data.scaling if config.model.output == "level" else None
         self._loss = f"{config.model.head.type} {config.model.output} {scaling} {config.training.huber}"
+        if config.training.loss:
+            self._loss += f" {config.training.loss} {config.training.pinball_level}"
         if config.training.batch_size:
             # Larger batches take fewer steps an epoch, so they trail at first however well they end.
             self._loss += f" {config.training.batch_size}"

@@ -167,7 +167,7 @@ def _listed(records: RecordCache) -> tuple[dict[str, dict[str, Any]], dict[str, 
 def _reference(head: str) -> dict[str, Any]:
     data: dict[str, Any] = {"data.inputs": [], "data.lags": None, "data.scaling": None}
     data |= {"data.rain": None, "data.temperature": None}
-    return {"model": {"head": head}, **data, "training.start_from": None, "pretrained": False}
+    return {"model": {"head": head}, **data, "training.start_from": None, "training.loss": None, "pretrained": False}
 
 
 def _dotted(keys: dict[str, Any]) -> dict[str, Any]:

@@ -18,11 +18,18 @@ from torchhydro.utils.folders import atomic_file, resume_folder
 
 log = logging.getLogger("torchhydro")
 
+# Keys that format 3 lacks. They count only when they are used, so that its unfinished runs resume.
+_ADDED_KEYS = {"training": ["loss", "pinball_level"]}
+
 
 def fit_hash(config: Config, rivers: Rivers, base: TrainedModel | None) -> str:
     """A hash of all that decides a fit."""
     free: dict[str, Any] = {"overwrite": True, "out": True, "parallel": True, "training": {"progress"}}
     free["compare"] = {"seeds", "show", "figures"}
+    for section, keys in _ADDED_KEYS.items():
+        own = getattr(config, section)
+        unused = {key for key in keys if getattr(own, key) == type(own).model_fields[key].default}
+        free[section] = free.get(section, set()) | unused
     parts = [config.model_dump_json(exclude=free), rivers.fingerprint(), weights_digest(base) if base else ""]
     parts += config.custom_code().values()
     return hashlib.sha256("".join(parts).encode()).hexdigest()
