@@ -15,10 +15,11 @@ from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.summary import score_table, summarise
+from torchhydro.evaluation.summary import score_table, summarise, validation_series
 from torchhydro.model.checkpoint import read_model, write_model
 from torchhydro.model.flood_levels import Above, levels_or_configured
-from torchhydro.model.model import ModelSource, TrainedModel
+from torchhydro.model.matching import NewRiversError
+from torchhydro.model.model import Matched, ModelSource, TrainedModel
 from torchhydro.model.spec import ModelSpec
 from torchhydro.model.untrained import PretrainedModels
 from torchhydro.operations.issue import Request, issue_forecast
@@ -126,6 +127,13 @@ class Forecaster:
             return self._pretrained.network
         return self._trained().root.module()
 
+    @property
+    def validation_scores(self) -> pd.Series:
+        """After `fit`: `nse`, `kge`, `skill` and the other scores of the validation period, from before any refit."""
+        if self._run is None:
+            raise TorchHydroError("Validation scores come from fit(). A saved run has its own in metrics.json.")
+        return validation_series(summarise(self._run.fitted.validation, self.config.flow_cuts), self.config.protocol)
+
     def fit(
         self, data: Any = None, *, callbacks: Any = None, logger: Any = None, trainer: Mapping[str, Any] | None = None
     ) -> Self:
@@ -231,7 +239,7 @@ class Forecaster:
         """
         age, start = parse_age(max_age), self._timestamp(origin, "origin")
         is_forecast = _is_forecast(weather_ahead)
-        matched = self._source().match(self._or_training_data(data), series, read_options, start, True)
+        matched = self._match(data, series, read_options, start, True)
         model = next(iter(matched.models.values()))
         model.refuse_whole_series()
         levels = levels_or_configured(above, model.config, model.spec.river_names)
@@ -270,7 +278,7 @@ class Forecaster:
         """
         first, last = self._timestamp(start, "start"), self._timestamp(end, "end")
         is_forecast = _is_forecast(weather_ahead)
-        matched = self._source().match(self._or_training_data(data), series, read_options, first, False)
+        matched = self._match(data, series, read_options, first, False)
         rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
         for note in rivers.notes:
             log.warning("%s", note)
@@ -329,6 +337,19 @@ class Forecaster:
     def _or_training_data(self, data: Any) -> Any:
         """A record that was given in memory cannot be read again."""
         return self._rivers if data is None and self.config.data.path is None else data
+
+    def _match(self, data: Any, *request: Any) -> Matched:
+        """`ModelSource.match`, which a pooled network also answers for rivers that it has not seen."""
+        data = self._or_training_data(data)
+        try:
+            return self._source().match(data, *request)
+        except NewRiversError:
+            model = self._trained()
+            if not model.local.network.has_neural_head or model.config.protocol != "causal":
+                raise
+        from torchhydro.training.new_rivers import match_new_rivers
+
+        return match_new_rivers(model, data, *request)
 
     def _source(self) -> ModelSource:
         return self._model or self._pretrained or self._trained()

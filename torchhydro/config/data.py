@@ -27,8 +27,8 @@ class InputConfig(ConfigSection):
 
 class DataConfig(ReadOptions):
     path: str | list[str] | None = None
-    """The record: a file, a list of files to join on their times, or a folder with one file for each river. If left
-    out, a bundled example is used."""
+    """The record: a file, a list of files to join on their times, a folder with one file for each river, or a
+    CAMELS-US or Caravan folder. If left out, a bundled example is used."""
     example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
     """The bundled record to use when there is no `data.path`. The saved config of a run that was trained on a table in
     Python has `null` here."""
@@ -37,6 +37,13 @@ class DataConfig(ReadOptions):
     inputs: list[InputConfig] | None = None
     """Other columns to learn from, such as rain or an upstream gauge. Give their names, or entries with a `name` and
     settings of their own. By default `train` uses no inputs from your file, and every column of a bundled example."""
+    attributes: list[str] | None = None
+    """Numbers that describe each river and never change, such as its area. An MLP or LSTM tells rivers apart by these,
+    and so can forecast one that it has not seen. Each is a column of `data.attribute_table`, of a CAMELS-US or Caravan
+    folder's own tables, or of the records themselves."""
+    attribute_table: str | None = None
+    """A CSV file with a row for each river and a column for each attribute. The rivers' names are in its first column,
+    or in one called `gauge_id`."""
     rain: str | None = None
     """The column that the pretrained model reads as precipitation. Needed only if its name is not recognised."""
     temperature: str | None = None
@@ -68,6 +75,18 @@ class DataConfig(ReadOptions):
     min_coverage: Share = 0.8
     """The share of a period's values that must be present for `data.resample`. A period with fewer counts as missing.
     """
+
+    def constant_columns(self) -> list[str]:
+        return self.attributes or []
+
+    def named_columns(self) -> list[str]:
+        named = [self.target, self.rain, self.temperature, *(entry.name for entry in self.inputs or [])]
+        return [name for name in named if name]
+
+    @field_validator("attributes", mode="before")
+    @classmethod
+    def _accept_text(cls, given: Any) -> Any:
+        return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
 
     @field_validator("inputs", mode="before")
     @classmethod

@@ -49,6 +49,14 @@ class ReadOptions(ConfigSection):
     station: str | None = None
     """The one station to read from a folder or from a file that holds several."""
 
+    basins: str | list[str] | None = None
+    """The rivers to read from a folder, or from a table that holds several: a list of their names, or a text file with
+    one on each line. By default all are read."""
+
+    forcing: str | None = None
+    """The weather to read from a CAMELS-US folder: `daymet` (the default), `maurer`, `nldas`, or the name of another
+    folder in its `basin_mean_forcing`."""
+
     member: str | None = None
     """The one ensemble member to read from a table that holds a weather ensemble. By default forecasts use them all."""
 
@@ -64,6 +72,14 @@ class ReadOptions(ConfigSection):
 
     missing: tuple[str, ...] = ()
     """Numbers or words that mean a missing value, such as `[-1, gap]`, beyond those that are recognised anyway."""
+
+    def constant_columns(self) -> list[str]:
+        """The columns that are wanted even if they only describe the site."""
+        return []
+
+    def named_columns(self) -> list[str] | None:
+        """The columns that are asked for by name, or None if every column is wanted."""
+        return None
 
     @field_validator("missing", mode="before")
     @classmethod

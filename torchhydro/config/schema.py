@@ -62,6 +62,14 @@ class SplitConfig(ConfigSection):
     test: ShareOrDate = 0.25
     """The test period, at the end of the record, which is scored and never learnt from. Give its first date, or its
     share of the record. With 0 there is none, and the model learns up to the last row."""
+    held_out: Annotated[float, Field(gt=0, lt=1)] | str | list[str] | None = None
+    """Rivers that an MLP or LSTM neither trains nor validates on. Test scores are then of these rivers alone. Give
+    their names, a text file with one on each line, or a share of the rivers, picked by a hash of their names."""
+
+    @property
+    def held_out_names(self) -> list[str]:
+        """The held-out rivers, once loading the records has replaced any share or file by their names."""
+        return self.held_out if isinstance(self.held_out, list) else []
 
 
 class ModelConfig(ConfigSection):

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torchhydro.config.schema import DataConfig
+from torchhydro.data.attributes import load_attributes
 from torchhydro.data.bundled import EXAMPLES, read_example
 from torchhydro.data.found_inputs import find_inputs, weather_of
 from torchhydro.data.resampling import resample
@@ -64,6 +65,9 @@ def load_rivers(
         return source
     readings, target, inputs = _read(data, source, step, ensemble)
     readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
+    frames = {name: reading.frame for name, reading in readings.items()}
+    attributes, notes = load_attributes(data, data.path if source is None else source, frames)
+    del frames  # `_choose_columns` frees each river's other columns as it goes.
     if find_weather:
         rivers = _with_found_inputs(readings, data, target, known_until)
     else:
@@ -75,6 +79,7 @@ def load_rivers(
         if target is None and (quantity := rivers.variables[rivers.target].quantity) not in ("flow", "stage"):
             what = "no flow or stage" if quantity == "other" else quantity
             rivers = replace(rivers, notes=(f"The target, '{rivers.target}', is {what}.", *rivers.notes))
+    rivers = replace(rivers, attributes=attributes, notes=(*rivers.notes, *notes))
     for note in [] if quiet else rivers.notes:
         log.warning("%s", note)
     return rivers

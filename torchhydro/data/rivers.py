@@ -43,6 +43,8 @@ class Rivers:
     """What was changed or assumed in reading."""
     warnings: tuple[Fault, ...] = ()
     """What is in doubt, and the rivers that were left out."""
+    attributes: dict[str, list[float]] = field(default_factory=dict)
+    """By river, the values of `data.attributes` in order. One that is missing is NaN."""
 
     @property
     def columns(self) -> list[str]:
@@ -90,6 +92,7 @@ class Rivers:
             utc_offsets=moved(self.utc_offsets),
             units_by_river=moved(self.units_by_river),
             ensembles=moved(self.ensembles),
+            attributes=moved(self.attributes),
             warnings=tuple(replace(one, series=name) if one.series == old else one for one in self.warnings),
         )
 
@@ -109,4 +112,5 @@ class Rivers:
         for name, frame in self.frames.items():
             digest.update(repr((name, list(frame.columns), frame.index[0].isoformat())).encode())
             digest.update(np.nan_to_num(frame.to_numpy(), nan=np.inf, posinf=np.inf).tobytes())
+            digest.update(np.nan_to_num(self.attributes.get(name, []), nan=np.inf).tobytes())
         return digest.hexdigest()

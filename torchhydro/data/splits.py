@@ -1,13 +1,16 @@
-"""Training, validation and test periods, in time order and the same for every river."""
+"""Training, validation and test periods, in time order and the same for every river; and held-out rivers."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
-from torchhydro.config.schema import SplitConfig
+from torchhydro.config.schema import Config, SplitConfig
 from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
+from torchhydro.reading.basins import choose_basins
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,26 @@ class Periods:
     validation: pd.Timestamp
     test: pd.Timestamp
     end: pd.Timestamp
+
+
+def with_held_out_names(config: Config, rivers: Rivers) -> Config:
+    """`config`, with `split.held_out` as a list of the rivers' own names."""
+    given, names = config.split.held_out, list(rivers.frames)
+    if given is None or given == []:
+        return config
+    if isinstance(given, float):
+        # By name, so that the choice is the same under every seed, and changes little when rivers are added.
+        shuffled = sorted(names, key=lambda name: hashlib.sha256(name.encode(errors="replace")).digest())
+        given = shuffled[: max(1, round(given * len(names)))]
+    held_out = choose_basins(names, given, "split.held_out")
+    if len(held_out) == len(names):
+        raise TorchHydroError("split.held_out leaves no river to train on. Hold out fewer, or give more rivers.")
+    return config.updated({"split.held_out": held_out})
+
+
+def tested_rivers(names: Iterable[str], split: SplitConfig) -> list[str]:
+    """Those whose test period is scored: the held-out rivers if there are any, and otherwise all."""
+    return [name for name in names if not split.held_out_names or name in split.held_out_names]
 
 
 def split_periods(rivers: Rivers, split: SplitConfig) -> Periods:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.scores import flow_classes, pinball, score_with_years
 
 Scores = dict[str, Any]
@@ -51,6 +52,14 @@ def run_scores(metrics: dict[str, Any]) -> pd.DataFrame:
     """A run's table of scores, for the test period or else the validation period. Its `period` column says which."""
     period = "test" if metrics["test"] else "validation"
     return score_table(metrics[period], metrics["protocol"]).assign(period=period)
+
+
+def validation_series(scores: Scores | None, protocol: str) -> pd.Series:
+    """The model's own scores by name, from what `summarise` found for a validation period."""
+    if scores is None:
+        raise TorchHydroError("This fit had no validation period to score. Set split.validation, such as 0.15.")
+    name = "validation" if protocol == "causal" else f"validation ({protocol})"
+    return score_table(scores, "causal").loc["model"].rename(name)
 
 
 def quantile_levels(table: pd.DataFrame) -> dict[str, float]:

@@ -18,8 +18,20 @@ from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.spec import TrainedSpec
 
-_FILE_KEYS = ["target", "inputs", *ReadOptions.model_fields]
+_FILE_KEYS = ["target", "inputs", "attribute_table", *ReadOptions.model_fields]
 _FAILURES_THAT_MEAN_ALL = 8
+
+
+class NewRiversError(TorchHydroError):
+    """The data holds only rivers that the model has not learnt. A pooled network can still be set up for them."""
+
+
+def read_new_rivers(spec: TrainedSpec, data: Any, series: str | None, options: dict[str, Any], is_next: bool) -> Rivers:
+    """Rivers that the model has not learnt, with their attributes: under its column names, but in their own units."""
+    settings = _file_settings(spec, options).model_copy(update={"attributes": spec.config.data.attributes})
+    settings = settings.model_copy(update={"station": series} if series else {})
+    rivers = _Loader(spec, is_next).load(settings, data, None)
+    return _under_names(rivers, list(spec.variables))
 
 
 def read_for_model(
@@ -38,6 +50,8 @@ def read_for_model(
         raise TorchHydroError("This model was fitted on data in memory. Give the record to forecast from.")
     name = series or (next(iter(spec.rivers)) if len(spec.rivers) == 1 else None)
     settings = _file_settings(spec, options or {})
+    if series and series not in spec.rivers:
+        settings = settings.model_copy(update={"basins": [series] if settings.basins else None})
     rivers, unread = _load_readable(_Loader(spec, is_next), settings, data, name)
     if unread and not is_next:
         raise TorchHydroError(next(iter(unread.values())))
@@ -46,6 +60,8 @@ def read_for_model(
             f"The model was trained at the step {spec.step}, and this record's is {rivers.step}. "
             "Give one at the same step."
         )
+    # A name that neither the model nor the data has is a slip, and no new river.
+    may_be_new = len(spec.rivers) > 1 and (series is None or series in rivers.frames)
     if name is not None and len(rivers.frames) == 1:
         rivers = rivers.renamed(name)
     elif name is not None:
@@ -55,7 +71,7 @@ def read_for_model(
     frames = rivers.frames
     strangers = [name for name in frames if name not in spec.rivers]
     if len(strangers) == len(frames):
-        raise TorchHydroError(
+        raise (NewRiversError if may_be_new else TorchHydroError)(
             f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], spec.rivers)} Say which it is with "
             "--series NAME, or fine-tune on a new river with training.start_from."
         )
@@ -172,7 +188,8 @@ def _file_settings(spec: TrainedSpec, options: dict[str, Any]) -> DataConfig:
     inputs = [entry.name for entry in spec.config.data.inputs or []]
     if len(settings.inputs or []) != len(inputs):
         raise TorchHydroError(f"data.inputs must name this file's columns for: {', '.join(inputs) or 'no inputs'}.")
-    return settings
+    # The model holds its own rivers' attributes.
+    return settings.model_copy(update={"attributes": None})
 
 
 def _named_files(spec: TrainedSpec, data: Any) -> bool:

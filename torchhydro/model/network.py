@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchhydro.config import Config
 from torchhydro.data.panel import InputLayout
 from torchhydro.heads.base import SeriesHead, SolvedHead
+from torchhydro.model.attribute_embedding import AttributeEmbedding
 from torchhydro.model.chain import Chain, apply_layers
 from torchhydro.model.features import Batch
 
@@ -108,11 +109,13 @@ class Network(nn.Module):
         self.solved_lead_views = 1 if self.has_neural_head else self.lead_views
         self.register_buffer("centre", torch.zeros(context))
         self.register_buffer("spread", torch.ones(context))
-        self.rivers = None
-        if self.has_neural_head and embed_rivers:
+        self.rivers, self.attributes = None, None
+        if self.has_neural_head and config.data.attributes:
+            self.attributes = AttributeEmbedding(rivers, len(config.data.attributes), _RIVER_FEATURES)
+        elif self.has_neural_head and embed_rivers:
             self.rivers = nn.Parameter(0.3 * torch.randn(rivers, _RIVER_FEATURES))
 
-        embedding_size = 0 if self.rivers is None else _RIVER_FEATURES
+        embedding_size = 0 if self.rivers is None and self.attributes is None else _RIVER_FEATURES
         features = context + embedding_size
         for encoder in encoders:
             features += encoder.width // self.heads_per_river * (1 if self.sequence else encoder.steps)
@@ -123,7 +126,7 @@ class Network(nn.Module):
             head_class(features, layout.horizon // self.solved_lead_views, **config.model.head.settings)
             for _ in range(self.heads_per_river * (1 if self.has_neural_head else rivers * self.lead_views))
         )
-        if self.rivers is not None:
+        if embedding_size:
             for head in self.heads:
                 head.use_river_embedding(_RIVER_FEATURES)
         self.to(self.dtype)
@@ -142,6 +145,8 @@ class Network(nn.Module):
         context = (batch.context - self.centre) / self.spread
         if self.rivers is not None:
             context = torch.cat([context, nn.functional.embedding(batch.river, self.rivers)], dim=1)
+        if self.attributes is not None:
+            context = torch.cat([context, self.attributes(batch.river)], dim=1)
         if self.heads_per_river == 1:
             return [self._arrange(stacks, context)]
         return [

@@ -57,6 +57,8 @@ def resolve(config: Config, training: Rivers, base: Config | None = None) -> Con
     choices |= _model_choices(config, choices, head, steps)
     choices["pretrained"] = _pretrained(config, choices, training.step, base)
     _check_loss(config, choices, head)
+    if base is None:
+        _note_what_is_not_pooled(config, choices, head, training)
     return config.updated(choices | {"model.layers": [layer.model_dump() for layer in choices["model.layers"]]})
 
 
@@ -68,6 +70,22 @@ def _check_loss(config: Config, choices: dict[str, Any], head: Head) -> None:
         log.warning("%s is fitted in one call, by a loss of its own and not by training.loss.", config.model.head.type)
     if choices["pretrained"]:
         log.warning("The pretrained part is adapted by a loss of its own, and blended by squared error, not %s.", loss)
+
+
+def _note_what_is_not_pooled(config: Config, choices: dict[str, Any], head: Head, training: Rivers) -> None:
+    name, is_per_river = config.model.head.type, isinstance(head, SolvedHead) and not head.univariate
+    if is_per_river and config.data.attributes:
+        log.warning("%s is fitted to each river separately, so data.attributes is not used.", name)
+    if config.split.held_out and (is_per_river or choices["pretrained"]):
+        what = f"{name} is fitted" if is_per_river else "The pretrained part is adapted"
+        log.warning("%s to each river separately, so it learns from a held-out river's own past.", what)
+    for column in [entry["name"] for entry in choices["data.inputs"]] if len(training.frames) > 1 else []:
+        if all(frame[column].min() == frame[column].max() for frame in training.frames.values()):
+            log.warning(
+                "'%s' is constant within each river, and an input is scaled river by river, so it tells the model "
+                "nothing. List it in data.attributes instead.",
+                column,
+            )
 
 
 def _general_defaults(config: Config, training: Rivers, head: Head) -> dict[str, Any]:
@@ -114,7 +132,7 @@ def _pretrained(config: Config, choices: dict[str, Any], step: str, base: Config
         raise TorchHydroError(f"The pretrained model {obstacle}. Set pretrained=false.")
     if config.pretrained or obstacle:
         return config.pretrained or False
-    if config.training.loss:
+    if config.training.loss or (not base and (config.split.held_out or config.data.attributes)):
         return False
     return (base.pretrained or False) if base else not config.model.model_fields_set
 

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.reading import words
+from torchhydro.reading.basins import BasinFolder, choose_basins, find_basin_folder
 from torchhydro.reading.record import Reading
 from torchhydro.reading.sources.files import read_file
 from torchhydro.reading.sources.frames import from_frame
@@ -90,6 +91,8 @@ def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -
         rivers = _read_single(source, options, step)
     if not rivers:
         raise TorchHydroError("No file was given. Name one in data.path.")
+    if options.basins is not None and not options.station and len(rivers) > 1:
+        return {name: rivers[name] for name in choose_basins(rivers, options.basins, "data.basins")}
     return _only(rivers, options.station) if options.station and len(rivers) > 1 else rivers
 
 
@@ -127,7 +130,8 @@ def _read_single(source: Any, options: ReadOptions, step: str | None, name: str 
         raise TorchHydroError(f"{quoted(str(source))} is a web address. Download the file, and give its path.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser fails on a name such as ~$flow.xlsx)
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir fails on a name that is too long)
-        return _read_folder(path, options, step)
+        basins = find_basin_folder(path, options.forcing)
+        return _read_basins(basins, options, step) if basins else _read_folder(path, options, step)
     return _read_tables(read_file(path, options), _stem(path), options, step)
 
 
@@ -171,6 +175,17 @@ def _blocks_to_read(tables: list[RawTable]) -> list[RawTable]:
             tables = [table for table in tables if table is not lone]
             longer[0].notes.append(f"Skipped the block of one row on {lone.place(0)}, which is no series.")
     return tables
+
+
+def _read_basins(folder: BasinFolder, options: ReadOptions, step: str | None) -> dict[str, Reading]:
+    """The basins of a CAMELS-US or Caravan folder that `options` asks for. No other is opened."""
+    key, wanted = ("data.station", [options.station]) if options.station else ("data.basins", options.basins)
+    each, rivers = options.model_copy(update={"station": None}), {}
+    for name in folder.records if wanted is None else choose_basins(folder.records, wanted, key):
+        files = [_read_tables(read_file(path, each), _stem(path), each, step) for path in folder.records[name]]
+        [reading] = _join_sources(files, each).values()
+        rivers[name] = folder.finished(reading, options)
+    return rivers
 
 
 def _read_folder(folder: Path, options: ReadOptions, step: str | None) -> dict[str, Reading]:

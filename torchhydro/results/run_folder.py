@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torchhydro.data.rivers import Rivers
+from torchhydro.data.splits import tested_rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.summary import summarise
@@ -42,7 +43,7 @@ def write_run(folder: Path, fitted: FitResult, rivers: Rivers) -> WrittenRun:
         json.dump(metrics, file, indent=1, allow_nan=False)
     rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     plain_text.write_csv(rows, folder / "predictions.csv")
-    shown = representative_rivers(river_skills(metrics, list(model.spec.rivers)))
+    shown = representative_rivers(river_skills(metrics, tested_rivers(model.spec.rivers, model.config.split)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)
     # A large network's take as much memory as the report needs to read them back.
@@ -71,6 +72,7 @@ def _evaluate(fitted: FitResult, rivers: Rivers) -> tuple[pd.DataFrame, dict[str
         "target": config.data.target,
         "inputs": [entry.name for entry in config.data.inputs or []],
         "unit": model.spec.units.get(str(config.data.target)),
+        **({"held_out": config.split.held_out_names} if config.split.held_out_names else {}),
         "scored": {period: span(table) for period, table in tables.items()},
         **{period: summarise(table, config.flow_cuts) for period, table in tables.items()},
         **verified,
@@ -90,7 +92,7 @@ def _next_forecast(model: TrainedModel, rivers: Rivers) -> pd.DataFrame:
 def _note_unscored(model: TrainedModel, rivers: Rivers, predictions: pd.DataFrame) -> None:
     scored = predictions.loc[predictions["lead"] == 1, "series"].value_counts()
     shortfalls = []
-    for name in model.spec.rivers:
+    for name in tested_rivers(model.spec.rivers, model.config.split):
         test = rivers.frames[name].loc[pd.Timestamp(model.spec.periods["test"]) :]
         observed = test.iloc[:, 0].count()
         if scored.get(name, 0) < 0.9 * observed:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchhydro.data.rivers import Rivers
+from torchhydro.data.splits import tested_rivers
 from torchhydro.evaluation.extremes import Level, choose_levels, verify_extremes
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.evaluation.references import beyond_chance
@@ -28,9 +29,9 @@ def verified_hindcast(model: TrainedModel, rivers: Rivers) -> tuple[pd.DataFrame
         log.warning("Some of flood_levels are for no river of this run, whose rivers include %s.", next(iter(floods)))
     tables, extremes = [], {}
     # A river at a time, as each has its own levels, and the distributions of all would not fit in memory.
-    for name, given in floods.items():
+    for name in tested_rivers(floods, config.split):
         record = rivers.frames[name].iloc[:, 0]
-        levels = choose_levels(record[record.index < test], given)
+        levels = choose_levels(record[record.index < test], floods[name])
         table = _hindcast(model, rivers.only([name]), levels)
         if len(table):
             extremes[name] = verify_extremes(table, levels)

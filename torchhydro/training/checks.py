@@ -27,6 +27,15 @@ def drop_unusable_rivers(rivers: Rivers, problems: dict[str, str]) -> Rivers:
     return replace(rivers, frames={name: frame for name, frame in rivers.frames.items() if name not in problems})
 
 
+def refuse_empty_side(rivers: Rivers, held_out: list[str]) -> None:
+    """Rivers that were left out may have been all those to train on, or all those to test on."""
+    count = sum(name in held_out for name in rivers.frames)
+    if held_out and count in (0, len(rivers.frames)):
+        raise TorchHydroError(
+            f"No usable river is left to {'train' if count else 'test'} on. Choose other rivers for split.held_out."
+        )
+
+
 def empty_or_constant(rivers: Rivers, periods: Periods) -> dict[str, str]:
     problems = {}
     period = f"in the training period (before {show_time(periods.validation)})"

@@ -27,7 +27,8 @@ class RiverDataModule(pl.LightningDataModule):
     def __init__(self, config: ConfigSource = None, data: Any = None, overrides: Overrides = ()) -> None:
         super().__init__()
         self.prepared = data if isinstance(data, PreparedData) else _prepare(load_config(config, overrides), data)
-        usual = 2 ** np.clip(np.round(np.log2(len(self.prepared.training) / 32)), 5, 10)
+        self._training = self.prepared.to_learn(self.prepared.training)
+        usual = 2 ** np.clip(np.round(np.log2(len(self._training) / 32)), 5, 10)
         self.batch_size = self.config.training.batch_size or int(usual)
 
     @property
@@ -43,10 +44,10 @@ class RiverDataModule(pl.LightningDataModule):
         favours_changes &= config.training.loss in (None, *registry.BUILT_IN["loss"])
         return Batches(
             data.features,
-            data.training,
+            self._training,
             self.batch_size,
             lambda: epoch_seed(config, trainer.current_epoch if trainer else next(passes)),
-            data.training.sampling_weights() if favours_changes else None,
+            self._training.sampling_weights() if favours_changes else None,
             config.training.epoch_rows,
             trainer.global_rank if trainer else 0,
             trainer.world_size if trainer else 1,
@@ -54,7 +55,7 @@ class RiverDataModule(pl.LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """Returns the validation rows in time order. Every process gets them all, so all agree on when to stop."""
-        rows = self.prepared.validation.subsample(self.config.training.epoch_rows // 2 + 1)
+        rows = self.prepared.to_learn(self.prepared.validation).subsample(self.config.training.epoch_rows // 2 + 1)
         return Batches(self.prepared.features, rows, _VALIDATION_BATCH)
 
 

@@ -44,7 +44,7 @@ def inherit(config: Config, base: TrainedModel | None) -> Config:
             raise TorchHydroError(f"The model to fine-tune has these inputs: {names}. Give data.inputs in that order.")
         inputs = [entry | {"name": own.name} for entry, own in zip(inputs, config.data.inputs, strict=True)]
     taken = {"horizon": theirs["horizon"], "model": theirs["model"], "data.inputs": inputs}
-    taken |= {f"data.{key}": theirs["data"][key] for key in ("lags", "scaling")}
+    taken |= {f"data.{key}": theirs["data"][key] for key in ("lags", "scaling", "attributes")}
     result = config.updated(taken)
     asked = config.model_dump(exclude_unset=True, exclude_none=True)
     for_every_input = {
@@ -100,10 +100,12 @@ def check_base(base: TrainedModel, rivers: Rivers, periods: Periods) -> None:
         )
 
 
-def start_from(base: TrainedModel, local: NetworkMember) -> None:
-    """A river that `base` has not met starts as the average of those it has."""
+def start_from(base: TrainedModel, local: NetworkMember, rivers: Rivers) -> None:
+    """A river that `base` has not met starts from its attributes, or else as the average of the rivers it has."""
     state = base.local.network.state_dict()
     if base.local.network.rivers is not None:
         known = dict(zip(base.spec.rivers, state["rivers"], strict=True))
         state["rivers"] = torch.stack([known.get(name, state["rivers"].mean(0)) for name in local.spec.rivers])
+    if base.local.network.attributes is not None:
+        state["attributes.values"] = torch.tensor([rivers.attributes[name] for name in local.spec.rivers])
     local.network.load_state_dict(state)

@@ -67,7 +67,7 @@ def _free_memory(rivers: Rivers) -> None:
 def _train_network(data: PreparedData, options: TrainerOptions, refit_epochs: int | None = None) -> int:
     """Returns the number of epochs that was best."""
     solve_heads(data)
-    if not data.local.network.needs_gradients or refit_epochs == 0:
+    if not data.local.network.needs_gradients or refit_epochs == 0 or not len(data.to_learn(data.training)):
         return 0
     from torchhydro.training.gradient_descent import train_with_lightning
 
@@ -86,7 +86,7 @@ def finish_on_validation(data: PreparedData, logger: Any = None) -> tuple[Traine
     shares = None
     if data.config.model.blend == "auto":
         ar_share = 0.0 if spec.embeds_rivers else prior_ar_share(data.rivers.before(periods.validation))
-        origins = data.validation.origins.numpy()
+        origins = data.to_learn(data.validation).origins.numpy()
         shares = reference_shares(local, references, data.features, origins, periods.test, ar_share)
     weights = data.pretrained_network
     pretrained = None if weights is None else adapt(spec, weights, panel, periods.validation, logger)
@@ -94,4 +94,6 @@ def finish_on_validation(data: PreparedData, logger: Any = None) -> tuple[Traine
     if len(data.validation):
         origins = data.for_refit().training.origins.numpy()
         model = replace(model, references=fit_references(panel, origins, periods.test, spec.is_flow))
+    if held_out := data.config.split.held_out_names:
+        validation = validation[~validation["series"].isin(held_out)].reset_index(drop=True)
     return model, validation

@@ -39,7 +39,7 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
         "num_sanity_val_steps": -1 if settings.start_from and not resumes else 0,
         **options.arguments,
     }
-    if not len(data.validation):
+    if not len(data.to_learn(data.validation)):
         arguments["limit_val_batches"] = 0
     if refit_epochs:
         arguments |= {"max_epochs": refit_epochs, "min_epochs": None, "min_steps": None}

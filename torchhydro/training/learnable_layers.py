@@ -27,7 +27,7 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
     network = data.local.network
     learning = [weight for weight in network.encoders.parameters() if weight.requires_grad]
     # Fine-tuning already counts its starting weights among the candidates.
-    if not learning or not len(data.validation) or data.config.training.start_from:
+    if not learning or not len(data.to_learn(data.validation)) or data.config.training.start_from:
         return epochs
     learnt, learnt_loss = deepcopy(network.state_dict()), _validation_loss(data)
     network.load_state_dict(starting_weights)
@@ -50,7 +50,8 @@ def keep_if_better(data: PreparedData, epochs: int, starting_weights: dict[str, 
 def _validation_loss(data: PreparedData) -> float:
     """`training.loss`, or else Huber's for every head: it tracks skill, where a head's own loss may hold a penalty."""
     settings, network, total = data.config.training, data.local.network, 0.0
-    batches = Batches(data.features, data.validation.subsample(settings.epoch_rows // 2 + 1), _ROWS_PER_BATCH)
+    rows = data.to_learn(data.validation).subsample(settings.epoch_rows // 2 + 1)
+    batches = Batches(data.features, rows, _ROWS_PER_BATCH)
     if settings.loss:
         loss = FlowLoss(data).eval()
         return float(loss(Errors.joined([loss.errors(network(batch.features)[None], batch) for batch in batches])))

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import nn
@@ -18,7 +19,7 @@ from torchhydro.data.column_stats import learn_column_stats
 from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
-from torchhydro.data.splits import Periods, split_periods
+from torchhydro.data.splits import Periods, split_periods, with_held_out_names
 from torchhydro.model.features import Features
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.model import TrainedModel
@@ -49,6 +50,10 @@ class PreparedData:
         """With every choice filled in."""
         return self.local.config
 
+    def to_learn(self, examples: Examples) -> Examples:
+        """The rows of `examples` that a pooled network may learn from: those of the rivers that are not held out."""
+        return _without_held_out(examples, self.features, self.config)
+
     def for_refit(self) -> "PreparedData":
         """With the validation rows among the training rows."""
         both = Examples.between(self.local, self.features, None, self.periods.test)
@@ -59,7 +64,8 @@ def load_training_data(config: Config, source: Any = None) -> tuple[Config, Rive
     """The config, its records, and the model to fine-tune if there is one."""
     base = fine_tuning.read_base(config)
     config = fine_tuning.inherit(config, base)
-    return config, load_rivers(config.data, source), base
+    rivers = load_rivers(config.data, source)
+    return with_held_out_names(config, rivers), rivers, base
 
 
 def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> PreparedData:
@@ -68,8 +74,13 @@ def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> P
     if base is not None:
         fine_tuning.check_base(base, rivers, periods)
     rivers = checks.drop_unusable_rivers(rivers, checks.empty_or_constant(rivers, periods))
-    resolved = resolve(config, rivers.before(periods.validation), base.config if base else None)
+    seen = rivers.only(name for name in rivers.frames if name not in config.split.held_out_names)
+    resolved = resolve(
+        config, (seen if seen.frames else rivers).before(periods.validation), base.config if base else None
+    )
     spec, rivers = _learn_scales(resolved, rivers, periods, base)
+    if base is None:
+        checks.refuse_empty_side(rivers, config.split.held_out_names)
     learnt_from = rivers.before(periods.validation)
     pretrained_network, pretrained = starting_point(resolved, learnt_from, base)
     config = with_less_work(resolved, config, learnt_from, pretrained)
@@ -79,9 +90,9 @@ def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> P
     training = Examples.between(local, features, None, periods.validation)
     validation = Examples.between(local, features, periods.validation, periods.test)
     if base is not None:
-        fine_tuning.start_from(base, local)
+        fine_tuning.start_from(base, local, rivers)
     else:
-        local = _fit_to_features(local, features, training)
+        local = _fit_to_features(local, features, _without_held_out(training, features, config), rivers)
     return PreparedData(local, rivers, periods, features, training, periods.validation, validation, pretrained_network)
 
 
@@ -119,7 +130,7 @@ def _learn_scales(
         rivers={name: scales[name] for name in rivers.frames},
         inherited=fine_tuning.learnt_until(base) if base else {},
         chosen=base.spec.chosen if base else None,
-        embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1,
+        embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1 and not config.split.held_out_names,
         by_lead=by_lead,
         usual=learn_column_stats(rivers.before(periods.test), config.data),
     )
@@ -137,7 +148,14 @@ def _learn_scale(config: Config, training: pd.DataFrame) -> RiverScale:
     return scale.model_copy(update={"bounds": bounds})
 
 
-def _fit_to_features(local: NetworkMember, features: Features, training: Examples) -> NetworkMember:
+def _without_held_out(examples: Examples, features: Features, config: Config) -> Examples:
+    panel = features.panel
+    if not (held_out := [span.river for span in panel.spans if span.name in config.split.held_out_names]):
+        return examples
+    return examples[torch.from_numpy(~np.isin(panel.river[examples.origins.numpy()], held_out))]
+
+
+def _fit_to_features(local: NetworkMember, features: Features, training: Examples, rivers: Rivers) -> NetworkMember:
     """Choose components, and learn each feature's mean and spread."""
     if local.config.model.select:
         chosen = closed_form.select_components(local, features, training)
@@ -145,6 +163,10 @@ def _fit_to_features(local: NetworkMember, features: Features, training: Example
         # A layer may start from random values, and the features are those of the first draw.
         for narrowed, whole in zip(local.network.encoders, every_component.network.encoders, strict=True):
             narrowed.chain = whole.chain
+    if (embedding := local.network.attributes) is not None:
+        names = local.spec.river_names
+        embedding.values.copy_(torch.tensor([rivers.attributes[name] for name in names]))
+        embedding.learn_statistics(torch.tensor([name not in local.config.split.held_out_names for name in names]))
     if local.config.model.standardize:
         closed_form.standardize(local, features, training)
     if local.network.has_neural_head:

@@ -63,7 +63,7 @@ class Objective:
 
         Where gaps leave a model without its lags, persistence stands in, so no trial gains by skipping hard rows.
         """
-        split = {"validation": fold.held_out.isoformat(), "test": 0}
+        split = {"validation": fold.held_out.isoformat(), "test": 0, "held_out": config.split.held_out}
         quantiles = CRPS_LEVELS if self.name == "crps" else []
         pinned = config.updated(
             _SHORTCUTS | {"split": split, "quantiles": quantiles, "pretrained": config.pretrained or False}

@@ -92,7 +92,7 @@ def make_folds(config: Config, records: TuningData, periods: Periods) -> list[Fo
             f"The {steps} steps before the test period are too few for tune.folds={count} with a gap of {gap}. "
             "Make tune.folds or tune.gap smaller."
         )
-    return [_fold(records, times[start - gap : end + 1], gap, config.horizon) for start, end in blocks]
+    return [_fold(records, times[start - gap : end + 1], gap, config) for start, end in blocks]
 
 
 def earlier_folds(config: Config, records: TuningData, periods: Periods) -> list[Fold]:
@@ -109,14 +109,15 @@ def earlier_folds(config: Config, records: TuningData, periods: Periods) -> list
     for start in range(training - _EARLIER_FOLDS * size, training, size):
         if start >= _LEAST_TRAINING * training:
             with suppress(TorchHydroError):  # A block may lie in a gap of the record.
-                folds.append(_fold(records, times[start : start + size + 1], gap, config.horizon))
+                folds.append(_fold(records, times[start : start + size + 1], gap, config))
     return folds
 
 
-def _fold(records: TuningData, times: pd.DatetimeIndex, gap: int, horizon: int) -> Fold:
+def _fold(records: TuningData, times: pd.DatetimeIndex, gap: int, config: Config) -> Fold:
     """The fold whose `times` run from the first step after training to the first step after the fold."""
     visible = records.before(times[-1])
-    rows = _scored_rows(visible.rivers, times[0], times[gap], horizon)
+    seen = visible.rivers.only(name for name in visible.rivers.frames if name not in config.split.held_out_names)
+    rows = _scored_rows(seen if seen.frames else visible.rivers, times[0], times[gap], config.horizon)
     if rows.empty:
         raise TorchHydroError(
             f"There is nothing to score trials on from {show_time(times[gap])} to {show_time(times[-2])}: "

@@ -109,6 +109,7 @@ def _fold_jobs(records: RecordCache) -> tuple[list[Job], list[pd.Timestamp]]:
         split = {
             "validation": times[start - n_validation].isoformat() if n_validation else 0,
             "test": times[start].isoformat(),
+            "held_out": full_job.config.split.held_out,
         }
         rivers = _since(full_job.rivers, times[start - history]) if history and history < start else full_job.rivers
         # The fold's last origins forecast past its end.

@@ -15,7 +15,7 @@ from torchhydro.config.compare import CompareConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
-from torchhydro.data.splits import split_periods
+from torchhydro.data.splits import split_periods, with_held_out_names
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.resolve import model_name, resolve
 from torchhydro.training import checks, fine_tuning
@@ -32,7 +32,16 @@ WITHOUT_LAYERS: dict[str, Any] = {
 _REFERENCES = ("persistence", "climatology", "ar", "ets")
 _MOST_MODELS = 2000
 _OWN_SECTIONS = ("model", "training", "data", "protocol", "seed", "pretrained")
-_SHARED_DATA = ("path", "example", "target", "resample", "aggregate", "min_coverage", *ReadOptions.model_fields)
+_SHARED_DATA = (
+    "path",
+    "example",
+    "target",
+    "resample",
+    "aggregate",
+    "min_coverage",
+    "attribute_table",
+    *ReadOptions.model_fields,
+)
 _LAYER_KEY = re.compile(r"model\.layers\.(\d+)\.(\w+)")
 _HEAD_SETTING = re.compile(r"model\.head\.(?!type$)(\w+)")
 
@@ -53,9 +62,10 @@ class RecordCache:
 
     def __init__(self, config: Config, data: Any = None) -> None:
         self.config, self._data = config, data
-        self._read: dict[tuple[str, ...] | None, Rivers] = {}
+        self._read: dict[tuple[Any, ...], Rivers] = {}
         self._noted: set[str] = set()
-        self.rivers = self.job("", {}).rivers
+        job = self.job("", {})
+        self.rivers, self.held_out = job.rivers, job.config.split.held_out_names
         self.periods = split_periods(self.rivers, config.split)
         if self.periods.test == self.periods.end:
             raise TorchHydroError("split.test = 0 leaves nothing to score. Give a date, or a share such as 0.25.")
@@ -69,6 +79,7 @@ class RecordCache:
             "unit": rivers.units.get(target),
             "step": rivers.step,
             "data_hash": rivers.fingerprint(),
+            **({"held_out": self.held_out} if self.held_out else {}),
         }
 
     def job(self, name: str, changes: dict[str, Any]) -> Job:
@@ -76,14 +87,15 @@ class RecordCache:
         base = fine_tuning.read_base(config)
         config = fine_tuning.inherit(config, base)
         inputs = None if config.data.inputs is None else tuple(entry.name for entry in config.data.inputs)
-        if inputs not in self._read:
+        columns = inputs, tuple(config.data.attributes or ())
+        if columns not in self._read:
             with held_notes() as notes:
-                self._read[inputs] = load_rivers(config.data, self._data)
+                self._read[columns] = load_rivers(config.data, self._data)
             for note in notes:
                 if note not in self._noted:
                     log.warning("%s", note)
             self._noted.update(notes)
-        return Job(name, config, self._read[inputs], base)
+        return Job(name, with_held_out_names(config, self._read[columns]), self._read[columns], base)
 
     def resolved(self, changes: dict[str, Any]) -> Config:
         """The model's choices on one river, which is enough to show keys that do not fit together."""
@@ -166,7 +178,7 @@ def _listed(records: RecordCache) -> tuple[dict[str, dict[str, Any]], dict[str, 
 
 def _reference(head: str) -> dict[str, Any]:
     data: dict[str, Any] = {"data.inputs": [], "data.lags": None, "data.scaling": None}
-    data |= {"data.rain": None, "data.temperature": None}
+    data |= {"data.rain": None, "data.temperature": None, "data.attributes": None}
     return {"model": {"head": head}, **data, "training.start_from": None, "training.loss": None, "pretrained": False}
 
 

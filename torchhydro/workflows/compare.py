@@ -232,6 +232,7 @@ def _flat(comparison: dict[str, Any]) -> pd.DataFrame:
         | {key: value for key, value in entry["test"].items() if not isinstance(value, dict)}
         | {f"training_{key}": (entry["training"] or {}).get(key) for key in ("nse", "rmse", "mae")}
         | {f"{key}_seed_std": (entry["test_spread"] or {}).get(key) for key in plain_text.HEADLINE_SCORES if repeated}
+        | {f"validation_{key}": (entry["validation"] or {}).get(key) for key in ("kge", "rmse", "mae", "skill")}
         | entry["tests"]
         | {"error": None}
         for entry in comparison["models"]

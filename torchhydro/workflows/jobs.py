@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 from torchhydro.config import Config
 from torchhydro.config.text import to_yaml
 from torchhydro.data.rivers import Rivers
+from torchhydro.data.splits import tested_rivers
 from torchhydro.errors import MachineError, TorchHydroError
 from torchhydro.evaluation.comparison import overall_scores
 from torchhydro.evaluation.summary import Scores
@@ -156,7 +157,8 @@ def _give_notes(jobs: Sequence[Job], ordered: list[Forecasts | Failure]) -> None
 def run_job(job: Job) -> Forecasts:
     with _ONE_AT_A_TIME, _one_thread(), held_notes() as notes, explain_out_of_memory(job.config):
         fitted = fit(job.config.updated({"training.progress": False}), job.rivers, job.base)
-        test = Forecaster._of(fitted.model).hindcast(job.rivers, end=job.until)
+        tested = job.rivers.only(tested_rivers(job.rivers.frames, job.config.split))
+        test = Forecaster._of(fitted.model).hindcast(tested, end=job.until)
         training = _training_scores(fitted.model, job.rivers) if job.scores_training else None
     described = [head.describe() for head in fitted.model.local.network.heads]
     return Forecasts(fitted.model.config, fitted.validation, test, described if any(described) else [], notes, training)
@@ -169,7 +171,7 @@ def _training_scores(model: TrainedModel, rivers: Rivers) -> Scores | None:
     panel = model.panel(rivers if model.config.protocol == "whole_series" else rivers.before(test))
     origins = panel.origins(None, validation)
     table = forecast_table(model, panel, origins, [], scored_until=validation, features=model.local.features(panel))
-    return overall_scores(table)
+    return overall_scores(table[~table["series"].isin(model.config.split.held_out_names)])
 
 
 @contextmanager

@@ -19,7 +19,11 @@ from torchhydro.utils.folders import atomic_file, resume_folder
 log = logging.getLogger("torchhydro")
 
 # Keys that format 3 lacks. They count only when they are used, so that its unfinished runs resume.
-_ADDED_KEYS = {"training": ["loss", "pinball_level"]}
+_ADDED_KEYS = {
+    "data": ["basins", "forcing", "attributes", "attribute_table"],
+    "split": ["held_out"],
+    "training": ["loss", "pinball_level"],
+}
 
 
 def fit_hash(config: Config, rivers: Rivers, base: TrainedModel | None) -> str:

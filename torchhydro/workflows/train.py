@@ -10,9 +10,10 @@ import pandas as pd
 from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
-from torchhydro.evaluation.summary import run_scores
+from torchhydro.evaluation.summary import run_scores, validation_series
 from torchhydro.forecaster import Forecaster
 from torchhydro.model.checkpoint import read_model, read_model_files
+from torchhydro.report.files import read_json
 from torchhydro.results.result import Destination, Out, Result, workflow_config
 from torchhydro.results.run_folder import write_run
 from torchhydro.training.fit import fit
@@ -33,6 +34,13 @@ class RunResult(Result):
         self._rivers = rivers
         # Read at once, since another run may take the folder's place.
         self._model_files = read_model_files(self.folder) if self._written else {}
+        metrics = read_json(self.folder, "metrics.json") if self._written else {}
+        self._validation = metrics.get("validation"), metrics.get("protocol", "causal")
+
+    @property
+    def validation_scores(self) -> pd.Series:
+        """`nse`, `kge`, `skill` and the other scores of the validation period, by which to choose between runs."""
+        return validation_series(*self._validation)
 
     @cached_property
     def forecaster(self) -> Forecaster:

@@ -185,7 +185,8 @@ def _not_a_measurement(table: RawTable, name: str, station: str | None) -> str |
 
 
 def _read_series(table: RawTable, times: Times, station: str | None, options: ReadOptions, step: str | None) -> Reading:
-    left_out = {name: why for name in table.columns if (why := _not_a_measurement(table, name, station))}
+    doubted = [name for name in table.columns if name not in options.constant_columns()]
+    left_out = {name: why for name in doubted if (why := _not_a_measurement(table, name, station))}
     candidates = [name for name in table.columns if name not in left_out]
     values, spoiled = {}, []
     for name, result in read_numbers(table, candidates, options).items():

@@ -48,7 +48,7 @@ class _Run:
         self.details = read_json(folder, "details.json") if (folder / "details.json").exists() else {}
         self.config, self.unit, self.names = self.spec["config"], self.metrics["unit"], list(self.spec["rivers"])
         self.quantity = with_unit(self.metrics["target"], self.unit)
-        skills = river_skills(self.metrics, self.names)
+        skills = river_skills(self.metrics, self.metrics.get("held_out") or self.names)
         self.views = Views.choose(skills, self.config["horizon"], self.spec["step"], wanted)
         has_forecast = (folder / "forecast.csv").exists()
         self.forecast = read_forecasts(folder, "forecast.csv", series=self.names) if has_forecast else None
@@ -59,10 +59,11 @@ class _Run:
         data, views, scored = self.config["data"], self.views, self.scored
         inputs = [entry["name"] + (" (known ahead)" if entry["known_ahead"] else "") for entry in data["inputs"] or []]
         sources = "its own past" + (f" and {', '.join(inputs)}" if inputs else "")
+        tested = " Test scores are of the rivers held out from training." if self.metrics.get("held_out") else ""
         return Document(
             "Forecast report",
             f"{place(self.names)}: {self.quantity}",
-            f"Forecast {ahead(views.horizon, views.step)} by {self.metrics['model']}, from {sources}.",
+            f"Forecast {ahead(views.horizon, views.step)} by {self.metrics['model']}, from {sources}.{tested}",
             [self._forecast_card(), *scored.cards()],
             [
                 Section("Next forecast", self._outlook()),

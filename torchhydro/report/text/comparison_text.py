@@ -15,7 +15,7 @@ def scored_title(head: dict[str, Any]) -> str:
     first, last = (show_time(time) for time in head["scored"]["test"])
     quantity = plain_text.printable(with_unit(head["target"], head["unit"]))
     words = f"{quantity}, test period {first} to {last}, {head['rows']:,} forecasts"
-    return words + plain_text.leads_and_rivers(head["horizon"], head["rivers"])
+    return words + plain_text.leads_and_rivers(head["horizon"], head["rivers"]) + plain_text.held_out_words(head)
 
 
 def comparison_verdict(chosen: dict[str, Any] | None, reference: str) -> str:

@@ -127,6 +127,11 @@ def leads_and_rivers(leads: int, rivers: int) -> str:
     return (f", leads 1 to {leads}" if leads > 1 else "") + (f", median of {rivers} rivers" if rivers > 1 else "")
 
 
+def held_out_words(result: dict[str, Any]) -> str:
+    """A suffix for the title of test scores, if they are of rivers that were held out."""
+    return ", held out from training" if result.get("held_out") else ""
+
+
 def score_summary(metrics: dict[str, Any]) -> str:
     """The scores and the verdict that `train` and `backtest` print, from the content of `metrics.json`."""
     period = "test" if metrics["test"] else "validation"
@@ -137,7 +142,7 @@ def score_summary(metrics: dict[str, Any]) -> str:
     first, last = (show_time(time) for time in metrics["scored"][period])
     quantity = printable(with_unit(metrics["target"], metrics["unit"]))
     title = f"{quantity}, {period} period {first} to {last}, {scores['model']['n']:,} forecasts"
-    title += leads_and_rivers(len(leads), len(rivers))
+    title += leads_and_rivers(len(leads), len(rivers)) + (held_out_words(metrics) if period == "test" else "")
     names = forecast_names(scores, metrics["model"])
     parts = [
         *warning,

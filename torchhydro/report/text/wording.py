@@ -85,7 +85,8 @@ def between(difference: dict[str, Any]) -> str:
 
 def scored_rows(result: dict[str, Any]) -> str:
     """A phrase on the rows that were scored, from the content of `comparison.json` or `audit.json`."""
+    held_out = ", on rivers held out from training" if result.get("held_out") else ""
     words = f"{counted(result['rows'], 'test forecast')}, {ahead(result['horizon'], result.get('step'))}"
-    return f"{words}, {span(result['scored']['test'])}" + (
+    return f"{words}, {span(result['scored']['test'])}{held_out}" + (
         ". Scores are medians over rivers" if result["rivers"] > 1 else ""
     )
