@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torchhydro import Forecaster, decompose
+from torchhydro import Forecaster, decompose, train
 from torchhydro.config import load_config
 from torchhydro.data.selection import choose_components
 from torchhydro.workflows.candidates import RecordCache, candidates
@@ -111,6 +111,15 @@ def test_decompose_gives_the_lssvm_papers_correlations_without_the_test_period(r
     assert found.loc["D2", "lag_1":"mean_absolute"].tolist() == pytest.approx(
         [*expected, np.abs(expected).mean()], 1e-5
     )
+
+
+def test_the_analogue_years_of_set_pair_analysis_add_up_to_its_forecasts():
+    folder = train("spa_denoising").folder
+    analogues, forecasts = (pd.read_csv(folder / name) for name in ("analogues.csv", "predictions.csv"))
+    assert analogues["analogue_origin"].max() < analogues["origin"].min()
+    np.testing.assert_allclose(analogues.eval("same + 0.5 * adjacent - opposite"), analogues["connection"], atol=1e-9)
+    weighted = analogues.eval("weight * next_value").groupby(analogues["origin"]).sum()
+    np.testing.assert_allclose(weighted, forecasts["predicted"], rtol=1e-6)
 
 
 def test_the_newest_smooth_of_the_first_study_owes_nothing_to_the_oldest_half_of_its_window():

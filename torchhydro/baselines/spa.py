@@ -87,13 +87,27 @@ class SPA(SolvedHead):
     def describe(self) -> dict[str, Any]:
         return {"windows": len(self.classes), "cuts": self.cuts.tolist()}
 
-    def _forecast(self, x: Tensor) -> Tensor:
+    def analogues(self, x: Tensor) -> dict[str, Tensor]:
+        """How each row of `x` matches each training window, as `(rows, training rows)` tensors by name.
+
+        They are the shares of inputs in the same, the adjacent and the opposite class, the connection that those give,
+        and the window's weight in the forecast of the first lead.
+        """
+        apart = (self.classify(x)[:, None] - self.classes).abs()
+        shares = {name: (apart == gap).double().mean(-1) for gap, name in enumerate(["same", "adjacent", "opposite"])}
+        connection = self.connection(x)
+        weights = self._weights(connection, self.known[:, 0])
+        return shares | {"connection": connection, "weight": weights / weights.sum(dim=1, keepdim=True)}
+
+    def _weights(self, connection: Tensor, known: Tensor) -> Tensor:
         # The floor lets wholly opposite windows stand in when there are no others.
-        membership = (0.5 + 0.5 * self.connection(x)).clamp(min=1e-5)
-        forecasts = []
+        weights = (0.5 + 0.5 * connection).clamp(min=1e-5) * known
+        last = weights.topk(min(self.neighbours, len(known)), dim=1).values[:, -1:]
+        return weights * (weights >= last - 1e-6)
+
+    def _forecast(self, x: Tensor) -> Tensor:
+        connection, forecasts = self.connection(x), []
         for successors, known in zip(self.successors.T, self.known.T, strict=True):
-            weights = membership * known
-            last = weights.topk(min(self.neighbours, len(known)), dim=1).values[:, -1:]
-            weights = weights * (weights >= last - 1e-6)
+            weights = self._weights(connection, known)
             forecasts.append(weights @ successors / weights.sum(dim=1))
         return torch.stack(forecasts, dim=1)

@@ -22,6 +22,7 @@ from torchhydro.report.pages.page import write_report
 from torchhydro.report.tensorboard import log_run
 from torchhydro.report.text import plain_text
 from torchhydro.report.views import representative_rivers, river_skills
+from torchhydro.results.analogues import analogue_table
 from torchhydro.results.verification import rain_details, verified_hindcast
 from torchhydro.training.fit import FitResult
 
@@ -43,6 +44,8 @@ def write_run(folder: Path, fitted: FitResult, rivers: Rivers) -> WrittenRun:
         json.dump(metrics, file, indent=1, allow_nan=False)
     rows = predictions.drop(columns=["persistence", "ar", "climatology", "crps"], errors="ignore")
     plain_text.write_csv(rows, folder / "predictions.csv")
+    if (analogues := analogue_table(model, rivers)) is not None:
+        plain_text.write_csv(analogues, folder / "analogues.csv")
     shown = representative_rivers(river_skills(metrics, tested_rivers(model.spec.rivers, model.config.split)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)

@@ -1,5 +1,6 @@
 """The LightningModule that tunes a copy of pretrained weights to the rivers at hand."""
 
+from os import PathLike
 from typing import Any
 
 import pytorch_lightning as pl
@@ -41,7 +42,7 @@ class AdaptationModule(pl.LightningModule):
 
 
 def run_tuning(predictor: Predictor, tuning: Tuning, settings: TrainingConfig, logger: Any = None) -> None:
-    """Changes the predictor's weights in place. The loss curve goes to `logger`, as `TrainerOptions` describes it."""
+    """Changes the predictor's weights in place. The loss curve goes to `logger` if that is a TensorBoard folder."""
     batches: Any = tuning.batches
     # It takes seconds, so it has no use for other devices, and the same command simply does it again.
     run_trainer(
@@ -53,7 +54,7 @@ def run_tuning(predictor: Predictor, tuning: Tuning, settings: TrainingConfig, l
         num_nodes=1,
         max_epochs=1,
         show_progress=False,
-        logger=as_logger(logger, "adaptation"),
+        logger=as_logger(logger, "adaptation") if isinstance(logger, str | PathLike) else False,
         log_every_n_steps=max(1, len(batches) // _MOST_POINTS),
     )
     predictor.eval().zero_grad()

@@ -14,8 +14,8 @@ from torchhydro.errors import TorchHydroError, first_line
 from torchhydro.training.examples import TrainingBatch
 from torchhydro.training.prepared import PreparedData
 
-# KGE is a function of a river's whole record, so its moments are averaged over about this many of its latest rows.
-_ROWS_FOR_KGE = 1000
+# In training, a river's KGE is that of about this many of its latest rows. More would lag behind the weights.
+_ROWS_FOR_KGE = 80
 # KGE divides by the mean, which for a stage may be near zero. It counts as at least this many standard deviations.
 _LEAST_MEAN = 0.01
 _TINY = 1e-12
