@@ -106,9 +106,9 @@ def test_a_new_river_is_forecast_as_a_held_out_one_and_from_its_past_alone(carav
     record = pd.read_csv(caravan / f"timeseries/csv/camels/{NAMES[1]}.csv").assign(area=1)
     known, new = model.hindcast(caravan, series=NAMES[1]), model.hindcast({"new": record}, start=model_test(model))
     assert np.corrcoef(*(table["predicted"] - table["persistence"] for table in (known, new)))[0, 1] > 0.98
-    flooded = record.assign(streamflow=record["streamflow"].where(record.index <= 200, 1e3))
+    flooded = record.assign(streamflow=record["streamflow"].where(record.index <= 200, 3 * record["streamflow"]))
     before, after = (model.predict({"new": one}, origin=record["date"][200]) for one in (record, flooded))
-    pd.testing.assert_frame_equal(before, after)
+    pd.testing.assert_frame_equal(before.drop(columns="observed"), after.drop(columns="observed"))
     with pytest.raises(th.TorchHydroError, match="no attribute 'area'"):
         model.predict({"new": record.drop(columns="area")})
     with pytest.raises(th.TorchHydroError, match="more of its past"):

@@ -114,8 +114,8 @@ def test_decompose_gives_the_lssvm_papers_correlations_without_the_test_period(r
 
 
 def test_the_analogue_years_of_set_pair_analysis_add_up_to_its_forecasts():
-    folder = train("spa_denoising").folder
-    analogues, forecasts = (pd.read_csv(folder / name) for name in ("analogues.csv", "predictions.csv"))
+    result = train("spa_denoising")
+    analogues, forecasts = (pd.read_csv(result.folder / name) for name in ("analogues.csv", "predictions.csv"))
     assert analogues["analogue_origin"].max() < analogues["origin"].min()
     np.testing.assert_allclose(analogues.eval("same + 0.5 * adjacent - opposite"), analogues["connection"], atol=1e-9)
     weighted = analogues.eval("weight * next_value").groupby(analogues["origin"]).sum()

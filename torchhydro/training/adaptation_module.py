@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchhydro.config.schema import TrainingConfig
 from torchhydro.pretrained.family import Predictor, Tuning
-from torchhydro.training.gradient_descent import as_logger
-from torchhydro.training.trainer import run_trainer
+from torchhydro.training.trainer import as_logger, run_trainer
 
 _WARM_UP_STEPS = 5
 _MOST_POINTS = 100

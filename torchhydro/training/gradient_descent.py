@@ -2,14 +2,11 @@
 
 import logging
 from copy import deepcopy
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, EarlyStopping, LambdaCallback
-from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities import move_data_to_device
 
 from torchhydro.training.callbacks import TensorBoardPlots
@@ -18,7 +15,7 @@ from torchhydro.training.examples import Batches
 from torchhydro.training.module import ForecastModule
 from torchhydro.training.options import TrainerOptions
 from torchhydro.training.prepared import PreparedData
-from torchhydro.training.trainer import can_resume, run_trainer
+from torchhydro.training.trainer import as_logger, can_resume, run_trainer
 
 log = logging.getLogger("torchhydro")
 
@@ -55,14 +52,6 @@ def train_with_lightning(data: PreparedData, options: TrainerOptions, refit_epoc
     )
     data.local.network.load_state_dict(module.best.state_dict())
     return int(module.best_epochs)
-
-
-def as_logger(given: Any, stage: str) -> Any:
-    """A Lightning logger, or False. In a folder for TensorBoard, each stage but the first fit is a run of its own."""
-    if isinstance(given, str | PathLike):
-        folder, inner = Path(given).expanduser(), None if stage == "fit" else stage
-        return TensorBoardLogger(folder, name="", version="", default_hp_metric=False, sub_dir=inner)
-    return given or False
 
 
 def _callbacks(module: ForecastModule, options: TrainerOptions, validates: bool) -> list[pl.Callback]:

@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import BytesIO
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -92,6 +94,14 @@ def run_trainer(
             module, data, validation, ckpt_path=checkpoint if can_resume(checkpoint) else None, weights_only=True
         )
     return trainer
+
+
+def as_logger(given: Any, stage: str) -> Any:
+    """A Lightning logger, or False. In a folder for TensorBoard, each stage but the first fit is a run of its own."""
+    if isinstance(given, str | PathLike):
+        folder, inner = Path(given).expanduser(), None if stage == "fit" else stage
+        return TensorBoardLogger(folder, name="", version="", default_hp_metric=False, sub_dir=inner)
+    return given or False
 
 
 def can_resume(checkpoint: Path | None) -> bool:
