@@ -51,7 +51,11 @@ def commands(block, prompt=""):
             yield ["torchhydro", script[1], *words[2:]] if script else words
 
 
-@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "many-basins")) for page in PAGES + NOTEBOOKS],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, cli):
     names = {"__name__": "example"}
     for language, block in blocks(page):

@@ -60,8 +60,9 @@ def read_for_model(
             f"The model was trained at the step {spec.step}, and this record's is {rivers.step}. "
             "Give one at the same step."
         )
-    # A name that neither the model nor the data has is a slip, and no new river.
-    may_be_new = len(spec.rivers) > 1 and (series is None or series in rivers.frames)
+    # A name that neither the model nor the data has is a slip, and a table without a name may be any river.
+    is_unnamed = list(rivers.frames) == ["river"] and not isinstance(data, str | PathLike | Mapping)
+    may_be_new = len(spec.rivers) > 1 and not is_unnamed and (series is None or series in rivers.frames)
     if name is not None and len(rivers.frames) == 1:
         rivers = rivers.renamed(name)
     elif name is not None:
@@ -74,6 +75,7 @@ def read_for_model(
         raise (NewRiversError if may_be_new else TorchHydroError)(
             f"The model has no river '{strangers[0]}'. {did_you_mean(strangers[0], spec.rivers)} Say which it is with "
             "--series NAME, or fine-tune on a new river with training.start_from."
+            + (" A pooled MLP or LSTM forecasts a new river that has a name, as in {'name': table}." * is_unnamed)
         )
     found = [Fault("left_out", f"No forecast: {why}", series=river) for river, why in unread.items()]
     if strangers and not isinstance(data, Rivers):
