@@ -10,8 +10,10 @@ from torchhydro.tuning.earlier_studies import earlier_studies
 RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
 
 
-def resumed_config(words, sweep_id):
-    config, rivers, _ = load_training_data(load_config(None, [f"data.path={RECORD}", "data.target=strasburg", *words]))
+def resumed_config(words, sweep_id, preset=None):
+    config, rivers, _ = load_training_data(
+        load_config(preset, [f"data.path={RECORD}", "data.target=strasburg", *words])
+    )
     studies = earlier_studies(config, rivers, default_spaces(config, config, rivers))
     return {identity.sweep_id(config)[:16]: space.config for space, identity in studies}[sweep_id]
 
@@ -35,3 +37,8 @@ def test_a_released_study_of_vmd_goes_on_with_unsorted_modes():
     words = ["horizon=2", "training.epochs=3", "model.head=linear", "model.layers=[{type: vmd, modes: 3}]"]
     config = resumed_config([*words, "model.window=24"], "ea2f350af99f298a")
     assert config.model.layers[0].settings["order"] == "start"
+
+
+def test_a_released_genetic_search_goes_on_with_its_own_model_and_periods():
+    config = resumed_config([], "ee29a612d296ca0e", "tune_ga")
+    assert (config.model.head.type, config.split.test, config.data.lags) == ("svr", 0.25, None)

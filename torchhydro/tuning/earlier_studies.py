@@ -6,9 +6,10 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from torchhydro.config import Config
+from torchhydro.config import Config, load_config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.space import DEFAULT
+from torchhydro.config.tune import WITH_PASSWORDS
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.tuning.default_spaces import FINE_TUNING, LAGS, DefaultSpaces
@@ -37,10 +38,20 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 # Settings that a head has gained, with the values under which it is as it was.
 _GAINED: dict[str, dict[str, Any]] = {"lstm": {"perceptrons": 0}, "ar": {"intercept": True}}
+# What the bundled config tune_ga tuned up to format 3.
+_TUNE_GA_MODEL = {
+    "layers": [{"type": "modwt", "wavelet": "c12", "levels": 3}],
+    "head": {"type": "svr", "gamma": "scale"},
+}
+_TUNE_GA_SPACE = {f"model.head.{name}": entry for name, entry in _SPACES["svr"].items()}
 
 
 def earlier_studies(config: Config, rivers: Rivers, defaults: DefaultSpaces) -> Iterator[tuple[SearchSpace, Identity]]:
     """Each study that the same command may have begun: the space to go on in, and the identity that it stored."""
+    if (genetic := _released_tune_ga(config)) is not None:
+        config, space = genetic, SearchSpace(genetic, defaults)
+        with suppress(TorchHydroError), without_notes():
+            yield space, Identity.of(space, rivers)
     layers = config.model.layers or []
     unsorted = {f"model.layers.{at}.order": "start" for at, layer in enumerate(layers) if layer.type == "vmd"}
     if not unsorted:
@@ -58,6 +69,20 @@ def earlier_studies(config: Config, rivers: Rivers, defaults: DefaultSpaces) -> 
             for layer in identity.settings["model.layers"]
         ]
         yield space, replace(identity, settings=identity.settings | {"model.layers": stored_layers})
+
+
+def _released_tune_ga(config: Config) -> Config | None:
+    """If `config` is the bundled `tune_ga` with some keys changed: the released one with the same changes."""
+    if config.tune.sampler != "nsga2" or config.model != (preset := load_config("tune_ga")).model:
+        return None
+    given, bundled = (one.model_dump(exclude_unset=True, context=WITH_PASSWORDS) for one in (config, preset))
+    for section in ("data", "split", "training"):
+        own = given.get(section, {})
+        given[section] = {key: value for key, value in own.items() if (key, value) not in bundled[section].items()}
+    if config.flow_cuts == preset.flow_cuts:
+        del given["flow_cuts"]
+    space = _TUNE_GA_SPACE if config.tune.space == preset.tune.space else config.tune.space
+    return Config.from_mapping(given | {"model": _TUNE_GA_MODEL}).updated({"tune.space": space})
 
 
 def _under_first_defaults(config: Config, rivers: Rivers) -> Iterator[tuple[SearchSpace, Identity]]:

@@ -79,6 +79,10 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
 
     destination = Destination(config, out)
     space, identity = _find_study(space, records, destination)
+    if space.config.split != config.split:  # A study of an earlier release keeps its own periods.
+        config, periods = space.config, split_periods(rivers, space.config.split)
+        training = rivers.before(periods.validation)
+        objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
     path, sweep, parameters = destination.path, identity.sweep_id(config), space.survey.parameters
     proposer, database = Proposer(space, _untuned(space.config, training, base)), Database(config.tune, path)
     if config.tune.storage or (folder.sweep_in(path) and not config.overwrite):
