@@ -197,7 +197,8 @@ class Config(ConfigSection):
     pretrained: bool | str | None = None
     """Whether `train` also adapts a pretrained model to the river and blends it with `model`, with shares fitted on the
     validation period. Give true for the shipped model, or a folder that `pretrain` wrote. By default it is true for
-    daily flow up to 10 days ahead, unless any `model` key is set."""
+    daily flow up to 10 days ahead, unless any `model` key, `training.loss`, `data.attributes` or `split.held_out` is
+    set."""
     training: TrainingConfig = TrainingConfig()
     pretrain: PretrainConfig = PretrainConfig()
     tune: TuneConfig = TuneConfig()
