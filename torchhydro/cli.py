@@ -145,6 +145,9 @@ def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
     add("--origin", metavar="DATE", help="forecast from this earlier time")
     add("--quantiles", nargs="+", type=float, metavar="P", help="such as 0.1 0.5 0.9")
     add("--above", nargs="+", action=_Levels, default=[], metavar="[RIVER=]LEVEL", help="add the chance of passing it")
+    add("--below", nargs="+", action=_Levels, default=[], metavar="[RIVER=]LEVEL", help="the same for a low level")
+    add("--total", action="append", metavar="PERIOD", help="give the volume of 7D, 3months, Apr-Jul or the like")
+    add("--traces", metavar="FILE", help="also write 1,000 whole hydrographs")
     add("--series", metavar="NAME", help="which of the model's rivers the file is")
     add("--json", action="store_true", help="print JSON, with units, model and warnings, in place of CSV")
     add("--plot", type=_picture, metavar="FILE", help="also draw the forecast, as .png, .svg or .html")
@@ -167,7 +170,7 @@ class _Version(argparse.Action):
 
 
 class _Levels(argparse.Action):
-    """Flood levels. A setting may follow them, and is told from RIVER=LEVEL by its key."""
+    """Flood levels or low ones. A setting may follow them, and is told from RIVER=LEVEL by its key."""
 
     def __call__(self, parser: Any, options: argparse.Namespace, words: Any, option_string: Any = None) -> None:
         for word in words:
@@ -179,7 +182,7 @@ class _Levels(argparse.Action):
             except ValueError:
                 problem = f"'{hide_passwords(word)}' is not a level. Write it as 2000 or RIVER=2000."
                 raise argparse.ArgumentError(self, problem) from None
-            options.above = [*options.above, word]
+            setattr(options, self.dest, [*getattr(options, self.dest), word])
 
 
 def _picture(word: str) -> str:
@@ -237,7 +240,7 @@ def _predict(options: argparse.Namespace) -> str:
 
 def _forecast_choices(options: argparse.Namespace) -> dict[str, Any]:
     """The flags of `_add_forecast_flags` that say what to forecast."""
-    flags = ("origin", "quantiles", "above", "series", "max_age", "weather_ahead")
+    flags = ("origin", "quantiles", "above", "below", "total", "series", "max_age", "weather_ahead")
     return {name: getattr(options, name) for name in flags}
 
 
@@ -249,6 +252,14 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
         logging.getLogger("torchhydro").warning("Times are in %s.", " or ".join(sorted(zones)))
     if options.strict and outlook.warnings:
         options.exit_code = WARNED
+    # A scheduled job, which has --json or --strict, writes to standard error only when something is amiss.
+    if not options.json and (options.total or ((options.above or options.below) and not options.strict)):
+        print(*outlook.headlines(), sep="\n", file=sys.stderr)
+    if options.traces:
+        try:
+            outlook.save_traces(options.traces)
+        except TorchHydroError as error:
+            options.exit_code = _fail(f"{error} The forecast is given without its traces.")
     if options.plot:
         try:
             outlook.save_plot(options.plot)

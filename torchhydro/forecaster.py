@@ -17,13 +17,14 @@ from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import score_table, summarise, validation_series
 from torchhydro.model.checkpoint import read_model, write_model
-from torchhydro.model.flood_levels import Above, levels_or_configured
+from torchhydro.model.flood_levels import Above, levels_by_river, levels_or_configured
 from torchhydro.model.matching import NewRiversError
 from torchhydro.model.model import Matched, ModelSource, TrainedModel
 from torchhydro.model.spec import ModelSpec
 from torchhydro.model.untrained import PretrainedModels
-from torchhydro.operations.issue import Request, issue_forecast
+from torchhydro.operations.issue import Request, horizon_for_totals, issue_forecast
 from torchhydro.operations.origin import parse_age
+from torchhydro.operations.periods import Periods, parse_periods
 from torchhydro.report.outlook import Outlook, log_outlook
 from torchhydro.results.hindcast import hindcast
 from torchhydro.utils.folders import atomic_folder
@@ -185,6 +186,7 @@ class Forecaster:
         max_age: str | timedelta | None = None,
         strict: bool = False,
         weather_ahead: WeatherAhead = "forecast",
+        below: Above = (),
         **read_options: Any,
     ) -> pd.DataFrame:
         """Forecast past the last row of `data`. Warnings about the data are logged.
@@ -199,13 +201,14 @@ class Forecaster:
             max_age: Such as `"2D"`. A river whose last observation is older, by the clock, is not forecast.
             strict: Raise `TorchHydroError` on any warning. `outlook` gives forecasts and warnings together.
             weather_ahead: `"measured"` narrows the pretrained model's quantiles to those of a perfect weather forecast.
+            below: Low levels; each adds a column with the chance of being at or below it.
             read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
 
         Returns:
             A row per river and lead. Its `attrs` hold `warnings`, as text, and each river's `time_zone`, if known.
         """
         choices = {"origin": origin, "quantiles": quantiles, "above": above, "series": series, "max_age": max_age}
-        outlook = self.outlook(data, **choices, weather_ahead=weather_ahead, **read_options)
+        outlook = self.outlook(data, **choices, weather_ahead=weather_ahead, below=below, **read_options)
         if strict and outlook.warnings:
             raise TorchHydroError(" ".join(outlook.table.attrs["warnings"]))
         return outlook.table
@@ -220,9 +223,11 @@ class Forecaster:
         series: str | None = None,
         max_age: str | timedelta | None = None,
         weather_ahead: WeatherAhead = "forecast",
+        below: Above = (),
+        total: Periods = None,
         **read_options: Any,
     ) -> Outlook:
-        """The forecast of `predict`, with its warnings, JSON and picture.
+        """The forecast of `predict`, with its events, warnings, JSON and picture.
 
         Args:
             data: The latest record, with any inputs known ahead in the rows after it.
@@ -232,10 +237,13 @@ class Forecaster:
             series: Which of the model's rivers a single record is, if its name does not say.
             max_age: Such as `"2D"`. A river whose last observation is older is not forecast.
             weather_ahead: `"measured"` if the weather after the origin is no forecast.
+            below: Low levels, or a mapping of rivers to theirs.
+            total: Periods to give the volume of, such as `"7D"` or `["30D", "Apr-Jul"]`. Without training, the horizon
+                grows to reach them unless the config sets one.
             read_options: `target`, `inputs` and the keys of `read_record`, where this file differs from the first.
 
         Returns:
-            An object with `table`, `warnings`, `notes`, `to_json()`, `plot()` and `save_plot(path)`.
+            An object with `table`, `events`, `peaks`, `totals`, `warnings`, `to_json()`, `plot()` and more.
         """
         age, start = parse_age(max_age), self._timestamp(origin, "origin")
         is_forecast = _is_forecast(weather_ahead)
@@ -243,10 +251,43 @@ class Forecaster:
         model = next(iter(matched.models.values()))
         model.refuse_whole_series()
         levels = levels_or_configured(above, model.config, model.spec.river_names)
-        request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast)
+        lows, periods = levels_by_river(below, model.spec.river_names), parse_periods(total)
+        request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast, lows, periods)
+        if self._model is None and self._pretrained and (steps := horizon_for_totals(matched, request)):
+            matched = self._pretrained.reaching(steps).match(data, series, read_options, start, True)
         outlook = Outlook(issue_forecast(matched, request))
         log_outlook(outlook)
         return outlook
+
+    def sample(self, data: Any = None, n: int = 1000, seed: int = 0, **outlook_options: Any) -> pd.DataFrame:
+        """Draw whole hydrographs, called traces, for the forecast of `predict`.
+
+        At each lead they have the forecast's distribution. Their leads go together as the model's errors did before
+        the origin, so a trace's peak or sum is a fair draw too. With a weather ensemble, each follows one member.
+
+        Args:
+            data: The latest record, with any inputs known ahead in the rows after it.
+            n: How many traces for each river.
+            seed: The same seed gives the same traces.
+            outlook_options: As for `outlook`, such as `origin`.
+
+        Returns:
+            The columns `series`, `origin`, `time`, `lead`, `trace` and `value`, and with an ensemble `member`.
+        """
+        return self.outlook(data, **outlook_options).traces(n, seed)
+
+    def explain(self, data: Any = None, **outlook_options: Any) -> pd.DataFrame:
+        """Say what each input added to the forecast of `predict`, by forecasting again without it.
+
+        Args:
+            data: The latest record, with any inputs known ahead in the rows after it.
+            outlook_options: As for `outlook`, such as `origin`.
+
+        Returns:
+            A row per river and lead. `predicted` is the sum of `baseline` and a column for each cause that the model
+            reads: `rain_so_far`, `rain_ahead`, `snow`, and each other input under its own name.
+        """
+        return self.outlook(data, **outlook_options).explain()
 
     def hindcast(
         self,

@@ -197,7 +197,7 @@ def test_the_picture_puts_the_most_threatened_first(pooled, rivers, tmp_path):
     assert {"viewBox", "width"} & set(drawing.attrib) == {"viewBox"}
     words = " ".join(drawing.itertext())
     assert re.search(r"\d\d Jul .* \d\d Aug", " ".join(words.split()))
-    assert all(part in words for part in ("1. cam", "above 30: over 99%", "Warning: aire: 'flow' falls"))
+    assert all(part in words for part in ("1. cam", "above 30: already", "Warning: aire: 'flow' falls"))
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -213,8 +213,8 @@ def test_drizzle_is_not_drawn_as_a_storm(weather_model, morning):
 
 def test_rain_hangs_from_the_top(weather_model, morning):
     rain, flow = weather_model.outlook(morning).plot().axes
-    assert (rain.get_ylabel(), rain.get_ylim()[1], rain.yaxis_inverted()) == ("precip", 0, True)
-    assert flow.get_ylabel() == "flow"
+    assert (rain.get_ylabel(), rain.get_ylim()[1], rain.yaxis_inverted()) == ("Rain", 0, True)
+    assert flow.get_ylabel() == "Flow"
 
 
 def test_a_picture_that_cannot_be_written_is_one_message_and_the_forecast_is_given(run, morning, cli):

@@ -171,6 +171,7 @@ def _choose_columns(
     labels = [_common_target(readings, targets), *chosen[first][1:]]
     variables = {labels[0]: target_variable(readings[first], targets[first], data)}
     variables |= {column: input_variable(readings[first], column) for column in labels[1:]}
+    stations = {name: reading.station for name, reading in readings.items()}
     frames, units, ensembles = {}, {}, {}
     for name, columns in chosen.items():
         reading, label_of = readings.pop(name), dict(zip(columns, labels, strict=True))
@@ -179,7 +180,7 @@ def _choose_columns(
         if ensemble := reading.ensemble:
             varying = {label_of[column]: values for column, values in ensemble.columns.items() if column in label_of}
             ensembles[name] = Ensemble(ensemble.size, {label: _resampled(varying[label], data) for label in varying})
-    return Rivers(frames, _common_step(frames), variables, offsets, units, ensembles, tuple(notes))
+    return Rivers(frames, _common_step(frames), variables, offsets, units, ensembles, tuple(notes), stations=stations)
 
 
 @contextmanager

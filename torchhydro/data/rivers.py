@@ -11,7 +11,7 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.variables import Variable
 from torchhydro.data.weather import Weather
-from torchhydro.reading import Ensemble
+from torchhydro.reading import Ensemble, Station
 from torchhydro.reading.times.clocks import offset_name
 
 
@@ -45,6 +45,8 @@ class Rivers:
     """What is in doubt, and the rivers that were left out."""
     attributes: dict[str, list[float]] = field(default_factory=dict)
     """By river, the values of `data.attributes` in order. One that is missing is NaN."""
+    stations: dict[str, Station] = field(default_factory=dict)
+    """Each river's title and named levels, as far as its source gives them."""
 
     @property
     def columns(self) -> list[str]:
@@ -93,6 +95,7 @@ class Rivers:
             units_by_river=moved(self.units_by_river),
             ensembles=moved(self.ensembles),
             attributes=moved(self.attributes),
+            stations=moved(self.stations),
             warnings=tuple(replace(one, series=name) if one.series == old else one for one in self.warnings),
         )
 

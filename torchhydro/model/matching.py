@@ -234,7 +234,7 @@ def _together(each: list[Rivers], step: str) -> Rivers:
     each = [_under_names(rivers, odd_one.columns) for rivers in each]
     by_river = {
         key: {name: value for rivers in each for name, value in getattr(rivers, key).items()}
-        for key in ("frames", "utc_offsets", "units_by_river", "ensembles")
+        for key in ("frames", "utc_offsets", "units_by_river", "ensembles", "stations")
     }
     notes = dict.fromkeys(note for rivers in each for note in rivers.notes)
     return replace(odd_one, **by_river, notes=tuple(notes))  # type: ignore[arg-type]

@@ -1,11 +1,12 @@
-"""A forecast as arrays: its mean, and any quantile or chance on demand."""
+"""A forecast as arrays: its mean, and any quantile, chance or trace on demand."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchhydro.evaluation.intervals import LEVELS, chance_above, chance_name, quantile_name
+from torchhydro.model.dependence import Dependence
 
 QuantileFunction = Callable[[np.ndarray, slice], np.ndarray]
 """From probabilities and a slice of the rows to `(row, lead, probability)` quantiles."""
@@ -26,6 +27,8 @@ class Prediction:
     """None for a member that gives the mean alone."""
     past_means: np.ndarray | None = None
     """`(step, lead)`: the forecasts from each of the steps up to the last origin, if they had to be made anyway."""
+    dependence: Dependence | None = field(default=None, kw_only=True)
+    """How the last row's leads go together, if the member knows better than its recent errors would show."""
 
     def quantiles(self, probabilities: np.ndarray, rows: slice = _ALL) -> np.ndarray:
         """`(row, lead, probability)`, for increasing probabilities."""
@@ -41,12 +44,23 @@ class Prediction:
             chances[piece] = np.stack([chance_above(level, whole).reshape(-1, horizon) for level in thresholds], -1)
         return chances
 
+    def traces(self, probabilities: np.ndarray, rows: slice = _ALL) -> np.ndarray:
+        """`(row, trace, lead)`: whole hydrographs, at the `(trace, lead)` probabilities that a `Dependence` draws."""
+        return _read_off(self.quantiles(LEVELS, rows)[:, :, None], probabilities)
+
+    @staticmethod
+    def chance_column(level: float, side: str = "above") -> str:
+        """The name of the column with the chance of being above a level, or else at or below it."""
+        return chance_name(level).replace("above", side)
+
     @staticmethod
     def column_names(quantiles: Sequence[float], above: Sequence[float]) -> list[str]:
         """The keys of `columns`, in order."""
         return list(dict.fromkeys(["predicted", *map(quantile_name, sorted(quantiles)), *map(chance_name, above)]))
 
-    def columns(self, quantiles: Sequence[float], above: Sequence[float] = ()) -> dict[str, np.ndarray]:
+    def columns(
+        self, quantiles: Sequence[float], above: Sequence[float] = (), below: Sequence[float] = ()
+    ) -> dict[str, np.ndarray]:
         """The `(row, lead)` values of a forecast table: the mean, these quantiles, and the chances of these levels."""
         found = {"predicted": self.mean}
         if probabilities := sorted(set(quantiles)):
@@ -55,6 +69,9 @@ class Prediction:
         if above:
             chances = self.exceedance(above)
             found |= {chance_name(threshold): chances[..., at] for at, threshold in enumerate(above)}
+        if below:
+            chances = 1 - self.exceedance(below)
+            found |= {self.chance_column(level, "below"): chances[..., at] for at, level in enumerate(below)}
         return found
 
     def holding_mean(self) -> "Prediction":
@@ -79,7 +96,7 @@ class Prediction:
 
         scenarios = by_scenario([part.quantiles(LEVELS) for part in parts]).swapaxes(1, 2)
         mean = by_scenario([part.mean for part in parts]).mean(1)
-        return _Mixture(mean, None, parts[0].past_means, scenarios)
+        return _Mixture(mean, None, parts[0].past_means, scenarios, dependence=parts[0].dependence)
 
 
 @dataclass(frozen=True)
@@ -93,6 +110,18 @@ class _Mixture(Prediction):
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
         whole = self.scenarios.reshape(-1, len(LEVELS))
         return np.stack([chance_above(one, whole).reshape(*self.mean.shape, -1).mean(-1) for one in thresholds], -1)
+
+    def traces(self, probabilities: np.ndarray, rows: slice = _ALL) -> np.ndarray:
+        return _read_off(self.scenarios[rows], probabilities)
+
+
+def _read_off(quantiles: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """`(row, trace, lead)`, from `(row, lead, scenario, level)` quantiles. The traces take the scenarios in turn."""
+    position = np.interp(probabilities, LEVELS, np.arange(len(LEVELS)))
+    lower = np.minimum(position.astype(int), len(LEVELS) - 2)
+    leads, scenarios = np.arange(quantiles.shape[1]), np.arange(len(probabilities))[:, None] % quantiles.shape[2]
+    low, high = quantiles[:, leads, scenarios, lower], quantiles[:, leads, scenarios, lower + 1]
+    return low + (position - lower) * (high - low)
 
 
 def _mixed_quantiles(scenarios: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

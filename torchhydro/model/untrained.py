@@ -126,6 +126,12 @@ class PretrainedModels:
             models[name] = built[key]
         return Matched(replace(rivers, warnings=tuple(warnings)), models)
 
+    def reaching(self, steps: int) -> "PretrainedModels":
+        """The same models with a horizon of so many steps, unless the config sets one."""
+        if "horizon" in self.config.model_fields_set:
+            return self
+        return replace(self, config=self.config.updated({"horizon": steps}))
+
     def for_fitting(self, data: Any) -> dict[str, Any]:
         """The keys with which `fit` adapts these weights, and keeps the weather that a forecast would have read."""
         settings = self.config.data

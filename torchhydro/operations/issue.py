@@ -1,7 +1,7 @@
 """The next forecast of each river, with all that a duty forecaster should be told about its data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import Panel
 from torchhydro.data.rivers import Fault, Rivers
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.intervals import chance_name, quantile_name
+from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.model.model import Matched, Model
 from torchhydro.model.origins import RiverOrigins
 from torchhydro.model.prediction import Prediction
@@ -20,8 +20,10 @@ from torchhydro.model.spec import ModelSpec
 from torchhydro.model.tables import as_table, refuse_non_finite
 from torchhydro.operations import origin as origins
 from torchhydro.operations.checks.record import check_record, first_rows
+from torchhydro.operations.periods import Period
+from torchhydro.reading import Station
 
-FAN = (0.05, 0.25, 0.75, 0.95)
+FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The quantiles that the picture draws."""
 _FEWEST_SCORED = 30
 
@@ -37,6 +39,10 @@ class Request:
     max_age: pd.Timedelta | None = None
     weather_is_forecast: bool = True
     """The inputs after the origin may be wrong. Otherwise they were measured."""
+    low_levels: dict[str, list[float]] = field(default_factory=dict)
+    """Levels of low water, by river."""
+    periods: Sequence[Period] = ()
+    """To give the total volume of."""
 
 
 class RecentSkill(NamedTuple):
@@ -65,14 +71,48 @@ class RiverForecast:
     """Only from a model that has no test period to show."""
     warnings: list[Fault]
     notes: list[str]
+    _: KW_ONLY
+    low_levels: list[float]
+    periods: Sequence[Period]
+    model: Model
+    river: Rivers
+    """This river alone, as the model read it."""
+    future: FutureInputs
+    row: int
+    """The origin's, in the record."""
+    prediction: Prediction
 
     @property
     def origin(self) -> pd.Timestamp:
         return self.table["origin"].iloc[0]
 
-    def chances(self, level: float) -> np.ndarray:
-        """`(lead,)`: of being above one of `levels`."""
-        return self.table[chance_name(level)].to_numpy()
+    @property
+    def station(self) -> Station:
+        return self.river.stations.get(self.name, Station())
+
+    @property
+    def title(self) -> str:
+        """The station's name, where its source gives one."""
+        return self.station.title or self.name
+
+    @property
+    def unit(self) -> str | None:
+        """The target's. Rivers that are forecast together without training may each have their own."""
+        return self.spec.unit or self.river.units_by_river.get(self.name, {}).get(self.spec.target)
+
+    @property
+    def past(self) -> pd.Series:
+        """The target, up to the origin."""
+        return self.record.iloc[: self.row + 1, 0]
+
+    @property
+    def last(self) -> float:
+        """The latest observation."""
+        return float(self.past.dropna().iloc[-1])
+
+    def chances(self, level: float, side: str = "above") -> np.ndarray:
+        """`(lead,)`: of being above one of `levels`, or at or below one of `low_levels`."""
+        return self.table[Prediction.chance_column(level, side)].to_numpy()
 
 
 @dataclass(frozen=True)
@@ -82,10 +122,12 @@ class IssuedForecast:
     """The names of the columns asked for."""
     warnings: list[Fault]
     notes: list[str]
+    title: str | None = None
+    """The name of the basin that the rivers make up."""
 
     @property
     def spec(self) -> ModelSpec:
-        """The first river's. All have the same step, columns and units."""
+        """The first river's. All have the same step, but the gauges of a basin differ in their columns."""
         return self.rivers[0].spec
 
     @property
@@ -122,6 +164,17 @@ def issue_forecast(matched: Matched, request: Request) -> IssuedForecast:
     return IssuedForecast(forecasts, [quantile_name(one) for one in request.quantiles], warnings, notes)
 
 
+def horizon_for_totals(matched: Matched, request: Request) -> int | None:
+    """The horizon that reaches the end of all the request's periods, if that is longer than the models' own."""
+    longer = []
+    for name, model in matched.models.items() if request.periods else ():
+        frame = matched.rivers.frames[name]
+        origin = request.origin or frame.index[origins.next_origin(frame, model.spec.layout, None)]
+        needed = max(period.steps_needed(origin, model.spec.step) for period in request.periods)
+        longer += [needed] if needed > model.config.horizon else []
+    return max(longer, default=None)
+
+
 def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForecast:
     [(name, frame)] = river.frames.items()
     spec, layout, ensemble = model.spec, model.spec.layout, river.ensembles.get(name)
@@ -131,16 +184,12 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     if request.max_age is not None:
         origins.refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
     origins.refuse_uneven_scenarios(future)
-    leads, levels = origins.leads_covered(frame, layout, row), request.levels[name]
+    leads, low_levels = origins.leads_covered(frame, layout, row), request.low_levels.get(name, [])
+    levels = request.levels[name] or sorted(set(river.stations.get(name, Station()).levels.values()))
 
-    if future.differ_by(row):
-        futures = [FutureInputs(future.scenario_record(scenario)) for scenario in range(future.scenarios)]
-    else:
-        futures = [future]
-    panels, predictions = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
-    prediction = Prediction.mixture(predictions, origins=1) if ensemble else predictions[0]
-    columns = prediction.columns([*request.quantiles, *FAN], levels)
-    table = as_table(panels[0], np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
+    panel, prediction = predict_row(model, river, future, row)
+    columns = prediction.columns([*request.quantiles, *FAN], levels, low_levels)
+    table = as_table(panel, np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
 
     warnings = check_record(spec, name, future, row)
     by_clock = request.max_age is not None
@@ -157,10 +206,27 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
         river.zone(name),
         future.scenarios,
         future.is_forecast,
-        _recent_skill(prediction, panels[0], row),
+        _recent_skill(prediction, panel, row),
         warnings,
         [*notes, origins.explain_short(frame, layout, row)] if leads < layout.horizon else notes,
+        low_levels=low_levels,
+        periods=request.periods,
+        model=model,
+        river=river,
+        future=future,
+        row=row,
+        prediction=prediction,
     )
+
+
+def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:
+    """The forecast from one row of `future.record`, with any scenarios mixed."""
+    if future.differ_by(row):
+        futures = [FutureInputs(future.scenario_record(scenario)) for scenario in range(future.scenarios)]
+    else:
+        futures = [future]
+    panels, predictions = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
+    return panels[0], Prediction.mixture(predictions, origins=1) if future.ensemble else predictions[0]
 
 
 def _predict(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:

@@ -20,6 +20,20 @@ class Ensemble:
 
 
 @dataclass(frozen=True)
+class Station:
+    """What is known of a gauge beside its record."""
+
+    title: str | None = None
+    """Its name for people, such as "Wildcat Creek near Lafayette"."""
+    levels: dict[str, float] = field(default_factory=dict)
+    """Its flood levels by name, in the unit of the column that is forecast."""
+    upstream: tuple[str, ...] = ()
+    """The gauges that flow straight to it."""
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+@dataclass(frozen=True)
 class Reading:
     """One river's record, and what there is to say about it.
 
@@ -40,6 +54,7 @@ class Reading:
     title_offset: pd.Timedelta | None = None
     """The offset from UTC that lines above the table give. For a daily record, it says where its days begin."""
     ensemble: Ensemble | None = None
+    station: Station = field(default_factory=Station)
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -1,8 +1,10 @@
-"""The next forecast with its warnings: as a table, as JSON and as a picture."""
+"""The next forecast with its events and warnings: as tables, as JSON and as a picture."""
 
 import json
 import logging
+from collections.abc import Callable
 from dataclasses import asdict
+from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +14,16 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.rivers import Fault
 from torchhydro.errors import TorchHydroError
+from torchhydro.operations.events import RiverEvents, by_threat
+from torchhydro.operations.explain import additions
 from torchhydro.operations.issue import IssuedForecast, RiverForecast
+from torchhydro.operations.traces import TRACES, trace_table, traces_of
+from torchhydro.report.event_tables import EVENT_COLUMNS, TOTAL_COLUMNS, Row, event_rows, peak_rows, total_rows
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.outlook_page import outlook_document, worded
+from torchhydro.report.text.event_text import headline_cards, sentence
 from torchhydro.report.text.forecast_notes import untrained_notes
+from torchhydro.report.text.plain_text import write_csv
 from torchhydro.utils.folders import atomic_file
 
 if TYPE_CHECKING:
@@ -23,6 +31,8 @@ if TYPE_CHECKING:
 
 
 log = logging.getLogger("torchhydro")
+
+_MOST_HEADLINED = 12
 
 
 class Outlook:
@@ -36,6 +46,10 @@ class Outlook:
 
     def __init__(self, issued: IssuedForecast) -> None:
         self._issued = issued
+        self._events = [RiverEvents(river) for river in issued.rivers]
+        self._made = datetime.now().astimezone()
+        # A total that cannot be given is refused now, and not when it is first read.
+        self._total_rows = self._rows_of(total_rows) if any(river.periods for river in issued.rivers) else []
         self.warnings: list[Fault] = issued.warnings
         self.notes = [*issued.notes, *untrained_notes(issued)]
         self.table = issued.table()
@@ -45,10 +59,73 @@ class Outlook:
         }
 
     def __repr__(self) -> str:
-        return "\n".join([repr(self.table), *(f"warning: {text}" for text in self.table.attrs["warnings"])])
+        warnings = (f"warning: {text}" for text in self.table.attrs["warnings"])
+        return "\n".join([repr(self.table), *self.headlines(), *warnings])
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """A row for each river and level, about the whole horizon.
+
+        `chance` is that of being past the level at any lead, `chance_by_lead` lists it up to each lead, and `already`
+        says that the last observation is past it. If the level is passed, `first` is the first time past it and
+        `steps` the number of steps past it: each is a median, with a 90% range in the columns `_q05` and `_q95`.
+        """
+        return pd.DataFrame(self._rows_of(event_rows), columns=EVENT_COLUMNS)
+
+    @property
+    def peaks(self) -> pd.DataFrame:
+        """Each river's highest `value` within the horizon and its `time`, as medians with 90% ranges.
+
+        A river with a low level has a second row, whose `kind` is `lowest`.
+        """
+        return pd.DataFrame(self._rows_of(peak_rows))
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """A row for each river and period of `total`: the volume's mean and quantiles, and how it compares."""
+        return pd.DataFrame(self._total_rows, columns=TOTAL_COLUMNS)
+
+    def headlines(self) -> list[str]:
+        """Returns the events as sentences, for the twelve most threatened rivers."""
+        many = len(self._events) > 1
+        return [
+            f"{events.forecast.title}: {sentence(card)}" if many else sentence(card)
+            for events in by_threat(self._events)[:_MOST_HEADLINED]
+            for card in headline_cards(events)
+        ]
+
+    def traces(self, n: int = TRACES, seed: int = 0) -> pd.DataFrame:
+        """Whole hydrographs, as `Forecaster.sample` describes them. The events are those of the default ones.
+
+        Args:
+            n: How many for each river.
+            seed: The same seed gives the same traces.
+        """
+        tables = [trace_table(river, traces_of(river, n, seed)) for river in self._issued.rivers]
+        return pd.concat(tables, ignore_index=True)
+
+    def save_traces(self, path: str | Path, n: int = TRACES, seed: int = 0) -> None:
+        """Write `traces` as a CSV file.
+
+        Args:
+            path: Ends in `.csv`.
+            n: How many for each river.
+            seed: The same seed gives the same traces.
+        """
+        path = Path(path).expanduser()
+        if path.suffix.lower() != ".csv":
+            raise TorchHydroError(f"The name of the traces' file, {path}, must end in .csv.")
+        with atomic_file(path) as draft:
+            write_csv(self.traces(n, seed), draft)
+
+    def explain(self) -> pd.DataFrame:
+        """Returns what each input added to each lead, as `Forecaster.explain` describes it."""
+        keys = ["series", "origin", "time", "lead", "predicted"]
+        tables = [pd.concat([river.table[keys], additions(river)], axis=1) for river in self._issued.rivers]
+        return pd.concat(tables, ignore_index=True)
 
     def to_json(self) -> str:
-        """Returns one JSON object: the forecasts, their units, origin and time zone, the model and the warnings."""
+        """Returns one JSON object: the events and forecasts, their units and origin, the model and the warnings."""
         issued, spec = self._issued, self._issued.spec
         target, rivers = spec.target, issued.rivers
         zones = {river.zone for river in rivers}
@@ -69,6 +146,10 @@ class Outlook:
             "origin": self._time(newest.origin, newest),
             "time_zone": zones.pop() if len(zones) == 1 else None,
             "members": issued.scenarios,
+            "stations": {river.name: asdict(river.station) | {"unit": river.unit} for river in rivers},
+            "events": self._rows_of(event_rows, as_json=True),
+            "peaks": self._rows_of(peak_rows, as_json=True),
+            "totals": self._rows_of(total_rows, as_json=True),
             "forecasts": [row for river in rivers for row in self._rows(river)],
             "warnings": [asdict(fault) for fault in self.warnings],
             "notes": self.notes,
@@ -79,7 +160,7 @@ class Outlook:
         """Returns a matplotlib figure of the forecast, or of the twelve most threatened rivers."""
         from torchhydro.report.charts.outlook_figure import outlook_figure
 
-        return outlook_figure(self._issued)
+        return outlook_figure(self._issued, self._events)
 
     def save_plot(self, path: str | Path) -> None:
         """Write the picture. A reader of the file never finds it half written.
@@ -92,11 +173,21 @@ class Outlook:
             raise TorchHydroError(f"The picture's name, {path}, must end in .png, .svg or .html.")
         with atomic_file(path) as draft:
             if suffix == ".html":
-                draft.write_bytes(to_html(outlook_document(self._issued, self.notes)))
+                draft.write_bytes(to_html(outlook_document(self._issued, self._events, self.notes, self._made)))
             else:
                 from torchhydro.report.charts.outlook_figure import save_figure
 
-                save_figure(self._issued, draft)
+                save_figure(self._issued, self._events, draft)
+
+    def _rows_of(self, rows_of: Callable[[RiverEvents], list[Row]], as_json: bool = False) -> list[Row]:
+        def written(value: Any, river: RiverForecast) -> Any:
+            return self._time(value, river) if as_json and isinstance(value, pd.Timestamp) else value
+
+        return [
+            {key: written(value, events.forecast) for key, value in row.items()}
+            for events in self._events
+            for row in rows_of(events)
+        ]
 
     def _rows(self, river: RiverForecast) -> list[dict[str, Any]]:
         table = river.table.drop(columns=self._issued.unasked)

@@ -91,7 +91,9 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
                 quantities.setdefault(name, quantity)
     offset = next((reading.utc_offset for reading in readings if reading.utc_offset is not None), None)
     layout = _merged(labels, [reading.layout for reading in readings])
-    return Reading(joined, notes, units, layout, offset, quantities, readings[0].title_offset)
+    return Reading(
+        joined, notes, units, layout, offset, quantities, readings[0].title_offset, station=readings[0].station
+    )
 
 
 def in_succession(pieces: pd.DataFrame) -> list[Any] | None:

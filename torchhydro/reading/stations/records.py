@@ -13,11 +13,12 @@ from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
-from torchhydro.reading.record import Reading
+from torchhydro.reading.record import Reading, Station
 from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_into
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.members import one_member
 from torchhydro.reading.stations.statements import stated_quantities, stated_units
+from torchhydro.reading.stations.titles import stated_title
 from torchhydro.reading.tables.table import RawTable, as_text, quoted, spread, tidy
 from torchhydro.reading.times.clocks import stated_zone, to_standard_time
 from torchhydro.reading.times.dates import Times
@@ -227,7 +228,8 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
     wall, offset = to_standard_time(table, times.wall, times.offsets, options.timezone)
     minutes = stated_zone([], table.preamble) if table.preamble else None
     title_offset = None if minutes is None else pd.Timedelta(minutes=minutes)
-    blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset)
+    named = Station(stated_title(table.preamble) if table.preamble and not table.station else None)
+    blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset, station=named)
     reading = _on_steps(blank, table, wall, values, options, step)
     if options.off_step == "drop" and (emptied := [name for name, own in reading.frame.items() if not own.count()]):
         raise TorchHydroError(

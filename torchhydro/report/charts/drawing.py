@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator
 
 from torchhydro.report.charts.chart import INK, VERMILION, Axis, Chart, Mark, shortened
+from torchhydro.report.charts.fonts import add_fallback_fonts
 from torchhydro.report.text.plain_text import printable
 
 log = logging.getLogger("torchhydro")
@@ -69,6 +70,7 @@ def draw(chart: Chart, warning: str = "") -> Figure:
     figure.suptitle(_wrapped(chart.title, 11 * width), fontsize=10, color=INK)
     if warning:
         column[0].set_title(_wrapped(warning, 14 * width), fontsize=8, color=VERMILION)
+    add_fallback_fonts(figure)
     return figure
 
 

@@ -1,13 +1,19 @@
-"""One river's latest weeks and its forecast, and the order in which rivers are shown."""
+"""One river's latest weeks and its forecast, and what made the forecast what it is."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
-from torchhydro.data.calendar import step_days
-from torchhydro.model.spec import ModelSpec
-from torchhydro.operations.issue import IssuedForecast, RiverForecast
+from torchhydro.data.calendar import season_positions, step_days
+from torchhydro.data.variables import Variable
+from torchhydro.operations.events import RiverEvents
+from torchhydro.operations.issue import RiverForecast
+from torchhydro.operations.totals import FEWEST_YEARS, NORMAL_YEARS
+from torchhydro.reading.values.quantities import quantity_by_name
 from torchhydro.report.charts.chart import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -21,89 +27,105 @@ from torchhydro.report.charts.chart import (
     padded,
     with_unit,
 )
-from torchhydro.report.text.plain_text import number
-from torchhydro.report.text.wording import moment
+from torchhydro.report.text.event_text import level_name, percent
+from torchhydro.report.text.wording import amount, moment
 
-LIKELY_ENOUGH = 0.05
-"""A smaller chance of passing a level is no threat."""
 _LEVEL_COLOURS = (ORANGE, VERMILION, PURPLE, INK)
 _PAST_STEPS = 28
+# A forecast that reaches this many days ahead is drawn over the usual range of the season.
+_SEASON_DAYS = 14
 
 
-def by_threat(issued: IssuedForecast) -> list[RiverForecast]:
-    """By the chances of passing their flood levels; then by how high the forecast reaches in the river's own range."""
-
-    def threat(river: RiverForecast) -> tuple[float, float]:
-        chances = [river.chances(level).max() for level in river.levels]
-        target = river.record[river.spec.target]
-        usual = river.spec.usual.get(river.name, {}).get(river.spec.target)
-        low, high = (usual.low, usual.high) if usual else (target.min(), target.max())
-        reach = (river.table["q95"].max() - low) / (high - low or 1.0)
-        return sum(chance for chance in chances if chance >= LIKELY_ENOUGH), reach
-
-    return sorted(issued.rivers, key=threat, reverse=True)
+def quantity_label(name: str, variable: Variable, unit: str | None) -> str:
+    """Such as "Flow (ft3/s)". A column keeps its own name unless that, a code or its unit says what it holds."""
+    is_known = unit or quantity_by_name(name) or re.search(r"\d{5}", name)
+    return with_unit(variable.quantity.capitalize() if is_known else name, unit)
 
 
-def percent(chance: float) -> str:
-    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+def target_label(river: RiverForecast) -> str:
+    return quantity_label(river.spec.target, river.spec.variables[river.spec.target], river.unit)
 
 
-def greatest_chance(river: RiverForecast, level: float, step: str) -> str:
-    chances = river.chances(level)
-    when = moment(river.table["time"].iloc[chances.argmax()], step)
-    return percent(chances.max()) + (f", {when}" if chances.max() >= 0.01 else "")
-
-
-def river_chart(river: RiverForecast, at: int = 0) -> Chart:
+def river_chart(events: RiverEvents, at: int = 0) -> Chart:
+    river = events.forecast
     spec, table = river.spec, river.table
     days = step_days(spec.step)
-    record = river.record.tail(len(table) + max(_PAST_STEPS, 3 * spec.config.horizon, round(2 / days)))
+    before = 3 * spec.config.horizon if spec.config.horizon * days < _SEASON_DAYS else spec.config.horizon
+    record = river.record.tail(len(table) + max(_PAST_STEPS, before, round(2 / days)))
     target = record.iloc[:, 0]
-    past, later = target[: river.origin], target.iloc[-len(table) :] if record.index[-1] > river.origin else None
+    past, later = target[: river.origin], target[target.index > river.origin]
     # The fan opens from the last observation.
     times = pd.DatetimeIndex([river.origin, *table["time"]]).to_numpy()
-    last = river.record.iloc[:, 0][: river.origin].ffill().iloc[-1]
-    fan = {name: np.append(last, table[name]) for name in ("predicted", "q05", "q25", "q75", "q95")}
+    fan = {name: np.append(river.last, table[name]) for name in ("q05", "q25", "q50", "q75", "q95")}
+    usual = _usual_range(river, pd.DatetimeIndex(record.index)) if len(table) * days >= _SEASON_DAYS else []
     marks = [
+        *usual,
         Mark("band", times, fan["q05"], "90% range", top=fan["q95"], opacity=0.16),
         Mark("band", times, fan["q25"], "50% range", top=fan["q75"], opacity=0.32),
         Mark("line", past.index.to_numpy(), past.to_numpy(), "observed", INK, size=1.8),
-        Mark("line", times, fan["predicted"], "forecast (mean)", size=2.4),
+        Mark("line", times, fan["q50"], "forecast (median)", size=2.4),
     ]
-    if later is not None and (later := later[later.index > river.origin]).count():
-        marks.append(Mark("dots", later.index.to_numpy(), later.to_numpy(), "what came", GREY, size=3))
+    if later.count():
+        marks.append(
+            Mark("dots", later.index.to_numpy(), later.to_numpy(), "what came", GREY, size=3 - (len(later) > 30))
+        )
 
-    shown = [target.to_numpy(), *fan.values()]
+    shown = [target.to_numpy(), *fan.values(), *(edge for mark in usual for edge in (mark.y, mark.top))]
     low, high = padded(*shown)
     span = pd.DatetimeIndex([record.index[0], times[-1]]).to_numpy()
-    for rank, level in enumerate(sorted(river.levels)):
+    for rank, crossing in enumerate(events.crossings):
         # A level far from the water would flatten the hydrograph, so only the legend has it.
-        near = low - 2 * (high - low) <= level <= high + 2 * (high - low)
-        shown += [np.array([level])] if near else []
-        label = f"above {level:,.10g}{'' if near else ' (off chart)'}: {greatest_chance(river, level, spec.step)}"
+        near = low - 2 * (high - low) <= crossing.level <= high + 2 * (high - low)
+        shown += [np.array([crossing.level])] if near else []
+        chance = "already" if crossing.already else percent(crossing.chance)
+        label = f"{crossing.side} {level_name(crossing, None)}{'' if near else ' (off chart)'}: {chance}"
         colour = _LEVEL_COLOURS[rank % len(_LEVEL_COLOURS)]
-        marks.append(Mark("line", span, [level if near else np.nan] * 2, label, colour, size=1.5, dashed=True))
+        marks.append(Mark("line", span, [crossing.level if near else np.nan] * 2, label, colour, size=1.5, dashed=True))
     limits = padded(*shown)
     marks.insert(0, Mark("line", times[[0, 0]], limits, colour=GREY, size=0.8))
-    axis = Axis(with_unit(str(target.name), spec.unit), limits=limits)
-    panels = [*_rain(river, record.index[0], spec, river.scenarios), Subplot(axis, marks, 250)]
-    peak = table.iloc[table["predicted"].argmax()]
-    caption = (
-        f"From {moment(river.origin, spec.step)}, at {number(last)}. The highest forecast is "
-        f"{number(peak['predicted'])} ({number(peak['q05'])} to {number(peak['q95'])}), for "
-        f"{moment(peak['time'], spec.step)}."
-    )
-    return Chart(f"forecast-{at + 1}", river.name, Axis(river.zone or "", "time"), panels, caption, wide=True)
+    panels = [
+        *_rain(river, record),
+        *_upstream(river, record),
+        Subplot(Axis(target_label(river), limits=limits), marks, 250),
+    ]
+    caption = f"From {moment(river.origin, spec.step)}, at {amount(river.last, river.unit)}."
+    return Chart(f"forecast-{at + 1}", river.title, Axis(river.zone or "", "time"), panels, caption, wide=True)
 
 
-def _rain(river: RiverForecast, start: pd.Timestamp, spec: ModelSpec, members: int) -> list[Subplot]:
-    record, origin = river.record[start:], river.origin
-    name = spec.rain
+def _usual_range(river: RiverForecast, times: pd.DatetimeIndex) -> list[Mark]:
+    """The middle 80% of earlier years at each time of year, if the record is long enough."""
+    past, step = river.past[river.origin - pd.DateOffset(years=NORMAL_YEARS) :].dropna(), river.spec.step
+    if len(past) * step_days(step) < 365 * FEWEST_YEARS:
+        return []
+    period, seasons = season_positions(pd.DatetimeIndex(past.index), step)
+    usual = past.groupby(seasons).quantile(np.array([0.1, 0.9])).unstack().reindex(range(period))
+    # Single days of a few years are ragged, so they are averaged over about ten.
+    smooth = pd.concat([usual] * 3).rolling(period // 70 * 2 + 1, center=True, min_periods=1).mean()
+    low, high = smooth.to_numpy()[period + season_positions(times, step)[1]].T
+    return [Mark("band", times.to_numpy(), low, "usual range (8 years in 10)", GREEN, top=high, opacity=0.14)]
+
+
+def _upstream(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:
+    """The gauges that it reads, each from the lowest to the highest of its own record."""
+    spec, marks = river.spec, []
+    gauges = [
+        name
+        for name in spec.inputs
+        if spec.variables[name].quantity in ("flow", "stage") or name in river.station.upstream
+    ]
+    for name, colour in zip(gauges, (GREEN, PURPLE, GREY, SKY), strict=False):
+        values = record[name] if name in spec.known_ahead else record[name][: river.origin]
+        marks += [Mark("line", values.index.to_numpy(), values.to_numpy(), name, colour)] if values.count() else []
+    return [Subplot(Axis("Upstream"), marks, 80)] if marks else []
+
+
+def _rain(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:
+    spec, origin, name = river.spec, river.origin, river.spec.rain
     if name is None or not record[name].count():
         return []
     half = pd.Timedelta(days=0.4 * step_days(spec.step)).to_numpy()
     rain, marks = record[name].fillna(0), []
-    ahead = f"mean of {members} members" if members > 1 else "rain forecast"
+    ahead = f"mean of {river.scenarios} members" if river.scenarios > 1 else "rain forecast"
     known_ahead = name in spec.known_ahead
     for part, label, colour in ((rain[:origin], "rain", BLUE), (rain[rain.index > origin], ahead, SKY)):
         if len(part) and (label == "rain" or known_ahead):
@@ -113,4 +135,4 @@ def _rain(river: RiverForecast, start: pd.Timestamp, spec: ModelSpec, members: i
             marks.append(Mark("band", x, np.zeros(len(x)), label, colour, top=depth))
     # Deep enough for the record's storms, so that drizzle does not look like one.
     deepest = float(max(rain.max(), river.record[name].quantile(0.99)))
-    return [Subplot(Axis(with_unit(name, spec.variables[name].unit), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]
+    return [Subplot(Axis(with_unit("Rain", spec.variables[name].unit), limits=(1.1 * deepest or 1.0, 0.0)), marks, 80)]

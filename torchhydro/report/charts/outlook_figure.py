@@ -1,5 +1,6 @@
 """The next forecast as one image."""
 
+import logging
 import re
 import textwrap
 import warnings
@@ -10,52 +11,69 @@ import matplotlib
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure, SubFigure
 
+from torchhydro.operations.events import RiverEvents, by_threat
 from torchhydro.operations.issue import IssuedForecast
 from torchhydro.report.charts.chart import GREY, INK, VERMILION, Chart, shortened
 from torchhydro.report.charts.drawing import NotebookFigure, _draw_mark, _literal, _set_axis
-from torchhydro.report.charts.outlook_chart import by_threat, river_chart
-from torchhydro.report.pages.outlook_page import subtitle, worded
-from torchhydro.report.text.wording import counted, place
+from torchhydro.report.charts.fonts import add_fallback_fonts, letters_without_font
+from torchhydro.report.charts.outlook_chart import river_chart
+from torchhydro.report.pages.outlook_page import subtitle, title, worded
+from torchhydro.report.text.event_text import headline_cards, sentence
+from torchhydro.report.text.wording import counted
+
+log = logging.getLogger("torchhydro")
 
 _MOST_RIVERS = 12
 _MOST_WARNINGS = 8
 # In inches.
 _WIDTH, _HEIGHT, _LINE, _MARGIN = 7.0, 4.3, 0.18, 0.12
-_LETTERS_PER_INCH = 13
+_LETTERS_PER_INCH = 14
 
 
-def outlook_figure(issued: IssuedForecast) -> Figure:
-    rivers = by_threat(issued)
+def outlook_figure(issued: IssuedForecast, events: list[RiverEvents]) -> Figure:
+    rivers = by_threat(events)
     shown = rivers[:_MOST_RIVERS]
     across = 1 if len(shown) < 3 else 2
     down = -(-len(shown) // across)
-    lines = _heading(issued, len(shown), int(_WIDTH * across * _LETTERS_PER_INCH))
+    lines = _heading(issued, shown, int(_WIDTH * across * _LETTERS_PER_INCH))
     head = _LINE * (len(lines) + 2.8)
     figure = NotebookFigure(figsize=(_WIDTH * across, head + _HEIGHT * down), layout="constrained")
     top, body = figure.subfigures(2, squeeze=False, height_ratios=[head, _HEIGHT * down], hspace=0).flat
-    left, title = _MARGIN / figure.get_figwidth(), _literal(shortened(place([river.name for river in rivers])))
-    top.text(left, 1 - 1.6 * _LINE / head, title, fontsize=13, fontweight="bold", color=INK)
+    left = _MARGIN / figure.get_figwidth()
+    top.text(
+        left, 1 - 1.6 * _LINE / head, _literal(shortened(title(issued), 56)), fontsize=13, fontweight="bold", color=INK
+    )
     for at, (line, colour) in enumerate(lines):
         top.text(left, 1 - (at + 2.8) * _LINE / head, _literal(line), fontsize=9, color=colour)
     doubted = {fault.series for fault in issued.warnings}
-    for at, (river, part) in enumerate(zip(shown, body.subfigures(down, across, squeeze=False).flat, strict=False)):
-        name = f"{at + 1}. {shortened(river.name)}{' (warning)' if river.name in doubted else ''}"
-        _draw(river_chart(river), part, name if len(rivers) > 1 else "")
+    for at, (one, part) in enumerate(zip(shown, body.subfigures(down, across, squeeze=False).flat, strict=False)):
+        name = f"{at + 1}. {shortened(one.forecast.title)}{' (warning)' if one.forecast.name in doubted else ''}"
+        _draw(river_chart(one), part, name if len(rivers) > 1 else "")
+    add_fallback_fonts(figure)
     return figure
 
 
-def save_figure(issued: IssuedForecast, path: Path) -> None:
+def save_figure(issued: IssuedForecast, events: list[RiverEvents], path: Path) -> None:
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "torchhydro", "text.usetex": False}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        outlook_figure(issued).savefig(path, dpi=150)
+        (figure := outlook_figure(issued, events)).savefig(path, dpi=150)
+    if path.suffix.lower() == ".png" and (missing := letters_without_font(figure)):
+        log.warning(
+            "No font on this computer has the letters %s, so the picture shows boxes. Install one, such as Noto Sans, "
+            "or draw an .svg or .html, which use the fonts of whoever opens them.",
+            missing[:10],
+        )
     if path.suffix.lower() == ".svg":
         # Without a size of its own it fills the window, on a phone too.
         path.write_bytes(re.sub(rb'(<svg [^>]*?) width="[^"]*" height="[^"]*"', rb"\1", path.read_bytes(), count=1))
 
 
-def _heading(issued: IssuedForecast, shown: int, width: int) -> list[tuple[str, str]]:
-    about = subtitle(issued)
+def _heading(issued: IssuedForecast, rivers: list[RiverEvents], width: int) -> list[tuple[str, str]]:
+    """Lines and their colours: what is drawn, the answers for the most threatened river, and the warnings."""
+    about, shown = subtitle(issued), len(rivers)
+    of = f"{rivers[0].forecast.title}. " if shown > 1 else ""
+    answers = [(of + sentence(card), INK) for card in headline_cards(rivers[0])]
     if shown < len(issued.rivers):
         about += f". These are the {shown} most threatened; an .html picture has them all"
     elif shown > 1:
@@ -63,7 +81,7 @@ def _heading(issued: IssuedForecast, shown: int, width: int) -> list[tuple[str, 
     texts = [f"Warning: {worded(fault, issued)}" for fault in issued.warnings[:_MOST_WARNINGS]]
     if (more := len(issued.warnings) - _MOST_WARNINGS) > 0:
         texts.append(f"An .html picture has {counted(more, 'more warning')}.")
-    paragraphs = [(about, GREY), *((text, VERMILION) for text in texts)]
+    paragraphs = [(about, GREY), *answers, *((text, VERMILION) for text in texts)]
     return [(line, colour) for text, colour in paragraphs for line in textwrap.wrap(text, width, max_lines=5)]
 
 
