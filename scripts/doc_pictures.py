@@ -19,6 +19,7 @@ MODELS = {
     "`train`": ("torchhydro train", BLUE),
     "`forecast`": ("torchhydro forecast (no training)", SKY),
     "LightGBM": ("LightGBM", GREY),
+    "TimesFM": ("TimesFM 2.5", "#CC79A7"),
     "Chronos-2": ("Chronos-2", ORANGE),
 }
 # The learnable layers start as modwt and ssa do.
@@ -51,27 +52,38 @@ def accuracy_table(heading: str) -> list[list[str]]:
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if not re.match(r"\|-", line)]
 
 
-def skill() -> Figure:
-    every_day: dict[str, list[float]] = {}
-    for _, model, lead_1, *_ in accuracy_table("inputs | model")[1:]:
-        every_day.setdefault(model, []).append(float(lead_1))
-    (_, *models), *rows = accuracy_table("skill at leads 1 and 7")
-    sampled = {model: [float(row[at].split(",")[0]) for row in rows] for at, model in enumerate(models, 1)}
+def skill_bars(axes: Any, heading: str, title: str) -> dict[str, Any]:
+    """Draw a table of the manual that starts with a group, a model and its skill. Returns a bar for each legend entry.
 
-    figure, legend = Figure(figsize=(7, 5), layout="constrained"), {}
-    panels = {"every test day": every_day, "24 sampled days a river (rough)": sampled}
-    for axes, (title, skills) in zip(figure.subplots(1, 2, sharex=True, sharey=True), panels.items(), strict=True):
-        for place, (model, values) in enumerate(skills.items()):
-            label, colour = MODELS[model]
-            legend[label] = axes.barh(np.arange(len(rows)) + 0.27 * (place - 1), values, 0.25, color=colour)
-            axes.bar_label(legend[label], fmt="%.2f", padding=2)
-        axes.set(title=title, xlim=(-0.33, 0.88), ylim=(len(rows) - 0.5, -0.5), xticks=[])
-        axes.set_yticks(range(len(rows)), [row[0].replace(" ", "\n") for row in rows], fontsize=12)
-        axes.tick_params(length=0)
-        axes.axvline(0, color=INK, linewidth=0.8)
-        axes.spines[:].set_visible(False)
-    figure.suptitle("Next-day skill, mean of 36 rivers\n(0 is persistence, 1 is perfect)", fontsize=14, color=INK)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=2, frameon=False, fontsize=12)
+    A "±" in the next column is drawn as a whisker.
+    """
+    bars, place = {}, 0.0
+    ticks: dict[str, list[float]] = {}
+    for group, model, value, following, *_ in accuracy_table(heading)[1:]:
+        if group:
+            place += 0.8
+            places = ticks[group] = []
+        label, colour = MODELS[model]
+        margin = float(following.split("±")[1]) if "±" in following else None
+        bars[label] = axes.barh(place, float(value), 0.92, color=colour, xerr=margin, error_kw={"linewidth": 0.8})
+        axes.text(max(float(value) + (margin or 0), 0) + 0.015, place, f"{float(value):.2f}", va="center", fontsize=9)
+        places.append(place)
+        place += 1
+    axes.set(title=title, xlim=(0, 0.9), ylim=(place, 0), xticks=[])
+    axes.set_yticks([np.mean(places) for places in ticks.values()], [name.replace(", ", ",\n") for name in ticks])
+    axes.tick_params(length=0, labelsize=11)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.spines[:].set_visible(False)
+    return bars
+
+
+def skill() -> Figure:
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    legend = skill_bars(left, "inputs | model", "Tomorrow's flow, 36 rivers")
+    legend |= skill_bars(right, "records | model", "With no training")
+    figure.suptitle("Mean skill (0 is persistence, 1 is perfect)", fontsize=14, color=INK)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, fontsize=10)
     return figure
 
 
