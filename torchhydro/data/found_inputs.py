@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +17,7 @@ from torchhydro.data.weather_units import TENTHS_OF_MM, UNIT_NAMES, is_too_wet
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Ensemble, Reading, find_column, quantity_of
 from torchhydro.reading.times.grid import shown
-from torchhydro.reading.values.rain import behaves_like_rain, rain_of_running_total
+from torchhydro.reading.values.rain import behaves_like_rain, rain_of_running_total, without_running_total
 from torchhydro.reading.values.units import convert, same_unit
 from torchhydro.utils.shell import setting
 
@@ -167,11 +167,7 @@ def _without_running_totals(
     reading: Reading, periods: list[Weather], data: DataConfig, known_until: pd.Timestamp | None, notes: list[str]
 ) -> Reading:
     """The reading with the rain of each step in place of a running total. It says so in `notes`."""
-
-    def rain_of(series: pd.Series) -> pd.Series:
-        rain = rain_of_running_total(series, for_days=data.resample not in (None, "hourly"))
-        return series if rain is None else rain
-
+    rain_of = partial(without_running_total, for_days=data.resample not in (None, "hourly"))
     for name in {weather.rain for weather in periods if weather.rain}:
         if rain_of_running_total(reading.frame[name].loc[:known_until]) is not None:
             notes.append(f"'{name}' is a running total, so the rain of each step was taken from its rise.")

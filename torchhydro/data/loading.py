@@ -200,12 +200,8 @@ def _on_clock(reading: Reading, minutes: int | None) -> Reading:
     """The reading with its times moved to the clock that is so many minutes ahead of UTC."""
     if minutes is None or reading.utc_offset is None or reading.utc_offset == minutes * _MINUTE:
         return reading
-    offset, ensemble = minutes * _MINUTE, reading.ensemble
-    shift = offset - reading.utc_offset
-    if ensemble:
-        ensemble = Ensemble(ensemble.size, {name: one.shift(freq=shift) for name, one in ensemble.columns.items()})
-    notes = [*reading.notes, f"Times were put on the model's clock, {offset_name(offset)}."]
-    return replace(reading, frame=reading.frame.shift(freq=shift), notes=notes, utc_offset=offset, ensemble=ensemble)
+    notes = [*reading.notes, f"Times were put on the model's clock, {offset_name(minutes * _MINUTE)}."]
+    return replace(reading.shifted(minutes * _MINUTE), notes=notes)
 
 
 def _target_of(reading: Reading, target: str | None, one_of_many: bool, preferred: Quantity | None) -> str:

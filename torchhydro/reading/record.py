@@ -1,6 +1,6 @@
 """What reading a file gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import pandas as pd
@@ -17,6 +17,8 @@ class Ensemble:
     """The number of scenarios."""
     columns: dict[str, pd.DataFrame]
     """For each column in which they differ, a row for each time of the record and a column for each scenario."""
+    members: tuple[str, ...] = ()
+    """What the file calls the scenarios."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,17 @@ class Reading:
     """The offset from UTC that lines above the table give. For a daily record, it says where its days begin."""
     ensemble: Ensemble | None = None
     station: Station = field(default_factory=Station)
+
+    def shifted(self, utc_offset: pd.Timedelta) -> "Reading":
+        """The same moments on the clock that is `utc_offset` ahead of UTC. Times without a zone stay as they are."""
+        if self.utc_offset in (None, utc_offset):
+            return self
+        shift, ensemble = utc_offset - self.utc_offset, self.ensemble
+        if ensemble:
+            ensemble = replace(
+                ensemble, columns={name: own.shift(freq=shift) for name, own in ensemble.columns.items()}
+            )
+        return replace(self, frame=self.frame.shift(freq=shift), utc_offset=utc_offset, ensemble=ensemble)
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -21,10 +21,12 @@ class Vocabulary:
         choices = [whole] if whole else []
         choices += [rf"(?:.* )?(?:{within})(?: .*)?"] if within else []
         self.pattern = "|".join(choices)
-        self._fits = re.compile(self.pattern).fullmatch
+        fits = re.compile(self.pattern).fullmatch
+        # The files of a folder ask about the same few names, thousands of times.
+        self._holds = lru_cache(maxsize=256)(lambda name: fits(plain(name)) is not None)
 
     def __contains__(self, name: str) -> bool:
-        return self._fits(plain(name)) is not None
+        return self._holds(name)
 
 
 _DATE = "dates?|date ?time|time ?stamp|datum|fecha|data|dato|zeitpunkt|zeitstempel|tarih|дата|日期|日付"

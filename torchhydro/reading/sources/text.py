@@ -51,12 +51,13 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
 def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> list[RawTable] | None:
     if options.date_format or (length := uniform.head_length(text)) is None:
         return None
-    try:
-        [head, *others] = _read_lines(text[:length], label, options)
-    except TorchHydroError:
-        return None
-    if others or head.lines[-1] != text.count("\n", 0, length):
-        return None
+    if (head := uniform.plain_head(text[:length], label)) is None:
+        try:
+            [head, *others] = _read_lines(text[:length], label, options)
+        except TorchHydroError:
+            return None
+        if others or head.lines[-1] != text.count("\n", 0, length):
+            return None
     unchanged = len(text) == len(data) and text.isascii() and b"\r" not in data
     whole = uniform.extend(head, memoryview(data if unchanged else text.encode())[len(text[:length].encode()) :])
     return None if whole is None else [whole]

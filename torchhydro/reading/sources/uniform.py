@@ -5,15 +5,16 @@ The caller reads the file's head in the ordinary way, and `extend` reads the res
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from torchhydro.reading import limits
-from torchhydro.reading.tables.cells import COMMENT
-from torchhydro.reading.tables.table import RawTable, is_text, matches
+from torchhydro.reading import limits, words
+from torchhydro.reading.tables.cells import COMMENT, is_date
+from torchhydro.reading.tables.table import RawTable, is_text, matches, tidy
 
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
 _ROWS_IN_HEAD = 25
@@ -30,6 +31,43 @@ def head_length(text: str) -> int | None:
         if run == _ROWS_IN_HEAD:
             return length if len(text) > 2 * length else None
     return None
+
+
+def plain_head(text: str, label: str) -> RawTable | None:
+    """The table in a text that is one line of names and then dated rows, which needs no search for its layout.
+
+    None unless that is plain: the first column is named for the dates, and no name or cell is quoted or out of line.
+    """
+    header, *lines = text.removesuffix("\n").split("\n")
+    if (found := _plain_header(header)) is None or '"' in text:
+        return None
+    separator, names = found
+    rows = [line.split(separator) for line in lines]
+    if any(len(row) != len(names) or not _ISO_DATE.match(row[0]) for row in rows):
+        return None
+    cells = (
+        pa.array([cell.strip() or None for cell in column], pa.large_string()) for column in zip(*rows, strict=True)
+    )
+    return RawTable(
+        label,
+        dict(zip(names, cells, strict=True)),
+        np.arange(2, len(rows) + 2),
+        separator=separator,
+        preamble=" ".join(names)[:300],
+        layout=["header on line 1, data from line 2"],
+    )
+
+
+@lru_cache(maxsize=64)
+def _plain_header(line: str) -> tuple[str, list[str]] | None:
+    """The separator and the names, if there is one kind of separator and the names differ and start with letters."""
+    separators = [mark for mark in ",;\t|" if mark in line]
+    if len(separators) != 1:
+        return None
+    names = line.split(separators[0])
+    are_names = all(name[:1].isalpha() and name == tidy(name) and not is_date(name) for name in names)
+    is_plain = are_names and len(set(names)) == len(names) <= 200 and names[0] in words.DATE
+    return (separators[0], names) if is_plain else None
 
 
 def extend(head: RawTable, rest: memoryview) -> RawTable | None:

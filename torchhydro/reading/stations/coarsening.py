@@ -9,11 +9,12 @@ from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading.record import Reading
+from torchhydro.reading.stations.members import scenario_mean
 from torchhydro.reading.tables.table import quoted
 from torchhydro.reading.times.grid import shown
 from torchhydro.reading.times.steps import DAY, Step, days_of_month, months_of, parse_step, step_offset
 from torchhydro.reading.values.quantities import how_to_combine, quantity_of
-from torchhydro.reading.values.rain import rain_of_running_total
+from torchhydro.reading.values.rain import rain_of_running_total, without_running_total
 
 _VERBS = {"sum": "summed", "mean": "averaged", "max": "given its highest value", "min": "given its lowest value"}
 
@@ -42,7 +43,7 @@ def coarsen(
     """
     data = options if isinstance(options, DataConfig) else DataConfig()
     under_a_day = not step.in_months and step.size < DAY
-    frame, notes = _without_running_totals(reading, for_days=not under_a_day)
+    frame, notes = reading.frame, []
     rules = {name: how_to_combine(reading, name) or (data.aggregate if data.resample else "mean") for name in frame}
 
     # The rows are carried back over the whole first period, and on by one, which shows whether the last is finished.
@@ -50,25 +51,25 @@ def coarsen(
     earlier = pd.date_range(frame.index[0], frame.index[0] - 2 * offset, freq=-own, unit="us")
     times = pd.date_range(earlier[-1], frame.index[-1] + own, freq=own, unit="us")
     slots, origin = _slots(times, step, start)
-    padded = frame.reindex(times)
-    periods = padded.groupby(slots)
-    coverage = periods.count().div(periods.size(), axis=0)
+    first = int(slots[len(earlier) - 1])
+    index = pd.date_range(step.start(first, origin), periods=slots[-1] - first, freq=offset, unit="us", name="date")
+
     columns = {}
     for name, rule in rules.items():
-        values = periods[name].agg(rule) / coverage[name] if rule == "sum" else periods[name].agg(rule)
+        values = reading.ensemble.columns.get(name, frame[[name]]) if reading.ensemble else frame[[name]]
+        if quantity_of(reading, name) == "rain" and rain_of_running_total(frame[name]) is not None:
+            values = values.apply(without_running_total, for_days=not under_a_day)
+            notes.append(f"{quoted(name)} is a running total, so the rain of each step was taken from its rise.")
         least = 0 if any_reading_will_do and rule != "sum" else data.min_coverage
-        after_last = slots[len(times) - padded[name].notna().to_numpy()[::-1].argmax()] if frame[name].count() else 0
-        columns[name] = values.where((coverage[name] >= least) & (values.index < after_last))
-    first = int(slots[len(earlier) - 1])
-    combined = pd.DataFrame(columns).loc[first : slots[-1] - 1]
+        columns[name] = _periods(values.reindex(times), slots, rule, least).loc[first : slots[-1] - 1].set_axis(index)
+    combined = pd.DataFrame({name: scenario_mean(values.to_numpy()) for name, values in columns.items()}, index)
+    if ensemble := reading.ensemble:
+        ensemble = replace(ensemble, columns={name: columns[name] for name in ensemble.columns})
     if not combined.count().any():
         raise TorchHydroError(
             f"The rows from {shown(frame.index[0])} to {shown(frame.index[-1])} do not fill one step of "
             f"{offset.freqstr}. Give a longer record, or accept steps with few rows by setting data.min_coverage=0.1."
         )
-    combined.index = pd.date_range(
-        step.start(first, origin), periods=len(combined), freq=offset, unit="us", name="date"
-    )
     combined.attrs = reading.frame.attrs
 
     done = [
@@ -78,16 +79,16 @@ def coarsen(
     if slots[-2] == slots[-1]:
         notes.append(f"The step that the last row ({shown(frame.index[-1])}) falls in is unfinished, and was dropped.")
     clock = reading.utc_offset if under_a_day else None
-    return replace(reading, frame=combined, notes=[*reading.notes, *notes], utc_offset=clock)
+    return replace(reading, frame=combined, notes=[*reading.notes, *notes], utc_offset=clock, ensemble=ensemble)
 
 
-def _without_running_totals(reading: Reading, for_days: bool) -> tuple[pd.DataFrame, list[str]]:
-    frame, notes = reading.frame.copy(), []
-    for name in frame:
-        if quantity_of(reading, name) == "rain" and (rain := rain_of_running_total(frame[name], for_days)) is not None:
-            frame[name] = rain
-            notes.append(f"{quoted(name)} is a running total, so the rain of each step was taken from its rise.")
-    return frame, notes
+def _periods(values: pd.DataFrame, slots: np.ndarray, rule: str, least_coverage: float) -> pd.DataFrame:
+    """A row for each of the `slots`. It is missing where too few values are, and where the values stop partway."""
+    periods = values.groupby(slots)
+    coverage = periods.count().div(periods.size(), axis=0)
+    combined = periods.agg(rule) / coverage if rule == "sum" else periods.agg(rule)
+    after_last = np.flatnonzero(values.notna().any(axis=1)).max(initial=-1) + 1
+    return combined.where((coverage >= least_coverage) & (combined.index.to_numpy()[:, None] < slots[after_last]))
 
 
 def _slots(times: pd.DatetimeIndex, step: Step, start: pd.Timestamp) -> tuple[np.ndarray, int]:

@@ -1,7 +1,6 @@
 """Several records of one river, joined on time."""
 
 from collections import Counter
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +12,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
 from torchhydro.reading.record import Quantity, Reading
 from torchhydro.reading.stations.coarsening import coarsen, fits_into
+from torchhydro.reading.stations.members import joined_ensemble
 from torchhydro.reading.tables.table import distinct_names, quoted
 from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.times.grid import shown
@@ -47,14 +47,19 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
     sources: dict[str, list[tuple[int, str]]] = {}
     for held in holders.values():
         name = held[0][1]
+        if len(held) == 1:
+            columns[name], sources[name] = frames[held[0][0]][name].reindex(index), held
+            continue
         pieces = pd.DataFrame({part: frames[part][own].reindex(index) for part, own in held})
         why = _why_not_one_series(readings, held)
-        clashes = pieces.max(axis=1) > pieces.min(axis=1) if len(held) > 1 and not why else np.zeros(1, bool)
+        values = pieces.to_numpy().T
+        clashes = np.zeros(1, bool) if why else np.fmax.reduce(values) > np.fmin.reduce(values)
         if clashes.any() and options.duplicates == "error":
             is_weather = quantity_of(readings[held[0][0]], name) in ("rain", "temperature", "other")
             was_coarsened = any(readings[part] is not on_one_clock[part] for part, _ in held)
             if (is_weather or was_coarsened) and (order := in_succession(pieces)):
-                columns[name], sources[name] = _combined(pieces[order], "first"), held
+                columns[name] = _combined(pieces[order], "first")
+                sources[name] = sorted(held, key=lambda source: order.index(source[0]))
                 end = shown(pieces[order[0]].last_valid_index())
                 notes.append(
                     f"{quoted(name)} is from {labels[order[0]]} up to {end}, and then from {labels[order[1]]}."
@@ -70,8 +75,7 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
             notes.append(f"{quoted(name)} is given more than once, {why}, so it was kept apart as {listed}.{mend}")
             continue
         columns[name], sources[name] = _combined(pieces, options.duplicates), held
-        if len(held) > 1:
-            notes.append(f"{quoted(name)} was put together from {', '.join(labels[part] for part, _ in held)}.")
+        notes.append(f"{quoted(name)} was put together from {', '.join(labels[part] for part, _ in held)}.")
     joined = pd.DataFrame(columns, index)
     spoiled = [name for frame in frames for name in frame.attrs["spoiled"]]
     left_out = {name: why for frame in frames for name, why in frame.attrs["left_out"].items()}
@@ -91,9 +95,8 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
                 quantities.setdefault(name, quantity)
     offset = next((reading.utc_offset for reading in readings if reading.utc_offset is not None), None)
     layout = _merged(labels, [reading.layout for reading in readings])
-    return Reading(
-        joined, notes, units, layout, offset, quantities, readings[0].title_offset, station=readings[0].station
-    )
+    ensemble, first = joined_ensemble(readings, sources, index), readings[0]
+    return Reading(joined, notes, units, layout, offset, quantities, first.title_offset, ensemble, first.station)
 
 
 def in_succession(pieces: pd.DataFrame) -> list[Any] | None:
@@ -112,8 +115,6 @@ def in_succession(pieces: pd.DataFrame) -> list[Any] | None:
 
 
 def _why_not_one_series(readings: list[Reading], held: list[tuple[int, str]]) -> str | None:
-    if len(held) == 1:
-        return None
     units = [unit for part, own in held if (unit := readings[part].units.get(own))]
     if not all(are_spellings(unit, units[0]) for unit in units):
         return "in different units"
@@ -133,12 +134,7 @@ def _on_one_clock(readings: list[Reading]) -> tuple[list[Reading], list[str]]:
     of_days = [reading.title_offset for reading in readings if reading.utc_offset is None and reading.title_offset]
     own = [reading for reading in zoned if reading.title_offset is None] or zoned[:1]
     offset = of_days[0] if of_days else min(reading.utc_offset for reading in own if reading.utc_offset is not None)
-    moved = [
-        reading
-        if reading.utc_offset in (None, offset)
-        else replace(reading, frame=reading.frame.shift(freq=offset - reading.utc_offset), utc_offset=offset)
-        for reading in readings
-    ]
+    moved = [reading.shifted(offset) for reading in readings]
     if all(reading.utc_offset == offset for reading in readings):
         return moved, []
     return moved, [f"Times are in {offset_name(offset)}; any without a zone were taken to be so already."]

@@ -16,7 +16,7 @@ from torchhydro.reading import words
 from torchhydro.reading.record import Reading, Station
 from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_into
 from torchhydro.reading.stations.joining import join
-from torchhydro.reading.stations.members import one_member
+from torchhydro.reading.stations.members import choose_members, members_side_by_side, with_ensemble
 from torchhydro.reading.stations.statements import stated_quantities, stated_units
 from torchhydro.reading.stations.titles import stated_title
 from torchhydro.reading.tables.table import RawTable, as_text, quoted, spread, tidy
@@ -50,7 +50,7 @@ def read_stations(table: RawTable, options: ReadOptions, step: str | None) -> di
     """By station, or under None where the table names none. Stations other than `data.station` are not read."""
     table, times = unfold(table, take_times(table, options), options)
     if options.member is not None or options.duplicates == "error":
-        table, times = one_member(table, times, options.member, options.station_column)
+        table, times = choose_members(table, times, options.member, options.station_column)
     column = _station_column(table, times, options)
     groups = _groups(table, column) if column else {table.station: np.arange(len(table.lines))}
     results: dict[str | None, Reading | NoValuesError] = {}
@@ -102,7 +102,8 @@ def _is_label(table: RawTable, name: str, times: Times) -> bool:
 
 
 def _overlap(times: Times) -> bool:
-    return len(pd.unique(times.wall)) <= 0.9 * len(times.wall)
+    wall = times.wall if times.scenarios is None else times.wall[times.scenarios <= 0]
+    return len(pd.unique(wall)) <= 0.9 * len(wall)
 
 
 def _station_column(table: RawTable, times: Times, options: ReadOptions) -> str | None:
@@ -150,8 +151,11 @@ def _read_station(
         }
         units = {names[name]: unit for name, unit in reading.units.items()}
         quantities = {names[name]: own for name, own in reading.quantities.items()}
-        frame = reading.frame.rename(columns=names)
-        parts.append((f"{kind} {label}", replace(reading, frame=frame, units=units, quantities=quantities)))
+        frame, ensemble = reading.frame.rename(columns=names), reading.ensemble
+        if ensemble:
+            ensemble = replace(ensemble, columns={names[name]: own for name, own in ensemble.columns.items()})
+        renamed = replace(reading, frame=frame, units=units, quantities=quantities, ensemble=ensemble)
+        parts.append((f"{kind} {label}", renamed))
     if not parts:
         raise NoValuesError(f"{table.label} has dates but no values. Export the record again.")
     return join(parts, options)
@@ -225,12 +229,14 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
     quantities = {names[name]: own for name, own in quantities.items() if name in names}
     if isinstance(options, DataConfig) and options.rain:
         quantities |= dict.fromkeys(matching_names(list(values), options.rain), "rain")
+    if times.members:
+        table, times, values = members_side_by_side(table, times, values, options.timezone is not None)
     wall, offset = to_standard_time(table, times.wall, times.offsets, options.timezone)
     minutes = stated_zone([], table.preamble) if table.preamble else None
     title_offset = None if minutes is None else pd.Timedelta(minutes=minutes)
     named = Station(stated_title(table.preamble) if table.preamble and not table.station else None)
     blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset, station=named)
-    reading = _on_steps(blank, table, wall, values, options, step)
+    reading = _on_steps(blank, table, wall, values, times.members, options, step)
     if options.off_step == "drop" and (emptied := [name for name, own in reading.frame.items() if not own.count()]):
         raise TorchHydroError(
             f"{table.label}: data.off_step=drop leaves {quoted(emptied[0])} without values. Use data.off_step=mean."
@@ -244,21 +250,26 @@ def _on_steps(
     table: RawTable,
     wall: np.ndarray,
     values: dict[str, np.ndarray],
+    members: tuple[str, ...],
     options: ReadOptions,
     hint: str | None,
 ) -> Reading:
-    """`blank`, a reading with no rows yet, with `values` at a regular step: the file's own, or else `data.step`."""
+    """`blank`, a reading with no rows yet, with `values` at a regular step: the file's own, or else `data.step`.
+
+    In an ensemble of `members`, a column of `values` may be `(time, member)`.
+    """
     if not options.step or options.off_step != "mean":
-        return replace(blank, frame=regular(table, wall, values, options, hint))
+        return with_ensemble(replace(blank, frame=regular(table, wall, values, options, hint)), members)
     wanted, trial = parse_step(options.step), replace(table, notes=list(table.notes))
     with suppress(TorchHydroError):  # if the rows have no step of their own
         frame = regular(trial, wall, values, options.model_copy(update={"step": None, "off_step": "error"}), None)
         if 2 * len(wall) > len(frame) and fits_into(parse_step(frame.index.freqstr), wanted):
-            fine = replace(blank, frame=frame, notes=trial.notes)
+            fine = with_ensemble(replace(blank, frame=frame, notes=trial.notes), members)
             return coarsen(fine, wanted, first_period(frame, options.step), options, any_reading_will_do=True)
-    rows = replace(blank, frame=pd.DataFrame(values, pd.DatetimeIndex(wall)).sort_index())
+    firsts = {name: own.reshape(len(wall), -1)[:, 0] for name, own in values.items()}
+    rows = replace(blank, frame=pd.DataFrame(firsts, pd.DatetimeIndex(wall)).sort_index())
     summed = [name for name in values if how_to_combine(rows, name) == "sum"]
-    return replace(blank, frame=regular(table, wall, values, options, hint, summed))
+    return with_ensemble(replace(blank, frame=regular(table, wall, values, options, hint, summed)), members)
 
 
 def _note_names_in_blocks(table: RawTable, name: str) -> None:

@@ -44,9 +44,14 @@ class Times:
     unknown."""
     years: YearKind = "plain"
     """How the years were written, if the rows are years. One such as 2023/24 is dated by the first of the two."""
+    members: tuple[str, ...] = ()
+    """The members of the ensemble that the rows hold, if all are to be read."""
+    scenarios: np.ndarray | None = None
+    """Each row's position among `members`, or -1 if all of them share it."""
 
     def take(self, rows: np.ndarray) -> "Times":
-        return Times(self.wall[rows], None if self.offsets is None else self.offsets[rows], self.years)
+        offsets, scenarios = (None if own is None else own[rows] for own in (self.offsets, self.scenarios))
+        return Times(self.wall[rows], offsets, self.years, self.members, scenarios)
 
 
 def calendar(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:

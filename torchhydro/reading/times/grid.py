@@ -41,13 +41,15 @@ def regular(
     """`values` at `times`, one for each row of `table`, as a frame with a row for every step.
 
     `hint` is the step to assume where the rows are too few to show theirs. Where `data.off_step=mean` puts several
-    rows in one step, the columns in `summed` are added up and the others are averaged.
+    rows in one step, the columns in `summed` are added up and the others are averaged. Values that are `(row, member)`
+    become that many columns of one name.
     """
     ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
     rows, data = np.arange(len(ticks)), np.column_stack(list(values.values()))
+    names = [name for name, own in values.items() for _ in range(own.size // len(ticks))]
     if not (ticks[1:] > ticks[:-1]).all():
         rows = np.argsort(ticks, kind="stable")
-        ticks, rows, data = _merge_duplicates(table, ticks[rows], rows, data[rows], list(values), options)
+        ticks, rows, data = _merge_duplicates(table, ticks[rows], rows, data[rows], names, options)
     _refuse_stray_years(table, ticks, rows)
     step = parse_step(options.step) if options.step else infer_step(ticks, hint)
     if step is None:
@@ -55,7 +57,7 @@ def regular(
     place = _part_slots if step.first_days else _month_slots if step.in_months else _fixed_slots
     step, slots, origin, off = place(table, ticks, step, options)
     if off.any():
-        is_summed = np.array([name in summed for name in values])
+        is_summed = np.array([name in summed for name in names])
         slots, rows, data = _settle_off_step(table, step, ticks, slots, off, rows, data, is_summed, options)
         if options.step and options.off_step == "mean" and len(slots) > 1 and _ends_early(ticks, step, slots, origin):
             table.notes.append(
@@ -70,14 +72,14 @@ def regular(
             f"a step of {step.frequency} from {shown(ticks[0])} to {shown(ticks[-1])} makes {length:,} rows; the limit "
             f"is {limits.MAX_STEPS:,}. The longest gap is beside this row: check its year, or set a longer data.step.",
         )
-    limits.check_shape(length, len(values), table.label)
+    limits.check_shape(length, len(names), table.label)
     if length > len(slots):
         table.notes.append(f"{counted(length - len(slots), 'step')} of {length:,} had no row and became missing.")
         full = np.full((length, data.shape[1]), np.nan)
         full[slots - slots[0]] = data
         data = full
     start = step.start(int(slots[0]), origin)
-    return pd.DataFrame(data, _time_axis(start, length, step.frequency)[:], list(values), copy=False)
+    return pd.DataFrame(data, _time_axis(start, length, step.frequency)[:], names, copy=False)
 
 
 @lru_cache(maxsize=1)

@@ -69,6 +69,12 @@ def rain_of_running_total(series: pd.Series, for_days: bool = False) -> pd.Serie
     return highest.diff().where(~restarts, series)
 
 
+def without_running_total(series: pd.Series, for_days: bool) -> pd.Series:
+    """The rain of each step, whether or not `series` is a running total. `for_days` is passed on."""
+    rain = rain_of_running_total(series, for_days)
+    return series if rain is None else rain
+
+
 def _daily_restarts(series: pd.Series, rises: np.ndarray, falls: np.ndarray) -> np.ndarray | None:
     """The rows at which a total starts afresh, if it falls at one time of day only and rises at the others."""
     per_day = round(steps_per_day(series))

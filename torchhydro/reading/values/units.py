@@ -82,6 +82,7 @@ def are_spellings(one: str, other: str) -> bool:
     return same_unit(one, other, 1.0) and same_unit(one, other, 2.0)
 
 
+@lru_cache(maxsize=1024)
 def unit_kind(label: str | None) -> Literal["volume", "height", "depth", "temperature", "concentration"] | None:
     """What a unit measures: a volume of water or its rate, a height such as a stage, or a depth such as rain's."""
     text, unit = _spelt_plainly(label or ""), _parse(label, 1.0)
@@ -105,6 +106,7 @@ def _spelt_plainly(label: str) -> str:
     return text
 
 
+@lru_cache(maxsize=1024)
 def _parse(label: str | None, step_days: float) -> _Unit | None:
     if tenths := _TENTHS.match(label or ""):
         whole = _parse(tenths[1], step_days)
