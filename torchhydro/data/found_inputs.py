@@ -16,6 +16,7 @@ from torchhydro.data.weather import Weather, daily_depths, find_weather, with_li
 from torchhydro.data.weather_units import TENTHS_OF_MM, UNIT_NAMES, is_too_wet
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Ensemble, Reading, find_column, quantity_of
+from torchhydro.reading.record import column_labels
 from torchhydro.reading.times.grid import shown
 from torchhydro.reading.values.rain import behaves_like_rain, rain_of_running_total, without_running_total
 from torchhydro.reading.values.units import convert, same_unit
@@ -67,7 +68,7 @@ def find_inputs(
         if periods[0].rain is None and data.inputs is None:
             doubts += _rain_left_out(reading, targets[name])
         reading = _without_running_totals(reading, periods, data, known_until, notes)
-        days, known = step_days(reading.frame.index.freqstr), _arrays(reading.frame.loc[:known_until])
+        days, known = step_days(reading.frame.index.freqstr), _arrays(_until(reading.frame, known_until))
         with_units = [with_likely_units(weather, known, days) for weather in periods]
         for labelled, weather in zip(periods, with_units, strict=True):
             doubts += _unit_doubts(labelled, weather, known, days)
@@ -122,6 +123,10 @@ def _wanted_unit(weather: Weather, column: str) -> str:
     return "mm" if column == weather.rain else "C"
 
 
+def _until(frame: pd.DataFrame, time: pd.Timestamp | None) -> pd.DataFrame:
+    return frame if time is None else frame.loc[:time]
+
+
 def _arrays(frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return dict(zip(frame.columns, frame.to_numpy().T, strict=True))
 
@@ -169,7 +174,7 @@ def _without_running_totals(
     """The reading with the rain of each step in place of a running total. It says so in `notes`."""
     rain_of = partial(without_running_total, for_days=data.resample not in (None, "hourly"))
     for name in {weather.rain for weather in periods if weather.rain}:
-        if rain_of_running_total(reading.frame[name].loc[:known_until]) is not None:
+        if rain_of_running_total(_until(reading.frame, known_until)[name]) is not None:
             notes.append(f"'{name}' is a running total, so the rain of each step was taken from its rise.")
             ensemble = reading.ensemble
             if ensemble and name in ensemble.columns:
@@ -224,7 +229,7 @@ def _with_weather(reading: Reading, periods: list[Weather], labels: Weather, res
         unconverted = {name: values for name, values in ensemble.columns.items() if name not in scenarios}
         ensemble = Ensemble(ensemble.size, unconverted | varying)
     columns |= convert_weather(columns)
-    joined = pd.DataFrame(np.array(list(columns.values()))[..., 0].T, frame.index, list(columns), copy=False)
+    joined = pd.DataFrame(np.array(list(columns.values()))[..., 0].T, frame.index, column_labels(columns), copy=False)
     joined.attrs = frame.attrs
     units = reading.units | dict(zip(labels.columns, ("mm", "C"), strict=False))
     return replace(reading, frame=joined, units=units, ensemble=ensemble)

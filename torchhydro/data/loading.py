@@ -176,7 +176,8 @@ def _choose_columns(
     for name, columns in chosen.items():
         reading, label_of = readings.pop(name), dict(zip(columns, labels, strict=True))
         units[name] = {label: unit for column, label in label_of.items() if (unit := reading.units.get(column))}
-        frames[name] = _resampled(reading.frame[columns].set_axis(labels, axis=1), data)
+        is_ready = reading.frame.columns.tolist() == columns == labels
+        frames[name] = _resampled(reading.frame if is_ready else reading.frame[columns].set_axis(labels, axis=1), data)
         if ensemble := reading.ensemble:
             varying = {label_of[column]: values for column, values in ensemble.columns.items() if column in label_of}
             ensembles[name] = Ensemble(ensemble.size, {label: _resampled(varying[label], data) for label in varying})

@@ -1,6 +1,8 @@
 """What reading a file gives."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import pandas as pd
@@ -68,6 +70,14 @@ class Reading:
                 ensemble, columns={name: own.shift(freq=shift) for name, own in ensemble.columns.items()}
             )
         return replace(self, frame=self.frame.shift(freq=shift), utc_offset=utc_offset, ensemble=ensemble)
+
+
+def column_labels(names: Iterable[str]) -> pd.Index:
+    """The names as a frame's columns. pandas is slow to make these, and the rivers of a network share them."""
+    return _labels(tuple(names)).view()
+
+
+_labels = lru_cache(maxsize=8)(pd.Index)
 
 
 def spreadsheet_safe(text: str) -> str:

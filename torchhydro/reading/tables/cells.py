@@ -46,7 +46,7 @@ is_clock = re.compile(rf"{CLOCK_TIME}(?: ?(?:[a-z]{{1,5}}|[+-][\d:]+))?", re.IGN
 def is_date(cell: str) -> bool:
     if _iso_date(cell):
         return True
-    if len(cell) > 60 or not _date_text(cell):
+    if len(cell) > 60 or cell.replace(".", "", 1).isdecimal() or not _date_text(cell):
         return False
     words = re.findall(r"[^\W\d_]{3,}", re.sub(r" \d+:\d\d.*|\d{4}-\d\d-\d\d.*", "", cell))
     return not words or any(month_number(word) > 0 for word in words)

@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -112,6 +113,11 @@ def whole_numbers(text: pa.Array) -> np.ndarray:
 
 def spread(column: pa.Array, count: int = 40) -> list[str]:
     """A few filled cells from all over a column."""
-    filled = column.drop_null()
-    rows = np.linspace(0, len(filled) - 1, min(count, len(filled))).astype(np.int64)
-    return as_text(filled.take(rows)).to_pylist()
+    filled = column.drop_null() if column.null_count else column
+    cells = filled.take(_evenly_spaced(len(filled), count))
+    return (cells if is_text(cells) else as_text(cells)).to_pylist()
+
+
+@lru_cache(maxsize=16)
+def _evenly_spaced(length: int, count: int) -> pa.Array:
+    return pa.array(np.linspace(0, length - 1, min(count, length)).astype(np.int64))

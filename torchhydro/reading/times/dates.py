@@ -106,6 +106,8 @@ def parse_dates(table: RawTable, name: str, options: ReadOptions) -> Times:
     """The times in the column `name` of `table`. Any guess about their form is noted in `table.notes`."""
     column = table.columns[name]
     if pa.types.is_timestamp(column.type):
+        if column.type == pa.timestamp("us"):
+            return Times(column.to_numpy(zero_copy_only=False, writable=True))
         return _from_timestamps(pd.DatetimeIndex(column.to_pandas()))
     text = as_text(column)
     if options.date_format:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import limits
+from torchhydro.reading.record import column_labels
 from torchhydro.reading.tables.table import RawTable, counted, quoted
 from torchhydro.reading.times.steps import (
     DAY,
@@ -79,7 +80,7 @@ def regular(
         full[slots - slots[0]] = data
         data = full
     start = step.start(int(slots[0]), origin)
-    return pd.DataFrame(data, _time_axis(start, length, step.frequency)[:], names, copy=False)
+    return pd.DataFrame(data, _time_axis(start, length, step.frequency)[:], column_labels(names), copy=False)
 
 
 @lru_cache(maxsize=1)

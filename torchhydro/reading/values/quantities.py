@@ -41,7 +41,7 @@ def quantity_of(reading: Reading, column: str) -> Quantity | None:
         return "flow"
     if kind == "concentration":
         return "other"
-    if column not in reading.frame:
+    if (said is not None and said != "rain") or column not in reading.frame:
         return said
     if said == "rain" and column in _MAYBE_RAIN and column not in reading.quantities:
         fits = kind in ("depth", "height") or not is_never_dry(reading.frame[column])
