@@ -41,8 +41,8 @@ def test_another_step_is_refused(forecaster, river):
 def test_a_weather_forecast_follows_the_last_flow(river):
     record = river()
     forecaster = Forecaster(None, LINEAR | {"data.inputs": ["rain"], "data.known_ahead": True}).fit(record)
-    with pytest.raises(TorchHydroError, match="'rain' is declared known ahead but lacks 2001-05-15"):
-        forecaster.predict(record)
+    with pytest.raises(TorchHydroError, match="'rain' is missing for 2 steps from 2001-05-15"):
+        forecaster.predict(record, strict=True)
     record.loc["2001-05-10":, "flow"] = np.nan
     assert [str(time.date()) for time in forecaster.predict(record)["time"]] == ["2001-05-10", "2001-05-11"]
 

@@ -10,7 +10,7 @@ import torch
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
 from torchhydro.data.loading import load_rivers
-from torchhydro.model.members.blends import ReferenceBlend
+from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.prediction import Prediction
 from torchhydro.model.resolve import resolve
 from torchhydro.pretrained.catalog import FAMILIES

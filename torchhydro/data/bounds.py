@@ -43,7 +43,11 @@ class Bounds(BaseModel, frozen=True, allow_inf_nan=False):
 
     def hold_quantiles(self, quantiles: np.ndarray, last: np.ndarray) -> np.ndarray:
         """The same for `(origin, lead, level)`, with room for a fall that the record has not shown."""
-        return np.maximum(quantiles, self._floor(last, 0.5)[..., None])
+        return np.maximum(quantiles, self.lowest_quantile(last)[..., None])
+
+    def lowest_quantile(self, last: np.ndarray) -> np.ndarray:
+        """`(origin, lead)`: the bound of `hold_quantiles`."""
+        return self._floor(last, 0.5)
 
     def _floor(self, last: np.ndarray, share: float) -> np.ndarray:
         # Export runs this on tensors, with a first axis of rows on every field.

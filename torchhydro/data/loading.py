@@ -26,6 +26,7 @@ from torchhydro.reading import (
     read_rivers,
     read_with_ensemble,
 )
+from torchhydro.reading.record import NO_VALUES
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.reading.times.clocks import offset_name
 
@@ -41,7 +42,7 @@ def load_rivers(
     *,
     find_weather: bool = False,
     known_until: pd.Timestamp | None = None,
-    ensemble: bool = False,
+    is_next: bool = False,
     step: str | None = None,
     one_of_many: bool = False,
     utc_offset_of: Callable[[str], int | None] = lambda river: None,
@@ -55,7 +56,8 @@ def load_rivers(
         find_weather: Take each river's rain and temperature without being told, in mm and degrees C, as a pretrained
             model needs them. A river that does not fit with the others is then left out, with a warning.
         known_until: A unit that has to be guessed is guessed from the rows up to this time.
-        ensemble: Read every scenario of a weather ensemble. Otherwise `data.member` has to choose one.
+        is_next: The records are for the next forecast. An input may then be empty, and every scenario of a weather
+            ensemble is read, where otherwise `data.member` has to choose one.
         step: The step of files that are too short to show their own.
         one_of_many: A lone river is one of a model's many, so `flow` and `stage` stand for any column of that kind.
         utc_offset_of: Gives the clock to put a river on, in minutes ahead of UTC.
@@ -63,7 +65,7 @@ def load_rivers(
     """
     if isinstance(source, Rivers):
         return source
-    readings, target, inputs = _read(data, source, step, ensemble)
+    readings, target, inputs = _read(data, source, step, is_next)
     readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
     frames = {name: reading.frame for name, reading in readings.items()}
     attributes, notes = load_attributes(data, data.path if source is None else source, frames)
@@ -75,6 +77,8 @@ def load_rivers(
         for name, reading in readings.items():
             with _naming(name, len(readings) > 1):
                 targets[name] = _target_of(reading, target, one_of_many or len(readings) > 1, data.kind)
+        if is_next:
+            readings = {name: _with_empty_inputs(reading, inputs) for name, reading in readings.items()}
         rivers = _choose_columns(readings, data, targets, inputs)
         if target is None and (quantity := rivers.variables[rivers.target].quantity) not in ("flow", "stage"):
             what = "no flow or stage" if quantity == "other" else quantity
@@ -182,6 +186,13 @@ def _choose_columns(
             varying = {label_of[column]: values for column, values in ensemble.columns.items() if column in label_of}
             ensembles[name] = Ensemble(ensemble.size, {label: _resampled(varying[label], data) for label in varying})
     return Rivers(frames, _common_step(frames), variables, offsets, units, ensembles, tuple(notes), stations=stations)
+
+
+def _with_empty_inputs(reading: Reading, inputs: list[str]) -> Reading:
+    """The reading with those of the inputs that its file has a column for, but no value in."""
+    reasons = reading.frame.attrs.get("left_out", {})
+    empty = [name for name in inputs if reasons.get(name) == NO_VALUES]
+    return replace(reading, frame=reading.frame.assign(**dict.fromkeys(empty, float("nan")))) if empty else reading
 
 
 @contextmanager

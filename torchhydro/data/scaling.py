@@ -62,6 +62,8 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
     cushion: float
     bounds: Bounds | None = None
     """None in format 1, and for forecasts that are left as their method gives them."""
+    mean: float = 0.0
+    """Of the target. Formats 1 to 3 lack it."""
 
     @classmethod
     def learn(cls, training: pd.DataFrame, kinds: list[Scaling], horizon: int, cushion: float) -> "RiverScale":
@@ -75,6 +77,7 @@ class RiverScale(BaseModel, frozen=True, allow_inf_nan=False):
             low=low,
             change=change,
             cushion=cushion,
+            mean=float(np.nanmean(target)),
         )
 
     def height(self, values: np.ndarray) -> np.ndarray:

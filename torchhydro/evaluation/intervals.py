@@ -2,10 +2,11 @@
 
 The expected size of an error, above and below the forecast, is a power law in a few predictors known at the origin.
 Errors on held-out rows, divided by that size, give the distribution from which every quantile is read: one each for
-low, middling and high water, so that the interval holds in floods and not only on average.
+low, middling and high water, so that the interval holds in floods and not only on average. Held-out
+rows may hold no flood at all, so three more classes above those are widened until they hold the training floods too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +17,14 @@ PREDICTORS = 3
 _FLOOR = 0.02
 _CLASS_EDGES = (0.6, 0.85)
 _FEWEST_ROWS_APART = 40
+_FLOOD_EDGES = (0.97, 0.995, 0.9985)
+# A network has fitted the floods of its training rows, the largest best. In others its errors are this much larger.
+_FLOOD_OPTIMISM = (1.3, 1.5, 2.0)
+_MOST_FLOOD_WIDENING = 4.0
+
+
+Errors = tuple[np.ndarray, np.ndarray]
+"""`(origin, lead)` errors, NaN where nothing was observed, and the `error_predictors` of their size."""
 
 
 def error_predictors(forecast: np.ndarray, history: np.ndarray, low: float, change: np.ndarray) -> np.ndarray:
@@ -45,6 +54,22 @@ class Calibration:
         leads = [_learn_lead(errors[rows, lead], predictors[rows, lead]) for lead, rows in enumerate(known.T)]
         return cls(*map(np.stack, zip(*leads, strict=True)))
 
+    def with_flood_classes(self, fitted: Errors, held_out: Errors) -> "Calibration":
+        """With three classes for the highest forecasts, in which the 90% interval holds 90% of these errors."""
+        errors = np.concatenate([fitted[0], held_out[0]])
+        predictors = np.concatenate([fitted[1], held_out[1]])
+        low, high = self.offsets(predictors, np.array([0.05, 0.95])).transpose(2, 0, 1)
+        needed = np.abs(errors) / np.maximum(np.where(errors > 0, high, -low), _FLOOR)
+        edges = np.maximum(np.quantile(predictors[..., 0], _FLOOD_EDGES, axis=0), self.edges[:, -1])
+        ratios, widening = [self.ratios], 1.0
+        for edge, enlarged in zip(edges, _FLOOD_OPTIMISM, strict=True):
+            factors = np.where(np.arange(len(errors)) < len(fitted[0]), enlarged, 1.0)[:, None]
+            in_floods = (factors * needed)[(predictors[..., 0] > edge) & ~np.isnan(needed)]
+            if len(in_floods):
+                widening = np.clip(np.quantile(in_floods, 0.9), widening, _MOST_FLOOD_WIDENING)
+            ratios.append(widening * self.ratios[:, -1:])
+        return replace(self, edges=np.hstack([self.edges, edges.T]), ratios=np.hstack(ratios))
+
     def ratios_at(self, levels: np.ndarray) -> np.ndarray:
         return np.array([[np.interp(levels, LEVELS, row) for row in lead] for lead in self.ratios])
 
@@ -55,7 +80,7 @@ class Calibration:
         sizes = np.exp(self.laws[..., 0] + (predictors[:, :, None] * self.laws[..., 1:]).sum(-1))
         wanted = self.ratios_at(levels)
         ratios = wanted[..., 0, :]
-        for edge in range(len(_CLASS_EDGES)):
+        for edge in range(self.edges.shape[-1]):
             ratios = np.where(predictors[..., :1] > self.edges[..., edge, None], wanted[..., edge + 1, :], ratios)
         # A dry spell repeats one error exactly; the margin keeps rounding from deciding whether it is covered.
         offsets = 1.0001 * ratios * np.where(ratios > 0, sizes[..., 1:], sizes[..., :1])
@@ -65,11 +90,8 @@ class Calibration:
         return np.where(levels > 0.5, upward, np.where(levels < 0.5, downward, offsets))
 
 
-def optimism(fitted: tuple[np.ndarray, np.ndarray], held_out: tuple[np.ndarray, np.ndarray]) -> float:
-    """How many times larger held-out errors are than fitted ones at the same predictors; at least 1.
-
-    Each argument is errors and their predictors.
-    """
+def optimism(fitted: Errors, held_out: Errors) -> float:
+    """How many times larger held-out errors are than fitted ones at the same predictors; at least 1."""
     samples = [
         (np.abs(errors[~np.isnan(errors)]), predictors[~np.isnan(errors)]) for errors, predictors in (fitted, held_out)
     ]

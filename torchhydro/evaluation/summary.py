@@ -13,6 +13,8 @@ Scores = dict[str, Any]
 Columns = dict[str, np.ndarray]
 FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar", "climatology": "climatology"}
 
+_FEWEST_FLOODS = 20
+
 
 def summarise(table: pd.DataFrame, cuts: tuple[float, float] | None = (0.0, 1.0)) -> Scores | None:
     """Scores of the model, persistence, AR and climatology: overall, `by_lead` and `by_flow`.
@@ -100,11 +102,13 @@ def _block(rows: Columns, levels: dict[str, float]) -> Scores:
         inside = (rows[lowest] <= observed) & (observed <= rows[highest])
         has_interval = count and len(levels) > 1
         # Chosen by the forecast: the highest observations would fall outside even a true interval too often.
-        top = np.argsort(-rows["predicted"], kind="stable")[: -(-count // 10)]
+        highest_first = np.argsort(-rows["predicted"], kind="stable")
+        top, floods = highest_first[: -(-count // 10)], highest_first[: count // 50]
         block["interval"] = {
             "nominal": round(levels[highest] - levels[lowest], 8),
             "coverage": float(inside.mean()) if has_interval else None,
             "coverage_highest": float(inside[top].mean()) if has_interval else None,
+            "coverage_floods": float(inside[floods].mean()) if has_interval and len(floods) >= _FEWEST_FLOODS else None,
             "pinball": {name: pinball(observed, rows[name], level) for name, level in levels.items()},
         }
     return block

@@ -1,6 +1,7 @@
 """The inputs of an exported program, offered to a model's members as the origins to forecast from."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -52,6 +53,8 @@ class TracedOrigins:
     `values` is `(row, column, step)`. Each column ends as far after the origin as it is known ahead.
     """
 
+    is_forecast = True
+
     def __init__(
         self, spec: TrainedSpec, values: Tensor, day_of_year: Tensor | None, minute_of_day: Tensor | None, river: Tensor
     ) -> None:
@@ -59,6 +62,13 @@ class TracedOrigins:
         self._bridged, self.unusable = self._bridge_gaps(values[..., -fewest_steps(spec) :])
         self.last = self.history(1)
         self.scale = self._scale()
+
+    def with_more(self, columns: list[str], factor: float) -> "TracedOrigins":
+        layout, other = self._spec.layout, copy(self)
+        factors = np.ones((len(layout.columns), fewest_steps(self._spec)))
+        factors[np.isin(layout.names, columns), -layout.horizon :] = factor
+        other._bridged = self._bridged * torch.tensor(factors)
+        return other
 
     def history(self, steps: int) -> Any:
         return Traced(self._bridged[:, 0, -steps:])

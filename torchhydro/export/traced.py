@@ -32,6 +32,10 @@ class Traced(NDArrayOperatorsMixin):
     def __array_function__(self, function: Callable[..., Any], types: Any, inputs: Any, options: Any) -> Any:
         return _call(function.__name__, inputs, options)
 
+    @property
+    def shape(self) -> torch.Size:
+        return self.tensor.shape
+
     def __getitem__(self, index: Any) -> "Traced":
         return Traced(self.tensor[index])
 

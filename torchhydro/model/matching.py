@@ -150,7 +150,7 @@ class _Loader:
     """`load_rivers` as a model needs it: at its step, on its clock, and with its columns in any unit."""
 
     spec: TrainedSpec
-    reads_ensemble: bool
+    is_next: bool
 
     def load(self, settings: DataConfig, data: Any, only: str | None) -> Rivers:
         """`only` is the model's name for the one river that is wanted, if one is."""
@@ -173,7 +173,7 @@ class _Loader:
         load = partial(
             load_rivers,
             settings,
-            ensemble=self.reads_ensemble,
+            is_next=self.is_next,
             step=spec.step,
             one_of_many=len(spec.rivers) > 1,
             utc_offset_of=lambda river: spec.utc_offsets.get(only or river),

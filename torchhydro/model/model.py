@@ -13,9 +13,11 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.model.matching import read_for_model
 from torchhydro.model.members.base import Member, Origins
-from torchhydro.model.members.blends import Calibrated, PretrainedBlend, ReferenceBlend
+from torchhydro.model.members.calibrated import Calibrated
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.members.pretrained import PretrainedMember
+from torchhydro.model.members.pretrained_blend import PretrainedBlend
+from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.prediction import Prediction
 from torchhydro.model.spec import ModelSpec, TrainedSpec
 

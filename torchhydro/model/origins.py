@@ -1,7 +1,7 @@
 """Some origins of one river in a panel, as the members of a model read them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,8 @@ class RiverOrigins:
     future: FutureInputs
     features: Features | None
     """What `Member.features` gave for these positions, or for more."""
+    factors: dict[str, float] = field(default_factory=dict)
+    """What some columns of `future` are multiplied by."""
 
     @classmethod
     def of(
@@ -59,6 +61,13 @@ class RiverOrigins:
     @property
     def scale(self) -> RiverScale:
         return self.span.scale
+
+    @property
+    def is_forecast(self) -> bool:
+        return self.future.is_forecast
+
+    def with_more(self, columns: list[str], factor: float) -> "RiverOrigins":
+        return replace(self, factors=dict.fromkeys(columns, factor))
 
     def history(self, steps: int) -> np.ndarray:
         return self.panel.history(self.span, self.rows, steps)
@@ -95,9 +104,10 @@ class RiverOrigins:
         return tensor.double().numpy()
 
     def _future_outside_record(self) -> dict[str, np.ndarray] | None:
-        if self.future.is_in_record:
+        if self.future.is_in_record and not self.factors:
             return None
-        return self.future.at(self.panel.rows(self.span, self.positions), self.panel.layout.horizon)
+        future = self.future.at(self.panel.rows(self.span, self.positions), self.panel.layout.horizon)
+        return future | {name: future[name] * factor for name, factor in self.factors.items()}
 
 
 def pretrained_record(frame: pd.DataFrame, panel: Panel, spec: PretrainedSpec) -> Record:

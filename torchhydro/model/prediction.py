@@ -74,6 +74,16 @@ class Prediction:
             found |= {self.chance_column(level, "below"): chances[..., at] for at, level in enumerate(below)}
         return found
 
+    def widened(self, factor: float, is_flow: bool) -> "Prediction":
+        """With every quantile so many times as far from the mean, though not below zero for a flow."""
+
+        def quantiles(probabilities: np.ndarray, rows: slice) -> np.ndarray:
+            mean = self.mean[rows][..., None]
+            values = mean + factor * (self.quantiles(probabilities, rows) - mean)
+            return np.maximum(values, 0.0) if is_flow else values
+
+        return replace(self, quantile_function=quantiles)
+
     def holding_mean(self) -> "Prediction":
         """With a 90% range that holds the mean, which a rare flood can lift above nearly every outcome."""
 

@@ -200,7 +200,10 @@ def _data_choices(config: Config, choices: dict[str, Any], training: Rivers, hea
             pairs = [(frame[target].to_numpy(), frame[name].to_numpy()) for frame in frames]
             own_lags = _typical([choose_cross_lags(*pair, own_lags, _LONGEST_CHOSEN_LAG) for pair in pairs])
         known_ahead = data.known_ahead if entry.known_ahead is None else entry.known_ahead
-        own_scaling = entry.scaling or _input_scaling(frames, name, scaling)
+        quantity = training.variables[name].quantity
+        # Beside a stage, a gauge with an unknown name is likely to be a stage too.
+        has_datum = quantity == "stage" or (kind == "stage" and quantity == "other")
+        own_scaling = entry.scaling or _input_scaling(frames, name, scaling, has_datum)
         inputs.append({"name": name, "lags": own_lags, "known_ahead": known_ahead, "scaling": own_scaling})
     scaling = scaling or ("log" if kind == "flow" else "standard")
     return {"data.target": target, "data.kind": kind, "data.lags": lags, "data.scaling": scaling, "data.inputs": inputs}
@@ -232,12 +235,16 @@ def _has_negatives(frames: list[pd.DataFrame], name: str) -> bool:
     return any(frame[name].min() < 0 for frame in frames)
 
 
-def _input_scaling(frames: list[pd.DataFrame], name: str, asked: Scaling | None) -> Scaling:
+def _input_scaling(frames: list[pd.DataFrame], name: str, asked: Scaling | None, has_datum: bool) -> Scaling:
     if asked not in (None, "log"):
         return asked
     if _has_negatives(frames, name):
         return "standard"
-    if np.mean([(frame[name] == 0).sum() / max(frame[name].count(), 1) for frame in frames]) > 0.05:
+    zeros = np.mean([(frame[name] == 0).sum() / max(frame[name].count(), 1) for frame in frames])
+    # A logarithm or a root would make the forecast depend on the datum. What is mostly zero is rain by another name.
+    if has_datum and zeros < 0.3:
+        return "standard"
+    if zeros > 0.05:
         return "sqrt"
     return "log" if np.median([frame[name].skew() for frame in frames]) > 1 else "standard"
 

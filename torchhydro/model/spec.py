@@ -17,7 +17,7 @@ from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.data.variables import Variable, variables_of
 from torchhydro.data.weather import Weather
 from torchhydro.model.resolve import layout_of, model_name
-from torchhydro.pretrained.family import Setup
+from torchhydro.pretrained.family import REVISION, Setup
 
 
 class PretrainedSpec(BaseModel, frozen=True):
@@ -51,6 +51,7 @@ class ModelSpec(BaseModel, ABC, frozen=True):
     """The clock that each river was learnt on, in minutes ahead of UTC, where its file gave a zone."""
     usual: dict[str, dict[str, ColumnStats]] = {}
     """By river and column, what the rows learnt from were like. A morning's data are checked against it."""
+    revision: int = REVISION
 
     @property
     @abstractmethod
@@ -119,15 +120,23 @@ class ModelSpec(BaseModel, ABC, frozen=True):
         assert self.pretrained is not None
         ahead, weather = set(self.known_ahead), self.pretrained.weather
         rain_ahead = weather.rain in ahead
-        others_ahead = [name in ahead for name in self.pretrained.others(self.inputs)]
-        temperature_ahead = rain_ahead and ahead.issuperset(weather.temperature)
-        horizon = self.config.horizon
-        return Setup(step_days(self.step), self.is_flow, horizon, rain_ahead, temperature_ahead, others_ahead)
+        others = self.pretrained.others(self.inputs)
+        return Setup(
+            step_days(self.step),
+            self.is_flow,
+            self.config.horizon,
+            rain_ahead,
+            temperature_ahead=rain_ahead and ahead.issuperset(weather.temperature),
+            others_ahead=[name in ahead for name in others],
+            others_from_zero=tuple(self.variables[name].quantity in ("flow", "rain") for name in others),
+            revision=self.revision,
+        )
 
 
 class TrainedSpec(ModelSpec, frozen=True):
     """Of a model that was trained on some rivers. It is the content of `model.json`, and its config is resolved."""
 
+    revision: int = 1
     units: dict[str, str]
     periods: dict[str, str]
     """The first times of training, validation and test, and the first after the record."""

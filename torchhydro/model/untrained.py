@@ -21,7 +21,7 @@ from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.model import Matched, Model
 from torchhydro.model.spec import ModelSpec, PretrainedSpec
 from torchhydro.pretrained.catalog import Weights, candidates, read_weights
-from torchhydro.pretrained.family import Task
+from torchhydro.pretrained.family import REVISION, Task
 from torchhydro.utils.shell import setting
 
 log = logging.getLogger("torchhydro")
@@ -102,7 +102,7 @@ class PretrainedModels:
         config = self.config.updated({f"data.{key}": value for key, value in options.items()})
         station = {"station": series} if series and not config.data.station else {}
         settings = config.data.model_copy(update=station)
-        rivers = load_rivers(settings, data, find_weather=True, known_until=known_until, ensemble=is_next, quiet=True)
+        rivers = load_rivers(settings, data, find_weather=True, known_until=known_until, is_next=is_next, quiet=True)
         if series and len(rivers.frames) == 1:
             rivers = rivers.renamed(series)
 
@@ -179,6 +179,8 @@ class PretrainedModels:
             config=config.updated({"horizon": self.horizon(weights, rivers.step)}),
             step=rivers.step,
             data_hash=data_hash,
+            # Weights that are asked for by name forecast as they did when they were released.
+            revision=family.released_revision if config.pretrained == family.name else REVISION,
             pretrained=PretrainedSpec(
                 name=weights.name, family=family.name, sizes=weights.sizes, weather=rivers.standard_weather
             ),

@@ -100,4 +100,4 @@ def _mean_without(river: RiverForecast, causes: Sequence[Cause]) -> np.ndarray:
         if cause.column in scenarios:
             scenarios[cause.column] = taken_away(scenarios[cause.column], cause)
     future = replace(river.future, record=record, ensemble=ensemble and replace(ensemble, columns=scenarios))
-    return predict_row(river.model, river.river, future, river.row)[1].mean[0]
+    return predict_row(river.model, river.river, future, river.row).prediction.mean[0]

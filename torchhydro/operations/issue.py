@@ -21,6 +21,7 @@ from torchhydro.model.tables import as_table, refuse_non_finite
 from torchhydro.operations import origin as origins
 from torchhydro.operations.checks.record import check_record, first_rows
 from torchhydro.operations.periods import Period
+from torchhydro.operations.stand_ins import STAND_IN_WIDENING, with_stand_ins
 from torchhydro.reading import Station
 
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -184,14 +185,17 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     if request.max_age is not None:
         origins.refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
     origins.refuse_uneven_scenarios(future)
-    leads, low_levels = origins.leads_covered(frame, layout, row), request.low_levels.get(name, [])
+    low_levels = request.low_levels.get(name, [])
     levels = request.levels[name] or sorted(set(river.stations.get(name, Station()).levels.values()))
 
-    panel, prediction = predict_row(model, river, future, row)
+    panel, prediction, filled, stood_in = predict_row(model, river, future, row)
+    leads = origins.leads_covered(filled, layout, row)
     columns = prediction.columns([*request.quantiles, *FAN], levels, low_levels)
     table = as_table(panel, np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
 
-    warnings = check_record(spec, name, future, row)
+    replaced = {(fault.kind, fault.column) for fault in stood_in}
+    faults = check_record(spec, name, future, row)
+    warnings = stood_in + [fault for fault in faults if (fault.kind, fault.column) not in replaced]
     by_clock = request.max_age is not None
     if request.origin is None and (moved := origins.moved_back(spec, frame, row, by_clock, utc_offset)):
         warnings.append(Fault("origin_moved", moved, spec.target))
@@ -208,7 +212,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
         future.is_forecast,
         _recent_skill(prediction, panel, row),
         warnings,
-        [*notes, origins.explain_short(frame, layout, row)] if leads < layout.horizon else notes,
+        [*notes, origins.explain_short(filled, layout, row)] if leads < layout.horizon else notes,
         low_levels=low_levels,
         periods=request.periods,
         model=model,
@@ -219,14 +223,26 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     )
 
 
-def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:
-    """The forecast from one row of `future.record`, with any scenarios mixed."""
+class RowForecast(NamedTuple):
+    panel: Panel
+    prediction: Prediction
+    record: pd.DataFrame
+    """With the mean of whatever stood in for missing inputs."""
+    warnings: list[Fault]
+    """One for each of those inputs."""
+
+
+def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> RowForecast:
+    """The forecast from one row of `future.record`, with stand-ins for missing inputs, and any scenarios mixed."""
+    future, warnings = with_stand_ins(future, model.spec, next(iter(river.frames)), row)
+    futures = [future]
     if future.differ_by(row):
-        futures = [FutureInputs(future.scenario_record(scenario)) for scenario in range(future.scenarios)]
-    else:
-        futures = [future]
-    panels, predictions = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
-    return panels[0], Prediction.mixture(predictions, origins=1) if future.ensemble else predictions[0]
+        futures = [FutureInputs(future.scenario_record(one), future.is_forecast) for one in range(future.scenarios)]
+    panels, parts = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
+    if warnings:
+        parts = tuple(part.widened(STAND_IN_WIDENING, model.spec.is_flow) for part in parts)
+    prediction = Prediction.mixture(parts, origins=1) if future.ensemble else parts[0]
+    return RowForecast(panels[0], prediction, future.record, warnings)
 
 
 def _predict(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:

@@ -9,6 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
+REVISION = 2
+"""Of the methods that turn a network's output into a forecast and its range.
+
+Runs of formats 1 to 3 have revision 1. There rivers-1 widens each lead apart and never yields to persistence, and
+calibrated ranges take no special care of low flows, floods or errors in the rain ahead.
+"""
+
 
 class Task(NamedTuple):
     """What is to be forecast."""
@@ -59,6 +66,10 @@ class Setup(NamedTuple):
     temperature_ahead: bool
     others_ahead: list[bool]
     """One for each of `Record.others`."""
+    others_from_zero: tuple[bool, ...] = ()
+    """Likewise: whether its zero means none, as a flow's does. A stage's depends on the datum."""
+    revision: int = REVISION
+    """A saved run keeps the revision that it was trained with, and so its forecasts."""
 
 
 class Record(NamedTuple):
@@ -162,6 +173,7 @@ class Family(ABC):
     shipped: Path
     requirements: Requirements
     """Of a file that states none."""
+    released_revision: int = REVISION
 
     @abstractmethod
     def network(self, sizes: dict[str, Any]) -> nn.Module:

@@ -10,6 +10,9 @@ import pandas as pd
 Quantity: TypeAlias = Literal["flow", "stage", "rain", "temperature", "other"]
 """What a column measures. `rain` is all precipitation, and `temperature` is that of the air."""
 
+NO_VALUES = "it has no values"
+"""Why an empty column is left out of a record."""
+
 
 @dataclass(frozen=True)
 class Ensemble:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import step_days
-from torchhydro.evaluation.intervals import Calibration, optimism
-from torchhydro.model.members.blends import Calibrated, PretrainedBlend, ReferenceBlend, size_predictors
+from torchhydro.evaluation.intervals import Calibration, Errors, optimism
+from torchhydro.model.members.calibrated import Calibrated
 from torchhydro.model.members.pretrained import PretrainedMember
+from torchhydro.model.members.pretrained_blend import PretrainedBlend
+from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.model import PretrainedPart, TrainedModel
 from torchhydro.model.origins import RiverOrigins
 from torchhydro.model.prediction import Prediction
-from torchhydro.model.spec import TrainedSpec
 from torchhydro.model.tables import as_table, joined_tables, refuse_non_finite
 from torchhydro.training import shares
 from torchhydro.training.prepared import PreparedData
@@ -25,8 +26,8 @@ _FEWEST_ERRORS = 5
 # A shorter validation period may hold no flood or no drought, so training errors join it, enlarged to match it.
 _DAYS_THAT_SUFFICE = 700
 
-Errors = tuple[np.ndarray, np.ndarray]
-"""In units of the river's typical change, and what predicts their size."""
+# Of each river's training rows and of all rivers', at most so many are searched for floods.
+_FLOOD_ROWS, _ALL_FLOOD_ROWS = 30_000, 300_000
 
 
 def calibrate(
@@ -73,15 +74,22 @@ def _calibrate_rivers(model: TrainedModel, blend: ReferenceBlend, data: Prepared
                 copies = origins.as_array(output.means)
                 mixed.mean_shares[span.river] = shares.pretrained_mean_shares(copies, mean, observed, usual, spec.step)
                 mean = mixed.mean(origins, output, mean)
-            held_out = _errors(spec, origins, mean, periods.test)
+            held_out = _errors(local, origins, mean, periods.test)
         if count < _FEWEST_ERRORS:
             in_sample.append(span.name)
             held_out = None
         if held_out is None or count * step_days(panel.step) < _DAYS_THAT_SUFFICE:
             seen = RiverOrigins.of(panel, span, data.training[rows].origins.numpy(), data.features)
-            fitted = _errors(spec, seen, model.predict(seen).mean, periods.validation)
+            fitted = _errors(local, seen, model.predict(seen).mean, periods.validation)
             held_out = fitted if held_out is None else _joined(fitted, held_out)
-        model.calibrations.append(Calibration.learn(*held_out))
+        calibration = Calibration.learn(*held_out)
+        # Pretrained weights bring their own knowledge of floods, and give most of the range.
+        if not mixed:
+            some = data.training[rows].subsample(min(_FLOOD_ROWS, _ALL_FLOOD_ROWS // len(panel.spans)))
+            seen = RiverOrigins.of(panel, span, some.origins.numpy(), data.features)
+            fitted = _errors(local, seen, blend.predict(seen).mean, periods.validation)
+            calibration = calibration.with_flood_classes(fitted, held_out)
+        model.calibrations.append(calibration)
         if not len(unseen):
             continue
         if mixed and mixed.pretrained.tuned_shares is not None:
@@ -100,11 +108,10 @@ def _calibrate_rivers(model: TrainedModel, blend: ReferenceBlend, data: Prepared
         )
 
 
-def _errors(spec: TrainedSpec, origins: RiverOrigins, mean: np.ndarray, end: pd.Timestamp) -> Errors:
+def _errors(local: Calibrated, origins: RiverOrigins, mean: np.ndarray, end: pd.Timestamp) -> Errors:
     panel = origins.panel
     refuse_non_finite(mean, panel.time[origins.positions], origins.span.name)
-    errors = (panel.targets(origins.positions, end) - mean) / np.array(origins.scale.change)
-    return errors, size_predictors(mean, origins, spec)
+    return local.errors(mean, panel.targets(origins.positions, end), origins)
 
 
 def _joined(fitted: Errors, held_out: Errors) -> Errors:

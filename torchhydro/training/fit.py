@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
-from torchhydro.model.members.blends import ReferenceBlend
+from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.members.references import fit_references
 from torchhydro.model.model import TrainedModel
 from torchhydro.model.resolve import prior_ar_share

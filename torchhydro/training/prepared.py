@@ -25,6 +25,7 @@ from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.model import TrainedModel
 from torchhydro.model.resolve import layout_of, resolve
 from torchhydro.model.spec import TrainedSpec
+from torchhydro.pretrained.family import REVISION
 from torchhydro.training import checks, closed_form, fine_tuning
 from torchhydro.training.adaptation import starting_point
 from torchhydro.training.examples import Examples
@@ -132,6 +133,7 @@ def _learn_scales(
         chosen=base.spec.chosen if base else None,
         embeds_rivers=base.spec.embeds_rivers if base else len(rivers.frames) > 1 and not config.split.held_out_names,
         by_lead=by_lead,
+        revision=REVISION,
         usual=learn_column_stats(rivers.before(periods.test), config.data),
     )
     return spec, rivers

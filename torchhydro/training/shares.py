@@ -8,8 +8,8 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.model.features import Features
 from torchhydro.model.members.base import Member
-from torchhydro.model.members.blends import PretrainedBlend
 from torchhydro.model.members.network import NetworkMember
+from torchhydro.model.members.pretrained_blend import PretrainedBlend
 from torchhydro.model.members.references import REFERENCES
 from torchhydro.model.origins import RiverOrigins
 from torchhydro.model.tables import refuse_non_finite

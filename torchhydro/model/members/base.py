@@ -38,6 +38,13 @@ class Origins(Protocol):
     def scale(self) -> RiverScale:
         """What training learnt of the river's size."""
 
+    @property
+    def is_forecast(self) -> bool:
+        """Whether the inputs ahead are a single forecast, whose errors the quantiles must allow for."""
+
+    def with_more(self, columns: list[str], factor: float) -> "Origins":
+        """The same origins, with the values of these columns after each multiplied."""
+
     def history(self, steps: int) -> np.ndarray:
         """`(row, step)`: the target's latest values, oldest first, with gaps bridged."""
 

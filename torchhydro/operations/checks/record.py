@@ -8,6 +8,7 @@ from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import InputLayout
 from torchhydro.data.rivers import Fault
 from torchhydro.model.spec import ModelSpec
+from torchhydro.operations.checks.evidence import thin_evidence
 from torchhydro.operations.checks.faults import find_faults
 
 
@@ -26,6 +27,7 @@ def check_record(spec: ModelSpec, river: str, future: FutureInputs, row: int) ->
     usual, scalers = spec.usual.get(river, {}), spec.scalers(river)
     faults = _gaps(frame, layout, row)
     faults += find_faults(seen, kinds, step_days(spec.step), layout.window, usual, units, scalers)
+    faults += thin_evidence(spec, river, frame, row)
     first_of_each: dict[tuple[str, str | None], Fault] = {}
     for fault in faults:
         first_of_each.setdefault((fault.kind, fault.column), fault)

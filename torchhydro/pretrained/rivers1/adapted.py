@@ -16,6 +16,7 @@ from torchhydro.pretrained.rivers1.days import Days
 from torchhydro.pretrained.rivers1.inputs import WINDOW, Ahead, Inputs
 from torchhydro.pretrained.rivers1.loss import Targets, persistence_spread, river_loss, sampling_chance
 from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork
+from torchhydro.pretrained.rivers1.odd_records import sparse_readings, with_usual_traits
 from torchhydro.pretrained.rivers1.predictor import DailyPredictor, RiverInputs
 from torchhydro.pretrained.rivers1.signature import BLOCK, SIGNATURE_DAYS, SIGNATURE_WIDTHS, Signature, signatures
 from torchhydro.pretrained.rivers1.stores import earlier
@@ -77,10 +78,7 @@ class AdaptedPredictor(DailyPredictor):
     def inputs(
         self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None = None
     ) -> RiverInputs:
-        days = Days.of(record.target, record.rain, record.temperature)
-        signature = self._signature(river)
-        day = record.day_of_year[..., origins] + self.first_day[river][..., None]
-        inputs = self.network_inputs(days, origins, signature, ahead, day)
+        inputs, signature = self.network_inputs(record, origins, river, ahead), self._signature(river)
         features, gain = self._other_features(record.others.float(), river), signature.change / inputs.scale
         known = [at for at, is_known in enumerate(self.setup.others_ahead) if is_known]
         later = self.following(features[..., known, :, :], origins).movedim((-4, -3), (-2, -1))
@@ -97,6 +95,11 @@ class AdaptedPredictor(DailyPredictor):
         ]
         *flat, others, others_later, rivers = (field.flatten(0, river.dim()) for field in fields)
         return RiverInputs(Inputs(*flat), others, others_later, rivers)
+
+    def signatures(
+        self, record: Record, days: Days, origins: Tensor, known_until: Tensor, river: Tensor
+    ) -> tuple[Signature, Tensor]:
+        return self._signature(river), record.day_of_year[..., origins] + self.first_day[river][..., None]
 
     def copies(self, rows: RiverInputs) -> list[Forecast]:
         return [*super().copies(rows), self.tuned_forecast(rows)]
@@ -151,10 +154,12 @@ class AdaptedPredictor(DailyPredictor):
     ) -> tuple[_TuningRows, np.ndarray]:
         """Learns the river's signature. Returns its rows, and their numbers as often as each is drawn."""
         days = torch.arange(len(record.target) - self.setup.horizon)
-        self._learn_river(river, record.between(0, len(days)))
+        readings = sparse_readings(record.target)
+        filled = record.target if readings is None else readings.filled
+        self._learn_river(river, record._replace(target=filled).between(0, len(days)))
 
         flow, following = record.target[days].float(), self.following(record.target, days).float()
-        spread = torch.from_numpy(persistence_spread(flow.numpy(), self.setup.horizon)).float()
+        spread = torch.from_numpy(persistence_spread(filled[days].float().numpy(), self.setup.horizon)).float()
         change = flow.diff(prepend=flow[:1]).nan_to_num(0.0)
         chance = sampling_chance(change / spread[0], (following - flow[:, None]) / spread)
         chance = chance * (flow.isfinite() & following.isfinite().any(1))
@@ -171,7 +176,9 @@ class AdaptedPredictor(DailyPredictor):
     def _learn_river(self, river: int, record: Record) -> None:
         latest = [series[-SIGNATURE_DAYS - WINDOW :] for series in record[:3]]
         whole_blocks = [pad(series, (-len(series) % BLOCK, 0), value=torch.nan) for series in latest]
-        self.signature[river] = torch.cat(signatures(Days.of(*whole_blocks), first=-1), -1)[0]
+        days, end = Days.of(*whole_blocks), torch.tensor([len(whole_blocks[0]) - 1])
+        signature = with_usual_traits(signatures(days, first=-1), days, end, end, self.network.centre)
+        self.signature[river] = torch.cat(signature, -1)[0]
         self.first_day[river] = len(whole_blocks[0]) - 1 - record.day_of_year[-1]
         mean = record.others.nanmean(-1, keepdim=True)
         sizes = [values.square().nanmean(-1).sqrt() for values in (record.others - mean, record.others.diff())]
@@ -186,7 +193,11 @@ class AdaptedPredictor(DailyPredictor):
         seen, day = ~others.isnan(), torch.arange(others.shape[-1], device=others.device)
         filled = others.where(seen, mean).gather(-1, torch.where(seen, day, 0).cummax(-1).values)
         change = (filled - earlier(filled, 1)) * (seen & earlier(seen, 1))
-        relative = change / (filled.abs() + (filled - change).abs() + 0.04 * spread)
+        height = filled
+        if self.setup.revision > 1:
+            from_zero = torch.tensor(self.setup.others_from_zero, dtype=torch.bool, device=others.device)
+            height = torch.where(from_zero[:, None], filled, filled - mean + 2 * spread)
+        relative = change / (height.abs() + (height - change).abs() + 0.04 * spread)
         changes = [earlier(series, lag) for series in (change / typical, relative) for lag in range(_OTHER_LAGS)]
         return torch.stack([(filled - mean) / spread, *changes], -2)
 

@@ -14,6 +14,7 @@ class Rivers1(Family):
     name = "rivers-1"
     shipped = Path(__file__).with_name("rivers-1.safetensors")
     requirements = Requirements(1.0, 1.0, ("flow",), LEADS, reads_other_inputs=False)
+    released_revision = 1
 
     def network(self, sizes: dict[str, Any]) -> RiverNetwork:
         return RiverNetwork(**sizes)

@@ -20,12 +20,14 @@ _FACTORS = (0.8, 2.0)
 _CHANCE_STRETCH = 0.1
 # A miss is counted by degrees within this distance of the bound, so that rounding cannot decide it.
 _SOFTNESS = 0.02
+_POOLED_LEADS = 4.0
 
 
-def widening(knots: Tensor, last: Tensor, scale: Tensor, observed: Tensor) -> Tensor:
+def widening(knots: Tensor, last: Tensor, scale: Tensor, observed: Tensor, pools_leads: bool) -> Tensor:
     """`(..., origin, lead, side)`: how far to stretch each side, for the errors that were known at the origin.
 
-    Origins are consecutive days. `observed` is `(..., origin, lead)`, and NaN where an error is not to count.
+    Origins are consecutive days. `observed` is `(..., origin, lead)`, and NaN where an error is not to count. With
+    `pools_leads` each lead also counts the errors of the leads before it, so that chance does not make the fan ragged.
     """
     outcome = compress(observed.nan_to_num(0.0), last, scale)
     low, high = knots[..., _LOW], knots[..., _HIGH]
@@ -35,6 +37,11 @@ def widening(knots: Tensor, last: Tensor, scale: Tensor, observed: Tensor) -> Te
     totals = torch.stack([misses.double(), counted.double()]).movedim(-3, -1).cumsum(-1)
     known = torch.stack([earlier(total, lead) for lead, total in enumerate(totals.unbind(-3), 1)], -3)
     missed, days = (known - earlier(known, ERROR_DAYS)).movedim(-1, -3).unbind(0)
+    if pools_leads:
+        lead = torch.arange(missed.shape[-2], dtype=missed.dtype, device=missed.device)
+        # Never those of later leads, which depend on how far the weather ahead reaches.
+        weights = (lead / _POOLED_LEADS).where(lead <= lead[:, None], -torch.inf).softmax(-1)
+        missed, days = weights @ missed, weights @ days
     rate = (missed + _TAIL * _PRIOR_DAYS) / (days + _PRIOR_DAYS)
     # Tails are near exponential on the knots' scale, so this stretch would have given the right rate.
     stretch = math.log(2 * _TAIL) / (2 * rate.clamp(max=0.4)).log()

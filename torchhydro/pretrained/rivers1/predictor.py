@@ -11,6 +11,7 @@ from torchhydro.pretrained.rivers1.days import Days
 from torchhydro.pretrained.rivers1.inputs import WINDOW, Ahead, Inputs, inputs_at
 from torchhydro.pretrained.rivers1.intervals import ERROR_DAYS, envelope, quantiles_at, widened, widening
 from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork, to_forecast
+from torchhydro.pretrained.rivers1.odd_records import for_flood, sparse_readings, trust, with_usual_traits
 from torchhydro.pretrained.rivers1.signature import BLOCK, Signature, signatures
 
 # Few enough for the activations to stay in the processor's cache.
@@ -65,6 +66,8 @@ class DailyPredictor(Predictor):
         days, rows = torch.arange(first_day, last_origin + 1) - start, torch.tensor(origins - first_day)
 
         runs = [(days, self.ahead_of(record, days))]
+        if first_origin == last_origin and record.target.dim() == 1:
+            runs = [(days, _reaching_as_far_as_today(runs[0][1]))]
         if future is not None:
             runs.append((days[rows], self.ahead_of(record, days[rows], future)))
         if allows_for_errors := is_forecast and self.setup.rain_ahead:
@@ -82,8 +85,14 @@ class DailyPredictor(Predictor):
         settled = (seen & (seen.cumsum(-1) > 2 * BLOCK))[..., days, None]
         observed = self.following(record.target, days).float().where(settled, torch.nan)
 
+        if self.setup.revision > 1:
+            kept = trust(past.means, past.last, observed)
+            past = past._replace(means=past.last[..., None].lerp(past.means, kept))
+            now = now._replace(means=now.last[..., None].lerp(now.means, kept[..., rows, :, :]))
+
         def distribution(tuned_share: Tensor) -> QuantileFunction:
-            factors = widening(self.joint_knots(past.knots, tuned_share), past.last, past.scale, observed)
+            past_knots, pools_leads = self.joint_knots(past.knots, tuned_share), self.setup.revision > 1
+            factors = widening(past_knots, past.last, past.scale, observed, pools_leads)
             knots = widened(self.joint_knots(now.knots, tuned_share), factors[..., rows, :, :])
             return lambda probabilities, some: quantiles_at(
                 probabilities, knots[..., some, :, :], now.last[..., some, :], now.scale[..., some, :]
@@ -99,17 +108,41 @@ class DailyPredictor(Predictor):
         self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None = None
     ) -> RiverInputs:
         """A row for each origin. `others_ahead` stands in for the record's later rows at the last so many origins."""
-        days = Days.of(record.target, record.rain, record.temperature)
-        blocks = ((origins + 1) // BLOCK - 1).clamp(min=0)
-        first_block, start = int(blocks.min()), max(int(origins.min()) - WINDOW, 0)
-        signature = signatures(days, first_block).at(blocks - first_block)
         nothing = origins.new_zeros(len(origins), 0)
-        inputs = self.network_inputs(days.since(start), origins - start, signature, ahead, origins)
+        inputs = self.network_inputs(record, origins, river, ahead)
         return RiverInputs(inputs, nothing, nothing, river.expand(len(origins)))
 
-    def network_inputs(self, days: Days, origins: Tensor, signature: Signature, ahead: Ahead, day: Tensor) -> Inputs:
-        known_ahead = ahead if self.setup.rain_ahead else None
-        return inputs_at(days, origins, signature, known_ahead, day, self.network.decompose)
+    def network_inputs(self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead) -> Inputs:
+        """What the network as shipped reads at each origin."""
+        readings = sparse_readings(record.target)
+        days = Days.of(record.target if readings is None else readings.filled, record.rain, record.temperature)
+        known_until = origins
+        if readings is not None:
+            as_read = Days.of(record.target, record.rain, record.temperature)
+            known_until = origins - as_read.age[origins] * readings.is_between[origins]
+        signature, day = self.signatures(record, days, origins, known_until, river)
+        start = max(int(origins.min()) - WINDOW, 0) if record.target.dim() == 1 else 0
+
+        def inputs_from(days: Days) -> Inputs:
+            mended = for_flood(signature, days.flow[..., origins, None], self.setup.revision)
+            known_ahead = ahead if self.setup.rain_ahead else None
+            return inputs_at(days.since(start), origins - start, mended, known_ahead, day, self.network.decompose)
+
+        inputs = inputs_from(days)
+        if readings is not None and (between := readings.is_between[origins]).any():
+            for field, unfilled in zip(inputs, inputs_from(as_read), strict=True):
+                field[between] = unfilled[between]
+        return inputs
+
+    def signatures(
+        self, record: Record, days: Days, origins: Tensor, known_until: Tensor, river: Tensor
+    ) -> tuple[Signature, Tensor]:
+        """Each origin's signature, from the days up to `known_until`, and its day as that signature counts them."""
+        blocks = ((known_until + 1) // BLOCK - 1).clamp(min=0)
+        first_block = int(blocks.min())
+        signature = signatures(days, first_block).at(blocks - first_block)
+        ends = (blocks + 1) * BLOCK - 1
+        return with_usual_traits(signature, days, ends, known_until, self.network.centre), origins
 
     def copies(self, rows: RiverInputs) -> list[Forecast]:
         """The forecast of each copy of the network."""
@@ -156,5 +189,15 @@ class DailyPredictor(Predictor):
         chunks = [self.copies(rows.at(slice(at, at + _ROWS_PER_CHUNK))) for at in starts] or [self.copies(rows)]
         means = torch.cat([torch.stack([copy.mean for copy in copies], 2) for copies in chunks])
         knots = torch.cat([torch.stack([copy.knots for copy in copies], 2) for copies in chunks])
+        if readings := sparse_readings(record.target):
+            knots = widened(knots, readings.doubt[origins, None, None, None].expand(-1, 1, 1, 2)).float()
         fields = (means, knots, rows.inputs.last, rows.inputs.scale)
         return _Forecasts(*(field.unflatten(0, (*record.target.shape[:-1], len(origins))) for field in fields))
+
+
+def _reaching_as_far_as_today(ahead: Ahead) -> Ahead:
+    """Every origin's weather cut to the leads that the last one has, so that past errors are of such forecasts."""
+    rain, temperature = (
+        series.where(series[-1].isfinite().flip(0).cummax(0).values.flip(0), torch.nan) for series in ahead[:2]
+    )
+    return Ahead(rain, temperature, ahead.is_forecast)

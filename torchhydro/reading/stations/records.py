@@ -13,7 +13,7 @@ from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
-from torchhydro.reading.record import Reading, Station
+from torchhydro.reading.record import NO_VALUES, Reading, Station
 from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_into
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.members import choose_members, members_side_by_side, with_ensemble
@@ -164,7 +164,7 @@ def _read_station(
 def _not_a_measurement(table: RawTable, name: str, station: str | None) -> str | None:
     column = table.columns[name]
     if column.null_count == len(column):
-        return "it has no values"
+        return NO_VALUES
     if name == station:
         return "it names the station"
     if pa.types.is_timestamp(column.type):

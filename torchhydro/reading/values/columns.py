@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.reading import words
-from torchhydro.reading.record import Quantity, Reading
+from torchhydro.reading.record import NO_VALUES, Quantity, Reading
 from torchhydro.reading.tables.table import quoted
 from torchhydro.reading.values.quantities import quantity_by_name, quantity_of
 from torchhydro.reading.values.units import unit_kind
@@ -91,7 +91,7 @@ def choose_target(reading: Reading, target: str | None, kind: Quantity | None = 
     """The column to forecast: `target`, or else the one plausible flow or stage. `kind` chooses between those two."""
     if target is None:
         likely = likely_targets(reading, kind)
-        empty = [n for n, why in reading.frame.attrs.get("left_out", {}).items() if why == "it has no values"]
+        empty = [n for n, why in reading.frame.attrs.get("left_out", {}).items() if why == NO_VALUES]
         is_river = likely[0] in words.FLOW_OR_STAGE or quantity_of(reading, likely[0]) in ("flow", "stage")
         if not is_river and (lost := [n for n in empty if n in words.FLOW_OR_STAGE]):
             likely = lost[:1]  # the rainfall must not be forecast because the flow is blank

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.reading import words
+from torchhydro.reading.record import NO_VALUES
 from torchhydro.reading.tables.cells import SHEET_ERROR
 from torchhydro.reading.tables.table import RawTable, counted, is_text, matches, quoted
 from torchhydro.reading.values.missing import note_missing, without_codes
@@ -64,7 +65,7 @@ def read_numbers(table: RawTable, names: list[str], options: ReadOptions) -> dic
     for name, result in results.items():
         if isinstance(result, np.ndarray):
             values = without_codes(table, name, result, missing)
-            results[name] = Unread("it has no values") if values is None else values
+            results[name] = Unread(NO_VALUES) if values is None else values
     return {name: results[name] for name in names}
 
 

@@ -47,7 +47,7 @@ def rain_of_running_total(series: pd.Series, for_days: bool = False) -> pd.Serie
     """
     values = series.to_numpy()
     changes = np.diff(values, prepend=np.nan)
-    noise = 1e-4 * np.fmax.reduce(np.abs(values))  # of numbers that were packed or rounded
+    noise = 1e-4 * np.fmax.reduce(np.abs(values), initial=0)  # of numbers that were packed or rounded
     rises, falls = changes > noise, changes < -noise
     if rises.sum() < 6:
         return None

@@ -1,6 +1,7 @@
 """Says whether a model beats the best simple forecast, in the same words in the terminal and on the page."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -13,10 +14,23 @@ _QUESTION = "Beats the best simple forecast?"
 # Squared errors that differ by less than this share count as equal.
 _EQUAL_WITHIN = 0.01
 _MOST_RANGES = 4
+_FLOOD_SHORTFALL = 0.1
 
 
 def verdict(metrics: dict[str, Any]) -> Card:
     """The verdict for the content of `metrics.json`, on the test period or, without one, on the validation period."""
+    card, interval = _against_references(metrics), (metrics["test"] or {}).get("interval") or {}
+    held = interval.get("coverage_floods")
+    if held is None or held >= interval["nominal"] - _FLOOD_SHORTFALL:
+        return card
+    failure = (
+        f" Its range fails in floods: the {100 * interval['nominal']:g}% interval held only {held:.0%} of what came "
+        "after the highest 2% of forecasts."
+    )
+    return replace(card, detail=card.detail + failure, tone="plain" if card.tone == "good" else card.tone)
+
+
+def _against_references(metrics: dict[str, Any]) -> Card:
     if not (scores := metrics["test"] or metrics["validation"]):
         return Card(_QUESTION, "Not known", "No rows were held out, so there are no scores.")
     if metrics["protocol"] != "causal":
