@@ -51,6 +51,14 @@ def test_caravan_is_read_by_a_list_with_its_units_and_attributes(caravan, tmp_pa
     assert "'aridity' is missing for camels_02017500" in rivers.notes[-1]
 
 
+def test_an_attribute_table_may_come_from_a_spreadsheet(caravan, tmp_path):
+    (tmp_path / "a.csv").write_bytes(
+        "My basins\r\n\r\nGauge_ID;AREA;name\r\n1013500;2252,7;Fish, ME\r\n".encode("utf-16")
+    )
+    rivers = loaded(caravan, station=IDS[0], attributes=["area"], attribute_table=str(tmp_path / "a.csv"))
+    assert rivers.attributes == {NAMES[0]: [2252.7]}
+
+
 def test_camels_us_is_read_as_it_is_unpacked(tmp_path):
     root, days = tmp_path / "basin_dataset_public_v1p2", pd.date_range("1980-01-01", periods=20)
     for number in IDS[:2]:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import torchhydro as th
 from torchhydro.evaluation.significance import diebold_mariano
+from torchhydro.report.charts.drawing import save
 from torchhydro.report.document import Document, Section, Table
 from torchhydro.report.latex import to_latex
 from torchhydro.report.pages.page import read_document
@@ -79,6 +80,8 @@ def test_figures_draw_the_first_listed_model_or_those_asked_for(result, cli):
     assert [mark.label for mark in drawn("hydrograph", ["svr", "wet"])] == ["observed", "svr", "wet"]
     (curve,) = drawn("nse_distribution", ["wet"])
     assert np.median(curve.x) == pytest.approx(result.table.set_index("name").loc["wet", "nse"])
+    save(read_document(result.folder, ChartFilter()).charts[0], result.folder / "chart.pdf")
+    assert b"/Type3" not in (pdf := (result.folder / "chart.pdf").read_bytes()) and pdf.startswith(b"%PDF")
     assert "Did you mean 'wet'" in cli("report", result.folder, "--model", "wett").err
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from torchhydro.reading.basins import find_basin_folder, matching_names
 from torchhydro.reading.sources.decoding import decode
 
 _ID_COLUMNS = ("gauge_id", "basin", "basin_id", "station", "station_id", "series", "river", "id")
+_HEADER = re.compile(rf"^\"?({'|'.join(_ID_COLUMNS)})\"? *[,;\t].*[a-z]", re.IGNORECASE | re.MULTILINE)
 _MISSING = ("", "na", "nan", "n/a", "null", "none")
 
 Cells = dict[str, dict[str, str]]
@@ -39,7 +41,9 @@ def load_attributes(
     rows = {river: table.get(river) or _row_under_another_name(river, table) for river in frames}
     values: dict[str, list[float]] = {river: [] for river in frames}
     notes = []
+    by_lower_case = {column.casefold(): column for column in in_table}
     for name in data.attributes:
+        name = name if name in in_table else by_lower_case.get(name.casefold(), name)
         if name not in in_table and not any(name in frame for frame in frames.values()):
             mend = did_you_mean(name, in_table) if in_table else "Give data.attribute_table, with a row for each river."
             raise TorchHydroError(f"data.attributes: there is no attribute '{name}'. {mend}")
@@ -68,30 +72,40 @@ def _table_paths(data: DataConfig, source: Any) -> list[Path]:
 def _read_tables(paths: Sequence[Path]) -> Cells:
     table: Cells = {}
     for path in paths:
-        try:
-            text = decode(path.read_bytes(), None, str(path), [])[0].strip()
-            separator = max(",;\t", key=text.partition("\n")[0].count)
-            header, *lines = [
-                [cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=separator)
-            ] or [[]]
-        except (OSError, csv.Error) as error:
-            why = error.strerror if isinstance(error, OSError) else error
-            raise TorchHydroError(f"{path} cannot be read: {why}. Check data.attribute_table.") from None
-        if len(header) < 2:
-            raise TorchHydroError(f"{path} is not a table of attributes. Give CSV, with the rivers' names first.")
-        at = next((at for at, name in enumerate(header) if name.casefold() in _ID_COLUMNS), 0)
+        header, *lines = _read_rows(path)
+        key = next((name for name in header if name.casefold() in _ID_COLUMNS), header[0])
         seen = set()
-        for line in filter(any, lines):
-            if len(line) != len(header) or line[at] in seen:
-                fault = "twice" if len(line) == len(header) else f"with {len(line)} cells for {len(header)} columns"
-                raise TorchHydroError(f"{path} has the row '{line[min(at, len(line) - 1)]}' {fault}. Correct it.")
-            seen.add(line[at])
-            # Beside semicolons and tabs, a comma is a decimal mark.
-            cells = [cell if separator == "," else cell.replace(",", ".") for cell in line]
-            table.setdefault(line[at], {}).update(
-                pair for n, pair in enumerate(zip(header, cells, strict=True)) if n != at
-            )
+        for line in lines:
+            if len(line) != len(header):
+                raise TorchHydroError(
+                    f"{path} has {len(line)} cells in the row of '{line[0]}', for {len(header)} columns."
+                )
+            row = dict(zip(header, line, strict=True))
+            if (river := row.pop(key)) in seen:
+                raise TorchHydroError(f"{path} has two rows for '{river}'. Delete one.")
+            seen.add(river)
+            table.setdefault(river, {}).update(row)
     return table
+
+
+def _read_rows(path: Path) -> list[list[str]]:
+    """The header and the rows under it. Titles are skipped if the header names the rivers' column as is usual."""
+    try:
+        text = decode(path.read_bytes(), None, str(path), [])[0].strip()
+        text = text[header.start() :] if (header := _HEADER.search(text)) else text
+        separator = max(",;\t", key=text.partition("\n")[0].count)
+        if separator != "," and not re.search(r"\d\.\d", text):
+            text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+        rows = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=separator)]
+    except (OSError, csv.Error) as error:
+        why = error.strerror if isinstance(error, OSError) else error
+        raise TorchHydroError(f"{path} cannot be read: {why}. Check data.attribute_table.") from None
+    rows = list(filter(any, rows))
+    if len(rows) < 2 or sum(map(bool, rows[0])) < 2:
+        raise TorchHydroError(
+            f"{path} is not a table of attributes. Give CSV with a header, then a row for each river, its name first."
+        )
+    return rows
 
 
 def _row_under_another_name(river: str, table: Cells) -> dict[str, str]:
@@ -104,7 +118,7 @@ def _number(cell: str, name: str, river: str) -> float:
         value = math.nan if cell.casefold() in _MISSING else float(cell)
     except ValueError:
         raise TorchHydroError(
-            f"The attribute '{name}' is '{cell}' for {river}, which is not a number. Take it out of data.attributes."
+            f"The attribute '{name}' is '{cell}' for {river}, which is not a number. Correct it, or leave it out."
         ) from None
     return value if math.isfinite(value) else math.nan
 
