@@ -72,6 +72,14 @@ def test_steps_that_do_not_fit_are_refused_with_keys_that_work():
     assert read_record(files, **AVERAGED).to_numpy().tolist() == [[1, 96]] * 3
 
 
+@pytest.mark.parametrize(("step", "start"), [("15min", "00:00"), ("h", "00:00"), ("10min", "00:05")])
+def test_with_data_resample_each_file_goes_straight_to_days(step, start):
+    flow = pd.DataFrame({"flow": np.repeat([1.0, 2, 3], 144)}, pd.date_range("2024", periods=432, freq="10min"))
+    rain = pd.DataFrame({"rain": 1.0}, pd.date_range(f"2024-01-01 {start}", "2024-01-04 01:00", freq=step))
+    [reading] = read_rivers([flow, rain], DataConfig(resample="daily")).values()
+    assert reading.frame.to_numpy().tolist() == [[day, pd.Timedelta("1D") / rain.index.freq] for day in (1, 2, 3)]
+
+
 def test_the_flow_follows_data_aggregate_and_a_named_rain_is_summed():
     hourly = pd.DataFrame({"flow": HOURS.hour, "u": 1.0}, HOURS)
     data = DataConfig(resample="daily", aggregate="max", rain="u")

@@ -46,10 +46,11 @@ def test_a_daily_mean_is_dated_by_its_bounds(write, start, stamp):
     assert read_record(path).to_dict() == {"q": dict(zip(DAYS, FLOW, strict=True))}
 
 
-def test_a_monthly_mean_stamped_at_its_end_belongs_to_its_month(write):
-    edges = [0.0, 31, 60, 91, 121]
+@pytest.mark.parametrize(("calendar", "february"), [("standard", 29), ("noleap", 28)])
+def test_a_monthly_mean_stamped_at_its_end_belongs_to_its_month(write, calendar, february):
+    edges = np.cumsum([0.0, 31, february, 31, 30])
     path = write(
-        time=("time", edges[1:], {"units": SINCE, "bounds": "time_bnds"}),
+        time=("time", edges[1:], {"units": SINCE, "bounds": "time_bnds", "calendar": calendar}),
         time_bnds=("time nv", np.column_stack([edges[:-1], edges[1:]]), {}),
         q=("time", FLOW, {}),
     )

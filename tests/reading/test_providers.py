@@ -188,6 +188,8 @@ def test_two_columns_called_value_keep_their_quantities(reading_of):
         ("pet", "runoff (mm)", "runoff (mm)"),
         ("Mill", "runoff_sum (m)", None),
         ("value", "runoff (mm)", None),
+        ("Mill", "runoff (mm)", None),
+        ("Mill", "freezing_level_height (m)", "Mill"),
     ],
 )
 def test_a_weather_models_runoff_is_not_the_river(reading_of, gauge, runoff, target):

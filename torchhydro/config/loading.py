@@ -8,6 +8,7 @@ from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.schema import Config
 from torchhydro.config.text import MAX_CONFIG_BYTES, parse_value, parse_yaml
 from torchhydro.errors import TorchHydroError, did_you_mean
+from torchhydro.utils.shell import setting
 
 ConfigSource = Config | Mapping[str, Any] | str | Path | None
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -62,7 +63,7 @@ def _read(path: Path) -> dict[str, Any]:
             names = f" Or name a bundled config. {did_you_mean(path.stem, bundled)}" if bundled else ""
             raise TorchHydroError(f"There is no config file {path}. Check the path.{names}")
         path = bundled[path.stem]
-    not_a_config = f"If it is a gauge record, write data.path={path}"
+    not_a_config = f"If it is a gauge record, write {setting('data.path', str(path))}"
     if path.stat().st_size > MAX_CONFIG_BYTES:
         raise TorchHydroError(f"{path} is over 1 MB, the limit for a config. {not_a_config}")
     if path.suffix.lower() in {".csv", ".tsv", ".rdb", ".xlsx", ".parquet", ".nc"}:

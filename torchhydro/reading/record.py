@@ -62,6 +62,8 @@ class Reading:
     """The offset from UTC that lines above the table give. For a daily record, it says where its days begin."""
     ensemble: Ensemble | None = None
     station: Station = field(default_factory=Station)
+    files: dict[str, str] = field(default_factory=dict)
+    """In a joined record, the file or block that each column came from."""
 
     def shifted(self, utc_offset: pd.Timedelta) -> "Reading":
         """The same moments on the clock that is `utc_offset` ahead of UTC. Times without a zone stay as they are."""

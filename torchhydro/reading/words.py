@@ -122,7 +122,8 @@ HIGHEST = Vocabulary("txk?|tmmx|mx2t|maxtp|tre200dx", within="(t|tas|temp)?max(i
 LOWEST = Vocabulary("tnk?|tmmn|mn2t|mintp|tre200dn", within="(t|tas|temp)?min(imum|imale?|ima|temp)?|low(est)?")
 WEATHER = Vocabulary(
     f"pe|pet|et|rh|{RAIN.pattern}|{TEMPERATURE.pattern}",
-    within="evap\\w*|snow\\w*|showers|swe|pressure|humidity|wind|radiation|battery|dayl|srad|vp|00010",
+    within="evap\\w*|snow\\w*|showers|swe|pressure|humidity|wind|radiation|battery|dayl|srad|vp|00010|"
+    "freezing|soil|cloud ?cover|sunshine|visibility|dew ?point|boundary layer|geopotential",
 )
 STAGE = re.compile(
     r"stage|level|height|gau?ge ?ht|elevation|pegel|wasserstand|niveau|hauteur|nivel|cota|"

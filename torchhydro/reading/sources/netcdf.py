@@ -104,11 +104,11 @@ def _bounds(dataset: Any) -> set[str]:
 
 def _times(dataset: Any, time: str, zone: datetime.timezone | None, notes: list[str]) -> pd.Index:
     """Every time of the file, in one row. A value for a day or more is dated by the start of its bounds."""
-    times = dataset[time].to_numpy().ravel()
+    times = _as_dates(dataset[time].to_numpy()).ravel()
     if times.dtype.kind != "M":
         return pd.Index(times)
     names = [dataset[time].attrs.get("bounds"), f"{time}_bnds", f"{time}_bounds"]
-    bounds = next((dataset[name].to_numpy() for name in names if name in dataset.variables), None)
+    bounds = next((_as_dates(dataset[name].to_numpy()) for name in names if name in dataset.variables), None)
     if bounds is not None and bounds.dtype.kind == "M" and bounds.shape == (*dataset[time].shape, 2):
         starts, ends = np.sort(bounds.reshape(-1, 2)).T
         if not (ends - starts < np.timedelta64(23, "h")).any():
@@ -119,6 +119,16 @@ def _times(dataset: Any, time: str, zone: datetime.timezone | None, notes: list[
                 notes.append(f"Each value is dated by the start of its time bounds: {stamp} as {day}.")
             return pd.DatetimeIndex(days)
     return pd.DatetimeIndex(times).tz_localize(zone)
+
+
+def _as_dates(times: np.ndarray) -> np.ndarray:
+    """The times of a model's calendar, such as `noleap`, as ordinary dates. They stay as they are if any is none."""
+    try:
+        return (
+            np.vectorize(lambda time: np.datetime64(time.isoformat(), "us"))(times) if times.dtype == object else times
+        )
+    except (AttributeError, ValueError):
+        return times
 
 
 def _stations(

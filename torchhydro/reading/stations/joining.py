@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
@@ -96,7 +97,10 @@ def join(parts: list[tuple[str, Reading]], options: ReadOptions) -> Reading:
     offset = next((reading.utc_offset for reading in readings if reading.utc_offset is not None), None)
     layout = _merged(labels, [reading.layout for reading in readings])
     ensemble, first = joined_ensemble(readings, sources, index), readings[0]
-    return Reading(joined, notes, units, layout, offset, quantities, first.title_offset, ensemble, first.station)
+    files = {name: labels[held[0][0]] for name, held in sources.items()}
+    return Reading(
+        joined, notes, units, layout, offset, quantities, first.title_offset, ensemble, first.station, files=files
+    )
 
 
 def in_succession(pieces: pd.DataFrame) -> list[Any] | None:
@@ -141,11 +145,17 @@ def _on_one_clock(readings: list[Reading]) -> tuple[list[Reading], list[str]]:
 
 
 def _at_one_step(labels: list[str], readings: list[Reading], options: ReadOptions) -> list[Reading]:
-    """Each reading at the longest of their steps."""
+    """Each reading at the longest of their steps; or, if all are shorter, at the day or hour of `data.resample`."""
     names = [reading.frame.index.freqstr for reading in readings]
+    steps = [parse_step(name) for name in names]
+    if isinstance(options, DataConfig) and options.resample:
+        wanted = parse_step("h" if options.resample == "hourly" else "D")
+        if all(fits_into(step, wanted) for step in steps):
+            phases = {reading.frame.index[0].value // 1000 % steps[0].size for reading in readings}
+            if len(set(names)) > 1 or len(phases) > 1:
+                return [coarsen(reading, wanted, pd.Timestamp(0), options) for reading in readings]
     if len(set(names)) == 1:
         return readings
-    steps = [parse_step(name) for name in names]
     longest = max(range(len(steps)), key=lambda part: pd.Timestamp("2001") + 12 * step_offset(names[part]))
     for label, name, step in zip(labels, names, steps, strict=True):
         if name != names[longest] and not fits_into(step, steps[longest]):

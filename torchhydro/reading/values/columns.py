@@ -64,7 +64,10 @@ def likely_targets(reading: Reading, kind: Quantity | None = None) -> list[str]:
     gauged = [name for name in possible if name not in runoff]
     if not any(quantities[name] == "flow" for name in gauged):
         modelled = any(name in _OF_A_MODEL or reading.units.get(name) == "m" for name in runoff)
-        unknown = [name for name in gauged if modelled or name in words.VALUE]
+        weather_files = {reading.files.get(name) for name in names if quantities[name] in ("rain", "temperature")}
+        beside_weather = all(reading.files.get(name) in weather_files for name in runoff)
+        elsewhere = [name for name in gauged if beside_weather and reading.files.get(name) not in weather_files]
+        unknown = [name for name in gauged if modelled or name in words.VALUE or name in elsewhere]
         if runoff and unknown:
             return unknown + runoff
         gauged = possible
