@@ -51,6 +51,7 @@ FILES = {
     "Visual Crossing": lambda p, t: {"temp": t, "feelslike": t - 2, "precipprob": p // 1, "precip": p},
     "ERA5": lambda p, t: {"t2m (K)": t + 273.15, "tp (m)": p / 1000, "convective_precipitation": p / 3},
     "water quality": lambda p, t: {"TP": 0.1 + p / 200, "P": 1000 + t, "Water temp": t / 2, "rain": p, "tair": t},
+    "airport": lambda p, t: {"WetBulbTemperature": t - 2, "DryBulbTemperature": t, "DailyPrecipitation": p},
     "units in names": lambda p, t: {"precip_in": p / 25.4, "temp_f": 1.8 * t + 32},
     "tenths in names": lambda p, t: {"RR (0.1 mm)": 10 * p, "TG (1/10 °C)": 10 * t},
     "a sparse mean": lambda p, t: {"prcp": p, "TAVG": t.where(t > 20), "TMAX": t + 4, "TMIN": t - 4},
@@ -136,3 +137,4 @@ def test_values_ahead_of_a_past_only_input_are_noted_and_are_no_fault(shipped, m
     outlook = shipped.outlook(morning(), known_ahead=False)
     assert not outlook.warnings
     assert "Later values of 'precip' were not used" in " ".join(outlook.notes)
+    assert not shipped.outlook(morning(), inputs=[]).warnings

@@ -100,6 +100,8 @@ def weather_of(reading: Reading, target: str, data: DataConfig) -> list[Weather]
     )
     listed = [find_column(frame, entry.name, "data.inputs") for entry in data.inputs or []]
     offered = [name for name in frame.columns if name != target] if data.inputs is None else listed
+    # A gauge's own 'Temperature' may be the water's, so a weather file's is suggested first.
+    offered.sort(key=lambda name: reading.files.get(name) == reading.files.get(target))
     variables = {name: input_variable(reading, name) for name in [*offered, *filter(None, [rain, temperature])]}
     periods = find_weather(frame, variables, rain, temperature)
     for weather in periods:

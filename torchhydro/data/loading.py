@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchhydro.config.schema import DataConfig
@@ -141,12 +142,26 @@ def _with_found_inputs(
         is_river = target_variable(reading, targets[name], data).quantity in ("flow", "stage")
         if is_river and (doubt := target_doubt(reading, targets[name], data)):
             warnings.append(Fault("columns", doubt, targets[name], name))
-    rivers = _choose_columns(found.readings, data, targets, [*found.weather, *found.others])
+    inputs = [*found.weather, *found.others]
+    outlasted = [
+        name for name, reading in found.readings.items() if not inputs and _is_outlasted(reading, targets[name])
+    ]
+    rivers = _choose_columns(found.readings, data, targets, inputs)
+    for name in outlasted:  # or its empty rows would pass for a gauge that is late
+        rivers.frames[name] = rivers.frames[name].loc[: rivers.frames[name].last_valid_index()]
     variables = rivers.variables | found.weather
     # Rivers that are only forecast together need not share a unit.
     if len({units.get(rivers.target) for units in rivers.units_by_river.values()}) > 1:
         variables[rivers.target] = replace(variables[rivers.target], unit=None)
     return replace(rivers, variables=variables, notes=(*rivers.notes, *found.notes), warnings=tuple(warnings))
+
+
+def _is_outlasted(reading: Reading, target: str) -> bool:
+    """Whether a column that is no river, such as a weather forecast, goes on after the target's last value."""
+    if not np.isnan(reading.frame[target].iloc[-1]) or (reading.ensemble and target in reading.ensemble.columns):
+        return False
+    later = reading.frame.loc[reading.frame[target].last_valid_index() :].iloc[1:]
+    return any(later[name].count() and quantity_of(reading, name) not in ("flow", "stage") for name in later)
 
 
 def _choose_columns(

@@ -45,7 +45,8 @@ class Requirements:
         daily = self.shortest_step_days == self.longest_step_days == 1
         if task.quantity not in self.quantities:
             what = {"rain": "rain", "other": "something else"}.get(task.quantity, f"a {task.quantity}")
-            return f"forecasts {' or '.join(self.quantities)}, and '{task.target}' is {what}"
+            unless = "" if task.quantity in ("flow", "stage") else " (if it is a river's flow, add data.kind=flow)"
+            return f"forecasts {' or '.join(self.quantities)}, and '{task.target}' is {what}{unless}"
         if not self.shortest_step_days * 0.999 <= task.step_days <= self.longest_step_days * 1.001:
             steps = "days" if daily else f"steps of {self.shortest_step_days:.3g} to {self.longest_step_days:.3g} days"
             return f"forecasts {steps}, and this record's step is {task.step}"

@@ -114,7 +114,7 @@ TEMPERATURE = Vocabulary(
 )
 NOT_OF_THE_AIR = Vocabulary(
     within="water|wasser\\w*|eau|agua|stream|river|lake|sea|00010|soil|sol|boden\\w*|ground|grass|road|skin|snow|"
-    "(?<!near )surface(?! air)|dew\\w*|dp|bulb|wetbulb|apparent|feels?|feelslike|chill|gefuhlte|ressentie|radiant|"
+    "(?<!near )surface(?! air)|dew\\w*|dp|wet ?bulb|apparent|feels?|feelslike|chill|gefuhlte|ressentie|radiant|"
     "potential|virtual|battery|panel|logger|internal|\\d+ ?h ?pa|(80|1[0-9]0|200) ?m|anomaly|std|sd|range|days|hours|"
     "attributes|count|normal|error"
 )

@@ -87,7 +87,7 @@ def check_base(base: TrainedModel, rivers: Rivers, periods: Periods) -> None:
     seen = {name: pd.Timestamp(time) for name, time in learnt_until(base).items()}
     for name in sorted(rivers.frames.keys() & seen.keys()):
         if periods.test < min(seen[name], periods.end):
-            mend = show_time(seen[name]) if seen[name] < periods.end else 0
+            mend = show_time(seen[name]).replace(" ", "T") if seen[name] < periods.end else 0
             raise TorchHydroError(
                 f"The model to fine-tune learnt from rows inside this test period of {name}. Set split.test={mend}."
             )

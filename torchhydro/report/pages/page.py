@@ -15,6 +15,7 @@ from torchhydro.report.pages.run_page import run_document
 from torchhydro.report.pages.sweep_page import SWEEP_CHARTS, sweep_document
 from torchhydro.report.views import ChartFilter
 from torchhydro.utils.folders import adopt, atomic_file
+from torchhydro.utils.shell import quote
 
 # The first of these files that a folder holds says what kind of result it is.
 _KINDS = {
@@ -56,7 +57,7 @@ def read_document(folder: Path, wanted: ChartFilter) -> Document:
     if (folder / "pretrained.safetensors").is_file():
         raise TorchHydroError(
             f"{folder} holds pretrained weights, which have no report. See its metrics.json, or run "
-            f"tensorboard --logdir {folder}."
+            f"tensorboard --logdir {quote(str(folder))}."
         )
     if not any((folder / name).is_file() for name in _KINDS):
         found = "holds no scores" if folder.is_dir() else "is not a folder"
