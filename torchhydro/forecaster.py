@@ -10,12 +10,14 @@ import pandas as pd
 from torch import nn
 
 from torchhydro.config import Config, load_config
+from torchhydro.config.basin import read_basin
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.summary import score_table, summarise, validation_series
+from torchhydro.model.basin import BASIN_FILE, BasinModels, read_gauge_models
 from torchhydro.model.checkpoint import read_model, write_model
 from torchhydro.model.flood_levels import Above, levels_by_river, levels_or_configured
 from torchhydro.model.matching import NewRiversError
@@ -55,6 +57,7 @@ class Forecaster:
         self._config = load_config(config, overrides)
         self._model: TrainedModel | None = None
         self._pretrained: PretrainedModels | None = None
+        self._gauges: dict[str, TrainedModel] | None = None
         self._run: UnsavedRun | None = None
         self._rivers: Rivers | None = None
 
@@ -91,7 +94,12 @@ class Forecaster:
         Returns:
             A forecaster that is ready to `predict`.
         """
-        return cls._of(read_model(Path(folder).expanduser()))
+        folder = Path(folder).expanduser()
+        if (gauges := read_gauge_models(folder)) is None:
+            return cls._of(read_model(folder))
+        forecaster = cls(folder.absolute() / BASIN_FILE)
+        forecaster._gauges = gauges
+        return forecaster
 
     @classmethod
     def from_module(cls, module: "ForecastModule", data: "RiverDataModule") -> Self:
@@ -250,11 +258,13 @@ class Forecaster:
         matched = self._match(data, series, read_options, start, True)
         model = next(iter(matched.models.values()))
         model.refuse_whole_series()
-        levels = levels_or_configured(above, model.config, model.spec.river_names)
-        lows, periods = levels_by_river(below, model.spec.river_names), parse_periods(total)
+        levels = levels_or_configured(above, self.config, matched.river_names)
+        lows, periods = levels_by_river(below, matched.river_names), parse_periods(total)
         request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast, lows, periods)
         if self._model is None and self._pretrained and (steps := horizon_for_totals(matched, request)):
-            matched = self._pretrained.reaching(steps).match(data, series, read_options, start, True)
+            matched = self._source(data, self._pretrained.reaching(steps)).match(
+                data, series, read_options, start, True
+            )
         outlook = Outlook(issue_forecast(matched, request))
         log_outlook(outlook)
         return outlook
@@ -325,7 +335,8 @@ class Forecaster:
             log.warning("%s", note)
         for fault in rivers.warnings:
             log.warning("%s", f"{fault.series}: {fault.message}" if fault.series else fault.message)
-        if (unseen := spec.learnt_until) and first is not None and first < unseen:
+        unseen = max(filter(None, (model.spec.learnt_until for model in matched.models.values())), default=None)
+        if unseen and first is not None and first < unseen:
             log.warning("The model learnt from rows before %s, so its scores there flatter it.", show_time(unseen))
         first = first or unseen or split_periods(rivers, spec.config.split).test
         return hindcast(matched, first, last, _quantiles(quantiles, spec.config), above, is_forecast)
@@ -383,7 +394,7 @@ class Forecaster:
         """`ModelSource.match`, which a pooled network also answers for rivers that it has not seen."""
         data = self._or_training_data(data)
         try:
-            return self._source().match(data, *request)
+            return self._source(data).match(data, *request)
         except NewRiversError:
             model = self._trained()
             if not model.local.network.has_neural_head or model.config.protocol != "causal":
@@ -392,13 +403,20 @@ class Forecaster:
 
         return match_new_rivers(model, data, *request)
 
-    def _source(self) -> ModelSource:
-        return self._model or self._pretrained or self._trained()
+    def _source(self, data: Any = None, pretrained: PretrainedModels | None = None) -> ModelSource:
+        pretrained = pretrained or self._pretrained
+        if self._gauges:
+            return BasinModels(self._config, self._gauges)
+        if not self._model and pretrained and read_basin(self._config.data.path if data is None else data):
+            return BasinModels(pretrained.config, pretrained)
+        return self._model or pretrained or self._trained()
 
     def _timestamp(self, given: Any, name: str) -> pd.Timestamp | None:
         return _parse_time(given, name, self._model.spec if self._model else None)
 
     def _trained(self) -> TrainedModel:
+        if self._gauges:
+            raise TorchHydroError("A basin has a model for each gauge. Load one from the run's folder gauges/.")
         if self._model is None and self._pretrained is not None:
             raise TorchHydroError("The pretrained model has learnt nothing that needs saving. Call fit() to adapt it.")
         if self._model is None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from torchhydro.config.basin import BasinConfig, describes_basin
 from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.schema import Config
 from torchhydro.config.text import MAX_CONFIG_BYTES, parse_value, parse_yaml
@@ -71,6 +72,11 @@ def _read(path: Path) -> dict[str, Any]:
     tree = parse_yaml(path.read_bytes(), str(path)) or {}
     if not isinstance(tree, dict):
         raise TorchHydroError(f"{path} does not hold 'key: value' lines, so it is not a config. {not_a_config}")
+    if describes_basin(tree):
+        # The file is then the record as well, and its other keys are settings for every gauge.
+        return {key: value for key, value in tree.items() if key not in BasinConfig.model_fields} | {
+            "data.path": str(path)
+        }
     data = tree.get("data")
     record = data.get("path") if isinstance(data, dict) else None
     if isinstance(record, str) and not Path(record).exists() and (path.parent / record).exists():

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchhydro.config.basin import read_basin
 from torchhydro.config.schema import DataConfig
 from torchhydro.data.attributes import load_attributes
 from torchhydro.data.bundled import EXAMPLES, read_example
 from torchhydro.data.found_inputs import find_inputs, weather_of
+from torchhydro.data.gauge_columns import split_by_gauge
 from torchhydro.data.resampling import resample
 from torchhydro.data.rivers import Fault, Rivers
 from torchhydro.data.variables import input_variable, target_doubt, target_variable
@@ -67,6 +69,9 @@ def load_rivers(
     if isinstance(source, Rivers):
         return source
     readings, target, inputs = _read(data, source, step, is_next)
+    # For training, two columns are more often a river and its input than two rivers.
+    if gauges := split_by_gauge(readings, data, 2 if find_weather else 3):
+        readings, target = gauges, next(iter(gauges.values())).frame.columns[0]
     readings = {name: _on_clock(reading, utc_offset_of(name)) for name, reading in readings.items()}
     frames = {name: reading.frame for name, reading in readings.items()}
     attributes, notes = load_attributes(data, data.path if source is None else source, frames)
@@ -115,6 +120,12 @@ def _read(
     source = data.path if source is None else source
     target, inputs = data.target, [entry.name for entry in data.inputs or []]
     step = None if data.resample else step
+    if isinstance(source, dict) and source and all(isinstance(one, Reading) for one in source.values()):
+        return dict(source), target, inputs
+    if read_basin(source):
+        raise TorchHydroError(
+            f"{source} is a basin file, which forecast, train and predict take. Name one gauge's record."
+        )
     if source is not None:
         return (read_with_ensemble if ensemble else read_rivers)(source, data, step), target, inputs
     if data.example is None:

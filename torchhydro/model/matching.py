@@ -87,7 +87,7 @@ def read_for_model(
     rivers = _under_names(rivers.only(river for river in spec.rivers if river in frames), list(spec.variables))
     if isinstance(data, Rivers):
         return replace(rivers, variables=spec.variables, notes=())
-    return _in_model_units(replace(rivers, warnings=(*rivers.warnings, *found)), spec)
+    return in_model_units(replace(rivers, warnings=(*rivers.warnings, *found)), spec)
 
 
 def _under_names(rivers: Rivers, names: list[str]) -> Rivers:
@@ -114,7 +114,7 @@ def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
     return rivers > 1 or (isinstance(source, str | PathLike) and Path(source).expanduser().is_dir())
 
 
-def _in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
+def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
     """Each column converted to the unit that the model learnt it in, or else with a warning that it cannot be."""
     days, notes, warnings = step_days(spec.step), list(rivers.notes), list(rivers.warnings)
     frames, ensembles = dict(rivers.frames), dict(rivers.ensembles)

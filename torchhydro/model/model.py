@@ -54,6 +54,14 @@ class Matched(NamedTuple):
     rivers: Rivers
     models: dict[str, Model]
     """The model for each river. Without training, it depends on what the river's own record holds."""
+    title: str | None = None
+    """The name of the basin that the rivers make up."""
+
+    @property
+    def river_names(self) -> list[str]:
+        """All that the models know, which may be more than were read."""
+        specs = {id(model): model.spec for model in self.models.values()}
+        return list(dict.fromkeys(name for spec in specs.values() for name in spec.river_names))
 
 
 class ModelSource(Protocol):

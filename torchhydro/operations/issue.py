@@ -162,7 +162,7 @@ def issue_forecast(matched: Matched, request: Request) -> IssuedForecast:
         refusal = warnings[len(rivers.warnings)]
         raise TorchHydroError(f"{refusal.series}: {refusal.message}" if several else refusal.message)
     warnings += _stopping_early(forecasts, rivers.utc_offsets)
-    return IssuedForecast(forecasts, [quantile_name(one) for one in request.quantiles], warnings, notes)
+    return IssuedForecast(forecasts, [quantile_name(one) for one in request.quantiles], warnings, notes, matched.title)
 
 
 def horizon_for_totals(matched: Matched, request: Request) -> int | None:

@@ -73,7 +73,7 @@ def _parse(given: str | timedelta) -> Period:
         if (found := re.fullmatch(rf"([1-9]\d{{0,2}}) ?(?:{spellings})", words)) is not None:
             count = int(found[1])
             label = f"the next {count} {unit}" if count > 1 else f"the next {unit[:-1]}"
-            return Period(text, label, length=pd.DateOffset(**{unit: count}))  # type: ignore[arg-type]
+            return Period(text, label, length=pd.DateOffset(**{unit: count}))
     ends = re.split(r"\s*(?:\.\.|/|\bto\b|(?<=[a-z])[-:](?=[a-z]))\s*", words)
     months = [at for end in ends for at, name in enumerate(_MONTHS, 1) if len(end) > 2 and name.startswith(end)]
     if len(months) == len(ends) <= 2:

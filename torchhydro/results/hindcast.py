@@ -28,7 +28,7 @@ def hindcast(
     ahead are forecasts, not measurements.
     """
     rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
-    levels = levels_by_river(above, spec.river_names)
+    levels = levels_by_river(above, matched.river_names)
     # Rivers with the same model and the same levels are forecast together.
     groups: dict[tuple[int, tuple[float, ...]], list[str]] = {}
     for name, model in matched.models.items():

@@ -3,11 +3,12 @@
 import logging
 import os
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from torchhydro.config import Config
+from torchhydro.config.basin import read_basin
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
 from torchhydro.evaluation.summary import run_scores, validation_series
@@ -22,6 +23,7 @@ from torchhydro.training.options import TrainerOptions
 from torchhydro.training.prepared import load_training_data
 from torchhydro.utils.folders import atomic_folder, partial_folder, refuse_to_replace
 from torchhydro.workflows.resuming import fit_hash, fit_or_resume
+from torchhydro.workflows.train_basin import train_basin
 
 log = logging.getLogger("torchhydro")
 
@@ -59,10 +61,13 @@ def train(config: ConfigSource = None, data: Any = None, overrides: Overrides = 
 
     Returns:
         A result with the `forecaster`. Its `table` scores the model and the simple references on the same rows.
+        For a basin file, each gauge gets a model of its own, and a row of the `table`.
     """
     config = workflow_config(config, data, overrides, out)
     destination = Destination(config, out)
     refuse_to_replace(destination.path, config.overwrite)
+    if not isinstance(data, Rivers) and (basin := read_basin(config.data.path)):
+        return cast(RunResult, train_basin(basin, config, destination, train))
     config, rivers, base = load_training_data(config, data)
     if is_secondary_process(config):
         log.setLevel(logging.ERROR)

@@ -4,9 +4,10 @@ from dataclasses import replace
 from datetime import datetime
 
 from torchhydro.data.rivers import Fault
-from torchhydro.operations.events import Crossing, RiverEvents, by_threat
+from torchhydro.operations.events import RiverEvents, by_threat
 from torchhydro.operations.explain import additions, recent_steps
 from torchhydro.operations.issue import IssuedForecast, RiverForecast
+from torchhydro.report.charts.basin_charts import basin_charts
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.outlook_chart import river_chart, target_label
 from torchhydro.report.document import Block, Card, Document, Section, Table
@@ -17,6 +18,7 @@ from torchhydro.report.text.event_text import (
     percent,
     rounded,
     sentence,
+    threat_words,
     when,
 )
 from torchhydro.report.text.plain_text import number
@@ -52,12 +54,14 @@ def outlook_document(issued: IssuedForecast, events: list[RiverEvents], notes: l
     sections = [Section("Warnings", [worded(fault, issued) for fault in issued.warnings])]
     if many:
         sections.append(Section("Most threatened first", [_ranking(rivers, issued)]))
+        sections.append(Section("Basin", basin_charts(events)))
     blocks: list[Block] = []
     for at, one in enumerate(rivers):
         river, chart = one.forecast, river_chart(one, at)
         if many:
+            above = f"Upstream: {', '.join(river.station.upstream)}." if river.station.upstream else ""
             doubts = [fault.message for fault in issued.warnings if fault.series == river.name]
-            caption = " ".join([chart.caption, *map(sentence, headline_cards(one)), *doubts])
+            caption = " ".join([chart.caption, above, *map(sentence, headline_cards(one)), *doubts])
             chart = replace(chart, title=_name(river, issued), caption=caption)
         tables = [*_levels(one), *(_why(river) if at < _MOST_EXPLAINED else [])]
         blocks += [chart, *(replace(table, folded=many) for table in tables), _numbers(one, folded=many)]
@@ -96,7 +100,7 @@ def _ranking(rivers: list[RiverEvents], issued: IssuedForecast) -> Table:
     with_levels, rows = any(one.crossings for one in rivers), []
     for one in rivers:
         river, peak = one.forecast, one.peak.value
-        chances = ["; ".join(map(_threat, one.notable))] if with_levels else []
+        chances = [threat_words(one.notable)] if with_levels else []
         rows.append([_name(river, issued), *chances, number(river.last), rounded(peak.median, peak)])
     left_out = [fault.series for fault in issued.warnings if fault.kind == "left_out" and fault.series]
     rows += [[f"{name} (no forecast)", *[""] * (len(rows[0]) - 1)] for name in left_out]
@@ -104,11 +108,6 @@ def _ranking(rivers: list[RiverEvents], issued: IssuedForecast) -> Table:
     order = "by how high the peak may reach within each river's own range."
     note = f"A chance is for any time within the forecast. Ordered by those chances, then {order}"
     return Table("", header, rows, note if with_levels else f"Ordered {order}", words=2 if with_levels else 1)
-
-
-def _threat(crossing: Crossing) -> str:
-    level = ("" if crossing.side == "above" else "below ") + (crossing.name or level_name(crossing, None))
-    return f"{level}: {'already' if crossing.already else percent(crossing.chance)}"
 
 
 def _levels(events: RiverEvents) -> list[Table]:

@@ -24,6 +24,15 @@ def level_name(crossing: Crossing, unit: str | None) -> str:
     return f"{crossing.name} ({level})" if crossing.name else level
 
 
+def threat_words(crossings: list[Crossing]) -> str:
+    """Such as "alert: already; flood: 40%"."""
+    return "; ".join(
+        f"{'' if one.side == 'above' else 'below '}{one.name or level_name(one, None)}: "
+        + ("already" if one.already else percent(one.chance))
+        for one in crossings
+    )
+
+
 def rounded(value: float, spread: Range[float]) -> str:
     """`value`, with no more digits than the width of its range gives a meaning to."""
     width = spread.q95 - spread.q05 or abs(value) or 1.0
