@@ -1,4 +1,4 @@
-"""Splitting a text file into cells."""
+"""Reads a text file: finds its separator, splits its lines into cells, and finds the tables in them."""
 
 import csv
 import re
@@ -49,6 +49,7 @@ def read_text(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
 
 
 def _read_uniform(text: str, data: bytes, label: str, options: ReadOptions) -> list[RawTable] | None:
+    """The fast path for a long file whose rows are all alike; None if this file needs `_read_lines`."""
     if options.date_format or (length := uniform.head_length(text)) is None:
         return None
     if (head := uniform.plain_head(text[:length], label)) is None:
@@ -122,7 +123,7 @@ def _find_separator(sample: list[str]) -> str:
 
 
 def _separator_of_yearbook(lines: pa.Array) -> str | None:
-    """A yearbook has no dates to go by, but its header is a row of months or days."""
+    """The separator under which one of the first lines is a yearbook's header of months or days; otherwise None."""
     for line in lines[:HEADER_REACH].to_pylist() if len(lines) <= MOST_ROWS else []:
         if len(line) < 1000 and not re.match(r"#|.{0,30}\d[-/.]\d+[-/.]\d|\W*\d+[-/.]\d", line):
             for mark in _SEPARATORS:
@@ -132,7 +133,7 @@ def _separator_of_yearbook(lines: pa.Array) -> str | None:
 
 
 def _separator_of_header(sample: list[str]) -> str | None:
-    """For dates in a spelling that is not recognised, which may well hold spaces."""
+    """The separator under which the header has a word for the date. It serves if the dates are not recognised."""
     for mark in "\t;,|":
         lines = [line for line in sample if mark in line and not line.startswith("#")]
         if 2 * len(lines) > len(sample) and any(cell in words.DATE for cell in _split_line(lines[0], mark)):
@@ -146,7 +147,10 @@ def _is_run_together(cell: str) -> bool:
 
 
 def _commas_are_decimal(sample: list[str]) -> bool:
-    """Split at its comma, '13.01.2020 12,5' would pass for noon and a value of 5."""
+    """Whether the lines are separated by spaces and have decimal commas.
+
+    Split at its comma, '13.01.2020 12,5' would be misread as noon and a value of 5.
+    """
     rows = [at for at, line in enumerate(sample) if line.lstrip()[:1].isdigit()]
     spaced = re.compile(r"\s*[^\s,]+(\s+(-?[\d.]+,\d+|[^\s,]+))+\s*")
     if not rows or (rows[0] and "," in sample[rows[0] - 1]) or re.match(r"\s*\S+ +\S+ +\d{4},", sample[rows[0]]):
@@ -163,7 +167,7 @@ def _replace(lines: pa.Array, changes: dict[int, str]) -> pa.Array:
 
 
 def _unwrapped(lines: pa.Array) -> pa.Array:
-    """A spreadsheet that opened a file as one column saves each whole line in quotes."""
+    """Remove the quotes round each whole line, which a spreadsheet adds if it opened the file as one column."""
     wrapped = r'"((?:[^"]|"")*)"'
     if not all(matches(part, f'{wrapped}|[^",;\t]*').all() for part in (lines[:50], lines)):
         return lines
@@ -171,7 +175,7 @@ def _unwrapped(lines: pa.Array) -> pa.Array:
 
 
 def _rejoin_quoted(lines: pa.Array) -> pa.Array:
-    """Bring a quoted cell that runs over several lines on to the first, unless that would swallow a row of data."""
+    """Join a quoted cell that spans several lines on to its first line, unless that would swallow a row of data."""
     unclosed = np.flatnonzero(pc.count_substring(lines, '"').to_numpy() % 2).tolist()
     changes: dict[int, str] = {}
     for first, last in pairwise(unclosed):
@@ -221,7 +225,10 @@ def _names_dates(row: list[str], anchor: Anchor) -> bool:
 
 
 def _place_short_rows(lines: pa.Array, cells: Cells, anchor: Anchor, label: str) -> dict[int, str]:
-    """A blank cell leaves no trace between spaces, so its row's other cells are placed by where they stand."""
+    """Restore the blank cells in a file that is separated by spaces, from where the other cells stand on the line.
+
+    Returns the corrected lines by row number, with `_BREAK` between their cells.
+    """
     rows = np.flatnonzero(without_site_history(cells, rows_with_dates(cells, anchor)))
     headers = [at for at in np.setdiff1d(np.arange(min(len(cells), 100)), rows) if _names_dates(cells.row(at), anchor)]
     if headers and np.count_nonzero(rows < headers[0]) <= min(20, len(rows) // 5):

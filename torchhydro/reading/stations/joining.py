@@ -1,4 +1,4 @@
-"""Several records of one river, joined on time."""
+"""Joins several records of one river on their times, such as a file of flow and a file of weather."""
 
 from collections import Counter
 from itertools import pairwise
@@ -119,6 +119,7 @@ def in_succession(pieces: pd.DataFrame) -> list[Any] | None:
 
 
 def _why_not_one_series(readings: list[Reading], held: list[tuple[int, str]]) -> str | None:
+    """A phrase on why same-named columns cannot be joined end to end, or None. `held` is each one's part and name."""
     units = [unit for part, own in held if (unit := readings[part].units.get(own))]
     if not all(are_spellings(unit, units[0]) for unit in units):
         return "in different units"
@@ -172,6 +173,7 @@ def _at_one_step(labels: list[str], readings: list[Reading], options: ReadOption
 
 
 def _combined(pieces: pd.DataFrame, rule: str) -> pd.Series:
+    """One series from the columns of `pieces`. Where they overlap, `rule` takes the first, the last or the mean."""
     if rule == "mean":
         return pieces.mean(axis=1)
     ordered = [pieces[part] for part in pieces.columns][:: -1 if rule == "last" else 1]
@@ -182,7 +184,7 @@ def _combined(pieces: pd.DataFrame, rule: str) -> pd.Series:
 
 
 def _merged(labels: list[str], remarks: list[list[str]]) -> list[str]:
-    """Each remark with the part that it is about, or once if it is about all."""
+    """The `remarks` of all parts in one list. Each is prefixed with its part's label, unless all the parts have it."""
     times = Counter(remark for own in remarks for remark in set(own))
     merged = (
         remark if times[remark] == len(labels) else f"{label}: {remark}"

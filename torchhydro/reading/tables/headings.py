@@ -1,4 +1,4 @@
-"""Which station and quantity each block of a file holds, from the lines above it."""
+"""Works out which station and quantity each block of rows in a file holds, from the lines of text above it."""
 
 import re
 from dataclasses import dataclass, field
@@ -31,23 +31,27 @@ _PART_OF_NAME = words.Vocabulary("\\d\\d?|winter|spring|summer|autumn|fall|ice|d
 
 @dataclass
 class Block:
+    """What is known about one block of dated rows."""
+
     lines: list[list[str]]
-    """The rows of text above it, without its header."""
+    """The rows of text above the block, not counting its header."""
     years: set[str] = field(default_factory=set)
-    """Those of its data, which a title may repeat."""
+    """The years that its data cover. A title may repeat them, and they are then not part of the station's name."""
     titled: bool = True
-    """Its last line may be a title, rather than a remark among the rows."""
+    """Whether the last of `lines` may be a title, and is not just a remark among the rows."""
 
 
 @dataclass(frozen=True)
 class Heading:
-    """Each is None where all blocks agree."""
+    """The station, variable and unit that set one block apart from the others. Each is None if all blocks agree on
+    it."""
 
     station: str | None = None
     variable: str | None = None
     unit: str | None = None
 
     def apply(self, table: RawTable) -> None:
+        """Record this heading in `table`, with a note for the user."""
         table.station, table.variable, table.unit = self.station, self.variable, self.unit or table.unit
         if said := [f"the {what} {quoted(name)}" for what, name in vars(self).items() if name]:
             table.notes.append(
@@ -56,7 +60,7 @@ class Heading:
 
 
 def headings(blocks: list[Block]) -> list[Heading]:
-    """A block that does not say what it holds goes on from the one before."""
+    """The heading of each of `blocks`. A block that does not say what it holds continues the one before it."""
     facts = [dict(fact for row in block.lines for fact in _facts(row, block.years)) for block in blocks]
     if any(key.startswith("station") for key in facts[0]):  # a series is one quantity of a station
         facts = [{key: value for key, value in own.items() if key != "series"} for own in facts]
@@ -88,7 +92,7 @@ def stated_facts(line: str) -> list[tuple[str, str]]:
 
 
 def looks_like_title(line: list[str], first_title: list[str]) -> bool:
-    """Whether a line among the rows is a name, or is worded like the file's first title, rather than a remark."""
+    """Whether a `line` among the rows is a title and not a remark: it is a name, or is worded like `first_title`."""
     own, first = (re.findall(r"[^\W_]+", " ".join(row[:40])) for row in (line, first_title))
     alike = own[:1] == first[:1] or (len(own) == len(first) and own[-1:] == first[-1:])
     alike |= len(own) <= 2 and all(any(map(_is_quantity, title[-1:])) for title in (own, first))
@@ -100,7 +104,10 @@ def _is_key(text: str) -> bool:
 
 
 def _facts(row: list[str], years: set[str]) -> list[tuple[str, str]]:
-    """From 'Station: Upper', 'Station,Upper', 'Gauge 12' or ZRXP's '#SANR101|*|'."""
+    """The keys and values in a `row` such as 'Station: Upper', 'Station,Upper', 'Gauge 12' or ZRXP's '#SANR101|*|'.
+
+    Any of the block's `years` is left out of the values.
+    """
     line = " ".join(filter(None, row[:40]))[:500].lstrip("#%/!* ")
     if re.search(r"[|;]\*[|;]| \* ", line):
         found = re.findall(rf"\b({'|'.join(_ZRXP)})([^|;*]+)", line)
@@ -125,7 +132,7 @@ def _facts(row: list[str], years: set[str]) -> list[tuple[str, str]]:
 
 
 def _undated(parts: list[str], years: set[str]) -> list[str]:
-    """Without the words that give the block's period."""
+    """The words in `parts`, without those that give a date or one of the block's `years`."""
     return [
         part
         for part in parts
@@ -136,7 +143,10 @@ def _undated(parts: list[str], years: set[str]) -> list[str]:
 
 
 def _told_apart(facts: list[dict[str, str]], *kinds: words.Vocabulary) -> list[str] | None:
-    """By the key that tells most blocks apart: the gauge rather than its river, its number rather than its name."""
+    """Each block's value of whichever key of these `kinds` distinguishes the most blocks; None if none does.
+
+    So a gauge is preferred to its river, and on a tie its number is preferred to its name.
+    """
     keys = [key for key in dict.fromkeys(key for own in facts for key in own) if any(key in kind for kind in kinds)]
     choices = {key: names for key in keys if (names := _carried([own.get(key, "") for own in facts]))}
     best = max(choices, key=lambda key: (len(set(choices[key])), not key.endswith("name")), default=None)
@@ -144,7 +154,11 @@ def _told_apart(facts: list[dict[str, str]], *kinds: words.Vocabulary) -> list[s
 
 
 def _carried(values: list[str], names: list[str] | None = None) -> list[str] | None:
-    """Each block's name, or the one before where it has no value; None unless the first has one and another differs."""
+    """A name for each block, repeating the previous one where a block has no value.
+
+    Blocks with equal `values` get the same one of `names`. The result is None unless the first block has a value and
+    some other block has a different one.
+    """
     known: dict[str, str] = {}
     carried: list[str] = []
     for value, name in zip(values, names or values, strict=True):
@@ -155,7 +169,7 @@ def _carried(values: list[str], names: list[str] | None = None) -> list[str] | N
 
 
 def _titles(blocks: list[Block]) -> list[str]:
-    """Each block's last line of text; or, where all blocks have as many, all that are its own."""
+    """Each block's title: its last line of text or, if all blocks have equally many lines, those that differ."""
     texts = []
     for block in blocks:
         rows = [row for row in block.lines if block.titled and not is_fact(row)]
@@ -172,7 +186,7 @@ def _titles(blocks: list[Block]) -> list[str]:
 
 
 def _is_remark(line: str) -> bool:
-    """A sum under the block before, or the time of the download."""
+    """Whether `line` is no title, but a total under the previous block, the time of the download, or the like."""
     label = re.match(r"(\D{0,30})[-\d.,\s]+$", line)
     return line in words.BOOKKEEPING or bool(label and label[1] in words.SUMMARY and len(label[1].split()) <= 2)
 
@@ -187,7 +201,8 @@ def quantity(title: str) -> str:
 
 
 def _extreme(title: str) -> str:
-    """A quantity's highest or lowest values are another series than its means."""
+    """The word such as "max" in `title`, if any. A quantity's maxima or minima are a different series from its
+    means."""
     found = re.search(r"(?i)\b(max|min)(imum|ima)?\b", title) if quantity(title) else None
     return found[0] if found else ""
 
@@ -201,6 +216,7 @@ def _without_unit(title: str) -> str:
 
 
 def _place(title: str) -> str:
+    """The words of `title` that name a place, once its quantity, unit and filler words are removed."""
     parts = re.findall(r"[^\W_]+", _without_unit(title).replace(quantity(title) or "\n", " "))
     kept = [part for part in parts if part not in _FILLER and not _is_quantity(part)]
     return "" if all(part in _PART_OF_NAME for part in kept) else " ".join(kept)

@@ -1,4 +1,4 @@
-"""Finding the table among titles, comments and footers."""
+"""Finds the table of data in a file or sheet, among its titles, comments and footers."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -32,6 +32,7 @@ _MOST_TEXT_ROWS = 100_000
 
 
 def rows_with_dates(cells: Cells, anchor: Anchor) -> np.ndarray:
+    """A boolean for each row of `cells`: whether it has a date in the `anchor` column and is not a comment."""
     everything = np.arange(len(cells))
     column = cells.column(anchor.column, everything)
     dated = matches(column, anchor.pattern)
@@ -43,7 +44,15 @@ def rows_with_dates(cells: Cells, anchor: Anchor) -> np.ndarray:
 def find_tables(
     cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None = None, line_word: str = "line"
 ) -> list[RawTable]:
-    """The table, or one for each header where several are stacked. `spaced` has the lines of a whitespace table."""
+    """The table in `cells`, or several if there are blocks with different headers or headings, one below another.
+
+    Args:
+        cells: The rows of the file or sheet.
+        label: What messages call the file.
+        options: The user's settings for reading.
+        spaced: The file's lines, if its cells are separated by spaces.
+        line_word: What messages call a row: "line" or "row".
+    """
     if spaced is None and (turned := turn_upright(cells)):
         return _Page(turned, label, options, None, "column").tables()
     return _Page(cells, label, options, spaced, line_word).tables()
@@ -51,14 +60,14 @@ def find_tables(
 
 @dataclass
 class _Piece:
-    """Runs of dated rows that belong together."""
+    """Runs of dated rows that belong to one table. Each of `parts` is the row numbers of one run."""
 
     header: Header | None
     parts: list[np.ndarray]
     after: int
-    """The last dated row before them."""
+    """The number of the last dated row before this piece, or -1."""
     goes_on: bool
-    """They have no header of their own, and stand under an earlier piece's."""
+    """True if these rows have no header of their own, and continue under an earlier piece's."""
     heading: Heading = field(default_factory=Heading)
 
     @property
@@ -71,6 +80,8 @@ def _same_header(one: Header | None, other: Header | None) -> bool:
 
 
 class _Page:
+    """Sorts the rows of one file or sheet into dated rows, headers and other text, and builds tables from them."""
+
     def __init__(self, cells: Cells, label: str, options: ReadOptions, spaced: pa.Array | None, line_word: str):
         self.cells, self.label, self.spaced, self.line_word = cells, label, spaced, line_word
         self.named = options.date_column or ""
@@ -87,7 +98,7 @@ class _Page:
             raise self._error(self.undated[-1], "this row and very many others have no date. Give every row its date.")
 
     def _undate_footers(self) -> None:
-        """'Total 2019' has the shape of 'March 2019', so the ends of each run of rows get a closer look."""
+        """Check the rows at both ends of each dated run more closely, since 'Total 2019' looks like 'March 2019'."""
         if self.anchor.pattern != DATE_TEXT:
             return
         edges = np.flatnonzero(np.diff(self.dated, prepend=False, append=False))[-200:].tolist()
@@ -109,6 +120,7 @@ class _Page:
         )
 
     def _anchor(self, options: ReadOptions) -> Anchor:
+        """The column of dates, found from its cells or else from a header that names it."""
         filled = np.flatnonzero(self.widths)
         found = find_anchor([self.cells.row(i) for i in filled[sample_rows(len(filled))]])
         if found and not options.date_format and (found.pattern == DATE_TEXT or found.column == 0):
@@ -151,7 +163,7 @@ class _Page:
         return [self._table(piece, end) for piece, end in zip(sections, ends, strict=True)]
 
     def _other_headers(self, inner: list[int], dated: np.ndarray) -> list[int]:
-        """Rows such as 'Gauge,Lower' among the data, where 'Gauge,Upper' is all the header there is."""
+        """The rows among `inner` that repeat an unrecognised header, as 'Gauge,Lower' does after 'Gauge,Upper'."""
         if not inner or not (header := self._header(-1, dated)) or self.anchor.column:
             return []
         first = self.cells.row(header.row)
@@ -159,7 +171,7 @@ class _Page:
         return [index for index, row in rows.items() if row[0] == first[0] and len(row) == len(first) and row != first]
 
     def _pieces(self, blocks: list[np.ndarray]) -> list[_Piece]:
-        """The blocks under each header, cut again wherever text stands among their rows."""
+        """Find the header of each of `blocks`, and split each block wherever a line of text stands among its rows."""
         pieces, previous = [], -1
         for block in blocks:
             header = self._header(previous, block)
@@ -207,11 +219,13 @@ class _Page:
         return [replace(heading, station=None) for heading in found] if len(stations - {()}) > 1 else found
 
     def _between(self, after: int, before: int) -> list[int]:
+        """The numbers of the undated, non-empty rows between two rows."""
         return self.undated[
             np.searchsorted(self.undated, after, "right") : np.searchsorted(self.undated, before)
         ].tolist()
 
     def _header(self, after: int, rows: np.ndarray) -> Header | None:
+        """The header of the dated `rows`, sought between them and the row `after`."""
         width = int(np.bincount(self.widths[rows]).argmax())
         first = self.cells.row(rows[np.argmax(self.widths[rows] == width)])
         above = {
@@ -236,6 +250,7 @@ class _Page:
         return header
 
     def _table(self, piece: _Piece, end: int) -> RawTable:
+        """The table of one `piece`, whose text ends before the row `end`."""
         header, rows, start = piece.header, np.concatenate(piece.parts), piece.after
         notes: list[str] = []
         top = header.last_row if header and not piece.goes_on else rows[0] - 1
@@ -274,7 +289,10 @@ class _Page:
         return table
 
     def _sort_strays(self, strays: list[int], rows: np.ndarray) -> tuple[list[int], list[int]]:
-        """Undated rows: data whose date is faulty, which must not vanish, and text that is no part of the table."""
+        """Split the undated rows `strays` into two lists: data with a faulty date, and text to skip.
+
+        The first are kept in the table, so that they are reported and do not silently vanish.
+        """
         broken, skipped, at = [], [], self.anchor.column
         for index in strays:
             row = self.cells.row(index)
@@ -294,7 +312,7 @@ class _Page:
         return broken, skipped
 
     def _width_before_side_notes(self, header: Header, rows: np.ndarray) -> int | None:
-        """A spreadsheet may have sums and remarks beside a few rows, beyond an empty column."""
+        """The table's width if a few rows have sums or remarks to its right, beyond an empty column; otherwise None."""
         named = max((at + 1 for at, name in enumerate(header.names) if name), default=0)
         long = rows[self.widths[rows] > named]
         from_sheet = self.line_word == "row" or (self.cells.widths[rows] == len(header.names)).all()
@@ -302,7 +320,8 @@ class _Page:
         return named if apart else None
 
     def _check_long_rows(self, header: Header, rows: np.ndarray) -> None:
-        """A separator inside a number moves every cell after it."""
+        """Refuse a row with more cells than the header if it seems that a separator inside a number has shifted
+        them."""
         count = len(header.names)
         named = max((at + 1 for at, name in enumerate(header.names) if name), default=count)
         if np.mean(self.widths[rows] > named) < 0.5:

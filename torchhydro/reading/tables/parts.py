@@ -1,4 +1,7 @@
-"""What a row of labels such as Jan, 1月, D01 or 01:00 says about the parts of a period."""
+"""Reads column labels such as Jan, 1月, D01 or 01:00, which name the parts of a year, month or day.
+
+Each `*_label` function returns the rest of the label and the number that it found, or None.
+"""
 
 import re
 from collections import Counter
@@ -15,13 +18,13 @@ _TIME = r"(\d{1,2})(?:[:.h]?(\d\d))?(?::00)? ?(?:([ap])\.?m\b\.?)?"
 
 
 def _words(label: str) -> list[str]:
-    """Digits apart from letters, and without the ending of '1st'."""
+    """The words of `label`, with digits split from letters and without endings such as the 'st' of '1st'."""
     return re.findall(r"\d+|\D+?(?=[\d ]|$)", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", words.plain(label)))
 
 
 @lru_cache(maxsize=4096)
 def month_label(label: str) -> tuple[str, int] | None:
-    """The month that a label names, after the rest of the label: 'Q_Jan' gives ('q', 1)."""
+    """The month that `label` names: 'Q_Jan' gives ('q', 1)."""
     plain = words.plain(label)
     if plain in _ROMAN:
         return "", _ROMAN.index(plain) + 1
@@ -37,7 +40,7 @@ def month_label(label: str) -> tuple[str, int] | None:
 
 @lru_cache(maxsize=4096)
 def number_label(label: str) -> tuple[str, int] | None:
-    """The number in a label, after the rest: 'FLOW07' gives ('flow', 7). Of '11-20' it is the first."""
+    """The number in `label`: 'FLOW07' gives ('flow', 7). For a range such as '11-20' it is the first."""
     plain = words.plain(label)
     if (third := plain.removesuffix("旬")) in _THIRDS:
         return "dekad", _THIRDS[third]
@@ -51,7 +54,7 @@ def number_label(label: str) -> tuple[str, int] | None:
 
 
 def clock_label(label: str) -> tuple[str, int] | None:
-    """Minutes since midnight, after the rest of the label. A range such as 00-01 stands for its end."""
+    """The time of day in `label`, in minutes since midnight. A range such as 00-01 stands for its end."""
     text = re.sub(r"^(1899-12-3\d|1900-01-01) ", "", re.sub(r"\([^\d()]*\d?[^\d()]*\)", "", label.lower()))
     text = re.sub(r"(?<=\d) ?(?:z|utc|gmt)$", " hour", {"midnight": "12 am", "noon": "12 pm"}.get(text, text))
     found = re.fullmatch(rf"(\D*?)(?:\d[\d:.]* ?(?:[ap]m|h)? ?(?:[-\u2013~]|to) ?)?{_TIME}(\D*)", text.strip())
@@ -66,7 +69,10 @@ def clock_label(label: str) -> tuple[str, int] | None:
 
 
 def grouped(names: Iterable[str], read: Callable[[str], tuple[str, int] | None]) -> dict[str, dict[str, int]]:
-    """What each name stands for, by the rest of the name. Stations and flags are numbered too, and are no parts."""
+    """Group the column `names` by the rest of their labels, and give each column's number, as `read` finds it.
+
+    So flow1 and flow2 give `{"flow": {"flow1": 1, "flow2": 2}}`. Numbered stations and flags are left out.
+    """
     groups: dict[str, dict[str, int]] = {}
     for name in names:
         if found := read(name):
@@ -84,7 +90,7 @@ def grouped(names: Iterable[str], read: Callable[[str], tuple[str, int] | None])
 
 
 def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:
-    """Runs of columns that are named for months: all twelve, or a season's."""
+    """As `grouped`, for runs of columns that are named for all twelve months or for a season's."""
     names = list(names)
     if len(names) < 4:
         return {}
@@ -109,11 +115,13 @@ def month_groups(names: Iterable[str]) -> dict[str, dict[str, int]]:
 
 
 def _without_flags(names: list[str]) -> list[str]:
-    """Less the columns that repeat one name after each month, such as 'I', which would pass for January in Roman."""
+    """`names` without a flag column that repeats after each month, such as 'I', which could pass for a Roman
+    January."""
     repeats = Counter(found[1] for name in names if (found := re.fullmatch(r"(.*)[_.]\d\d?", name)))
     flags = {name for name, count in repeats.items() if count >= 3 and name in names}
     return [name for name in names if re.sub(r"[_.]\d\d?$", "", name) not in flags]
 
 
 def in_turn(months: list[int]) -> bool:
+    """Whether `months` are consecutive, where January may follow December."""
     return len(months) <= 12 and all(month == (months[0] + n - 1) % 12 + 1 for n, month in enumerate(months))

@@ -1,4 +1,4 @@
-"""A table as it was found in any kind of source, before its cells have a meaning."""
+"""`RawTable`, which every file format is read into before its cells are interpreted, and helpers for its columns."""
 
 import unicodedata
 from collections import Counter
@@ -16,30 +16,38 @@ from torchhydro.reading.record import Quantity
 
 @dataclass
 class RawTable:
+    """Named columns of cells, with what the file said about them."""
+
     label: str
-    """The source, as messages name it."""
+    """What messages call the file or sheet."""
     columns: dict[str, pa.Array]
-    """Trimmed text, numbers or timestamps. An empty cell is null."""
+    """Each column as trimmed text, numbers or timestamps. An empty cell is null."""
     lines: np.ndarray
+    """The line of the file that each row came from, counted from 1."""
     line_word: str = "line"
     has_header: bool = True
     separator: str = ""
     preamble: str = ""
+    """The text above the table."""
     station: str | None = None
     variable: str | None = None
-    """What the values are, where a heading says so rather than a column's name."""
+    """What the values measure, if a heading says so in place of a column's name."""
     unit: str | None = None
-    """Likewise."""
+    """The values' unit, if a heading gives it."""
     units: dict[str, str] = field(default_factory=dict)
     quantities: dict[str, Quantity] = field(default_factory=dict)
     """What columns measure, where the format itself says so."""
     layout: list[str] = field(default_factory=list)
+    """Phrases on how the file was laid out, which `inspect` shows."""
     notes: list[str] = field(default_factory=list)
+    """Sentences for the user on what was assumed or changed."""
 
     def place(self, row: int | np.integer) -> str:
+        """Where `row` is in the file, such as "line 12", for a message."""
         return f"{self.line_word} {self.lines[row]}"
 
     def cell(self, name: str, row: int | np.integer) -> str:
+        """The cell of column `name` in `row`, quoted for a message."""
         value = self.columns[name][int(row)].as_py()
         return quoted("" if value is None else str(value))
 
@@ -58,7 +66,7 @@ class RawTable:
 
 
 def tidy(text: str) -> str:
-    """On one line, with accents composed, and without stray spaces or characters that would drive a terminal."""
+    """`text` on one line, with its accents composed, and without extra spaces or control characters."""
     return "".join(filter(str.isprintable, " ".join(unicodedata.normalize("NFC", text).split())))
 
 
@@ -71,7 +79,7 @@ def counted(count: int | np.integer, thing: str) -> str:
 
 
 def distinct_names(names: Iterable[str], notes: list[str]) -> list[str]:
-    """A name for every column: blank ones by position, repeated ones numbered."""
+    """`names` made unique: a blank one is named by its position, and a repeated one is numbered, with a note."""
     given = [tidy(name) or f"column_{position}" for position, name in enumerate(names, 1)]
     taken, seen, result = set(given), Counter[str](), []
     for name in given:
@@ -112,7 +120,7 @@ def whole_numbers(text: pa.Array) -> np.ndarray:
 
 
 def spread(column: pa.Array, count: int = 40) -> list[str]:
-    """A few filled cells from all over a column."""
+    """Up to `count` non-empty cells, evenly spaced through `column`, as text."""
     filled = column.drop_null() if column.null_count else column
     cells = filled.take(_evenly_spaced(len(filled), count))
     return (cells if is_text(cells) else as_text(cells)).to_pylist()

@@ -1,4 +1,7 @@
-"""Dates spread over columns: the year in one, the month in another, and so on."""
+"""Reads dates that are spread over several columns: the year in one, the month in another, and so on.
+
+The `used` argument here lists the columns that have been taken so far. A function that takes another appends it.
+"""
 
 import re
 from collections.abc import Callable
@@ -32,7 +35,10 @@ _DAY_AND_MONTH = re.compile(r"\d\d?[-. ]*[^\W\d]{3,}\.?").fullmatch
 
 
 def whole_part(table: RawTable, name: str, lowest: int, highest: int) -> np.ndarray | None:
-    """A column's whole numbers or month names, if nearly all are in range; a faulty one is reported later."""
+    """The column `name` as whole numbers, or None unless 80% of them lie from `lowest` to `highest`.
+
+    Month names count as numbers. The caller reports any row that is out of range.
+    """
     text = as_text(table.columns[name])
     values = whole_numbers(text)
     if highest == 12 and (values < 0).any():
@@ -46,6 +52,7 @@ def whole_part(table: RawTable, name: str, lowest: int, highest: int) -> np.ndar
 def named_part(
     table: RawTable, vocabulary: words.Vocabulary, lowest: int, highest: int, used: list[str]
 ) -> np.ndarray | None:
+    """The values of the first unused column whose name is in `vocabulary` and whose values are in range, or None."""
     for name in table.columns:
         if name in vocabulary and name not in used and (values := whole_part(table, name, lowest, highest)) is not None:
             used.append(name)
@@ -54,7 +61,7 @@ def named_part(
 
 
 def _cycling_part(table: RawTable, highest: int, used: list[str]) -> np.ndarray | None:
-    """Months or days under a name that is not known: a column that counts from 1 to `highest`, over and over."""
+    """The values of a column that counts from 1 to `highest` again and again, whatever its name; or None."""
     for name in list(table.columns)[:8]:
         if name in used or name in words.STATION or name in words.CODE or name in words.FLOW_OR_STAGE:
             continue
@@ -68,7 +75,7 @@ def _cycling_part(table: RawTable, highest: int, used: list[str]) -> np.ndarray 
 
 
 def from_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, list[str]]:
-    """Dates spread over columns."""
+    """The table's times and the columns that they came from, or `(None, [])` if its dates are not in parts."""
     if not table.has_header:
         return _from_unnamed_parts(table, options)
     used: list[str] = []
@@ -121,7 +128,7 @@ def from_parts(table: RawTable, options: ReadOptions) -> tuple[Times | None, lis
 
 
 def _named_year(table: RawTable, used: list[str]) -> tuple[np.ndarray | None, YearKind]:
-    """The calendar year, or failing that the water year."""
+    """The column of calendar years, or else of water years, with which kind it is."""
     kinds: dict[YearKind, words.Vocabulary] = {"plain": words.YEAR, "water": words.WATER_YEAR}
     for kind, vocabulary in kinds.items():
         if (year := named_part(table, vocabulary, 0, 2300, used)) is not None:
@@ -138,7 +145,10 @@ def _named_year(table: RawTable, used: list[str]) -> tuple[np.ndarray | None, Ye
 def _from_water_months(
     table: RawTable, name: str, year: np.ndarray, month: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
-    """Months counted from the first of the water year, unless they are names or the year turns among them."""
+    """Convert months that are counted from the start of the water year to calendar months.
+
+    They are returned unchanged if they are names, or if their order shows that they are calendar months already.
+    """
     in_order = (np.diff(month)[np.diff(year) == 1] <= 0).all() and month[0] == 1
     if not (in_order or options.water_year_start) or not mostly(table, name, str.isdecimal):
         return month
@@ -148,7 +158,7 @@ def _from_water_months(
 def _parts_of_months(
     table: RawTable, year: np.ndarray, month: np.ndarray | None, used: list[str]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The month and first day, where a column counts the thirds or halves of each month or year."""
+    """Each row's month and first day, if a column numbers the thirds or halves of each month; else `(month, None)`."""
     periods = year if month is None else year * 12 + month
     if not repeated(periods) or any(name in words.DAY or name in words.DAY_OF_YEAR for name in table.columns):
         return month, None
@@ -165,7 +175,8 @@ def _parts_of_months(
 
 
 def _first_days(table: RawTable, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """`day`, unless it only ever counts to two or three: then it numbers the halves or thirds of each month."""
+    """`day` unchanged, unless it only counts to 2 or 3. It then numbers halves or thirds, whose first days are
+    given."""
     if day.max() not in (2, 3) or day.min() != 1 or len(np.unique(month)) < 4:
         return day
     first_days, parts = (DEKAD_DAYS, "ten-day periods") if day.max() == 3 else (HALF_MONTH_DAYS, "halves")
@@ -247,6 +258,7 @@ def _from_unnamed_parts(table: RawTable, options: ReadOptions) -> tuple[Times | 
 
 
 def repeated(wall: np.ndarray) -> bool:
+    """Whether over a quarter of the rows repeat another's value, so that a finer part of the time must be elsewhere."""
     return len(np.unique(wall)) < 0.75 * len(wall)
 
 
@@ -256,5 +268,6 @@ def has_month_columns(table: RawTable) -> bool:
 
 
 def mostly(table: RawTable, name: str, test: Callable[[str], object]) -> bool:
+    """Whether `test` is true for over half of a sample of the cells in the column `name`."""
     sample = spread(table.columns[name], 15)
     return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)

@@ -1,4 +1,8 @@
-"""Rows in any order on to a regular time grid."""
+"""Puts rows, in any order, on to a regular time grid.
+
+Here `ticks` are times in microseconds since 1970, a row's slot is the number of its step on the grid, and `off` marks
+the rows that fall between steps. Each `_*_slots` function returns the step, the slots, their origin, and `off`.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -27,6 +31,7 @@ _HOUR = 3600 * SECOND
 
 
 def shown(time: int | np.integer | pd.Timestamp) -> str:
+    """A time or a tick as text for a message, without trailing zeros."""
     moment = time if isinstance(time, pd.Timestamp) else pd.Timestamp(np.datetime64(int(time), "us"))
     return str(moment).removesuffix(":00").removesuffix(" 00:00")
 
@@ -92,6 +97,7 @@ def _time_axis(start: np.datetime64, length: int, frequency: str) -> pd.Datetime
 def _merge_duplicates(
     table: RawTable, ticks: np.ndarray, rows: np.ndarray, data: np.ndarray, names: list[str], options: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Leave one row for each time, as `data.duplicates` says. Returns the new `ticks`, `rows` and `data`."""
     starts = np.flatnonzero(np.append(True, np.diff(ticks) > 0))
     if len(starts) == len(ticks):
         return ticks, rows, data
@@ -117,6 +123,7 @@ def _merge_duplicates(
 
 
 def _other_cause(table: RawTable, ticks: np.ndarray, starts: np.ndarray, at: int, rows: np.ndarray) -> str:
+    """A sentence on another likely reason for duplicate times, such as several stations or a clock change."""
     if len(ticks) >= 1.3 * len(starts):
         for name, column in list(table.columns.items())[:30]:
             codes = column.take(rows).dictionary_encode(null_encoding="encode").indices.to_numpy()
@@ -129,7 +136,7 @@ def _other_cause(table: RawTable, ticks: np.ndarray, starts: np.ndarray, at: int
 
 
 def _refuse_stray_years(table: RawTable, ticks: np.ndarray, rows: np.ndarray) -> None:
-    """A row or two, further from the record than the record is long, have a mistyped year."""
+    """Refuse, or note, up to three rows that lie so far from the rest that their year is probably mistyped."""
     if len(ticks) < 4:
         return
     gaps = np.diff(ticks)
@@ -228,6 +235,7 @@ def _settle_off_step(
     is_summed: np.ndarray,
     options: ReadOptions,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Refuse, drop or average the rows that are `off`, as `data.off_step` says. Returns `slots`, `rows` and `data`."""
     name = step_offset(step.frequency).freqstr
     if options.off_step == "error" or (options.off_step == "drop" and off.all()):
         at = np.argmax(off)
@@ -252,7 +260,7 @@ def _settle_off_step(
 
 
 def _ends_early(ticks: np.ndarray, step: Step, slots: np.ndarray, origin: int) -> bool:
-    """Whether the last step, of a day or more, has room for more rows at the pace of the latest ones."""
+    """Whether the last step, of a day or more, is unfinished: at the pace of the latest rows, more would fit in it."""
     if not step.in_months and step.size < DAY:
         return False
     end = step.start(int(slots[-1]) + 1, origin).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Which columns of a table hold its times."""
+"""Finds the columns of a table that hold its dates, times of day and zones, and combines them."""
 
 import re
 from dataclasses import replace
@@ -34,7 +34,7 @@ _PARTS = (words.YEAR, words.WATER_YEAR, words.MONTH, words.DAY, words.DAY_OF_YEA
 
 
 def take_times(table: RawTable, options: ReadOptions) -> Times:
-    """The time of each row. The columns that it came from leave the table."""
+    """The time of each row. The columns that it was read from are removed from `table`."""
     columns, notes, layout = dict(table.columns), list(table.notes), list(table.layout)
     name = _date_column(table, options)
     is_part = name is None or name in words.YEAR or name in words.WATER_YEAR

@@ -1,4 +1,4 @@
-"""Finding the columns that a user means."""
+"""Finds the column that a name in the config refers to, and chooses the target if none is named."""
 
 import re
 import unicodedata
@@ -32,6 +32,7 @@ def matching_names(names: list[str], name: str) -> list[str]:
 
 
 def match_name(names: list[str], name: str, key: str) -> str:
+    """The one of `names` that fits `name`. If none or several do, the error names the config `key`."""
     found = matching_names(names, name)
     if len(found) > 1:
         raise TorchHydroError(f"{key}: {quoted(name)} fits {' and '.join(map(quoted, found))}. Give the name in full.")
@@ -86,7 +87,7 @@ def likely_targets(reading: Reading, kind: Quantity | None = None) -> list[str]:
 
 
 def _suggestion(names: list[str]) -> str:
-    """USGS lists a day's highest and lowest value before its mean, which is statistic 00003."""
+    """A `data.target=` setting to offer. It prefers USGS's daily mean (00003), which is listed after the extremes."""
     return setting("data.target", next((name for name in names if name.endswith("_00003")), names[0]))
 
 
