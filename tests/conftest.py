@@ -1,5 +1,6 @@
 import gc
 import os
+import socket
 from dataclasses import dataclass
 
 # Test workers share two cores; threads within each would only fight.
@@ -16,6 +17,15 @@ def pytest_collection_finish():
     """The collector would otherwise walk the libraries' million objects again and again."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_real_services(tmp_path_factory):
+    """A gauge that any test names, in any process, is sought at a closed port on loopback."""
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        os.environ["TORCHHYDRO_SERVICES_URL"] = f"http://127.0.0.1:{closed.getsockname()[1]}"
+    os.environ["TORCHHYDRO_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
 def make_river(days=500, seed=0, freq="D", start="2000-01-01"):

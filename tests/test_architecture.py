@@ -22,6 +22,7 @@ FLOORS = [
     {"baselines", "pretrained"},
     {"layers", "heads"},
     {"data"},
+    {"services"},
     {"evaluation", "reading"},
     {"config"},
     {"registry"},
@@ -74,7 +75,8 @@ def test_no_modules_import_in_a_circle():
     ("library", "barred"),
     [
         ("pytorch_lightning", set(FLOOR) - {"training"}),
-        ("torch", {"config", "reading", "data", "cli"}),
+        ("torch", {"config", "reading", "services", "data", "cli"}),
+        ("httpx", set(FLOOR) - {"services"}),
         ("pandas", {"config", "layers", "heads", "pretrained", "cli"}),
         ("torchhydro.config", {"layers", "heads", "baselines", "pretrained"}),
     ],

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from torchhydro.evaluation.lookahead import check_lookahead
     from torchhydro.forecaster import Forecaster
     from torchhydro.layers.transformer import LayerTransformer
-    from torchhydro.reading import read_record
     from torchhydro.results.result import Result
+    from torchhydro.services import read_record
     from torchhydro.training.callbacks import TensorBoardPlots
     from torchhydro.training.data_module import RiverDataModule
     from torchhydro.training.module import ForecastModule
@@ -39,7 +39,7 @@ _MODULES = {
     "TensorBoardPlots": "training.callbacks",
     "check_lookahead": "evaluation.lookahead",
     "example_record": "data.bundled",
-    "read_record": "reading",
+    "read_record": "services",
     **{name: f"workflows.{name}" for name in ("audit", "backtest", "compare", "decompose", "train", "tune")},
 }
 

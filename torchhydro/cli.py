@@ -103,8 +103,14 @@ def _parser() -> argparse.ArgumentParser:
     forecast = command("forecast", _forecast, "forecast a daily flow record with the pretrained model")
     forecast.usage = "torchhydro forecast FILE [key=value ...] [flags]"
     forecast.epilog = "example: torchhydro forecast river.csv data.target=flow horizon=3 --plot river.png"
-    forecast.add_argument("words", nargs="*", metavar="WORD", help="a file, files to join or a folder, then settings")
+    forecast.add_argument("words", nargs="*", metavar="WORD", help="a gauge, a file, files or a folder; then settings")
     _add_forecast_flags(forecast)
+
+    fetch = command("fetch", _fetch, "save a gauge's record and its weather as a file, for use offline")
+    fetch.epilog = "example: torchhydro fetch usgs:01634000 data.since=1990 --out river.csv"
+    fetch.add_argument("words", nargs="*", metavar="WORD", help="usgs:ID, ea:ID or hubeau:CODE, then settings")
+    fetch.add_argument("--out", metavar="FILE", help="a .csv file, or a folder (default: named after the gauge)")
+    fetch.add_argument("--forecasts", metavar="FILE", help="also save past weather forecasts, for data.forecasts")
 
     for name, summary in _CONFIG_COMMANDS.items():
         subparser = command(name, _run_config, summary)
@@ -150,7 +156,14 @@ def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
     add("--traces", metavar="FILE", help="also write 1,000 whole hydrographs")
     add("--series", metavar="NAME", help="which of the model's rivers the file is")
     add("--json", action="store_true", help="print JSON, with units, model and warnings, in place of CSV")
-    add("--plot", type=_picture, metavar="FILE", help="also draw the forecast, as .png, .svg or .html")
+    formats = _ending_in(".csv", ".json", ".nc", ".xml")
+    add("--out", type=formats, metavar="FILE", help="write it to .csv, .json, .nc (CF-NetCDF) or .xml (FEWS PI-XML)")
+    add(
+        "--plot",
+        type=_ending_in(".png", ".svg", ".html"),
+        metavar="FILE",
+        help="also draw the forecast, as .png, .svg or .html",
+    )
     add("--strict", action="store_true", help=f"exit with {WARNED} if there is any warning; forecasts are still given")
     add("--max-age", metavar="AGE", help="refuse a river whose last observation is older, such as 2D or 6h")
     add(
@@ -185,10 +198,14 @@ class _Levels(argparse.Action):
             setattr(options, self.dest, [*getattr(options, self.dest), word])
 
 
-def _picture(word: str) -> str:
-    if Path(word).suffix.lower() not in (".png", ".svg", ".html"):
-        raise argparse.ArgumentTypeError(f"'{hide_passwords(word)}' must end in .png, .svg or .html.")
-    return word
+def _ending_in(*suffixes: str) -> Callable[[str], str]:
+    def checked(word: str) -> str:
+        if Path(word).suffix.lower() not in suffixes:
+            choices = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+            raise argparse.ArgumentTypeError(f"'{hide_passwords(word)}' must end in {choices}.")
+        return word
+
+    return checked
 
 
 def _files_and_settings(words: list[str]) -> tuple[list[str], list[str]]:
@@ -216,12 +233,26 @@ def _run_config(options: argparse.Namespace) -> str:
     return pretraining_summary(*written) if (written := workflow(config)) else ""
 
 
-def _forecast(options: argparse.Namespace) -> str:
-    files, settings = _files_and_settings(options.words)
+def _config_with_records(words: list[str]) -> Config:
+    files, settings = _files_and_settings(words)
     configs = [word for word in files if word.lower().endswith((".yaml", ".yml"))]
     config = config_from_words([*configs, *settings])
     if records := [word for word in files if word not in configs]:
         config = config.updated({"data.path": records[0] if len(records) == 1 else records})
+    return config
+
+
+def _fetch(options: argparse.Namespace) -> str:
+    config = _config_with_records(options.words)
+
+    from torchhydro.workflows.fetch import fetch
+
+    out, forecasts = (Path(word).expanduser() if word else None for word in (options.out, options.forecasts))
+    return "\n".join(fetch(config, out, forecasts))
+
+
+def _forecast(options: argparse.Namespace) -> str:
+    config = _config_with_records(options.words)
 
     from torchhydro.workflows.forecast import forecast
 
@@ -265,7 +296,20 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
             outlook.save_plot(options.plot)
         except TorchHydroError as error:  # the forecast matters more than its picture
             options.exit_code = _fail(f"{error} The forecast is given without its picture.")
+    if options.out:
+        try:
+            _refuse_to_write_over(options.out, [*options.words, *(getattr(options, "data", None) or [])])
+            outlook.save(options.out)
+            return outlook.to_json() if options.json else ""
+        except TorchHydroError as error:
+            options.exit_code = _fail(f"{error} The forecast is printed instead.")
     return outlook.to_json() if options.json else to_csv(outlook.table)
+
+
+def _refuse_to_write_over(out: str, words: list[str]) -> None:
+    files = [os.path.expanduser(word.removeprefix("data.path=")) for word in words]  # noqa: PTH111
+    if os.path.realpath(os.path.expanduser(out)) in map(os.path.realpath, files):  # noqa: PTH111
+        raise TorchHydroError(f"--out {out} is the record itself. Name another file.")
 
 
 def _report(options: argparse.Namespace) -> str:

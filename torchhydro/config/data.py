@@ -1,5 +1,6 @@
 """The `data` section: which record and columns to use, and how to prepare them."""
 
+from datetime import date
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
@@ -10,6 +11,8 @@ from torchhydro.settings import Share
 
 Scaling = Literal["log", "sqrt", "standard", "minmax", "none"]
 Lags = Annotated[int, Field(ge=1, le=10_000)]
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=180)]
 
 
 class InputConfig(ConfigSection):
@@ -27,8 +30,9 @@ class InputConfig(ConfigSection):
 
 class DataConfig(ReadOptions):
     path: str | list[str] | None = None
-    """The record: a file, a list of files to join on their times, a folder with one file for each river, or a
-    CAMELS-US or Caravan folder. If left out, a bundled example is used."""
+    """The record: a file, a list of files to join on their times, a folder with one file for each river, a
+    CAMELS-US or Caravan folder, or a gauge to fetch (`usgs:01634000`, `ea:ID` or `hubeau:CODE`). If left out, a bundled
+    example is used."""
     example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
     """The bundled record to use when there is no `data.path`. The saved config of a run that was trained on a table in
     Python has `null` here."""
@@ -48,6 +52,15 @@ class DataConfig(ReadOptions):
     """The column that the pretrained model reads as precipitation. Needed only if its name is not recognised."""
     temperature: str | None = None
     """The column that the pretrained model reads as mean air temperature. Needed only if its name is not recognised."""
+    location: list[tuple[Latitude, Longitude]] | None = Field(default=None, min_length=1, max_length=20)
+    """Where to fetch the weather for, from Open-Meteo: `[LATITUDE,LONGITUDE]`, or a list of such points, whose weather
+    is averaged. A gauge that is fetched has its own location, and this takes its place."""
+    weather: Literal["single", "ensemble", "none"] = "single"
+    """Which weather forecast to fetch for a gauge or for `data.location`: a single one, ECMWF's ensemble of 51, or no
+    weather at all."""
+    since: str | None = None
+    """The year or date from which a gauge's record and its weather are fetched. By default twenty years ago for daily
+    means, and two years ago for readings through the day."""
     kind: Literal["flow", "stage"] | None = None
     """Whether the target is a flow or a stage (water level). Forecasts of flow never go below zero; those of stage may.
     By default it is stage if its name says so, or if the training period has negative values. A column that is named as
@@ -87,6 +100,25 @@ class DataConfig(ReadOptions):
     @classmethod
     def _accept_text(cls, given: Any) -> Any:
         return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+
+    @field_validator("location", mode="before")
+    @classmethod
+    def _accept_one_point(cls, given: Any) -> Any:
+        given = given.split(",") if isinstance(given, str) else given
+        return (
+            [given] if isinstance(given, list | tuple) and given and isinstance(given[0], str | int | float) else given
+        )
+
+    @field_validator("since", mode="before")
+    @classmethod
+    def _accept_year(cls, given: Any) -> str | None:
+        if given is None:
+            return None
+        try:
+            first = date.fromisoformat(f"{given}-01-01" if len(str(given)) == 4 else str(given)[:10])
+        except ValueError:
+            raise ValueError("give a year or a date, such as 1990 or 1990-10-01") from None
+        return max(first, date(1700, 1, 1)).isoformat()
 
     @field_validator("inputs", mode="before")
     @classmethod

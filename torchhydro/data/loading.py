@@ -26,12 +26,11 @@ from torchhydro.reading import (
     choose_target,
     find_column,
     quantity_of,
-    read_rivers,
-    read_with_ensemble,
 )
 from torchhydro.reading.record import NO_VALUES
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.reading.times.clocks import offset_name
+from torchhydro.services import read_source
 
 log = logging.getLogger("torchhydro")
 
@@ -68,7 +67,7 @@ def load_rivers(
     """
     if isinstance(source, Rivers):
         return source
-    readings, target, inputs = _read(data, source, step, is_next)
+    readings, target, inputs = _read(data, source, step, is_next, find_weather)
     # For training, two columns are more often a river and its input than two rivers.
     if gauges := split_by_gauge(readings, data, 2 if find_weather else 3):
         readings, target = gauges, next(iter(gauges.values())).frame.columns[0]
@@ -89,7 +88,8 @@ def load_rivers(
         if target is None and (quantity := rivers.variables[rivers.target].quantity) not in ("flow", "stage"):
             what = "no flow or stage" if quantity == "other" else quantity
             rivers = replace(rivers, notes=(f"The target, '{rivers.target}', is {what}.", *rivers.notes))
-    rivers = replace(rivers, attributes=attributes, notes=(*rivers.notes, *notes))
+    warnings = (*rivers.warnings, *_service_warnings(rivers))
+    rivers = replace(rivers, attributes=attributes, notes=(*rivers.notes, *notes), warnings=warnings)
     for note in [] if quiet else rivers.notes:
         log.warning("%s", note)
     return rivers
@@ -97,7 +97,7 @@ def load_rivers(
 
 def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:
     """The first river's rain and temperature, under the file's own names, and whether they go on past its target."""
-    readings, target, _ = _read(data, source, None, False)
+    readings, target, _ = _read(data, source, None, False, True)
     reading = next(iter(readings.values()))
     target = _target_of(reading, target, len(readings) > 1, data.kind or "flow")
     columns = weather_of(reading, target, data)[0].columns
@@ -114,7 +114,7 @@ def without_left_out(rivers: list[str], warnings: list[Fault]) -> list[str]:
 
 
 def _read(
-    data: DataConfig, source: Any, step: str | None, ensemble: bool
+    data: DataConfig, source: Any, step: str | None, ensemble: bool, takes_weather: bool
 ) -> tuple[dict[str, Reading], str | None, list[str]]:
     """Each river as it was read, and the names of the target and the inputs to take from it."""
     source = data.path if source is None else source
@@ -127,7 +127,7 @@ def _read(
             f"{source} is a basin file, which forecast, train and predict take. Name one gauge's record."
         )
     if source is not None:
-        return (read_with_ensemble if ensemble else read_rivers)(source, data, step), target, inputs
+        return read_source(source, data, step, takes_weather=takes_weather, is_next=ensemble), target, inputs
     if data.example is None:
         raise TorchHydroError("This config was used on a table given in Python. Give it again, or a file as data.path.")
     usual_target, *usual_inputs = EXAMPLES[data.example]
@@ -135,6 +135,11 @@ def _read(
     if data.inputs is None and target == usual_target:
         inputs = usual_inputs
     return read_example(data.example, data, step), target, inputs
+
+
+def _service_warnings(rivers: Rivers) -> list[Fault]:
+    fetched = {name: station.fetched for name, station in rivers.stations.items() if station.fetched}
+    return [Fault(kind, message, series=name) for name, one in fetched.items() for kind, message in one.warnings]
 
 
 def _with_found_inputs(

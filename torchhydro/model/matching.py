@@ -18,7 +18,7 @@ from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.spec import TrainedSpec
 
-_FILE_KEYS = ["target", "inputs", "attribute_table", *ReadOptions.model_fields]
+_FILE_KEYS = ["target", "inputs", "location", "weather", "since", "attribute_table", *ReadOptions.model_fields]
 _FAILURES_THAT_MEAN_ALL = 8
 
 
@@ -117,7 +117,7 @@ def _is_collection(data: Any, trained: DataConfig, rivers: int) -> bool:
 def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
     """Each column converted to the unit that the model learnt it in, or else with a warning that it cannot be."""
     days, notes, warnings = step_days(spec.step), list(rivers.notes), list(rivers.warnings)
-    frames, ensembles = dict(rivers.frames), dict(rivers.ensembles)
+    frames, ensembles, stations = dict(rivers.frames), dict(rivers.ensembles), dict(rivers.stations)
     for river in frames:
         for name, given in rivers.units_by_river.get(river, rivers.units).items():
             learnt = expected_unit(spec.units.get(name), spec.usual.get(river, {}).get(name), days)
@@ -132,6 +132,11 @@ def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
                 continue
             notes.append(f"'{name}' was converted from {given} to {learnt}, in which the model learnt it.")
             frames[river] = frames[river].assign(**{name: values})
+            if name == spec.target and (station := stations.get(river)):
+                levels: Any = {
+                    key: convert(level, given, learnt, step_days=days) for key, level in station.levels.items()
+                }
+                stations[river] = replace(station, levels={key: float(f"{levels[key]:.4g}") for key in levels})
             if (ensemble := ensembles.get(river)) and name in ensemble.columns:
                 scenarios: Any = convert(ensemble.columns[name], given, learnt, step_days=days)
                 ensembles[river] = replace(ensemble, columns=ensemble.columns | {name: scenarios})
@@ -140,6 +145,7 @@ def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
         frames=frames,
         variables=spec.variables,
         ensembles=ensembles,
+        stations=stations,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(warnings),
     )

@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
+from torchhydro.reading.fetched import Fetched
+
 Quantity: TypeAlias = Literal["flow", "stage", "rain", "temperature", "other"]
 """What a column measures. `rain` is all precipitation, and `temperature` is that of the air."""
 
@@ -38,6 +40,8 @@ class Station:
     """The gauges that flow straight to it."""
     latitude: float | None = None
     longitude: float | None = None
+    fetched: Fetched | None = None
+    """Set if its record, or its weather, came from a web service."""
 
 
 @dataclass(frozen=True)

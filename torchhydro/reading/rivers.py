@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 from pydantic import ValidationError
@@ -28,6 +28,7 @@ from torchhydro.reading.values.columns import likely_targets
 
 Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Source: TypeAlias = Single | Sequence[Single] | Mapping[str, Single]
+Options = TypeVar("Options", bound=ReadOptions)
 
 _NOT_A_RECORD = re.compile(
     r"([._]|~\$|(read_?me|licen[cs]e|credits|citation|changelog|notes|metadata)\b|thumbs\.db|desktop\.ini).*|"
@@ -37,17 +38,12 @@ _NOT_A_RECORD = re.compile(
 
 
 def read_record(source: Source, **options: Any) -> pd.DataFrame:
-    """Read a gauge record as it was downloaded or saved.
+    """`torchhydro.read_record`, for files and tables alone."""
+    return record_of(read_rivers(source, validated_options(options, ReadOptions)))
 
-    Args:
-        source: A path, a list of paths to join on time, or a DataFrame.
-        options: The keys that settle doubts, without their `data.`, such as `date_order="dmy"`.
 
-    Returns:
-        Float columns on a regular `DatetimeIndex`, with NaN where a value is missing. What was changed or assumed is
-        logged, and kept in `attrs["notes"]`. The index carries no zone; `attrs["time_zone"]` names the file's clock.
-    """
-    rivers = read_rivers(source, _validated(options))
+def record_of(rivers: dict[str, Reading]) -> pd.DataFrame:
+    """The only river's frame, with its notes and units in its `attrs`. The notes are logged too."""
     if len(rivers) > 1:
         raise TorchHydroError(
             f"There are {len(rivers)} stations ({', '.join(list(rivers)[:10])}{', ...' if len(rivers) > 10 else ''}). "
@@ -66,12 +62,12 @@ def read_record(source: Source, **options: Any) -> pd.DataFrame:
     return frame
 
 
-def _validated(options: dict[str, Any]) -> ReadOptions:
+def validated_options(options: dict[str, Any], schema: type[Options]) -> Options:
     for key in options:
-        if key not in ReadOptions.model_fields:
-            raise TorchHydroError(f"read_record has no option '{key}'. {did_you_mean(key, ReadOptions.model_fields)}")
+        if key not in schema.model_fields:
+            raise TorchHydroError(f"read_record has no option '{key}'. {did_you_mean(key, schema.model_fields)}")
     try:
-        return ReadOptions(**options)
+        return schema(**options)
     except ValidationError as error:
         problem = error.errors()[0]
         raise TorchHydroError(f"data.{problem['loc'][0]}={problem['input']!r}: {problem['msg']}.") from None
@@ -117,6 +113,8 @@ def _only(found: Mapping[str, Any], wanted: str) -> dict[str, Any]:
 
 
 def _read_single(source: Any, options: ReadOptions, step: str | None, name: str = "river") -> dict[str, Reading]:
+    if isinstance(source, Reading) and source.station.fetched:
+        return {source.station.fetched.river_name: source}
     if isinstance(source, pd.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +23,7 @@ from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.outlook_page import outlook_document, worded
 from torchhydro.report.text.event_text import headline_cards, sentence
 from torchhydro.report.text.forecast_notes import untrained_notes
-from torchhydro.report.text.plain_text import write_csv
+from torchhydro.report.text.plain_text import to_csv, write_csv
 from torchhydro.utils.folders import atomic_file
 
 if TYPE_CHECKING:
@@ -104,17 +104,38 @@ class Outlook:
         tables = [trace_table(river, traces_of(river, n, seed)) for river in self._issued.rivers]
         return pd.concat(tables, ignore_index=True)
 
-    def save_traces(self, path: str | Path, n: int = TRACES, seed: int = 0) -> None:
-        """Write `traces` as a CSV file.
+    def save(self, path: str | Path, *, traces: int = 100, seed: int = 0) -> None:
+        """Write the forecast. A reader of the file never finds it half written.
 
         Args:
-            path: Ends in `.csv`.
+            path: Ends in `.csv` for `table`, `.json` for `to_json()`, `.nc` for CF-NetCDF or `.xml` for Delft-FEWS
+                PI-XML. The last two hold the mean, the quantiles, the chances and traces.
+            traces: How many for each river, in those two.
+            seed: The same seed gives the same traces.
+        """
+        path = Path(path).expanduser()
+        if (suffix := path.suffix.lower()) in (".nc", ".xml"):
+            from torchhydro.report.outlook_files import save_for_agencies
+
+            return save_for_agencies(self._issued, path, traces, seed)
+        if suffix not in (".csv", ".json"):
+            raise TorchHydroError(f"The name of the forecast's file, {path}, must end in .csv, .json, .nc or .xml.")
+        with atomic_file(path) as draft:
+            draft.write_text(to_csv(self.table) if suffix == ".csv" else self.to_json() + "\n", encoding="utf-8")
+
+    def save_traces(self, path: str | Path, n: int = TRACES, seed: int = 0) -> None:
+        """Write `traces` as a file.
+
+        Args:
+            path: Ends in `.csv`. If it ends in `.nc` or `.xml`, the file is the one that `save` writes.
             n: How many for each river.
             seed: The same seed gives the same traces.
         """
         path = Path(path).expanduser()
+        if path.suffix.lower() in (".nc", ".xml"):
+            return self.save(path, traces=n, seed=seed)
         if path.suffix.lower() != ".csv":
-            raise TorchHydroError(f"The name of the traces' file, {path}, must end in .csv.")
+            raise TorchHydroError(f"The name of the traces' file, {path}, must end in .csv, .nc or .xml.")
         with atomic_file(path) as draft:
             write_csv(self.traces(n, seed), draft)
 
@@ -146,7 +167,7 @@ class Outlook:
             "origin": self._time(newest.origin, newest),
             "time_zone": zones.pop() if len(zones) == 1 else None,
             "members": issued.scenarios,
-            "stations": {river.name: asdict(river.station) | {"unit": river.unit} for river in rivers},
+            "stations": {river.name: _station(river) for river in rivers},
             "events": self._rows_of(event_rows, as_json=True),
             "peaks": self._rows_of(peak_rows, as_json=True),
             "totals": self._rows_of(total_rows, as_json=True),
@@ -199,6 +220,19 @@ class Outlook:
         if step_days(self._issued.spec.step) >= 1 and time == time.normalize():
             return time.date().isoformat()
         return time.isoformat() + ((river.zone.removeprefix("UTC") or "+00:00") if river.zone else "")
+
+
+def _station(river: RiverForecast) -> dict[str, Any]:
+    described, fetched = asdict(replace(river.station, fetched=None)) | {"unit": river.unit}, river.station.fetched
+    if fetched:
+        when, points = f"{fetched.time:%Y-%m-%dT%H:%M:%SZ}", fetched.weather_points
+        described["fetched"] = {
+            "source": fetched.source,
+            "time": when,
+            "weather_at": points,
+            "credits": fetched.credits,
+        }
+    return described
 
 
 def log_outlook(outlook: Outlook) -> None:

@@ -38,7 +38,9 @@ class Destination:
             self.path = Path(config.out).expanduser()
         elif out:
             record = config.data.path or config.data.example or "table"
-            self.path = fresh_folder(Path(record if isinstance(record, str) else record[0]).stem + suffix)
+            self.path = fresh_folder(
+                Path(record if isinstance(record, str) else record[0]).stem.replace(":", "-") + suffix
+            )
         else:
             self.temporary = TemporaryDirectory(prefix="torchhydro-", ignore_cleanup_errors=True)
             self.path = Path(self.temporary.name) / "result"

@@ -13,6 +13,7 @@ from torchhydro.data.splits import tested_rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.summary import summarise
+from torchhydro.export.records import write_fetched_records
 from torchhydro.model.flood_levels import levels_or_configured
 from torchhydro.model.model import TrainedModel
 from torchhydro.operations.issue import Request, issue_forecast
@@ -39,6 +40,7 @@ class WrittenRun:
 def write_run(folder: Path, fitted: FitResult, rivers: Rivers) -> WrittenRun:
     """Fill a folder that already holds the model."""
     model = fitted.model
+    write_fetched_records(folder / "fetched", rivers)
     predictions, metrics = _evaluate(fitted, rivers)
     with (folder / "metrics.json").open("w", encoding="utf-8") as file:
         json.dump(metrics, file, indent=1, allow_nan=False)

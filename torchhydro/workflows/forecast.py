@@ -21,7 +21,7 @@ def forecast(config: Config, **choices: Any) -> Outlook:
         raise TorchHydroError("Name the record: torchhydro forecast FILE. To try it out, give data.example=shenandoah.")
     if config.out is not None:
         raise TorchHydroError(
-            "forecast writes no folder, so it has no use for out. Redirect its output: > forecast.csv"
+            "forecast writes no folder, so it has no use for out. Write a file with --out forecast.csv"
         )
     outlook = Forecaster.pretrained(config).outlook(**choices)
     unused = [key for key in _ONLY_FOR_TRAINING if key in config.model_fields_set]

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 from pathlib import Path
 
 import pyarrow as pa
@@ -11,9 +12,16 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
 from torchhydro.reading.sources.frames import from_frame
 from torchhydro.reading.sources.netcdf import read_netcdf
+from torchhydro.reading.sources.replies import read_reply
 from torchhydro.reading.sources.text import read_text
 from torchhydro.reading.sources.workbooks import opened_as, read_workbook
+from torchhydro.reading.sources.xml_series import read_xml
 from torchhydro.reading.tables.table import RawTable, tidy
+
+JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"')
+XML_START = re.compile(
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|(\w+:)?(TimeSeries|Collection|MeasurementTimeseries|OM_Observation)\b)"
+)
 
 
 def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
@@ -36,6 +44,10 @@ def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
         return [_read_parquet(data, label)]
     if data.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         return read_netcdf(data, label, options)
+    if JSON_START.match(data):
+        return read_reply(data, label)
+    if XML_START.match(data):
+        return read_xml(data, label)
     return read_text(data, label, options)
 
 

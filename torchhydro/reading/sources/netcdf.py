@@ -144,6 +144,8 @@ def _stations(
         for name, values in dataset.data_vars.items()
         if set(dims) <= set(values.dims) and name not in no_series
     }
+    # A forecast's quantiles and traces stand beside its mean.
+    series = {name: own for name, own in series.items() if not {"quantile", "realization"} & set(own.dims)} or series
     others = {dim for values in series.values() for dim in values.dims if dim not in dims and values.sizes[dim] > 1}
     if not series or len(others) > (len(dims) == 1 and not counts and not owners):
         raise TorchHydroError(

@@ -18,7 +18,7 @@ from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_i
 from torchhydro.reading.stations.joining import join
 from torchhydro.reading.stations.members import choose_members, members_side_by_side, with_ensemble
 from torchhydro.reading.stations.statements import stated_quantities, stated_units
-from torchhydro.reading.stations.titles import stated_title
+from torchhydro.reading.stations.titles import stated_levels, stated_title
 from torchhydro.reading.tables.table import RawTable, as_text, quoted, spread, tidy
 from torchhydro.reading.times.clocks import stated_zone, to_standard_time
 from torchhydro.reading.times.dates import Times
@@ -235,6 +235,7 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
     minutes = stated_zone([], table.preamble) if table.preamble else None
     title_offset = None if minutes is None else pd.Timedelta(minutes=minutes)
     named = Station(stated_title(table.preamble) if table.preamble and not table.station else None)
+    named = replace(named, levels=stated_levels(table.preamble)) if table.preamble else named
     blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset, station=named)
     reading = _on_steps(blank, table, wall, values, times.members, options, step)
     if options.off_step == "drop" and (emptied := [name for name, own in reading.frame.items() if not own.count()]):

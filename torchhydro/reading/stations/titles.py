@@ -30,3 +30,10 @@ def stated_title(preamble: str) -> str | None:
             river = tidy(found[1]).strip(", ") if found else ""
             return name if river.casefold() in name.casefold() else f"{river}, {name}"
     return None
+
+
+def stated_levels(preamble: str) -> dict[str, float]:
+    """From a line such as `# Flood levels: action = 6; minor flood = 7.5`, which `torchhydro fetch` writes."""
+    line = re.search(r"(?m)^# Flood levels:(.*)", preamble[:_MOST_CHARACTERS])
+    pairs = re.findall(r"([^;=]+)= *(-?\d+(?:\.\d+)?)", line[1]) if line else []
+    return {tidy(name): float(level) for name, level in pairs}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import season_positions, step_days
+from torchhydro.data.units import convert
 from torchhydro.data.variables import Variable
 from torchhydro.operations.events import RiverEvents
 from torchhydro.operations.issue import RiverForecast
@@ -70,7 +71,9 @@ def river_chart(events: RiverEvents, at: int = 0) -> Chart:
             Mark("dots", later.index.to_numpy(), later.to_numpy(), "what came", GREY, size=3 - (len(later) > 30))
         )
 
+    marks += (official := _official_forecast(river))
     shown = [target.to_numpy(), *fan.values(), *(edge for mark in usual for edge in (mark.y, mark.top))]
+    shown += [mark.y for mark in official]
     low, high = padded(*shown)
     span = pd.DatetimeIndex([record.index[0], times[-1]]).to_numpy()
     for rank, crossing in enumerate(events.crossings):
@@ -103,6 +106,21 @@ def _usual_range(river: RiverForecast, times: pd.DatetimeIndex) -> list[Mark]:
     smooth = pd.concat([usual] * 3).rolling(period // 70 * 2 + 1, center=True, min_periods=1).mean()
     low, high = smooth.to_numpy()[period + season_positions(times, step)[1]].T
     return [Mark("band", times.to_numpy(), low, "usual range (8 years in 10)", GREEN, top=high, opacity=0.14)]
+
+
+def _official_forecast(river: RiverForecast) -> list[Mark]:
+    """The agency's own, as far as it lies within ours. From an earlier origin it is left out: it knows more."""
+    fetched, days = river.station.fetched, step_days(river.spec.step)
+    if fetched is None or fetched.official is None or days > 1 or river.record.iloc[river.row + 1 :, 0].count():
+        return []
+    official, clock = fetched.official, pd.Timedelta(minutes=river.river.utc_offsets.get(river.name, 0))
+    if days == 1:  # a day's mean is drawn at its date, half a day before its middle
+        clock = (fetched.day_offset or clock) - pd.Timedelta(hours=12)
+    values = convert(official.values.shift(freq=clock)[: river.table["time"].iloc[-1]], official.unit, river.unit)
+    if values is None or values.empty:
+        return []
+    label = f"official ({official.issued:%d %b %H:%M} UTC)"
+    return [Mark("line", values.index.to_numpy(), values.to_numpy(), label, PURPLE, size=1.6)]
 
 
 def _upstream(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:

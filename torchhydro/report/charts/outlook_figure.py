@@ -17,7 +17,7 @@ from torchhydro.report.charts.chart import GREY, INK, VERMILION, Chart, shortene
 from torchhydro.report.charts.drawing import NotebookFigure, _draw_mark, _literal, _set_axis
 from torchhydro.report.charts.fonts import add_fallback_fonts, letters_without_font
 from torchhydro.report.charts.outlook_chart import river_chart
-from torchhydro.report.pages.outlook_page import subtitle, title, worded
+from torchhydro.report.pages.outlook_page import credits, subtitle, title, worded
 from torchhydro.report.text.event_text import headline_cards, sentence
 from torchhydro.report.text.wording import counted
 
@@ -82,6 +82,7 @@ def _heading(issued: IssuedForecast, rivers: list[RiverEvents], width: int) -> l
     if (more := len(issued.warnings) - _MOST_WARNINGS) > 0:
         texts.append(f"An .html picture has {counted(more, 'more warning')}.")
     paragraphs = [(about, GREY), *answers, *((text, VERMILION) for text in texts)]
+    paragraphs.append((". ".join(credits(issued)), GREY))
     return [(line, colour) for text, colour in paragraphs for line in textwrap.wrap(text, width, max_lines=5)]
 
 

@@ -47,6 +47,12 @@ def subtitle(issued: IssuedForecast) -> str:
     return words + (f", with {issued.scenarios} weather members" if issued.scenarios > 1 else "")
 
 
+def credits(issued: IssuedForecast) -> list[str]:
+    """The lines that the web services ask for, if any was used."""
+    fetched = [river.station.fetched for river in issued.rivers if river.station.fetched]
+    return list(dict.fromkeys(credit for one in fetched for credit in one.credits))
+
+
 def outlook_document(issued: IssuedForecast, events: list[RiverEvents], notes: list[str], made: datetime) -> Document:
     """`made` says when the forecast was issued."""
     rivers = by_threat(events)
@@ -68,6 +74,7 @@ def outlook_document(issued: IssuedForecast, events: list[RiverEvents], notes: l
     sections.append(Section("Forecasts" if many else "Forecast", blocks))
     models = " and ".join(dict.fromkeys(river.spec.name for river in issued.rivers))
     sections.append(Section("Notes", [f"The model is {models}.", *notes]))
+    sections.append(Section("Sources", [*credits(issued)]))
     about = f"{subtitle(issued)}. Issued {made:%Y-%m-%d %H:%M %Z}."
     return Document("Forecast", title(issued), about, _cards(rivers, issued), sections)
 

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.data.selection import adf, choose_lags
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Reading, Source, choose_target, quantity_of, read_rivers
+from torchhydro.reading import Reading, Source, choose_target, quantity_of
 from torchhydro.reading.stations.jumps import unit_change_notes
 from torchhydro.reading.tables.table import counted
 from torchhydro.reading.times.clocks import offset_name
 from torchhydro.reading.times.grid import shown
 from torchhydro.reading.times.steps import parse_step
 from torchhydro.reading.values.columns import likely_targets
+from torchhydro.services import read_source
 from torchhydro.utils import shell
 
 _MOST_LISTED = 40
@@ -26,9 +28,9 @@ _ROWS_FOR_STATISTICS = 100_000
 _STUCK_STEPS = 30
 
 
-def describe_source(source: Source, options: ReadOptions, target: str | None) -> str:
+def describe_source(source: Source, options: DataConfig, target: str | None) -> str:
     """The text that `torchhydro inspect` prints."""
-    rivers = read_rivers(source, options)
+    rivers = read_source(source, options, takes_weather=True)
     name, first = next(iter(rivers.items()))
     doubt = []
     try:
@@ -176,5 +178,5 @@ def _command(source: Source, options: ReadOptions, target: str | None) -> str | 
     if len(names) < len(paths):
         return None
     settings: dict[str, Any] = {"path": names if len(names) > 1 else names[0], "target": target}
-    settings |= options.model_dump(include=set(ReadOptions.model_fields), exclude_defaults=True)
+    settings |= options.model_dump(include={*ReadOptions.model_fields, "since"}, exclude_defaults=True)
     return shell.command("train", settings={f"data.{key}": value for key, value in settings.items()})

@@ -1,0 +1,42 @@
+"""What a record that came from a web service carries beside its values."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class OfficialForecast:
+    """An agency's own forecast of a gauge."""
+
+    by: str
+    issued: pd.Timestamp
+    """In UTC."""
+    values: pd.Series
+    """Indexed by time in UTC."""
+    unit: str
+
+
+@dataclass(frozen=True, eq=False)
+class Fetched:
+    """Where and when a record, or its weather, was fetched."""
+
+    time: pd.Timestamp
+    """In UTC."""
+    source: str | None = None
+    """The gauge, such as `usgs:01634000`. None for a file to which only weather was added."""
+    credits: tuple[str, ...] = ()
+    """The lines that the services ask for."""
+    warnings: tuple[tuple[str, str], ...] = ()
+    """Reasons to doubt a forecast, each a kind and a message."""
+    flags: pd.Series | None = None
+    """The agency's words for the quality of each value of the target, such as `provisional` or `ice`."""
+    day_offset: pd.Timedelta | None = None
+    """For a daily record: by how much the clock on which its days begin at midnight is ahead of UTC."""
+    weather_points: tuple[tuple[float, float], ...] = ()
+    official: OfficialForecast | None = None
+
+    @property
+    def river_name(self) -> str:
+        """The source as a name that can be a file's too."""
+        return (self.source or "river").replace(":", "-")
