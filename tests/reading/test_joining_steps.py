@@ -1,11 +1,15 @@
 """Files of different steps and clocks, joined: rain is summed, and no unfinished day passes for a whole one."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from torchhydro import Forecaster
 from torchhydro.config.data import DataConfig
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.checkpoint import _checksum
 from torchhydro.reading import read_record, read_rivers
 from torchhydro.reading.values.rain import behaves_like_rain, rain_of_running_total
 
@@ -45,6 +49,11 @@ def test_irregular_rows_are_summed_too_and_their_unfinished_day_dropped():
     record = read_record(tips, **AVERAGED)
     close(record["rain"], 0.2 * np.bincount(minutes // 1440)[:3])
     assert record["flow"].tolist() == [3, 3, 3]
+
+
+def test_a_plain_mean_averages_rain_too_and_keeps_the_last_day():
+    record = read_record(RAIN[:-5].to_frame("rain"), step="D", off_step="plain_mean")
+    close(record["rain"], RAIN[:-5].resample("D").mean())
 
 
 def test_a_day_that_lacks_hours_is_made_up_or_missing():
@@ -169,3 +178,14 @@ def test_a_river_that_runs_dry_does_not_behave_like_rain():
     assert (flow == 0).mean() > 0.2
     assert behaves_like_rain(RAIN)
     assert not behaves_like_rain(flow)
+
+
+def test_a_run_of_format_3_goes_on_averaging_the_rain_that_it_learnt_so(tmp_path):
+    record = pd.DataFrame({"flow": RAIN.ewm(halflife=24).mean() + 1, "rain": RAIN})
+    settings = {"data.step": "2h", "data.off_step": "plain_mean", "data.inputs": ["rain"], "model.head": "linear"}
+    model = Forecaster(None, settings).fit(record)
+    model.save(tmp_path / "run")
+    description = json.loads((path := tmp_path / "run/model.json").read_text(encoding="utf-8"))
+    description["format"], description["config"]["data"]["off_step"] = 3, "mean"
+    path.write_text(json.dumps(description | {"checksum": _checksum(description)}), encoding="utf-8")
+    pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "run").predict(record), model.predict(record))

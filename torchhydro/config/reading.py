@@ -36,9 +36,10 @@ class ReadOptions(ConfigSection):
     """The time step of the record: a pandas frequency (`15min`, `h`, `D`, `MS`, `YS`), `dekad` or `half_month`.
     Detected if left out."""
 
-    off_step: Literal["error", "drop", "mean"] = "error"
+    off_step: Literal["error", "drop", "mean", "plain_mean"] = "error"
     """What to do with rows whose times fall between the regular steps: stop with an error, drop them, or average the
-    rows of each step."""
+    rows of each step. With `data.step`, `mean` sums rain and drops an unfinished last step, and `plain_mean` does
+    neither."""
 
     duplicates: Literal["error", "first", "last", "mean"] = "error"
     """What to do with a time that occurs twice with different values."""

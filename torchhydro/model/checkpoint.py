@@ -28,7 +28,7 @@ from torchhydro.model.spec import TrainedSpec
 from torchhydro.utils.folders import atomic_file
 
 # Format 1 has no checksum of model.json and no pretrained part. For format 2, see `_upgrade`.
-# Up to format 3, VMD's modes are not sorted.
+# Up to format 3, VMD's modes are not sorted, and `data.off_step=mean` averages rain.
 FORMAT = 4
 _INTERVAL_ARRAYS = [field.name for field in fields(Calibration)]
 _PRETRAINED_SHARES = ("pretrained.tuned_share", "pretrained.mean_shares", "pretrained.own_share")
@@ -112,6 +112,7 @@ def read_model(folder: Path, files: dict[str, bytes] | None = None) -> TrainedMo
         custom = _custom_parts(description["config"]["model"], folder)
         turned = _upgrade(description["config"]["model"]) if description["format"] < 3 else []
         if description["format"] < 4:
+            _keep_averaging_rain(description["config"]["data"])
             _keep_vmd_unsorted(description["config"]["model"])
         with torch.random.fork_rng(devices=[]):
             local = NetworkMember.untrained(TrainedSpec.model_validate(description))
@@ -163,6 +164,12 @@ def _keep_vmd_unsorted(model: dict[str, Any]) -> None:
     for layer in model["layers"]:
         if layer["type"] == "vmd":
             layer["order"] = "start"
+
+
+def _keep_averaging_rain(data: dict[str, Any]) -> None:
+    """Rewrite the `data` section of format 1 to 3, whose model has learnt the mean of each step's rain, not its sum."""
+    if data.get("step") and data.get("off_step") == "mean":
+        data["off_step"] = "plain_mean"
 
 
 def _custom_parts(model: dict[str, Any], folder: Path) -> list[str]:

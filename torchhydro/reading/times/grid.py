@@ -212,7 +212,7 @@ def _fixed_slots(
         return step, np.arange(len(ticks)), int(ticks[0]), np.zeros(len(ticks), bool)
     slack = min(step.size // 20, 60 * SECOND)
     origin = commonest(ticks % step.size)
-    if min(origin, step.size - origin) <= slack or (options.step and options.off_step == "mean"):
+    if min(origin, step.size - origin) <= slack or (options.step and options.off_step in ("mean", "plain_mean")):
         origin = 0
     slots = (ticks - origin + slack) // step.size
     drift = ticks - origin - slots * step.size
