@@ -121,7 +121,7 @@ def _timesfm(task: Task, ends: Array, setting: Setting, bfloat16: bool) -> Quant
         past, inverse = transformed(values[start : shared[-1]], setting.transform, is_stage, known=first - start)
         passes.append((past.copy(), inverse, shared))
     passes.sort(key=lambda one: len(one[0]))
-    outputs = {}
+    outputs: dict[int, Array] = {}
     for at in range(0, len(passes), TIMESFM_BATCH):
         batch = passes[at : at + TIMESFM_BATCH]
         config = require("timesfm", "peer", "This benchmark").ForecastConfig(
