@@ -74,6 +74,11 @@ class DataConfig(ReadOptions):
     known_ahead: bool = False
     """Set it to true if the inputs' values are known in advance for the whole horizon, as with a weather forecast or a
     planned release. The model then reads them after the origin too."""
+    forecasts: str | list[str] | None = None
+    """Forecasts as they were issued: a file, a folder with a file for each issue, or a list of these. It has the
+    columns `issued`, `time` and perhaps `member` and `station`. A column named like an input is that input's future,
+    and one named like the target is someone else's forecast of the river. Each origin uses the newest issue at or
+    before it."""
     scaling: Scaling | None = None
     """How each column is transformed before the model sees it. It is fitted to each river's training period. By default
     `log` for flow and other skewed columns, `sqrt` for columns that are often zero, such as rain, and otherwise

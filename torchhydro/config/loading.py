@@ -78,7 +78,8 @@ def _read(path: Path) -> dict[str, Any]:
             "data.path": str(path)
         }
     data = tree.get("data")
-    record = data.get("path") if isinstance(data, dict) else None
-    if isinstance(record, str) and not Path(record).exists() and (path.parent / record).exists():
-        tree["data"]["path"] = str(path.parent / record)
+    for key in ("path", "forecasts"):
+        named = data.get(key) if isinstance(data, dict) else None
+        if isinstance(named, str) and not Path(named).exists() and (path.parent / named).exists():
+            tree["data"][key] = str(path.parent / named)
     return tree

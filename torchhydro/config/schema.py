@@ -61,7 +61,8 @@ class SplitConfig(ConfigSection):
     its share of the record. It ends where the test period starts."""
     test: ShareOrDate = 0.25
     """The test period, at the end of the record, which is scored and never learnt from. Give its first date, or its
-    share of the record. With 0 there is none, and the model learns up to the last row."""
+    share of the record. With 0 there is none, and the model learns up to the last row. With `data.forecasts`, the
+    share is of the time that those forecasts cover."""
     held_out: Annotated[float, Field(gt=0, lt=1)] | str | list[str] | None = None
     """Rivers that an MLP or LSTM neither trains nor validates on. Test scores are then of these rivers alone. Give
     their names, a text file with one on each line, or a share of the rivers, picked by a hash of their names."""

@@ -1,16 +1,20 @@
 """What was known at each origin about the steps after it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from torchhydro.data.issues import Issues
 from torchhydro.reading import Ensemble
 
 
 @dataclass(frozen=True)
 class FutureInputs:
-    """One river's inputs for the steps after an origin: the record's own later rows, or an ensemble's scenarios."""
+    """One river's inputs for the steps after an origin: the record's own later rows, or an ensemble's scenarios.
+
+    `ArchivedInputs` takes them from the forecasts that were issued.
+    """
 
     record: pd.DataFrame
     is_forecast: bool = False
@@ -21,6 +25,11 @@ class FutureInputs:
     def scenarios(self) -> int:
         """How many futures each origin has."""
         return self.ensemble.size if self.ensemble else 1
+
+    @property
+    def members(self) -> int:
+        """The size of the ensemble that the inputs come from, or 1."""
+        return self.scenarios
 
     @property
     def is_in_record(self) -> bool:
@@ -39,6 +48,10 @@ class FutureInputs:
             found[name] = values.swapaxes(1, 2).reshape(-1, horizon)
         return found
 
+    def with_issues_set_to(self, column: str, value: float) -> "FutureInputs":
+        """With one value in place of all that an archive forecasts of a column. The record is left as it is."""
+        return self
+
     def differ_by(self, row: int) -> bool:
         """Whether the scenarios already differ at that row or before it, so that each has a past of its own."""
         pasts = [column.to_numpy()[: row + 1] for column in self.ensemble.columns.values()] if self.ensemble else []
@@ -48,3 +61,82 @@ class FutureInputs:
         """The record as that scenario has it."""
         varying = self.ensemble.columns if self.ensemble else {}
         return self.record.assign(**{name: values.iloc[:, scenario] for name, values in varying.items()})
+
+
+@dataclass(frozen=True)
+class ArchivedInputs(FutureInputs):
+    """Each origin has the newest issue of an archive. Its columns are never read ahead from the record."""
+
+    columns: dict[str, Issues] = field(default_factory=dict)
+    """Those of the inputs, and of the target if someone else forecasts the river."""
+    by_member: bool = False
+    """Each member of an ensemble is a scenario. Otherwise there is one scenario, which is their mean."""
+    withheld: bool = False
+    """As if no forecast of the inputs had been issued."""
+
+    def __post_init__(self) -> None:
+        # Beside an archive, any scenarios of the record's own count as their mean, which the record holds.
+        object.__setattr__(self, "ensemble", None)
+
+    @property
+    def inputs(self) -> dict[str, Issues]:
+        """`columns` without the target."""
+        return {name: issues for name, issues in self.columns.items() if name != self.record.columns[0]}
+
+    @property
+    def outside(self) -> Issues | None:
+        """Someone else's forecasts of the river."""
+        return self.columns.get(self.record.columns[0])
+
+    @property
+    def members(self) -> int:
+        """The size of the largest ensemble among the inputs."""
+        return max((issues.values.shape[1] for issues in self.inputs.values()), default=1)
+
+    @property
+    def scenarios(self) -> int:
+        return self.members if self.by_member else 1
+
+    @property
+    def is_in_record(self) -> bool:
+        return not self.inputs
+
+    def times(self, origins: np.ndarray) -> np.ndarray:
+        """The times of the record's rows `origins`."""
+        return self.record.index.to_numpy()[origins].astype("datetime64[us]")
+
+    def at(self, origins: np.ndarray, horizon: int) -> dict[str, np.ndarray]:
+        found, times = super().at(origins, horizon), self.times(origins)
+        for name, issues in self.inputs.items():
+            values = issues.at(times, horizon).repeat(self.scenarios, axis=1)
+            if self.by_member:
+                # Where a column or an issue has fewer members than there are scenarios, its mean stands in.
+                members = issues.at(times, horizon, by_member=True)
+                np.copyto(values[:, : members.shape[1]], members, where=~np.isnan(members))
+            found[name] = values.reshape(-1, horizon) * (np.nan if self.withheld else 1)
+        return found
+
+    def with_issues_set_to(self, column: str, value: float) -> "ArchivedInputs":
+        if (issues := self.columns.get(column)) is None:
+            return self
+        values = np.where(np.isnan(issues.values), np.nan, value)
+        return replace(self, columns=self.columns | {column: replace(issues, values=values)})
+
+    def has_member(self, origins: np.ndarray) -> np.ndarray:
+        """`(origin, member)`: whether the newest issue of any input has that member."""
+        found = np.zeros((len(origins), self.members), bool)
+        for issues in self.inputs.values():
+            present = ~np.isnan(issues.at(self.times(origins), 1, by_member=True)[..., 0])
+            found[:, : present.shape[1]] |= present
+        return found
+
+    def as_known_at(self, row: int, horizon: int) -> "ArchivedInputs":
+        """With the record's later rows of each archived input replaced by the mean of the newest issue at that row."""
+        if not self.inputs:
+            return self
+        index = self.record.index
+        times = pd.date_range(index[0], periods=row + 1 + horizon, freq=index.freq, unit=index.unit, name=index.name)
+        record = self.record.reindex(times)
+        for name, issues in self.inputs.items():
+            record.loc[times[row + 1 :], name] = issues.at(self.times(np.array([row])), horizon)[0, 0]
+        return replace(self, record=record)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchhydro.config.basin import read_basin
 from torchhydro.config.schema import DataConfig
+from torchhydro.data.archives import ArchiveFile
 from torchhydro.data.attributes import load_attributes
 from torchhydro.data.bundled import EXAMPLES, read_example
 from torchhydro.data.found_inputs import find_inputs, weather_of
@@ -75,6 +76,7 @@ def load_rivers(
     frames = {name: reading.frame for name, reading in readings.items()}
     attributes, notes = load_attributes(data, data.path if source is None else source, frames)
     del frames  # `_choose_columns` frees each river's other columns as it goes.
+    archive = ArchiveFile.read(data.forecasts, data, readings) if data.forecasts else None
     if find_weather:
         rivers = _with_found_inputs(readings, data, target, known_until)
     else:
@@ -84,12 +86,15 @@ def load_rivers(
                 targets[name] = _target_of(reading, target, one_of_many or len(readings) > 1, data.kind)
         if is_next:
             readings = {name: _with_empty_inputs(reading, inputs) for name, reading in readings.items()}
+        if archive and data.inputs is None and not inputs:
+            inputs = archive.inputs(readings[name], targets[name])
         rivers = _choose_columns(readings, data, targets, inputs)
         if target is None and (quantity := rivers.variables[rivers.target].quantity) not in ("flow", "stage"):
             what = "no flow or stage" if quantity == "other" else quantity
             rivers = replace(rivers, notes=(f"The target, '{rivers.target}', is {what}.", *rivers.notes))
     warnings = (*rivers.warnings, *_service_warnings(rivers))
     rivers = replace(rivers, attributes=attributes, notes=(*rivers.notes, *notes), warnings=warnings)
+    rivers = archive.attach(rivers, is_found_weather=find_weather) if archive else rivers
     for note in [] if quiet else rivers.notes:
         log.warning("%s", note)
     return rivers

@@ -1,12 +1,14 @@
 """All rivers end to end in flat arrays, so that a row is one position and a window is a slice."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import time_grid
+from torchhydro.data.future import ArchivedInputs, FutureInputs
+from torchhydro.data.issues import Archive
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 
@@ -80,6 +82,22 @@ class Panel:
     """How many leads can be forecast from here, which is the horizon unless an input known ahead ends sooner."""
     frames: dict[str, pd.DataFrame]
     """The records as they were read."""
+    archives: dict[str, Archive]
+    """The forecasts that were issued for each river, or nothing."""
+
+    def future(self, river: str, is_forecast: bool = False) -> FutureInputs:
+        """What was known ahead at a river's origins. `is_forecast` says that the record's later rows are forecasts."""
+        if river not in self.archives:
+            return FutureInputs(self.frames[river], is_forecast)
+        future = ArchivedInputs(self.frames[river], is_forecast, columns=self.archives[river].columns)
+        return replace(future, is_forecast=is_forecast or bool(future.inputs))
+
+    def with_issues(self, origins: np.ndarray) -> np.ndarray:
+        """Those of the sorted `origins` at which forecasts were being issued. Without an archive, all of them."""
+        kept = np.ones(len(origins), bool)
+        for span, rows in self.by_river(origins) if self.archives else []:
+            kept[rows] = self.archives[span.name].covers(self.time[origins[rows]])
+        return origins[kept]
 
     def scaled(self, at: int) -> np.ndarray:
         """A column at every position: scaled, filled forward, and moved back by as much as it is known ahead.
@@ -142,7 +160,9 @@ def build_panel(rivers: Rivers, layout: InputLayout, scales: dict[str, RiverScal
             arrays[key][offset : offset + len(values)] = values
         spans.append(RiverSpan(name, numbers[name], scales.get(name), offset + begun, offset + len(frame)))
         offset += len(piece["time"])
-    return Panel(layout, rivers.step, spans, frames=rivers.frames, **arrays)
+    names = {name: name for name in layout.names}
+    archives = {name: rivers.archives[name].under_names(names) for name in rivers.frames if name in rivers.archives}
+    return Panel(layout, rivers.step, spans, frames=rivers.frames, archives=archives, **arrays)
 
 
 def latest_observed(values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import step_days
+from torchhydro.data.issues import Archive
 from torchhydro.data.variables import Variable
 from torchhydro.data.weather import Weather
 from torchhydro.reading import Ensemble, Station
@@ -47,6 +48,8 @@ class Rivers:
     """By river, the values of `data.attributes` in order. One that is missing is NaN."""
     stations: dict[str, Station] = field(default_factory=dict)
     """Each river's title and named levels, as far as its source gives them."""
+    archives: dict[str, Archive] = field(default_factory=dict)
+    """With `data.forecasts`, the forecasts that were issued for every river, in the units of `frames`."""
 
     @property
     def columns(self) -> list[str]:
@@ -70,6 +73,11 @@ class Rivers:
             return Weather()
         has_temperature = self.variables.get(temperature) == Variable("temperature", "C")
         return Weather(rain=rain, temperature=[temperature] if has_temperature else [])
+
+    @property
+    def archived(self) -> list[str]:
+        """The inputs that have forecasts in an archive."""
+        return [name for name in self.columns[1:] if any(name in one.columns for one in self.archives.values())]
 
     def zone(self, river: str) -> str | None:
         """The clock of a river's times, such as `UTC+01:00`, where its file gave one and the step is under a day."""
@@ -96,18 +104,26 @@ class Rivers:
             ensembles=moved(self.ensembles),
             attributes=moved(self.attributes),
             stations=moved(self.stations),
+            archives=moved(self.archives),
             warnings=tuple(replace(one, series=name) if one.series == old else one for one in self.warnings),
         )
 
     def with_columns(self, columns: list[str]) -> "Rivers":
         """These columns alone, in this order."""
         frames = {name: frame[columns] for name, frame in self.frames.items()}
-        return replace(self, frames=frames, variables={name: self.variables[name] for name in columns})
+        archives = {
+            name: one.under_names({column: column for column in columns}) for name, one in self.archives.items()
+        }
+        return replace(
+            self, frames=frames, variables={name: self.variables[name] for name in columns}, archives=archives
+        )
 
     def before(self, time: pd.Timestamp) -> "Rivers":
-        """The rows dated before `time`, and only the rivers that have some."""
+        """The rows dated before `time` and the forecasts issued by then, and only the rivers that have some rows."""
         cut = {name: frame.iloc[: frame.index.searchsorted(time)] for name, frame in self.frames.items()}
-        return replace(self, frames={name: frame for name, frame in cut.items() if len(frame)}, ensembles={})
+        frames = {name: frame for name, frame in cut.items() if len(frame)}
+        archives = {name: archive.before(time) for name, archive in self.archives.items()}
+        return replace(self, frames=frames, ensembles={}, archives=archives)
 
     def fingerprint(self) -> str:
         """A hash of the values and times, whatever file they came from."""
@@ -116,4 +132,6 @@ class Rivers:
             digest.update(repr((name, list(frame.columns), frame.index[0].isoformat())).encode())
             digest.update(np.nan_to_num(frame.to_numpy(), nan=np.inf, posinf=np.inf).tobytes())
             digest.update(np.nan_to_num(self.attributes.get(name, []), nan=np.inf).tobytes())
+            if name in self.archives:
+                self.archives[name].add_to_hash(digest)
         return digest.hexdigest()

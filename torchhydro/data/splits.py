@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from torchhydro.config.schema import Config, SplitConfig
@@ -11,6 +12,8 @@ from torchhydro.data.calendar import show_time, time_grid
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading.basins import choose_basins
+
+_FEWEST_ISSUES = 40
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,12 @@ def tested_rivers(names: Iterable[str], split: SplitConfig) -> list[str]:
     return [name for name in names if not split.held_out_names or name in split.held_out_names]
 
 
+def _issue_times(rivers: Rivers, end: pd.Timestamp) -> np.ndarray:
+    """The origins before `end` that any river's archive covers, in order."""
+    spans = [rivers.archives[name].before(end).span for name in rivers.frames if name in rivers.archives]
+    return np.unique(np.concatenate(spans or [[]]))
+
+
 def split_periods(rivers: Rivers, split: SplitConfig) -> Periods:
     target = rivers.columns[0]
     spans = [frame.index[frame[target].notna()] for frame in rivers.frames.values()]
@@ -65,6 +74,9 @@ def split_periods(rivers: Rivers, split: SplitConfig) -> Periods:
         return int(grid.searchsorted(pd.Timestamp(given)))
 
     test = boundary(split.test, steps, "test")
+    if isinstance(split.test, float) and split.test and len(issued := _issue_times(rivers, last)) >= _FEWEST_ISSUES:
+        # Only what an archive covers is scored, and it may be a small part of the record.
+        test = int(grid.searchsorted(issued[-max(1, round(split.test * len(issued)))], "right"))
     validation = boundary(split.validation, test, "validation")
     if validation > test:
         raise TorchHydroError(

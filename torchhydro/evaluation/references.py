@@ -50,9 +50,9 @@ def typical_standing(rivers: list[Standing]) -> Standing:
 
 def beyond_chance(rows: pd.DataFrame) -> bool:
     """Whether the 95% interval on the gain over the best references excludes zero. `rows` are one river's hindcast."""
-    names = [name for name in REFERENCES if name in rows]
+    names = [name for name in REFERENCES if name in rows and rows[name].notna().any()]
     errors = rows[names].sub(rows["observed"], axis=0).pow(2).groupby(rows["lead"]).transform("mean")
-    best = rows[names].to_numpy()[np.arange(len(rows)), errors.to_numpy().argmin(axis=1)]
+    best = rows[names].to_numpy()[np.arange(len(rows)), errors.fillna(np.inf).to_numpy().argmin(axis=1)]
     interval = difference_interval(rows["observed"], rows["predicted"], best, origin=rows["origin"])
     return interval is not None and not interval[0] <= 0 <= interval[1]
 

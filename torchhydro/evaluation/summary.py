@@ -12,6 +12,9 @@ from torchhydro.evaluation.scores import flow_classes, pinball, score_with_years
 Scores = dict[str, Any]
 Columns = dict[str, np.ndarray]
 FORECASTS = {"model": "predicted", "persistence": "persistence", "ar": "ar", "climatology": "climatology"}
+OUTSIDE = "outside"
+"""The name of someone else's forecast of the river, which is a reference wherever it has every row."""
+FORECASTS[OUTSIDE] = OUTSIDE
 
 _FEWEST_FLOODS = 20
 
@@ -93,7 +96,7 @@ def _block(rows: Columns, levels: dict[str, float]) -> Scores:
     block: Scores = {
         name: score_with_years(observed, rows[column], rows["persistence"], rows["year"])
         for name, column in FORECASTS.items()
-        if column in rows
+        if column in rows and (name != OUTSIDE or not np.isnan(rows[column]).any())
     }
     if "crps" in rows:
         block["crps"] = float(np.nanmean(rows["crps"])) if count else None

@@ -18,6 +18,7 @@ from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.layers._filters import scaling_taps
 from torchhydro.layers.learnable_wavelet import turn_from_d4_to_haar
+from torchhydro.model.correction import Correction
 from torchhydro.model.members.base import Member
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.members.pretrained import PretrainedMember
@@ -50,6 +51,9 @@ def _weights(model: TrainedModel) -> bytes:
     }
     for name in _INTERVAL_ARRAYS:
         arrays[f"intervals.{name}"] = np.stack([getattr(calibration, name) for calibration in model.calibrations])
+    for river, name in enumerate(model.spec.rivers):
+        for key, correction in model.corrections.get(name, {}).items():
+            arrays[f"corrections.{river}.{key}"] = np.array(correction)
     tensors = {f"network.{name}": tensor for name, tensor in model.local.network.state_dict().items()}
     if part := model.pretrained:
         tensors |= {f"pretrained.{name}": tensor for name, tensor in part.member.predictor.state_dict().items()}
@@ -209,6 +213,7 @@ def _restore(local: NetworkMember, tensors: dict[str, torch.Tensor]) -> TrainedM
         references["climatology"] = Climatology(learnt["normals"], spec.step, horizon)
     by_river = zip(*(tensors.pop(f"intervals.{name}").numpy() for name in _INTERVAL_ARRAYS), strict=True)
     calibrations = [Calibration(*arrays) for arrays in by_river]
+    corrections = _corrections(take_all("corrections."), list(spec.rivers))
     part = None
     if spec.pretrained is not None:
         tuned_shares, *shares = (tensors.pop(name).numpy() for name in _PRETRAINED_SHARES)
@@ -216,5 +221,20 @@ def _restore(local: NetworkMember, tensors: dict[str, torch.Tensor]) -> TrainedM
         part.member.predictor.load_state_dict(take_all("pretrained."))
     local.network.load_state_dict({name.removeprefix("network."): tensor for name, tensor in tensors.items()})
     return TrainedModel(
-        spec, references, local=local, reference_shares=learnt.get("shares"), calibrations=calibrations, pretrained=part
+        spec,
+        references,
+        local=local,
+        reference_shares=learnt.get("shares"),
+        calibrations=calibrations,
+        pretrained=part,
+        corrections=corrections,
     )
+
+
+def _corrections(tensors: dict[str, torch.Tensor], rivers: list[str]) -> dict[str, dict[str, Correction]]:
+    """From tensors named by the river's number and the correction's key. A run without an archive has none."""
+    corrections: dict[str, dict[str, Correction]] = {}
+    for name, tensor in tensors.items():
+        river, key = name.split(".")
+        corrections.setdefault(rivers[int(river)], {})[key] = Correction(*tensor.numpy())
+    return corrections

@@ -115,7 +115,13 @@ class Features:
                 recorded = self.panel.scaled(at)[origins[:, None] + np.arange(1 - layout.window, 1 + column.later)]
                 given = span.scale.scalers[at].scale(future[column.name][:, : column.ahead + column.later])
                 ahead = slice(-given.shape[1], None)
-                recorded[:, ahead] = np.where(np.isnan(given), recorded[:, ahead], given)
+                recorded[:, ahead] = given
+                # What the record holds for those steps may have been measured later, so it never stands in. Rain goes
+                # back to its usual depth, and anything else stays where it was.
+                is_rain = span.scale.scalers[at].kind == "sqrt"
+                for step in range(ahead.start, 0) if np.isnan(given).any() else []:
+                    unknown = np.isnan(recorded[:, step])
+                    recorded[unknown, step] = 0 if is_rain else recorded[unknown, step - 1]
                 values, steps = torch.from_numpy(recorded), stacks[at].shape[-1]
                 stacks[at] = apply_layers(self._links, values[:, None, : layout.window])[..., -steps:].to(self._dtype)
                 later += [values[:, -layout.horizon :].to(self._dtype)] if column.later else []

@@ -18,7 +18,16 @@ from torchhydro.data.units import convert, same_unit
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.spec import TrainedSpec
 
-_FILE_KEYS = ["target", "inputs", "location", "weather", "since", "attribute_table", *ReadOptions.model_fields]
+_FILE_KEYS = [
+    "target",
+    "inputs",
+    "forecasts",
+    "location",
+    "weather",
+    "since",
+    "attribute_table",
+    *ReadOptions.model_fields,
+]
 _FAILURES_THAT_MEAN_ALL = 8
 
 
@@ -103,6 +112,7 @@ def _under_names(rivers: Rivers, names: list[str]) -> Rivers:
         variables=renamed(rivers.variables),
         units_by_river={river: renamed(units) for river, units in rivers.units_by_river.items()},
         ensembles={river: replace(one, columns=renamed(one.columns)) for river, one in rivers.ensembles.items()},
+        archives={river: archive.under_names(new_name) for river, archive in rivers.archives.items()},
     )
 
 
@@ -118,6 +128,7 @@ def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
     """Each column converted to the unit that the model learnt it in, or else with a warning that it cannot be."""
     days, notes, warnings = step_days(spec.step), list(rivers.notes), list(rivers.warnings)
     frames, ensembles, stations = dict(rivers.frames), dict(rivers.ensembles), dict(rivers.stations)
+    archives = dict(rivers.archives)
     for river in frames:
         for name, given in rivers.units_by_river.get(river, rivers.units).items():
             learnt = expected_unit(spec.units.get(name), spec.usual.get(river, {}).get(name), days)
@@ -140,12 +151,17 @@ def in_model_units(rivers: Rivers, spec: TrainedSpec) -> Rivers:
             if (ensemble := ensembles.get(river)) and name in ensemble.columns:
                 scenarios: Any = convert(ensemble.columns[name], given, learnt, step_days=days)
                 ensembles[river] = replace(ensemble, columns=ensemble.columns | {name: scenarios})
+            if (archive := archives.get(river)) and name in archive.columns:
+                issued: Any = convert(archive.columns[name].values, given, learnt, step_days=days)
+                columns = archive.columns | {name: replace(archive.columns[name], values=issued)}
+                archives[river] = replace(archive, columns=columns)
     return replace(
         rivers,
         frames=frames,
         variables=spec.variables,
         ensembles=ensembles,
         stations=stations,
+        archives=archives,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(warnings),
     )
@@ -240,7 +256,7 @@ def _together(each: list[Rivers], step: str) -> Rivers:
     each = [_under_names(rivers, odd_one.columns) for rivers in each]
     by_river = {
         key: {name: value for rivers in each for name, value in getattr(rivers, key).items()}
-        for key in ("frames", "utc_offsets", "units_by_river", "ensembles", "stations")
+        for key in ("frames", "utc_offsets", "units_by_river", "ensembles", "stations", "archives")
     }
     notes = dict.fromkeys(note for rivers in each for note in rivers.notes)
     return replace(odd_one, **by_river, notes=tuple(notes))  # type: ignore[arg-type]

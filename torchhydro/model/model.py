@@ -11,6 +11,7 @@ from torchhydro.data.panel import Panel, build_panel
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.intervals import Calibration
+from torchhydro.model.correction import Correction
 from torchhydro.model.matching import read_for_model
 from torchhydro.model.members.base import Member, Origins
 from torchhydro.model.members.calibrated import Calibrated
@@ -28,6 +29,8 @@ class Model:
     root: Member
     references: dict[str, Member]
     """The simple forecasts that its scores stand beside, by name. Empty until some record has been learnt from."""
+    corrections: dict[str, dict[str, Correction]] = field(default_factory=dict, kw_only=True)
+    """By river, what it has learnt from an archive of forecasts. `for_archive` puts them to use."""
 
     @property
     def config(self) -> Config:

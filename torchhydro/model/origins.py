@@ -39,11 +39,9 @@ class RiverOrigins:
     """What some columns of `future` are multiplied by."""
 
     @classmethod
-    def of(
-        cls, panel: Panel, span: RiverSpan, positions: np.ndarray, features: Features | None, is_forecast: bool = False
-    ) -> "RiverOrigins":
-        """Where the record's own later rows are what was known ahead."""
-        return cls(panel, span, positions, FutureInputs(panel.frames[span.name], is_forecast), features)
+    def of(cls, panel: Panel, span: RiverSpan, positions: np.ndarray, features: Features | None) -> "RiverOrigins":
+        """With the record's own later rows as what was known ahead, as in training, even if there is an archive."""
+        return cls(panel, span, positions, FutureInputs(panel.frames[span.name]), features)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -87,7 +85,11 @@ class RiverOrigins:
         if network.has_series_head:
             return series_output(network, self.features, self.span, self.rows)
         if future := self._future_outside_record():
-            return network(self.features.batch_with_future(self.span, self.rows, future)).double().numpy()
+            pieces = (slice(at, at + _ROWS_PER_CHUNK) for at in range(0, len(self.rows), _ROWS_PER_CHUNK))
+            given = ((self.rows[rows], {name: values[rows] for name, values in future.items()}) for rows in pieces)
+            return (
+                torch.cat([network(self.features.batch_with_future(self.span, *one)) for one in given]).double().numpy()
+            )
         chunks = torch.from_numpy(self.rows).split(_ROWS_PER_CHUNK)
         return torch.cat([network(self.features.batch(chunk)) for chunk in chunks]).double().numpy()
 

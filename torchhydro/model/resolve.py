@@ -199,7 +199,8 @@ def _data_choices(config: Config, choices: dict[str, Any], training: Rivers, hea
         if isinstance(own_lags, str):
             pairs = [(frame[target].to_numpy(), frame[name].to_numpy()) for frame in frames]
             own_lags = _typical([choose_cross_lags(*pair, own_lags, _LONGEST_CHOSEN_LAG) for pair in pairs])
-        known_ahead = data.known_ahead if entry.known_ahead is None else entry.known_ahead
+        is_forecast = data.known_ahead or name in training.archived
+        known_ahead = is_forecast if entry.known_ahead is None else entry.known_ahead
         quantity = training.variables[name].quantity
         # Beside a stage, a gauge with an unknown name is likely to be a stage too.
         has_datum = quantity == "stage" or (kind == "stage" and quantity == "other")

@@ -84,6 +84,11 @@ class ModelSpec(BaseModel, ABC, frozen=True):
         return None
 
     @property
+    def validated_from(self) -> pd.Timestamp | None:
+        """The start of its validation period. None if it has learnt nothing from these rivers."""
+        return None
+
+    @property
     def target(self) -> str:
         return next(iter(self.variables))
 
@@ -175,3 +180,7 @@ class TrainedSpec(ModelSpec, frozen=True):
     @property
     def learnt_until(self) -> pd.Timestamp:
         return pd.Timestamp(self.periods["test"])
+
+    @property
+    def validated_from(self) -> pd.Timestamp:
+        return pd.Timestamp(self.periods["validation"])

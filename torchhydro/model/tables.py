@@ -8,6 +8,7 @@ import pandas as pd
 from torchhydro.data.calendar import show_time
 from torchhydro.data.panel import Panel
 from torchhydro.errors import TorchHydroError
+from torchhydro.evaluation.summary import OUTSIDE
 from torchhydro.model.features import Features
 from torchhydro.model.model import Model
 from torchhydro.model.origins import RiverOrigins
@@ -30,25 +31,31 @@ def forecast_table(
     Args:
         model: What forecasts.
         panel: The records.
-        origins: Sorted positions in the panel.
+        origins: Sorted positions in the panel. With an archive, only those that it covers are forecast.
         quantiles: The probabilities to give quantiles for.
         scored_until: Only rows dated before this are kept.
         above: Levels to give the chance of passing.
         features: What `model.root.features` gives for these origins, if that is at hand.
         is_forecast: The inputs known ahead are forecasts, not measurements.
     """
+    origins = panel.with_issues(origins)
     features = features or model.root.features(panel, origins)
     # Filled in place: a table per river would pin the freed memory between them, a gigabyte on 600 rivers.
     names = [*Prediction.column_names(quantiles, above), *model.references]
     values = {name: np.empty((len(origins), model.config.horizon)) for name in names}
     for span, rows in panel.by_river(origins):
-        river = RiverOrigins.of(panel, span, origins[rows], features, is_forecast)
+        river = RiverOrigins(panel, span, origins[rows], panel.future(span.name, is_forecast), features)
         prediction = model.predict(river)
         refuse_non_finite(prediction.mean, panel.time[origins[rows]], span.name)
         references = {name: reference.predict(river).mean for name, reference in model.references.items()}
         for name, column in (prediction.columns(quantiles, above) | references).items():
             values[name][rows] = column
-    return as_table(panel, origins, values, ~np.isnan(panel.targets(origins, scored_until)))
+    kept = ~np.isnan(panel.targets(origins, scored_until))
+    # Scores need the same rows. So at the leads that someone else forecasts, rows that they missed are left out.
+    for _, rows in panel.by_river(origins) if OUTSIDE in values else []:
+        missing = np.isnan(values[OUTSIDE][rows])
+        kept[rows] &= ~missing | missing.all(axis=0)
+    return as_table(panel, origins, values, kept)
 
 
 def as_table(panel: Panel, origins: np.ndarray, values: dict[str, np.ndarray], kept: np.ndarray) -> pd.DataFrame:

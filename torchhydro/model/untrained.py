@@ -120,7 +120,8 @@ class PretrainedModels:
 
         data_hash, built, models = rivers.fingerprint(), {}, {}
         for name, frame in rivers.frames.items():
-            key = *chosen[name], tuple(_inputs_ahead(config.data, frame, known_until, is_next))
+            ahead = {*_inputs_ahead(config.data, frame, known_until, is_next), *rivers.archived}
+            key = *chosen[name], tuple(column for column in frame if column in ahead)
             if key not in built:
                 built[key] = self._model(config, rivers, data_hash, *key)
             models[name] = built[key]
@@ -139,7 +140,7 @@ class PretrainedModels:
         if settings.inputs is not None:
             return keys
         columns, go_on = weather_columns(settings, data)
-        if columns and "known_ahead" not in settings.model_fields_set:
+        if columns and "known_ahead" not in settings.model_fields_set and not settings.forecasts:
             keys["data.known_ahead"] = go_on
             log.warning(
                 "The weather goes on past the last flow, so it is taken as known ahead, in the scores too."

@@ -100,4 +100,6 @@ def _mean_without(river: RiverForecast, causes: Sequence[Cause]) -> np.ndarray:
         if cause.column in scenarios:
             scenarios[cause.column] = taken_away(scenarios[cause.column], cause)
     future = replace(river.future, record=record, ensemble=ensemble and replace(ensemble, columns=scenarios))
+    for cause in (cause for cause in causes if cause.rows[river.row + 1 :].any()):
+        future = future.with_issues_set_to(cause.column, cause.otherwise)
     return predict_row(river.model, river.river, future, river.row).prediction.mean[0]

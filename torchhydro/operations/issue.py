@@ -20,6 +20,7 @@ from torchhydro.model.spec import ModelSpec
 from torchhydro.model.tables import as_table, refuse_non_finite
 from torchhydro.operations import origin as origins
 from torchhydro.operations.checks.record import check_record, first_rows
+from torchhydro.operations.newest_issue import with_newest_issue
 from torchhydro.operations.periods import Period
 from torchhydro.operations.stand_ins import STAND_IN_WIDENING, with_stand_ins
 from torchhydro.reading import Station
@@ -185,6 +186,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     if request.max_age is not None:
         origins.refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
     origins.refuse_uneven_scenarios(future)
+    model, future, issue_warnings, issue_notes = with_newest_issue(model, river, future, row, request.origin is None)
     low_levels = request.low_levels.get(name, [])
     levels = request.levels[name] or sorted(set(river.stations.get(name, Station()).levels.values()))
 
@@ -195,20 +197,20 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
 
     replaced = {(fault.kind, fault.column) for fault in stood_in}
     faults = check_record(spec, name, future, row)
-    warnings = stood_in + [fault for fault in faults if (fault.kind, fault.column) not in replaced]
+    warnings = issue_warnings + stood_in + [fault for fault in faults if (fault.kind, fault.column) not in replaced]
     by_clock = request.max_age is not None
     if request.origin is None and (moved := origins.moved_back(spec, frame, row, by_clock, utc_offset)):
         warnings.append(Fault("origin_moved", moved, spec.target))
-    notes = [] if request.origin is not None else origins.unused_rows(frame, layout, row)
+    notes = issue_notes + ([] if request.origin is not None else origins.unused_rows(frame, layout, row))
     times = time_grid(frame.index[0], periods=row + leads + 1, step=spec.step).as_unit(frame.index.unit)
     return RiverForecast(
         name,
         spec,
-        pd.DataFrame(first_rows(frame, len(times)), times, frame.columns, copy=False),
+        pd.DataFrame(first_rows(future.record, len(times)), times, frame.columns, copy=False),
         table,
         levels,
         river.zone(name),
-        future.scenarios,
+        future.members,
         future.is_forecast,
         _recent_skill(prediction, panel, row),
         warnings,

@@ -30,7 +30,7 @@ Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Source: TypeAlias = Single | Sequence[Single] | Mapping[str, Single]
 Options = TypeVar("Options", bound=ReadOptions)
 
-_NOT_A_RECORD = re.compile(
+NOT_A_RECORD = re.compile(
     r"([._]|~\$|(read_?me|licen[cs]e|credits|citation|changelog|notes|metadata)\b|thumbs\.db|desktop\.ini).*|"
     r".*(~|\.(md|rst|pdf|docx?|html?|xml|json|ya?ml|toml|png|jpe?g|svg|py|ipynb|r|sh|log|bak|zip|shp|shx|dbf|prj))",
     re.IGNORECASE,
@@ -75,7 +75,7 @@ def validated_options(options: dict[str, Any], schema: type[Options]) -> Options
 
 def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -> dict[str, Reading]:
     """Every river in `source`, by name. `step` is used where a record is too short to show its own."""
-    source = _with_patterns_expanded(source)
+    source = with_patterns_expanded(source)
     if isinstance(source, Mapping):
         rivers: dict[str, Reading] = {}
         for name, own in source.items():
@@ -92,7 +92,7 @@ def read_rivers(source: Source, options: ReadOptions, step: str | None = None) -
     return _only(rivers, options.station) if options.station and len(rivers) > 1 else rivers
 
 
-def _with_patterns_expanded(source: Source) -> Source:
+def with_patterns_expanded(source: Source) -> Source:
     """`source`, with the files that fit each pattern such as `R*.csv`. Windows' shells leave that to the program."""
     expanded: list[Any] = []
     given = source if isinstance(source, list | tuple) else [source]
@@ -191,7 +191,7 @@ def _read_folder(folder: Path, options: ReadOptions, step: str | None) -> dict[s
         entries = sorted(folder.iterdir())
     except OSError as error:
         raise TorchHydroError(f"{folder} cannot be opened: {error.strerror}. Check the path (data.path).") from None
-    files = [path for path in entries if path.is_file() and not _NOT_A_RECORD.fullmatch(path.name)]
+    files = [path for path in entries if path.is_file() and not NOT_A_RECORD.fullmatch(path.name)]
     skipped = [path.name for path in sorted(set(entries) - set(files))]
     named = [path for path in files if options.station and same_station(_stem(path), options.station)]
     each = options.model_copy(update={"station": None})

@@ -52,7 +52,11 @@ def read_forecasts(folder: Path, name: str, **wanted: Sequence[Any]) -> pd.DataF
         for column, values in wanted.items()
     }
     types = {"series": str, "model": str, "lead": int}
-    options: dict[str, Any] = {"dtype": types, "keep_default_na": False, "na_values": {"observed": [""]}}
+    options: dict[str, Any] = {
+        "dtype": types,
+        "keep_default_na": False,
+        "na_values": {"observed": [""], "outside": [""]},
+    }
     with intact(folder, name), pd.read_csv(folder / name, chunksize=_ROWS_PER_CHUNK, **options) as chunks:
         table = pd.concat(
             chunk[np.all([chunk[key].isin(by_spelling[key]) for key in by_spelling], axis=0)] for chunk in chunks

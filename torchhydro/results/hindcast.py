@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from torchhydro.data.rivers import Rivers
+from torchhydro.model.archived import for_archive
 from torchhydro.model.flood_levels import Above, levels_by_river
 from torchhydro.model.members.references import REFERENCES, references_before
 from torchhydro.model.model import Matched, Model, TrainedModel
@@ -62,7 +63,7 @@ def _table(
     panel = model.panel(rivers)
     if not model.references:
         model = replace(model, references=references_before(panel, start, model.spec.is_flow))
-    origins = panel.origins(start, end)
+    model, origins = for_archive(model, panel, start), panel.origins(start, end)
     return forecast_table(model, panel, origins, quantiles, scored_until=end, above=above, is_forecast=is_forecast)
 
 

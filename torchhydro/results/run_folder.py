@@ -99,6 +99,12 @@ def _note_unscored(model: TrainedModel, rivers: Rivers, predictions: pd.DataFram
     shortfalls = []
     for name in tested_rivers(model.spec.rivers, model.config.split):
         test = rivers.frames[name].loc[pd.Timestamp(model.spec.periods["test"]) :]
+        if name in rivers.archives:
+            origins = rivers.frames[name].index.to_numpy()[-len(test) - 1 : -1][-len(test) :]
+            test = test[rivers.archives[name].covers(origins)] if len(test) else test
+            if test.empty and model.config.split.test:
+                shortfalls.append(f"none in {name} (data.forecasts has no issues then)")
+                continue
         observed = test.iloc[:, 0].count()
         if scored.get(name, 0) < 0.9 * observed:
             shortfalls.append(f"{scored.get(name, 0):,} of {observed:,} in {name} (gaps in '{test.count().idxmin()}')")

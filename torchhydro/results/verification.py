@@ -39,6 +39,11 @@ def verified_hindcast(model: TrainedModel, rivers: Rivers) -> tuple[pd.DataFrame
     predictions = pd.concat(tables, ignore_index=True)
     return predictions, {
         "known_ahead": [entry.name for entry in config.data.inputs or [] if entry.known_ahead],
+        **(
+            {"archived": archived}
+            if (archived := [one for one in rivers.archived if one in model.spec.known_ahead])
+            else {}
+        ),
         "beyond_chance": beyond_chance(predictions) if len(extremes) == 1 else None,
         "extremes": extremes,
     }

@@ -15,6 +15,7 @@ from torchhydro.model.members.references import fit_references
 from torchhydro.model.model import TrainedModel
 from torchhydro.model.resolve import prior_ar_share
 from torchhydro.training.adaptation import adapt
+from torchhydro.training.archive import learn_archive
 from torchhydro.training.calibration import calibrate
 from torchhydro.training.large_data import is_large
 from torchhydro.training.learnable_layers import keep_if_better
@@ -91,6 +92,8 @@ def finish_on_validation(data: PreparedData, logger: Any = None) -> tuple[Traine
     weights = data.pretrained_network
     pretrained = None if weights is None else adapt(spec, weights, panel, periods.validation, logger)
     model, validation = calibrate(data, ReferenceBlend(local, references, shares), pretrained)
+    if panel.archives:
+        model, validation = learn_archive(model, validation, data)
     if len(data.validation):
         origins = data.for_refit().training.origins.numpy()
         model = replace(model, references=fit_references(panel, origins, periods.test, spec.is_flow))

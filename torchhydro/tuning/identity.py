@@ -17,7 +17,7 @@ FORMAT = 1
 _FREE: dict[str, Any] = {
     "out": True,
     "overwrite": True,
-    "data": {"path"},
+    "data": {"path", "forecasts"},
     "training": {"progress", "accelerator"},
     "tune": {"trials", "finalists", "space", "storage", "study", "heartbeat"},
 }

@@ -134,6 +134,8 @@ def _scored_rows(rivers: Rivers, held_out: pd.Timestamp, start: pd.Timestamp, ho
         if target[target.index < held_out].nunique() < 2:
             continue  # No trial can learn this river.
         origins = np.arange(frame.index.searchsorted(start) - 1, len(frame))
+        if name in rivers.archives:
+            origins = origins[rivers.archives[name].covers(frame.index.to_numpy()[origins])]
         for lead in range(1, horizon + 1):
             columns = {"observed": target.shift(-lead).to_numpy()[origins], "persistence": target.to_numpy()[origins]}
             tables.append(pd.DataFrame({"series": name, "origin": frame.index[origins], "lead": lead, **columns}))

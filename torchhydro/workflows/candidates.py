@@ -35,6 +35,7 @@ _OWN_SECTIONS = ("model", "training", "data", "protocol", "seed", "pretrained")
 _SHARED_DATA = (
     "path",
     "example",
+    "forecasts",
     "target",
     "resample",
     "aggregate",
@@ -79,6 +80,7 @@ class RecordCache:
             "unit": rivers.units.get(target),
             "step": rivers.step,
             "data_hash": rivers.fingerprint(),
+            **({"archived": rivers.archived} if rivers.archived else {}),
             **({"held_out": self.held_out} if self.held_out else {}),
         }
 

@@ -1,6 +1,7 @@
 """Write a run's model as a file that forecasts with PyTorch alone."""
 
 import json
+import logging
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from torchhydro.export.program import export_program
 from torchhydro.model.checkpoint import read_model
 from torchhydro.utils.folders import adopt, atomic_file
 
+log = logging.getLogger("torchhydro")
+
 
 def export(folder: Path, out: Path | None, overwrite: bool) -> tuple[Path, dict[str, Any]]:
     """Returns the file, and the description of its inputs."""
@@ -22,6 +25,8 @@ def export(folder: Path, out: Path | None, overwrite: bool) -> tuple[Path, dict[
         raise TorchHydroError(f"There is no folder {path.parent}. Create it, or choose another --out FILE.")
     if path.exists() and not overwrite:
         raise TorchHydroError(f"{path} exists. Choose another --out FILE, or add --overwrite.")
+    if model.corrections:
+        log.warning("The exported model leaves out what was learnt from data.forecasts, as it is given no archive.")
     program, description = export_program(model)
     archive = BytesIO()
     torch.export.save(program, archive, extra_files={"inputs.json": json.dumps(description)})

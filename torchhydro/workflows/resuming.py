@@ -20,7 +20,7 @@ log = logging.getLogger("torchhydro")
 
 # Keys that format 3 lacks. They count only when they are used, so that its unfinished runs resume.
 _ADDED_KEYS = {
-    "data": ["location", "weather", "since", "basins", "forcing", "attributes", "attribute_table"],
+    "data": ["location", "weather", "since", "basins", "forcing", "attributes", "attribute_table", "forecasts"],
     "split": ["held_out"],
     "training": ["loss", "pinball_level"],
 }

@@ -22,6 +22,7 @@ JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"')
 XML_START = re.compile(
     rb"(\xef\xbb\xbf)?\s*<(\?xml|(\w+:)?(TimeSeries|Collection|MeasurementTimeseries|OM_Observation)\b)"
 )
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
@@ -42,7 +43,7 @@ def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
         return read_workbook(data, label, options)
     if data.startswith(b"PAR1"):
         return [_read_parquet(data, label)]
-    if data.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+    if data.startswith(NETCDF_SIGNATURES):
         return read_netcdf(data, label, options)
     if JSON_START.match(data):
         return read_reply(data, label)

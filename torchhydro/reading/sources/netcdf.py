@@ -27,7 +27,7 @@ def read_netcdf(data: bytes, label: str, options: ReadOptions) -> list[RawTable]
     """A table for each station in the file whose bytes are `data`."""
     xarray = require("xarray", "netcdf", "Reading NetCDF")
     with opened_as("NetCDF", label):
-        file = _open(data)
+        file = open_netcdf(data)
         with xarray.open_dataset(xarray.backends.NetCDF4DataStore(file), decode_cf=False) as stored:
             limits.check_bytes(stored.nbytes // 2, f"{label}, unpacked,")
             zones = {name: _take_zone(variable) for name, variable in stored.variables.items()}
@@ -41,7 +41,7 @@ def read_netcdf(data: bytes, label: str, options: ReadOptions) -> list[RawTable]
             ]
 
 
-def _open(data: bytes) -> Any:
+def open_netcdf(data: bytes) -> Any:
     """Opened from memory, a file may have been gzipped, and needs no path that the C library can spell."""
     netcdf = require("netCDF4", "netcdf", "Reading NetCDF")
     try:

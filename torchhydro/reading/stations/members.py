@@ -15,7 +15,7 @@ from torchhydro.utils.shell import setting
 
 EVERY_MEMBER = "*"
 """As `ReadOptions.member`, it has all members read at once, into `Reading.ensemble`."""
-_MEMBER = Vocabulary(
+MEMBER = Vocabulary(
     "(ens(emble)? ?)?(member|mem|membre|miembro|mitglied)( ?(id|no|nr|number))?|ens(emble)?( ?(id|no|nr|number))?|"
     "reali[sz]ation|perturbation( number)?|number|trace|scenario"
 )
@@ -35,7 +35,7 @@ def choose_members(
     All share the rows that have no member, and those from before the first time at which there are two members.
     For `EVERY_MEMBER` all rows are kept, and the times say whose each is.
     """
-    name = next((name for name in table.columns if name in _MEMBER and name != station_column), None)
+    name = next((name for name in table.columns if name in MEMBER and name != station_column), None)
     if name is None:
         return table, times
     coded = as_text(table.columns[name]).dictionary_encode()

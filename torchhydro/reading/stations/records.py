@@ -13,6 +13,7 @@ from torchhydro.config.data import DataConfig
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import words
+from torchhydro.reading.forecasts.refusal import why_no_record
 from torchhydro.reading.record import NO_VALUES, Reading, Station
 from torchhydro.reading.stations.coarsening import coarsen, first_period, fits_into
 from torchhydro.reading.stations.joining import join
@@ -48,6 +49,10 @@ def same_station(name: str, wanted: str) -> bool:
 
 def read_stations(table: RawTable, options: ReadOptions, step: str | None) -> dict[str | None, Reading | NoValuesError]:
     """By station, or under None where the table names none. Stations other than `data.station` are not read."""
+    if why := why_no_record(table):
+        if options.duplicates == "error":
+            raise TorchHydroError(why)
+        table.notes.append(why)
     table, times = unfold(table, take_times(table, options), options)
     if options.member is not None or options.duplicates == "error":
         table, times = choose_members(table, times, options.member, options.station_column)

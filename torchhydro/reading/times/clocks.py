@@ -98,7 +98,7 @@ def to_standard_time(
     table: RawTable, wall: np.ndarray, offsets: np.ndarray | None, zone: str | None
 ) -> tuple[np.ndarray, pd.Timedelta | None]:
     """Times on a clock that never changes, and its offset from UTC if that is known."""
-    local = _zone(zone) if zone else None
+    local = named_zone(zone) if zone else None
     if (local is None or offsets is None) and (days := _as_days(table, wall, offsets, local)) is not None:
         return days, None
     if offsets is None and local is None:
@@ -237,7 +237,7 @@ def is_daily(wall: np.ndarray) -> bool:
     return bool(gaps.min() >= np.timedelta64(23, "h") if len(gaps) else wall[0] == wall[0].astype("datetime64[D]"))
 
 
-def _zone(name: str) -> ZoneInfo:
+def named_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):

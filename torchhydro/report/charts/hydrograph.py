@@ -39,7 +39,8 @@ def hydrograph_chart(
 ) -> Chart:
     """Observations, forecasts and errors over time. `rows` are one river's forecasts at one lead."""
     interval = interval_of(rows)
-    all_steps = with_gaps(rows.set_index("time")[["observed", "predicted", *(interval or ())[:2]]])
+    outside = ["outside"] if "outside" in rows and rows["outside"].notna().any() else []
+    all_steps = with_gaps(rows.set_index("time")[["observed", "predicted", *outside, *(interval or ())[:2]]])
     all_steps["error"] = all_steps["predicted"] - all_steps["observed"]
     shown = all_steps.loc[thinned(all_steps[["observed", "predicted", "error"]], max_points).index]
     time = shown.index.to_numpy()
@@ -47,6 +48,7 @@ def hydrograph_chart(
         [Mark("band", time, shown[interval[0]], interval[2], top=shown[interval[1]], opacity=0.2)] if interval else []
     )
     marks += [
+        *(Mark("line", time, shown[name], "outside forecast", VERMILION, size=0.9) for name in outside),
         Mark("line", time, shown["observed"], "observed", INK, size=1.1),
         Mark("line", time, shown["predicted"], "forecast", BLUE, size=1.1),
     ]

@@ -55,7 +55,7 @@ def audit_document(folder: Path, wanted: ChartFilter) -> Document:
         [Section("Finding", finding), Section("Test period", forecasts), provenance(folder, "audit", audit)],
         banner=_WARNING,
         views=views.options,
-        caveat=perfect_inputs(known_ahead_in(read_config(folder))),
+        caveat=perfect_inputs(known_ahead_in(read_config(folder)), audit.get("archived", [])),
     )
 
 

@@ -40,7 +40,7 @@ def backtest_document(folder: Path, wanted: ChartFilter) -> Document:
             provenance(folder, "backtest", metrics),
         ],
         views=views.options,
-        caveat=perfect_inputs(metrics.get("known_ahead") or known_ahead_in(config)),
+        caveat=perfect_inputs(metrics.get("known_ahead") or known_ahead_in(config), metrics.get("archived", [])),
     )
 
 

@@ -102,7 +102,7 @@ def comparison_document(folder: Path, wanted: ChartFilter) -> Document:
         ],
         banner={"causal": "", "mixed": _MIXED_WARNING}.get(found["protocol"], WHOLE_SERIES_WARNING),
         views=views.options,
-        caveat=perfect_inputs(known_ahead_in(config)),
+        caveat=perfect_inputs(known_ahead_in(config), found.get("archived", [])),
     )
 
 

@@ -58,6 +58,7 @@ class _Run:
     def document(self) -> Document:
         data, views, scored = self.config["data"], self.views, self.scored
         inputs = [entry["name"] + (" (known ahead)" if entry["known_ahead"] else "") for entry in data["inputs"] or []]
+        inputs += ["the outside forecast"] if data.get("forecasts") and "outside" in (scored.scores or {}) else []
         sources = "its own past" + (f" and {', '.join(inputs)}" if inputs else "")
         tested = " Test scores are of the rivers held out from training." if self.metrics.get("held_out") else ""
         return Document(
@@ -73,7 +74,7 @@ class _Run:
             ],
             banner="" if self.metrics["protocol"] == "causal" else WHOLE_SERIES_WARNING,
             views=views.options if self.metrics["test"] else {"river": views.rivers},
-            caveat=perfect_inputs(self.known_ahead) if scored.scores else "",
+            caveat=perfect_inputs(self.known_ahead, self.metrics.get("archived", [])) if scored.scores else "",
         )
 
     def _rain(self) -> dict[str, Rain]:

@@ -50,6 +50,7 @@ def overall_table(title: str, scores: Scores, model: str, unit: str | None, fold
     names = forecast_names(scores, model)
     rows = [[name, *score_cells(scores[key]), f"{scores[key]['n']:,}"] for key, name in names.items()]
     note = SCORE_NOTE
+    note += " The outside forecast is that of data.forecasts, as it was issued." if "outside" in scores else ""
     if scores.get("crps") is not None:
         note += f" The model's CRPS, the MAE of its whole forecast distribution, is {amount(scores['crps'], unit)}."
     return Table(title, ["", *score_header(unit), "forecasts"], rows, "" if folded else note, folded)
@@ -101,7 +102,7 @@ def full_table(scores: Scores, model: str, unit: str | None) -> Table:
 
 
 def beside_references(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]:
-    """Regroup scores by lead or fold into the `lines` of a skill chart: the model, AR and climatology.
+    """Regroup scores by lead or fold into the `lines` of a skill chart: the model and its references.
 
     Climatology is left out wherever it is so much worse than persistence that it would flatten the other lines.
     """
@@ -110,6 +111,8 @@ def beside_references(groups: dict[Any, Scores]) -> dict[str, dict[Any, Scores]]
         at: scores if (scores.get("skill") or -1) > -1 else {"skill": None}
         for at, scores in lines.pop("climatology").items()
     }
+    if any("outside" in group for group in groups.values()):
+        lines["outside forecast"] = {at: group.get("outside", {"skill": None}) for at, group in groups.items()}
     return lines | ({"climatology": climatology} if any(scores["skill"] for scores in climatology.values()) else {})
 
 

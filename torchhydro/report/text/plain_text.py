@@ -164,7 +164,7 @@ def score_summary(metrics: dict[str, Any]) -> str:
     if (inputs := metrics.get("inputs")) is not None:
         read = f", with {listed(inputs)}" if inputs else " alone; data.inputs adds other columns"
         lines.append(printable(f"The model reads {metrics['target']}{read}."))
-    lines.append(printable(perfect_inputs(metrics.get("known_ahead", []))))
+    lines.append(printable(perfect_inputs(metrics.get("known_ahead", []), metrics.get("archived", []))))
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 
 

@@ -9,7 +9,12 @@ from torchhydro.evaluation.references import Standing, standing, typical_standin
 from torchhydro.reading.words import WEATHER
 from torchhydro.report.document import Card
 
-REFERENCE_NAMES = {"persistence": "persistence", "ar": "AR", "climatology": "climatology"}
+REFERENCE_NAMES = {
+    "persistence": "persistence",
+    "ar": "AR",
+    "climatology": "climatology",
+    "outside": "the outside forecast",
+}
 _QUESTION = "Beats the best simple forecast?"
 # Squared errors that differ by less than this share count as equal.
 _EQUAL_WITHIN = 0.01
@@ -35,10 +40,11 @@ def _against_references(metrics: dict[str, Any]) -> Card:
         return Card(_QUESTION, "Not known", "No rows were held out, so there are no scores.")
     if metrics["protocol"] != "causal":
         return Card(_QUESTION, "Not known", "The scores include look-ahead.", "bad")
+    question = "Beats the outside and simple forecasts?" if "outside" in scores["by_lead"].get("1", {}) else _QUESTION
     rivers = [standing(river) for river in scores["by_series"].values()]
     typical = typical_standing(rivers)
     if typical.skill is None:
-        return Card(_QUESTION, "Undefined", "The river never changed in this period.")
+        return Card(question, "Undefined", "The river never changed in this period.")
     where = (" over all leads" if len(typical.skills) > 1 else "") + (
         " on the validation period" if not metrics["test"] else ""
     )
@@ -48,7 +54,7 @@ def _against_references(metrics: dict[str, Any]) -> Card:
         detail = f"On the median river its squared error{where} is {_against(typical.skill, 'the best')}."
         detail += f" The best is most often {_by_lead(typical)}.{_not_ahead(typical)}"
         tone: Any = "good" if typical.skill >= _EQUAL_WITHIN else "bad" if typical.skill <= -_EQUAL_WITHIN else "plain"
-        return Card(_QUESTION, f"On {wins} of {len(rivers)} rivers", detail, tone)
+        return Card(question, f"On {wins} of {len(rivers)} rivers", detail, tone)
     detail = (
         f"Its squared error{where} is {_against(typical.skill, 'the best' if len(names) > 1 else _by_lead(typical))}"
     )
@@ -56,20 +62,21 @@ def _against_references(metrics: dict[str, Any]) -> Card:
     detail += ", which may be chance." if doubtful else "."
     detail += (f" The best is {_by_lead(typical)}." if len(names) > 1 else "") + _not_ahead(typical)
     if abs(typical.skill) < _EQUAL_WITHIN:
-        return Card(_QUESTION, "About equal", detail)
+        return Card(question, "About equal", detail)
     if typical.skill < 0:
-        return Card(_QUESTION, "No", detail, "bad")
-    return Card(_QUESTION, "Not clearly", detail) if doubtful else Card(_QUESTION, "Yes", detail, "good")
+        return Card(question, "No", detail, "bad")
+    return Card(question, "Not clearly", detail) if doubtful else Card(question, "Yes", detail, "good")
 
 
-def perfect_inputs(known_ahead: Sequence[str]) -> str:
-    """A caveat that scores assume perfect forecasts of the inputs in `known_ahead`; empty if there are none."""
+def perfect_inputs(known_ahead: Sequence[str], archived: Sequence[str] = ()) -> str:
+    """A caveat that scores assume perfect forecasts of the inputs in `known_ahead`, unless they are `archived`."""
+    known_ahead = [name for name in known_ahead if name not in archived and not (name == "inputs" and archived)]
     if not known_ahead:
-        return ""
+        return f"These scores are from the forecasts of {listed(archived)} that were issued." if archived else ""
     kind = "weather forecasts" if all(name in WEATHER for name in known_ahead) else "forecasts of the inputs"
     return (
         f"These scores assume perfect {kind}: the model was given the {listed(known_ahead)} that came. "
-        "With real forecasts, expect larger errors and intervals that hold less often."
+        "With real forecasts, expect larger errors and intervals that hold less often; data.forecasts measures that."
     )
 
 

@@ -1,0 +1,204 @@
+"""One forecast moved towards another as far as past errors justify, with a range that held on those errors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchhydro.model.prediction import Prediction
+
+_TAIL = 0.05
+_RANGE = np.array([_TAIL, 0.5, 1 - _TAIL])
+_FOLDS = 5
+_FEWEST_ROWS = 20
+# A forecast's bias is taken out only if that leaves less than this share of the error.
+_GAIN_THAT_SHOWS_BIAS = 0.9
+_NARROWEST = 0.7
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Two forecasts from the same origins, in the target's units."""
+
+    own: Prediction
+    other: Prediction
+    """Its mean is NaN where there is none."""
+    other_at_origin: np.ndarray
+    """`(origin, 1)`: what the other forecast was for the origin itself, or NaN."""
+    last: np.ndarray
+    """`(origin, 1)`: the latest observation."""
+    is_flow: bool
+
+    @cached_property
+    def width(self) -> np.ndarray:
+        """`(origin, lead)`: of the own forecast's 90% range."""
+        return np.diff(self.own.quantiles(_RANGE[::2]))[..., 0]
+
+
+class Correction(NamedTuple):
+    """Each field is `(lead,)`, or `(origin, lead)` where origins are corrected in different ways."""
+
+    share: np.ndarray
+    """Of the other forecast, from 0 to 1."""
+    carry: np.ndarray
+    """The share of the other forecast's error at the origin that is expected to last."""
+    gain: np.ndarray
+    offset: np.ndarray
+    """The other forecast is first multiplied by `gain`, and this is added, to take out its bias."""
+    scale_below: np.ndarray
+    scale_above: np.ndarray
+    """The range on either side of the median is narrowed by these factors."""
+    extra_below: np.ndarray
+    extra_above: np.ndarray
+    """An independent error that widens it: at the 5% tail, relative to the own range plus the move that is forecast."""
+
+    @classmethod
+    def unlearnt(cls, share: np.ndarray) -> "Correction":
+        """A plain blend, with `(lead,)` shares."""
+        zero, one = np.zeros_like(share), np.ones_like(share)
+        return cls(share, zero, one, zero, one, one, zero, zero)
+
+    def apply(self, evidence: Evidence) -> Prediction:
+        """The corrected forecast. Where there is no other forecast, it is the own one."""
+        own, other, floor = evidence.own, evidence.other, 0.0 if evidence.is_flow else -np.inf
+        neutral = self.unlearnt(np.zeros(own.mean.shape[1]))
+        used = Correction(*(np.where(np.isnan(other.mean), *pair) for pair in zip(neutral, self, strict=True)))
+        towards, latest_error = np.moveaxis(self.signals(evidence), -1, 0)
+        mean = np.maximum(own.mean + used.share * towards + used.carry * latest_error, floor)
+
+        def quantiles(probabilities: np.ndarray, rows: slice) -> np.ndarray:
+            levels, where = np.unique(np.append(probabilities, 0.5), return_inverse=True)
+            some = Correction(*(field[rows][..., None] for field in used))
+            own_part, other_part = (one.quantiles(levels, rows) - one.mean[rows][..., None] for one in (own, other))
+            blend = (1 - some.share) * own_part + some.share * some.gain * np.nan_to_num(other_part)
+            blend += mean[rows][..., None]
+            median, is_below = blend[..., where[-1:]], probabilities < 0.5
+            offsets = (blend[..., where[:-1]] - median) * np.where(is_below, some.scale_below, some.scale_above)
+            size = (evidence.width[rows] + np.abs(mean[rows] - evidence.last[rows]))[..., None]
+            # The extra error is logistic, whose tails are heavier than a normal one's, as a river's are.
+            tails = np.log(probabilities / (1 - probabilities)) / np.log(1 / _TAIL - 1)
+            extra = size * tails * np.where(is_below, some.extra_below, some.extra_above)
+            return np.maximum(median + np.sign(tails) * np.hypot(offsets, extra), floor)
+
+        return replace(own, mean=mean, quantile_function=quantiles)
+
+    def signals(self, evidence: Evidence) -> np.ndarray:
+        """`(origin, lead, 2)`: what `share` and `carry` multiply. They are 0 where unknown."""
+        towards = self.gain * evidence.other.mean + self.offset - evidence.own.mean
+        latest_error = evidence.last - self.gain[..., :1] * evidence.other_at_origin - self.offset[..., :1]
+        return np.nan_to_num(np.stack(np.broadcast_arrays(towards, latest_error), axis=-1))
+
+
+class Prior(NamedTuple):
+    """What is assumed of the other forecast until its errors show better."""
+
+    share: np.ndarray
+    """`(lead,)`"""
+    days: float
+    """How many days of errors the assumption counts for."""
+    may_be_biased: bool
+
+
+def learn_correction(evidence: Evidence, observed: np.ndarray, prior: Prior, step_days: float) -> Correction | None:
+    """None if there is too little to learn from. A lead with too few rows keeps the prior.
+
+    Args:
+        evidence: From origins in order of time.
+        observed: `(origin, lead)`, NaN where nothing was observed.
+        prior: What to assume where the rows show no better.
+        step_days: How much time lies between one origin and the next, as a rule.
+    """
+    observed = np.where(np.isnan(evidence.other.mean), np.nan, observed)
+    counts = np.count_nonzero(~np.isnan(observed), axis=0)
+    days = np.where(counts >= _FEWEST_ROWS, counts * min(step_days, 1.0), 0.0)
+    if not days.any():
+        return None
+    plain = Correction.unlearnt(prior.share)
+    correction, errors = _with_weights(plain, evidence, observed, days, prior.days)
+    if prior.may_be_biased:
+        unbiased, fewer = _with_weights(
+            _without_bias(plain, evidence, observed, days), evidence, observed, days, prior.days
+        )
+        if np.mean(fewer[days > 0] / (errors[days > 0] + _TINY)) < _GAIN_THAT_SHOWS_BIAS:
+            correction = unbiased
+    # Someone else's forecast that is hardly used must leave the range as it was.
+    reliance = np.minimum(4 * (correction.share + correction.carry), 1) if prior.may_be_biased else np.ones(len(days))
+    return _with_range(correction, evidence, observed, days, reliance)
+
+
+def _balance(sizes: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """`(row,)` factors by which rows with large `sizes` count for less, or one flood would decide."""
+    return (1 + sizes / (np.sqrt(np.mean(changes**2)) + _TINY)) ** -0.5
+
+
+def _without_bias(plain: Correction, evidence: Evidence, observed: np.ndarray, days: np.ndarray) -> Correction:
+    """With the straight line that leads from the other forecast to the observations."""
+    gain, offset = plain.gain.copy(), plain.offset.copy()
+    for lead in np.flatnonzero(days):
+        rows = ~np.isnan(observed[:, lead])
+        other, came = evidence.other.mean[rows, lead], observed[rows, lead]
+        if np.ptp(other) > 0:
+            weights = _balance(np.abs(other - np.median(other)), came - evidence.last[rows, 0]) ** 2
+            slope, intercept = np.polyfit(other - other.mean(), came, 1, w=weights)
+            gain[lead] = max(slope, 0.0)
+            offset[lead] = intercept - gain[lead] * other.mean()
+    return plain._replace(gain=gain, offset=offset)
+
+
+def _with_weights(
+    start: Correction, evidence: Evidence, observed: np.ndarray, days: np.ndarray, prior_days: float
+) -> tuple[Correction, np.ndarray]:
+    """With `share` and `carry` by least squares, and the `(lead,)` absolute error that is left.
+
+    They move from those of `start` only as far as that helped on stretches of the rows that were held out.
+    """
+    from scipy.optimize import lsq_linear
+
+    weights, errors = np.column_stack([start.share, start.carry]), np.zeros(len(days))
+    every_signal = start.signals(evidence)
+    for lead in np.flatnonzero(days):
+        rows, usual = ~np.isnan(observed[:, lead]), weights[lead].copy()
+        signals, came = every_signal[rows, lead], observed[rows, lead]
+        misses = came - evidence.own.mean[rows, lead] - signals @ usual
+        balance = _balance(np.abs(signals).max(axis=1), came - evidence.last[rows, 0])
+        size = np.linalg.norm(misses * balance) + _TINY
+        design, wanted = signals * balance[:, None] / size, misses * balance / size
+        fold = np.arange(len(wanted)) * _FOLDS // len(wanted)
+        *by_fold, change = (
+            lsq_linear(design[fold != at], wanted[fold != at], (-usual, 1 - usual), method="bvls").x
+            for at in range(_FOLDS + 1)
+        )
+        held_out = (design * np.array(by_fold)[fold]).sum(axis=1)
+        trust = np.clip(held_out @ wanted / (held_out @ held_out + _TINY), 0, 1)
+        change *= trust * days[lead] / (days[lead] + prior_days)
+        weights[lead], errors[lead] = usual + change, np.abs(misses - signals @ change).sum()
+    return start._replace(share=weights[:, 0], carry=weights[:, 1]), errors
+
+
+def _with_range(
+    blend: Correction, evidence: Evidence, observed: np.ndarray, days: np.ndarray, reliance: np.ndarray
+) -> Correction:
+    """With each side of the 90% range narrowed or widened towards missing 5% of the rows.
+
+    A share of misses that differs from 5% by no more than chance would explain is mostly left as it is.
+    """
+    prediction = blend.apply(replace(evidence, is_flow=False))
+    low, median, high = np.moveaxis(prediction.quantiles(_RANGE), -1, 0)
+    sizes = evidence.width + np.abs(prediction.mean - evidence.last) + _TINY
+    scales, extras = np.ones((2, len(days))), np.zeros((2, len(days)))
+    for side, (errors, reaches) in enumerate([(median - observed, median - low), (observed - median, high - median)]):
+        for lead in np.flatnonzero(days):
+            rows = ~np.isnan(observed[:, lead])
+            error, reach = np.maximum(errors[rows, lead], 0), reaches[rows, lead] + _TINY
+            excess = np.mean(error > 1.0001 * reach) - _TAIL
+            # The errors of neighbouring days are alike, so about every third counts.
+            chance = _TAIL * (1 - _TAIL) * 3 / days[lead]
+            level = 1 - _TAIL - excess * (1 - reliance[lead] * excess**2 / (excess**2 + chance))
+            if reliance[lead] and excess < 0:
+                scales[side, lead] = np.clip(np.quantile(error / reach, level, method="higher"), _NARROWEST, 1)
+            elif reliance[lead]:
+                lacking = (error**2 - reach**2) / sizes[rows, lead] ** 2
+                extras[side, lead] = np.sqrt(np.clip(np.quantile(lacking, level), 0, 100))
+    return blend._replace(scale_below=scales[0], scale_above=scales[1], extra_below=extras[0], extra_above=extras[1])

@@ -1,0 +1,1 @@
+"""Archives of forecasts, which have an issue time beside the time forecast, into one long table."""
