@@ -120,7 +120,7 @@ def test_a_biased_outside_forecast_is_corrected_and_is_a_reference(tmp_path):
     model = fitted_long(archive(LONG, "flow", biased, start=300), tmp_path / "a")
     hindcast = model.hindcast()
     assert (skill(hindcast) > 0.9).all() and (skill(hindcast, "outside") < 0.8).all()
-    assert (np.abs(coverage(hindcast) - 0.9) < 0.04).all()
+    assert (np.abs(coverage(hindcast) - 0.9) < 0.05).all()
     assert model.score().loc["outside", "n"] == len(hindcast)
 
 

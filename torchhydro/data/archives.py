@@ -183,7 +183,7 @@ class ArchiveFile:
             each.append(values)
         if len({values.shape for values in each}) > 1:
             raise TorchHydroError(f"The forecasts of {' and '.join(variables)} must have the same issues and leads.")
-        return replace(issues, values=np.mean(each, axis=0, dtype=np.float32))
+        return replace(issues, values=np.mean(each, axis=0))
 
     def _quantity(self, variable: str) -> str | None:
         return "flow" if unit_kind(self.forecasts.units.get(variable)) == "volume" else quantity_by_name(variable)

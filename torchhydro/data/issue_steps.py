@@ -67,7 +67,7 @@ class PlacedRows:
         lead = rows["lead"].to_numpy()
         shape = (len(origins), int(member.max(initial=0)) + 1, int(lead.max(initial=1)) + 1)
         limits.check_shape(shape[0] * shape[1], shape[2], f"The archive of '{column}'")
-        values, cell = np.full(shape, np.nan, np.float32), np.ravel_multi_index((issue, member, lead), shape)
+        values, cell = np.full(shape, np.nan), np.ravel_multi_index((issue, member, lead), shape)
         steps = _spacing(rows) / step_days(self.step)
         if (steps < 0.75).any():
             share = np.minimum(np.nan_to_num(steps, nan=1.0), 1.0)

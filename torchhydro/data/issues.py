@@ -36,7 +36,7 @@ class Issues:
         """`(issue, 1, lead)`: the mean of the members."""
         count = np.count_nonzero(~np.isnan(self.values), axis=1, keepdims=True)
         # Sorted, so that the sum does not depend on the order in which a file lists its members.
-        total = np.nansum(np.sort(self.values, axis=1), axis=1, keepdims=True, dtype=float)
+        total = np.nansum(np.sort(self.values, axis=1), axis=1, keepdims=True)
         return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
 
     def newest(self, origin_times: np.ndarray, delay: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -4,10 +4,10 @@ import numpy as np
 
 
 def ensemble_quantiles(members: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """`(..., probability)` from `(..., member)`. Each member is the middle of an equal share of the outcomes."""
+    """`(..., probability)` from `(..., member)`, as `np.nanquantile` gives them but many times as fast."""
     ordered, count = np.sort(members, axis=-1), np.count_nonzero(~np.isnan(members), axis=-1, keepdims=True)
     highest = np.maximum(count - 1, 0)
-    position = np.clip(probabilities * count - 0.5, 0, highest)
+    position = probabilities * highest
     lower = position.astype(int)
     low, high = (np.take_along_axis(ordered, at, axis=-1) for at in (lower, np.minimum(lower + 1, highest)))
     return low + (position - lower) * (high - low)

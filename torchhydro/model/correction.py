@@ -13,7 +13,9 @@ _RANGE = np.array([_TAIL, 0.5, 1 - _TAIL])
 _FOLDS = 5
 _FEWEST_ROWS = 20
 # A forecast's bias is taken out only if that leaves less than this share of the error.
-_GAIN_THAT_SHOWS_BIAS = 0.9
+_ERROR_THAT_SHOWS_BIAS = 0.9
+# Weights that take less than this share off the squared error of held-out rows are not worth their noise.
+_LEAST_GAIN = 0.02
 _NARROWEST = 0.7
 _TINY = 1e-12
 
@@ -121,7 +123,7 @@ def learn_correction(evidence: Evidence, observed: np.ndarray, prior: Prior, ste
         unbiased, fewer = _with_weights(
             _without_bias(plain, evidence, observed, days), evidence, observed, days, prior.days
         )
-        if np.mean(fewer[days > 0] / (errors[days > 0] + _TINY)) < _GAIN_THAT_SHOWS_BIAS:
+        if np.mean(fewer[days > 0] / (errors[days > 0] + _TINY)) < _ERROR_THAT_SHOWS_BIAS:
             correction = unbiased
     # Someone else's forecast that is hardly used must leave the range as it was.
     reliance = np.minimum(4 * (correction.share + correction.carry), 1) if prior.may_be_biased else np.ones(len(days))
@@ -172,6 +174,8 @@ def _with_weights(
         )
         held_out = (design * np.array(by_fold)[fold]).sum(axis=1)
         trust = np.clip(held_out @ wanted / (held_out @ held_out + _TINY), 0, 1)
+        if np.sum((wanted - trust * held_out) ** 2) > 1 - _LEAST_GAIN - 2 / days[lead]:
+            trust = 0.0
         change *= trust * days[lead] / (days[lead] + prior_days)
         weights[lead], errors[lead] = usual + change, np.abs(misses - signals @ change).sum()
     return start._replace(share=weights[:, 0], carry=weights[:, 1]), errors

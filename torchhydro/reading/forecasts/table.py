@@ -198,7 +198,7 @@ def _values(table: RawTable, offered: list[str], options: ReadOptions, known: Co
     values = {}
     for name, numbers in read_numbers(table, offered, options).items():
         if not isinstance(numbers, Unread):
-            values[name] = numbers.astype(np.float32)
+            values[name] = numbers
         elif numbers.spoiled:
             raise TorchHydroError(f"{table.label}: the column {quoted(name)} cannot be read: {numbers.reason}.")
     if not values:
