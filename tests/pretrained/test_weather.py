@@ -125,6 +125,11 @@ def test_a_column_left_out_that_behaves_like_rain_is_warned_of(truth):
     assert not load(file, target="flow", inputs=[]).warnings
 
 
+def test_rain_that_cannot_be_read_is_warned_of(truth):
+    [warning] = load(truth.assign(precip=truth["precip"].astype(str) + " mm")).warnings
+    assert "'precip' is named like rain, but was left out" in warning.message
+
+
 def test_rain_is_not_forecast_as_flow_but_a_river_called_rainy_is(shipped, truth):
     with pytest.raises(TorchHydroError, match="'precip' is rain"):
         shipped.outlook(truth[["precip"]])

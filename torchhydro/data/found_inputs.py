@@ -15,9 +15,10 @@ from torchhydro.data.variables import Variable, input_variable, target_variable
 from torchhydro.data.weather import Weather, daily_depths, find_weather, with_likely_units
 from torchhydro.data.weather_units import TENTHS_OF_MM, UNIT_NAMES, is_too_wet
 from torchhydro.errors import TorchHydroError
-from torchhydro.reading import Ensemble, Reading, find_column, quantity_of
+from torchhydro.reading import Ensemble, Reading, find_column, quantity_of, words
 from torchhydro.reading.record import column_labels
 from torchhydro.reading.times.grid import shown
+from torchhydro.reading.values.quantities import quantity_by_name
 from torchhydro.reading.values.rain import behaves_like_rain, rain_of_running_total, without_running_total
 from torchhydro.reading.values.units import convert, same_unit
 from torchhydro.utils.shell import setting
@@ -159,7 +160,10 @@ def _odd_ones_out(readings: dict[str, Reading], targets: dict[str, str], data: D
 
 
 def _rain_left_out(reading: Reading, target: str) -> list[Fault]:
-    """A warning for the first column of unknown meaning that behaves like rain, in a record that has no other."""
+    """A warning for the first column of unknown meaning that behaves like rain, or for rain that cannot be read."""
+    for name, why in reading.frame.attrs.get("left_out", {}).items():
+        if quantity_by_name(name) == "rain" and name not in words.CODE and why != "it has no values":
+            return [Fault("columns", f"'{name}' is named like rain, but was left out: {why}.", name)]
     for name in reading.frame:
         if name != target and quantity_of(reading, name) is None and behaves_like_rain(reading.frame[name]):
             message = (

@@ -173,4 +173,5 @@ _UNIT = re.compile(
 
 
 def is_unit(text: str) -> bool:
+    """Whether a cell or the text in a name's brackets is a unit, such as `m3/s` or `0.1 mm`."""
     return len(text) < 50 and _UNIT.fullmatch(text) is not None

@@ -26,6 +26,7 @@ NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
+    """The tables in a file of any kind, which may be gzipped."""
     label = tidy(str(path))
     try:
         limits.check_bytes(path.stat().st_size, label)

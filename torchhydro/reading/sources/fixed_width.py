@@ -7,7 +7,7 @@ import pyarrow as pa
 from torchhydro.reading.tables.cells import Cells
 
 _RULER = re.compile(r" *[-=]{2,}( +[-=]{2,})+ *")
-_GHCN_MONTH = re.compile(r"([A-Z0-9-]{11})(\d{4})(\d\d)([A-Z0-9*]{4})((?:[ \d-]{4}\d.{3}){30}[ \d-]{4}\d).{0,3}")
+_GHCN_MONTH = re.compile(r"([A-Z0-9-]{11})(\d{4})(\d\d)([A-Z0-9*]{4})((?:[ \d-]{4}\d.{3}){30}[ \d-]{4}\d).{0,3}\s*")
 _RULER_REACH = 100
 _MOST_ROWS = 1_000_000
 

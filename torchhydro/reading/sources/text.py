@@ -32,6 +32,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 
 
 def read_text(data: bytes, label: str, options: ReadOptions) -> list[RawTable]:
+    """The tables in the bytes of a text file. `label` names the file in messages."""
     notes: list[str] = []
     text, encoding = decode(data, options.encoding, label, notes)
     if not text or text.isspace():

@@ -133,8 +133,7 @@ def _in_title(preamble: str) -> Quantity | None:
     """From a line such as 'Parameter: Water level'; or else the one quantity that the lines above the table name."""
     lines = preamble.splitlines()[:100]
     for line in lines:
-        key, _, value = line.partition(":")
-        for key, value in [*stated_facts(line), (key, value)]:  # noqa: B020
+        for key, value in [*stated_facts(line), line.partition(":")[::2]]:
             if key in _SAYS_WHAT and (quantity := _of_label(value)):
                 return quantity
     titles = [line for line in lines if line not in _ABOUT_THE_SITE]

@@ -83,6 +83,7 @@ def headings(blocks: list[Block]) -> list[Heading]:
 
 
 def is_fact(row: list[str]) -> bool:
+    """Whether a row states the station, the quantity or the unit, as 'Station: Upper' does."""
     return bool(_facts(row, set()))
 
 
@@ -208,6 +209,7 @@ def _extreme(title: str) -> str:
 
 
 def unit_in(title: str) -> str:
+    """The first unit that a title gives in brackets, or ''."""
     return next(filter(words.is_unit, re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)), "")
 
 

@@ -71,10 +71,12 @@ def tidy(text: str) -> str:
 
 
 def quoted(text: str) -> str:
+    """A name or a cell as a message shows it: in quotes, and cut short if it is long."""
     return f"'{tidy(text[:60])}{'...' if len(text) > 60 else ''}'"
 
 
 def counted(count: int | np.integer, thing: str) -> str:
+    """Such as '1 row' or '1,200 rows'."""
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 

@@ -226,6 +226,7 @@ def offsets_of_named_zone(wall: np.ndarray, preamble: str) -> np.ndarray | None:
 
 
 def offset_name(offset: pd.Timedelta) -> str:
+    """Such as 'UTC+01:00'."""
     hours, minutes = divmod(round(abs(offset.total_seconds()) / 60), 60)
     return f"UTC{'-' if offset < pd.Timedelta(0) else '+'}{hours:02}:{minutes:02}"
 

@@ -263,6 +263,7 @@ def repeated(wall: np.ndarray) -> bool:
 
 
 def has_month_columns(table: RawTable) -> bool:
+    """Whether the table has a column for each month, by name or by number."""
     numbered = [found[1] for name in table.columns if (found := number_label(name)) and not found[0]]
     return bool(month_groups(table.columns)) or sorted(numbered) == list(range(1, 13))
 

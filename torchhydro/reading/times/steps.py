@@ -122,10 +122,12 @@ def commonest(values: np.ndarray) -> int:
 
 
 def months_of(ticks: np.ndarray) -> np.ndarray:
+    """The months since January 1970, of times in microseconds since then."""
     return ticks.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
 
 
 def days_of_month(ticks: np.ndarray) -> np.ndarray:
+    """From 1 to 31, of times in microseconds since 1970."""
     return pd.DatetimeIndex(ticks.astype("datetime64[us]")).day.to_numpy()
 
 
