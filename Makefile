@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python scripts/install.py
 OLDEST ?= .venv-oldest
 
-.PHONY: train test test-slow test-writes test-oldest install lint docs docs-outputs
+.PHONY: train test test-slow test-writes test-oldest test-live install lint docs docs-outputs
 
 train: .venv/.runtime
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -24,6 +24,10 @@ test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python scripts/install.py --extras test --oldest
 	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# Contacts the real data services, which no other target does.
+test-live: .venv/.runtime
+	$(BIN)/python scripts/check_live_services.py
 
 lint: install
 	$(BIN)/ruff check .

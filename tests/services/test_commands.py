@@ -17,7 +17,7 @@ NULLS = {
 }
 
 
-@pytest.mark.parametrize("weather", ["single", "ensemble"])
+@pytest.mark.parametrize("weather", ["single", pytest.param("ensemble", marks=pytest.mark.slow)])
 def test_a_fetched_file_gives_the_same_forecast_offline(weather, cli, services):
     services.flood_flow = 70
     settings = [SINCE, f"data.weather={weather}", "data.location=[50,8]"]
@@ -74,19 +74,30 @@ def test_flood_stages_that_are_not_set_or_not_served(read, services):
 def test_if_only_the_weather_fails_the_forecast_goes_on(reply, cli, services):
     services.faults["/api.open-meteo"] = [reply] * 4
     outcome = cli("forecast", GAUGE, SINCE, "--strict")
-    assert outcome.code == 3 and "warning: The forecast was made without the weather" in outcome.err
+    assert outcome.code == 3 and "warning: The weather could not be fetched" in outcome.err
     assert outcome.out == cli("forecast", GAUGE, SINCE, "data.weather=none").out
 
 
 def test_several_gauges_are_several_rivers_in_one_unit_in_netcdf(cli, tmp_path):
-    words = ["forecast", GAUGE, "ea:9900TH", SINCE, "data.weather=none"]
-    table = pd.read_csv(io.StringIO(cli(*words).out)).set_index("series")["predicted"]
+    words = ["forecast", GAUGE, "usgs:09999999", "ea:9900TH", SINCE, "data.weather=none"]
+    outcome = cli(*words)
+    assert "warning: usgs-09999999: No forecast. USGS has no gauge" in outcome.err
+    table = pd.read_csv(io.StringIO(outcome.out)).set_index("series")["predicted"]
     assert cli(*words, "--out", "both.nc").out == ""
     with xarray.open_dataset(tmp_path / "both.nc") as file:
         assert list(file["station_id"].values) == [f"usgs-{USGS}", "ea-9900TH"] and list(file["lat"]) == [38.4, 51.5]
         np.testing.assert_allclose(file["flow"][1] * 0.3048**3, table["ea-9900TH"], rtol=1e-4)
 
 
+def test_a_basin_file_names_gauges_and_locations(cli, services, river, tmp_path):
+    river(140, start="2024-01-01")[["flow"]].to_csv(tmp_path / "brook.csv")
+    gauges = "- {name: brook, source: brook.csv, location: [50, 8]}\n- {name: town, source: 'ea:9900TH'}\n"
+    (tmp_path / "basin.yaml").write_text(f"gauges:\n{gauges}")
+    stations = json.loads(cli("forecast", "basin.yaml", SINCE, "--json").out)["stations"]
+    assert [one["fetched"]["weather_at"] for one in stations.values()] == [[[50, 8]], [[51.5, -1]]]
+
+
+@pytest.mark.slow
 def test_a_run_keeps_what_it_was_given_and_predicts_from_the_gauge(cli, services, tmp_path):
     keys = [f"data.path={GAUGE}", SINCE, "data.inputs=[precip]", "model.head=linear", "model.layers=[]", "data.lags=2"]
     assert cli("train", *keys, "pretrained=false", "out=run").code == 0

@@ -120,6 +120,12 @@ def test_english_live_readings_are_left_out_with_a_warning(trouble, read, servic
     assert reading.station.fetched.warnings[0][1].startswith("The latest readings")
 
 
+def test_the_daily_means_serve_if_the_latest_readings_fail(read, services):
+    services.lag, services.faults["continuous"] = 1, [(400, {})]
+    [(kind, message)] = read(f"usgs:{USGS}", since="2024-05-01").station.fetched.warnings
+    assert kind == "service" and "days after 2024-05-18 are missing" in message
+
+
 def test_hubeau_rows_of_another_quantity_are_dropped(read, services):
     _, page = services.hubeau(
         "obs_elab",
@@ -141,6 +147,7 @@ def test_hubeau_rows_of_another_quantity_are_dropped(read, services):
         ([f"usgs:{USGS}", "data.step=MS"], "data.resample=monthly"),
         ([f"usgs:{USGS}", "data.since=2030"], "Give an earlier date"),
         ([f"usgs:{USGS}", "data.since=soon"], "data.since"),
+        (["usgz:01234567", "data.location=[50,8]"], "For a gauge, write usgs:"),
         (["river.csv"], "Name a gauge"),
         (["ea:9900TH", "--out", "river.xlsx"], "must end in .csv"),
     ],

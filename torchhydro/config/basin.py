@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from torchhydro.config.messages import explain
 from torchhydro.config.section import ConfigSection
 from torchhydro.config.text import MAX_CONFIG_BYTES, parse_yaml
+from torchhydro.config.data import Location
 from torchhydro.errors import TorchHydroError, did_you_mean
 
 _SHORT_KEYS = {"lat": "latitude", "lon": "longitude", "target": "column"}
@@ -31,6 +32,8 @@ class GaugeConfig(ConfigSection):
     """The gauges that flow straight to it."""
     levels: dict[str, float] = {}
     """Warning levels by name, in the unit of its record."""
+    location: Location | None = None
+    """Where to fetch its weather for, as in `data.location`."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
 

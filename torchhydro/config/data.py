@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from torchhydro.config.reading import ReadOptions
 from torchhydro.config.section import ConfigSection
@@ -13,6 +13,15 @@ Scaling = Literal["log", "sqrt", "standard", "minmax", "none"]
 Lags = Annotated[int, Field(ge=1, le=10_000)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-180, le=180)]
+
+
+def _accept_one_point(given: Any) -> Any:
+    given = given.split(",") if isinstance(given, str) else given
+    is_one = isinstance(given, list | tuple) and given and isinstance(given[0], str | int | float)
+    return [given] if is_one else given
+
+
+Location = Annotated[list[tuple[Latitude, Longitude]], Field(min_length=1, max_length=20), BeforeValidator(_accept_one_point)]
 
 
 class InputConfig(ConfigSection):
@@ -52,7 +61,7 @@ class DataConfig(ReadOptions):
     """The column that the pretrained model reads as precipitation. Needed only if its name is not recognised."""
     temperature: str | None = None
     """The column that the pretrained model reads as mean air temperature. Needed only if its name is not recognised."""
-    location: list[tuple[Latitude, Longitude]] | None = Field(default=None, min_length=1, max_length=20)
+    location: Location | None = None
     """Where to fetch the weather for, from Open-Meteo: `[LATITUDE,LONGITUDE]`, or a list of such points, whose weather
     is averaged. A gauge that is fetched has its own location, and this takes its place."""
     weather: Literal["single", "ensemble", "none"] = "single"
@@ -105,14 +114,6 @@ class DataConfig(ReadOptions):
     @classmethod
     def _accept_text(cls, given: Any) -> Any:
         return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-
-    @field_validator("location", mode="before")
-    @classmethod
-    def _accept_one_point(cls, given: Any) -> Any:
-        given = given.split(",") if isinstance(given, str) else given
-        return (
-            [given] if isinstance(given, list | tuple) and given and isinstance(given[0], str | int | float) else given
-        )
 
     @field_validator("since", mode="before")
     @classmethod

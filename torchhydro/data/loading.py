@@ -144,7 +144,8 @@ def _read(
 
 def _service_warnings(rivers: Rivers) -> list[Fault]:
     fetched = {name: station.fetched for name, station in rivers.stations.items() if station.fetched}
-    return [Fault(kind, message, series=name) for name, one in fetched.items() for kind, message in one.warnings]
+    doubts = [Fault(kind, message, series=name) for name, one in fetched.items() for kind, message in one.warnings]
+    return doubts + [Fault("left_out", why, series=name) for one in fetched.values() for name, why in one.left_out]
 
 
 def _with_found_inputs(

@@ -29,6 +29,8 @@ class Fetched:
     """The lines that the services ask for."""
     warnings: tuple[tuple[str, str], ...] = ()
     """Reasons to doubt a forecast, each a kind and a message."""
+    left_out: tuple[tuple[str, str], ...] = ()
+    """Other rivers that were asked for with this one and could not be fetched, each with the reason."""
     flags: pd.Series | None = None
     """The agency's words for the quality of each value of the target, such as `provisional` or `ice`."""
     day_offset: pd.Timedelta | None = None

@@ -177,7 +177,13 @@ class FetchedGauge:
         days, first = days.loc[:yesterday], max(start, yesterday - _LONGEST_LAG) if last is None else last + DAY
         if readings is None or first > yesterday or first < yesterday - _LONGEST_LAG:
             return days
-        later = daily_means(self._rows(readings, first - self.day_clock, " latest"), self.day_clock)
+        try:
+            later = daily_means(self._rows(readings, first - self.day_clock, " latest"), self.day_clock)
+        except ServiceError as error:
+            if last is None:
+                raise
+            self.session.warnings.append(("service", f"The days after {last:%Y-%m-%d} are missing. {error}"))
+            return days
         if (later := later.dropna(subset="value")).empty:
             return days
         self.session.notes.append(

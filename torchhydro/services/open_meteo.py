@@ -8,6 +8,7 @@ each run, and so knows more than any forecast did.
 import logging
 import os
 import time
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -95,10 +96,11 @@ def _archive(session: Session, points: Points, start: pd.Timestamp, end: pd.Time
         hours, first = add(since, until - _DAY), since
     assert hours is not None
     behind, is_for_today = end - hours.index[-1].normalize(), end >= session.now.normalize() - _ARCHIVE_LAG
-    is_due = behind > cache.RENEW_AFTER and (behind > _LONGEST_BRIDGE or session.may_renew())
-    if is_due or (behind >= _DAY and not is_for_today):
-        for since, until in spans(hours.index[-1].normalize(), end, _DAYS_A_REQUEST):
-            hours = add(since, until)
+    is_needed = behind > _LONGEST_BRIDGE if is_for_today else behind >= _DAY
+    if is_needed or (behind > cache.RENEW_AFTER and session.may_renew()):
+        with nullcontext() if is_needed else suppress(ServiceError):
+            for since, until in spans(hours.index[-1].normalize(), end, _DAYS_A_REQUEST):
+                hours = add(since, until)
     return hours
 
 

@@ -29,14 +29,25 @@ def read_with_services(
     with ExitStack() as stack:
         gauges: dict[str, FetchedGauge] = {}
         fetched: dict[str, Reading] = {}
+        failures: dict[str, TorchHydroError] = {}
         for word in dict.fromkeys(gauges_in(source)):
-            gauges[word] = FetchedGauge(service_of(word)(stack.enter_context(Session())), word)
-            fetched[word] = _gauge_reading(gauges[word], data, model_step, is_next)
+            try:
+                gauges[word] = FetchedGauge(service_of(word)(stack.enter_context(Session())), word)
+                fetched[word] = _gauge_reading(gauges[word], data, model_step, is_next)
+            except TorchHydroError as error:
+                failures[word] = error
+                if not (is_next and isinstance(source, Mapping)):
+                    raise
+        # One gauge that fails must not cost the others their morning's forecast.
+        rivers = source.items() if failures else []
+        left_out = {name: failures[word] for name, one in rivers for word in gauges_in(one) if word in failures}
+        if left_out and not (source := {name: one for name, one in rivers if name not in left_out}):
+            raise next(iter(left_out.values()))
         readings = read(_replaced(source, fetched))
         if data.location and len(readings) > 1:
             raise TorchHydroError(
                 f"data.location is the place of one river, and there are {len(readings)}. Choose one with "
-                "data.station, or give each its own in a basin file."
+                "data.station, or give each gauge its own location in a basin file."
             )
         for name, reading in readings.items():
             gauge = gauges.get(reading.station.fetched.source or "") if reading.station.fetched else None
@@ -44,7 +55,9 @@ def read_with_services(
             reading = _with_upstream_gauges(session, reading, data)
             reading = _with_any_weather(session, reading, data, gauge, takes_weather, is_next)
             notes = list(dict.fromkeys([*reading.notes, *session.notes]))
-            station = noting(reading.station, session, warnings=tuple(dict.fromkeys(session.warnings)))
+            others, left_out = tuple((river, str(error)) for river, error in left_out.items()), {}
+            warnings = tuple(dict.fromkeys(session.warnings))
+            station = noting(reading.station, session, warnings=warnings, left_out=others)
             readings[name] = replace(reading, notes=notes, station=station)
     return readings
 
@@ -108,7 +121,7 @@ def _with_any_weather(
     except ServiceError as error:
         if not is_next:
             raise ServiceError(f"The weather could not be fetched. {error}") from None
-        session.warnings.append(("no_weather", f"The forecast was made without the weather from Open-Meteo. {error}"))
+        session.warnings.append(("no_weather", f"The weather could not be fetched, and was left out. {error}"))
         # A model that was trained on these columns expects them, if only as gaps.
         absent = {name: COLUMNS[quantity][1] for quantity, name in columns.items() if name not in reading.frame}
         absent = {} if data.inputs is None and not data.rain else absent

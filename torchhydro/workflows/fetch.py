@@ -48,6 +48,9 @@ def fetch(config: Config, out: Path | None, forecasts: Path | None = None) -> li
     if not is_file:
         folder.mkdir(parents=True, exist_ok=True)
     lines = [_saved(path, reading) for path, reading in zip(paths, readings.values(), strict=True)]
+    for fetched in filter(None, (reading.station.fetched for reading in readings.values())):
+        if fetched.left_out:
+            raise TorchHydroError(" ".join([*(why for _, why in fetched.left_out), "The other gauges were saved."]))
     if forecasts:
         table = past_forecasts(next(iter(readings.values())), data)
         with atomic_file(forecasts) as draft:

@@ -33,7 +33,9 @@ def read_file(path: Path, options: ReadOptions) -> list[RawTable]:
         with path.open("rb") as file:
             data = file.read(limits.MAX_BYTES + 1) if not path.is_file() else file.read()
     except FileNotFoundError:
-        raise TorchHydroError(f"There is no file or folder {label}. Check the path (data.path).") from None
+        is_like_gauge = re.fullmatch(r"\d{8,15}|\w\w+[:-]\w*\d{5}\w*", label)
+        hint = " For a gauge, write usgs:NUMBER, ea:ID or hubeau:CODE." if is_like_gauge else ""
+        raise TorchHydroError(f"There is no file or folder {label}. Check the path (data.path).{hint}") from None
     except OSError as error:
         raise TorchHydroError(f"{label} cannot be opened: {error.strerror}. Check the path (data.path).") from None
     if data.startswith(b"\x1f\x8b"):
