@@ -8,7 +8,16 @@ import pytest
 import xarray
 
 import torchhydro as th
-from tests.services.pretend import DAY, USGS
+from tests.services.pretend import DAY, HOUR, USGS
+from torchhydro.config.data import DataConfig
+from torchhydro.config.reading import ReadOptions
+from torchhydro.data.loading import load_rivers
+from torchhydro.data.units import same_unit
+from torchhydro.export.forecasts import ExportedForecast
+from torchhydro.export.netcdf import write_netcdf
+from torchhydro.export.pi_xml import write_pi_xml
+from torchhydro.reading import Station
+from torchhydro.reading.forecasts.files import read_forecasts
 
 GAUGE, SINCE = f"usgs:{USGS}", "data.since=2024"
 NULLS = {
@@ -138,6 +147,44 @@ def test_deltares_reads_our_pi_xml_and_so_do_we(outlook, tmp_path):
     # A day's mean is stamped at its end.
     assert series[0].header.type == "mean" and series[0].event[0].date == f"{table['time'][0] + DAY:%Y-%m-%d}"
     np.testing.assert_allclose(th.read_record(tmp_path / "next.xml").loc[table["time"], "Q.forecast"], values[0])
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".xml"])
+def test_both_formats_read_back_as_the_forecasts_that_the_csv_holds(suffix, outlook, tmp_path):
+    outlook.save(tmp_path / f"next{suffix}", traces=2)
+    read_back, table = read_forecasts(tmp_path, ReadOptions(), "D"), outlook.table
+    assert read_back.variables == ["flow", "q02.5", "q90"] and same_unit(read_back.units["flow"], "cfs")
+    np.testing.assert_array_equal(read_back.rows[["issued", "time"]], table[["origin", "time"]])
+    np.testing.assert_allclose(read_back.rows[read_back.variables], table[["predicted", "q02.5", "q90"]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("write", [write_netcdf, write_pi_xml])
+def test_hours_in_different_zones_are_written_in_utc(write, tmp_path):
+    times = pd.date_range("2024-05-01 13:00", periods=2, freq="h")
+    table, traces = pd.DataFrame({"predicted": [-0.5, 2]}, times), np.ones((2, 2))
+    rivers = [
+        ExportedForecast(name, Station(), "stage", "m", "h", times[0] - HOUR, hours * HOUR, table, {}, traces)
+        for name, hours in (("Köln", 1), ("Reno", -8))
+    ]
+    write(tmp_path / "next", rivers, ["Add --origin"])
+    read_back = read_forecasts(tmp_path / "next", ReadOptions(), "h")
+    rows = read_back.rows.sort_values("time")
+    assert read_back.utc_offset == 0 * HOUR and list(rows["station"]) == ["Köln"] * 2 + ["Reno"] * 2
+    assert list(rows["time"].dt.hour) == [12, 13, 21, 22] and list(rows["issued"].dt.hour) == [11, 11, 20, 20]
+    assert list(rows["stage"]) == [-0.5, 2] * 2
+
+
+def test_a_saved_official_forecast_is_dated_by_its_issue(services, tmp_path):
+    (tmp_path / "reply.json").write_text(json.dumps(services.nwps("nwps/v1/gauges/MADV2/stageflow/forecast", {})[1]))
+    official = read_forecasts(tmp_path / "reply.json", ReadOptions(), "h")
+    assert set(official.rows["issued"]) == {pd.Timestamp("2024-05-20 13:00")} and official.rows["flow"].count() == 11
+
+
+@pytest.mark.slow
+def test_past_forecasts_serve_as_data_forecasts(cli, services):
+    cli("fetch", "ea:9900TH", SINCE, "--out", "river.csv", "--forecasts", "runs.csv")
+    rivers = load_rivers(DataConfig(path="river.csv", inputs=["precip", "temp"], forecasts="runs.csv"))
+    assert len(rivers.archives["river"].columns) == 2 and rivers.warnings == ()
 
 
 def test_out_writes_what_would_be_printed_and_loses_nothing(cli, river, tmp_path):

@@ -95,7 +95,10 @@ def test_weather_is_fetched_only_where_it_will_be_used(read, services, tmp_path)
     assert list(read(GAUGE, inputs=["rain", "usgs:07654321"]).frame) == ["flow", "usgs:07654321", "rain"]
 
 
-@pytest.mark.parametrize(("source", "lag"), [(GAUGE, 0), *(pytest.param(one, 2, marks=pytest.mark.slow) for one in (GAUGE, "ea:9900TH", f"hubeau:{HUBEAU}"))])
+@pytest.mark.parametrize(
+    ("source", "lag"),
+    [(GAUGE, 0), *(pytest.param(one, 2, marks=pytest.mark.slow) for one in (GAUGE, "ea:9900TH", f"hubeau:{HUBEAU}"))],
+)
 def test_a_warm_morning_makes_five_requests_at_most(source, lag, read, services):
     services.lag, services.opened, services.page_size = lag, pd.Timestamp("2024-05-01"), 1000
     keys = {"takes_weather": True, "is_next": True, "since": "2024-05-01"}

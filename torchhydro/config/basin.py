@@ -8,10 +8,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from torchhydro.config.data import Location
 from torchhydro.config.messages import explain
 from torchhydro.config.section import ConfigSection
 from torchhydro.config.text import MAX_CONFIG_BYTES, parse_yaml
-from torchhydro.config.data import Location
 from torchhydro.errors import TorchHydroError, did_you_mean
 
 _SHORT_KEYS = {"lat": "latitude", "lon": "longitude", "target": "column"}

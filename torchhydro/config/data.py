@@ -21,7 +21,9 @@ def _accept_one_point(given: Any) -> Any:
     return [given] if is_one else given
 
 
-Location = Annotated[list[tuple[Latitude, Longitude]], Field(min_length=1, max_length=20), BeforeValidator(_accept_one_point)]
+Location = Annotated[
+    list[tuple[Latitude, Longitude]], Field(min_length=1, max_length=20), BeforeValidator(_accept_one_point)
+]
 
 
 class InputConfig(ConfigSection):

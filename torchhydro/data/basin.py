@@ -72,7 +72,11 @@ def _load_gauge(
     keys: dict[str, Any] = {"path": None, "target": gauge.column or data.target, "station": gauge.station}
     keys |= {} if gauge.inputs is None else {"inputs": gauge.inputs}
     keys |= {} if gauge.location is None else {"location": gauge.location}
-    if gauge.source is None and not (gauge.location or data.location) and all(Path(one).exists() for one in np.atleast_1d(source)):
+    if (
+        gauge.source is None
+        and not (gauge.location or data.location)
+        and all(Path(one).exists() for one in np.atleast_1d(source))
+    ):
         if str(source) not in files:
             files[str(source)] = (read_with_ensemble if options.get("is_next") else read_rivers)(source, data)
         source = _part_of(files[str(source)], gauge)

@@ -43,7 +43,7 @@ def write_netcdf(path: Path, forecasts: list[ExportedForecast], remarks: list[st
         made = f"torchhydro {version('torchhydro-forecast')}"
         file.setncatts({"Conventions": "CF-1.8", "featureType": "timeSeries", "title": "River forecast"})
         file.setncatts({"source": made, "history": f"{pd.Timestamp.now('UTC'):%Y-%m-%dT%H:%M:%SZ} written by {made}"})
-        file.setncatts({"time_step": forecasts[0].step} | ({"comment": "\n".join(remarks)} if remarks else {}))
+        file.setncatts({"comment": "\n".join(remarks)} if remarks else {})
         _add_stations(file, forecasts)
         _add_values(file, forecasts, _add_times(file, forecasts))
     finally:
@@ -137,6 +137,7 @@ def _add_values(file: Any, forecasts: list[ExportedForecast], positions: list[np
         names = sorted(first.quantiles, key=first.quantiles.__getitem__)
         probabilities = [first.quantiles[own] for own in names]
         _add(file, "quantile", ("quantile",), probabilities, long_name="probability of not being exceeded", units="1")
+        file["quantile"].columns = " ".join(names)
         quantiles, title = gathered(columns(*names)), f"quantile of {name}"
         _add(file, f"{name}_quantile", ("quantile", *dims), quantiles, True, long_name=title, **attrs)
     if len(first.traces):

@@ -11,6 +11,8 @@ from pydantic import BaseModel
 from torchhydro.errors import TorchHydroError
 from torchhydro.services.session import ServiceError, Session
 
+__all__ = ["Gauge", "GaugeService", "Series"]
+
 
 class Series(BaseModel, frozen=True):
     """One series that a gauge has."""

@@ -13,10 +13,11 @@ from pandas.api.types import union_categoricals
 from torchhydro.config.reading import ReadOptions
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits
+from torchhydro.reading.forecasts.agency_files import nwps_forecast, pi_xml_forecasts
 from torchhydro.reading.forecasts.netcdf import read_netcdf_forecasts
 from torchhydro.reading.forecasts.table import KEYS, Forecasts, read_table
 from torchhydro.reading.rivers import NOT_A_RECORD, with_patterns_expanded
-from torchhydro.reading.sources.files import NETCDF_SIGNATURES, read_file
+from torchhydro.reading.sources.files import JSON_START, NETCDF_SIGNATURES, XML_START, read_file
 from torchhydro.reading.sources.frames import from_frame
 from torchhydro.reading.tables.table import RawTable, quoted
 from torchhydro.reading.values.units import convert, same_unit
@@ -64,16 +65,22 @@ def _tables(source: Any, options: ReadOptions) -> Iterator[tuple[RawTable, pd.Ti
 
 def _files_in(folder: Path) -> list[Path]:
     """Those in its subfolders too. Hidden files, such as one that is still being written, are passed over."""
-    entries = [entry for entry in sorted(folder.iterdir()) if not NOT_A_RECORD.fullmatch(entry.name)]
+    entries = [
+        entry for entry in sorted(folder.iterdir()) if not NOT_A_RECORD.fullmatch(entry.name.removesuffix(".xml"))
+    ]
     return [file for entry in entries for file in (_files_in(entry) if entry.is_dir() else [entry])]
 
 
 def _file_tables(path: Path, options: ReadOptions) -> list[RawTable]:
     if path.is_file():
         with path.open("rb") as file:
-            if file.read(4).startswith(NETCDF_SIGNATURES):
-                limits.check_bytes(path.stat().st_size, str(path))
-                return [read_netcdf_forecasts(path.read_bytes(), str(path))]
+            head = file.read(200)
+        if head.startswith(NETCDF_SIGNATURES):
+            limits.check_bytes(path.stat().st_size, str(path))
+            return [read_netcdf_forecasts(path.read_bytes(), str(path))]
+        if read := pi_xml_forecasts if XML_START.match(head) else nwps_forecast if JSON_START.match(head) else None:
+            limits.check_bytes(path.stat().st_size, str(path))
+            return read(path.read_bytes(), str(path)) or read_file(path, options)
     return read_file(path, options)
 
 

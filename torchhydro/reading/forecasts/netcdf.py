@@ -8,6 +8,7 @@ import pandas as pd
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import limits, words
 from torchhydro.reading.forecasts import names
+from torchhydro.reading.forecasts.agency_files import own_netcdf_forecasts
 from torchhydro.reading.sources.frames import from_frame
 from torchhydro.reading.sources.netcdf import open_netcdf
 from torchhydro.reading.sources.workbooks import cell_text, opened_as
@@ -30,7 +31,8 @@ def read_netcdf_forecasts(data: bytes, label: str) -> RawTable:
         store = xarray.backends.NetCDF4DataStore(open_netcdf(data))
         with xarray.open_dataset(store, decode_timedelta=False) as dataset:
             limits.check_bytes(dataset.nbytes // 2, f"{label}, unpacked,")
-            return _table(dataset, label)
+            is_ours = str(dataset.attrs.get("source")).startswith("torchhydro ")
+            return own_netcdf_forecasts(dataset, label) if is_ours else _table(dataset, label)
 
 
 def _table(dataset: Any, label: str) -> RawTable:

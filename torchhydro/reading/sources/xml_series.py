@@ -102,6 +102,12 @@ def _pi_series(series: Element, zone: datetime.timezone | None) -> PiSeries:
     )
 
 
+def pi_quantity(parameter: str) -> Quantity | None:
+    """What a parameter's id says that it measures. `T.water` is not the air's temperature."""
+    quantity = _PI_QUANTITIES.get(re.split(r"[._]", parameter.lower())[0])
+    return None if quantity == "temperature" and "wat" in parameter.lower() else quantity
+
+
 def _pi_tables(found: list[PiSeries], label: str) -> list[RawTable]:
     """An ensemble's members become the columns `NAME`, `NAME_member01` and so on, of one table."""
     if not found:
@@ -120,8 +126,7 @@ def _pi_tables(found: list[PiSeries], label: str) -> list[RawTable]:
         table = from_frame(frame if first.is_dated_by_start else frame.tz_localize(first.zone), label)
         table.station, table.layout = location or None, ["PI-XML"]
         table.units = dict.fromkeys(names, first.unit) if first.unit else {}
-        quantity = _PI_QUANTITIES.get(re.split(r"[._]", parameter.lower())[0])
-        if quantity and not qualifier.startswith("p_above") and "wat" not in parameter.lower():
+        if (quantity := pi_quantity(parameter)) and not qualifier.startswith("p_"):
             table.quantities = dict.fromkeys(names, quantity)
         if first.is_dated_by_start:
             table.notes.append("PI-XML stamps a mean or a total at its end. Each is dated by its start here.")
