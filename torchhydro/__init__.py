@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from torchhydro.workflows.decompose import decompose
     from torchhydro.workflows.train import train
     from torchhydro.workflows.tune import tune
+    from torchhydro.workflows.verify import verify
 
 __all__ = [
     "ForecastModule", "Forecaster", "LayerTransformer", "Result", "RiverDataModule", "TensorBoardPlots",
     "TorchHydroError", "audit", "backtest", "check_lookahead", "compare", "decompose", "example_record", "read_record",
-    "register_head", "register_layer", "register_loss", "register_objective", "train", "tune",
+    "register_head", "register_layer", "register_loss", "register_objective", "train", "tune", "verify",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line answers without waiting for torch or pandas.
@@ -40,7 +41,7 @@ _MODULES = {
     "check_lookahead": "evaluation.lookahead",
     "example_record": "data.bundled",
     "read_record": "services",
-    **{name: f"workflows.{name}" for name in ("audit", "backtest", "compare", "decompose", "train", "tune")},
+    **{name: f"workflows.{name}" for name in ("audit", "backtest", "compare", "decompose", "train", "tune", "verify")},
 }
 
 

@@ -124,6 +124,14 @@ def _parser() -> argparse.ArgumentParser:
     _add_forecast_flags(predict)
     predict.add_argument("words", nargs="*", metavar="data.KEY=VALUE", help="how to read the file")
 
+    verify = command("verify", _verify, "score issued forecasts, ours or anyone's, against what was observed")
+    verify.usage = "torchhydro verify FORECASTS... --data RECORD [key=value ...] [flags]"
+    verify.add_argument("words", nargs="+", metavar="WORD", help="files, archives or run folders, then settings")
+    verify.add_argument("--data", nargs="+", default=[], metavar="FILE", help="the record of what was observed")
+    verify.add_argument("--above", nargs="+", action=_Levels, default=[], metavar="[RIVER=]LEVEL", help="flood levels")
+    verify.add_argument("--start", metavar="DATE", help="score only forecasts of this time and later")
+    verify.add_argument("--end", metavar="DATE", help="score only forecasts of earlier times")
+
     report = command("report", _report, "rebuild a result's report.html, and save its figures")
     report.add_argument("folder", metavar="RUN", help="a folder that train, tune, compare, audit or backtest wrote")
     report.add_argument("--figures", choices=["png", "svg", "pdf"], help="also save each chart in RUN/figures")
@@ -154,6 +162,7 @@ def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
     add("--below", nargs="+", action=_Levels, default=[], metavar="[RIVER=]LEVEL", help="the same for a low level")
     add("--total", action="append", metavar="PERIOD", help="give the volume of 7D, 3months, Apr-Jul or the like")
     add("--traces", metavar="FILE", help="also write 1,000 whole hydrographs")
+    add("--archive", metavar="FOLDER", help="also keep the forecast there, for verify to score later")
     add("--series", metavar="NAME", help="which of the model's rivers the file is")
     add("--json", action="store_true", help="print JSON, with units, model and warnings, in place of CSV")
     formats = _ending_in(".csv", ".json", ".nc", ".xml")
@@ -286,6 +295,13 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
     # A scheduled job, which has --json or --strict, writes to standard error only when something is amiss.
     if not options.json and (options.total or ((options.above or options.below) and not options.strict)):
         print(*outlook.headlines(), sep="\n", file=sys.stderr)
+    if options.archive:
+        try:
+            # A replay of an earlier morning must not take the place of what was really issued.
+            run = Path(options.folder).resolve().name if options.command == "predict" else None
+            outlook.archive(options.archive, run, replace=options.origin is None)
+        except TorchHydroError as error:
+            options.exit_code = _fail(f"{error} The forecast is given, but was not archived.")
     if options.traces:
         try:
             outlook.save_traces(options.traces)
@@ -310,6 +326,15 @@ def _refuse_to_write_over(out: str, words: list[str]) -> None:
     files = [os.path.expanduser(word.removeprefix("data.path=")) for word in words]  # noqa: PTH111
     if os.path.realpath(os.path.expanduser(out)) in map(os.path.realpath, files):  # noqa: PTH111
         raise TorchHydroError(f"--out {out} is the record itself. Name another file.")
+
+
+def _verify(options: argparse.Namespace) -> str:
+    (sources, settings), (files, more) = _files_and_settings(options.words), _files_and_settings(options.data)
+
+    from torchhydro.workflows.verify import verify
+
+    choices = {name: getattr(options, name) for name in ("above", "start", "end")}
+    return str(verify(sources, files[0] if len(files) == 1 else files or None, [*settings, *more], out=True, **choices))
 
 
 def _report(options: argparse.Namespace) -> str:

@@ -17,6 +17,7 @@ from torchhydro.data.weather import find_weather, with_likely_units
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading, quantity_of, words
 from torchhydro.reading.forecasts.files import read_forecasts
+from torchhydro.reading.forecasts.names import QUANTILE
 from torchhydro.reading.forecasts.table import UNNAMED, Forecasts
 from torchhydro.reading.stations.records import same_station
 from torchhydro.reading.times.clocks import offset_name
@@ -60,6 +61,14 @@ class ArchiveFile:
             {name: one.title_offset if one.utc_offset is None else one.utc_offset for name, one in readings.items()},
         )
 
+    @classmethod
+    def beside(cls, source: object, data: DataConfig, rivers: Rivers) -> "ArchiveFile":
+        """For records that are loaded already, and are still in their files' units."""
+        forecasts = read_forecasts(source, data, rivers.step, rivers.columns)
+        offsets = {name: rivers.utc_offsets.get(name) for name in rivers.frames}
+        clocks = {name: None if own is None else pd.Timedelta(minutes=own) for name, own in offsets.items()}
+        return cls(forecasts, data, rivers.columns, step_days(rivers.step), rivers.units_by_river, clocks)
+
     def inputs(self, reading: Reading, target: str) -> list[str]:
         """The columns of a record, other than its target, that are forecast here."""
         by_source: dict[tuple[str, ...], str] = {}
@@ -76,7 +85,7 @@ class ArchiveFile:
         if len(parts := [_named_like(part, variables) for part in column.split(" and ")]) > 1 and all(parts):
             return [named[0] for named in parts]
         spare = [name for name in variables if not _named_like(name, self.record_columns)]
-        alike = [name for name in spare if self._quantity(name) == quantity]
+        alike = [name for name in spare if self._quantity(name) == quantity and not QUANTILE.fullmatch(name)]
         if is_target:
             alike = alike or [name for name in spare if name in _OF_THE_TARGET or words.is_unit(name.strip("()[]"))]
         elif quantity == "temperature":

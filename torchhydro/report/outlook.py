@@ -18,6 +18,7 @@ from torchhydro.operations.events import RiverEvents, by_threat
 from torchhydro.operations.explain import additions
 from torchhydro.operations.issue import IssuedForecast, RiverForecast
 from torchhydro.operations.traces import TRACES, trace_table, traces_of
+from torchhydro.report.archive_files import keep_forecasts
 from torchhydro.report.event_tables import EVENT_COLUMNS, TOTAL_COLUMNS, Row, event_rows, peak_rows, total_rows
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.outlook_page import outlook_document, worded
@@ -138,6 +139,19 @@ class Outlook:
             raise TorchHydroError(f"The name of the traces' file, {path}, must end in .csv, .nc or .xml.")
         with atomic_file(path) as draft:
             write_csv(self.traces(n, seed), draft)
+
+    def archive(self, folder: str | Path, model: str | None = None, *, replace: bool = True) -> list[Path]:
+        """Keep each river's forecast, with its issue time, model and warnings, for `verify` to score later.
+
+        Args:
+            folder: It gets one CSV file for each origin, river and model. Any number of jobs may write to it at once.
+            model: The name to keep it under. By default the model's own.
+            replace: Whether it takes the place of a forecast that is already kept for this origin.
+
+        Returns:
+            The files.
+        """
+        return keep_forecasts(self._issued, Path(folder).expanduser(), model, self._made, replace)
 
     def explain(self) -> pd.DataFrame:
         """Returns what each input added to each lead, as `Forecaster.explain` describes it."""

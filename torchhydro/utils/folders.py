@@ -136,7 +136,8 @@ def exclusive(out: Path, wait_for: str | None = None) -> Iterator[None]:
 @contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` once it is whole."""
-    draft = path.with_name(f"{_DRAFT}{os.getpid()}{path.suffix}")
+    # Threads share a process id, and so may jobs on two machines that write to one folder.
+    draft = path.with_name(f"{_DRAFT}{os.urandom(6).hex()}{path.suffix}")
     try:
         yield draft
         _patiently(draft.replace, path)

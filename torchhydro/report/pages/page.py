@@ -13,6 +13,7 @@ from torchhydro.report.pages.comparison_page import comparison_document
 from torchhydro.report.pages.html import to_html
 from torchhydro.report.pages.run_page import run_document
 from torchhydro.report.pages.sweep_page import SWEEP_CHARTS, sweep_document
+from torchhydro.report.pages.verification_page import verification_document
 from torchhydro.report.views import ChartFilter
 from torchhydro.utils.folders import adopt, atomic_file
 from torchhydro.utils.shell import quote
@@ -21,6 +22,7 @@ from torchhydro.utils.shell import quote
 _KINDS = {
     "comparison.json": comparison_document,
     "audit.json": audit_document,
+    "verification.json": verification_document,
     "sweep.json": sweep_document,
     "model.json": run_document,
     "metrics.json": backtest_document,
@@ -61,7 +63,7 @@ def read_document(folder: Path, wanted: ChartFilter) -> Document:
         )
     if not any((folder / name).is_file() for name in _KINDS):
         found = "holds no scores" if folder.is_dir() else "is not a folder"
-        raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit or backtest wrote.")
+        raise TorchHydroError(f"{folder} {found}. Give one that train, tune, compare, audit, backtest or verify wrote.")
     if wanted.models and not (folder / "comparison.json").is_file():
         raise TorchHydroError(f"{folder} is not a comparison, so it has no models to choose among. Leave --model out.")
     with intact(folder, "one of its files"):
