@@ -17,8 +17,10 @@ import numpy as np
 import pandas as pd
 
 from torchhydro.data.column_stats import ColumnStats, Quantity, wetness
+from torchhydro.data.rivers import Fault
 from torchhydro.data.scaling import Scaler
-from torchhydro.operations.checks.faults import Fault, find_faults
+from torchhydro.operations.checks.evidence import thin_evidence
+from torchhydro.operations.checks.faults import find_faults
 
 HORIZON, WINDOW = 7, 66
 KINDS: dict[str, Quantity] = {"flow": "flow", "precip": "rain", "temp": "temperature"}
@@ -62,7 +64,13 @@ def checker(past: pd.DataFrame, against: str) -> Callable[[pd.DataFrame], list[F
         scalers = {name: Scaler.learn(kind, past[name].to_numpy()) for name, kind in scalings if name in past}  # type: ignore[arg-type]
     else:
         units = {"precip": "mm", "temp": "C"}
-    return lambda morning: find_faults(morning, kinds, 1, WINDOW, usual, units, scalers)
+
+    def check(morning: pd.DataFrame) -> list[Fault]:
+        origin = int(np.flatnonzero(morning["flow"].notna())[-1])
+        faults = find_faults(morning, kinds, 1, WINDOW, usual, units, scalers)
+        return [*faults, *thin_evidence(morning, origin, kinds, 1, usual.get("flow"))]
+
+    return check
 
 
 def morning_of(record: pd.DataFrame, origin: int, rows: int) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def check_record(spec: ModelSpec, river: str, future: FutureInputs, row: int) ->
     usual, scalers = spec.usual.get(river, {}), spec.scalers(river)
     faults = _gaps(frame, layout, row)
     faults += find_faults(seen, kinds, step_days(spec.step), layout.window, usual, units, scalers)
-    faults += thin_evidence(spec, river, frame, row)
+    faults += thin_evidence(frame, row, kinds, step_days(spec.step), usual.get(spec.target))
     first_of_each: dict[tuple[str, str | None], Fault] = {}
     for fault in faults:
         first_of_each.setdefault((fault.kind, fault.column), fault)
