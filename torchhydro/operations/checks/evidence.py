@@ -18,7 +18,8 @@ _LONG_GAP = 60
 _FEWEST_RAIN_DAYS = 45
 _FLOOD_DAYS = 15
 _BEYOND_RECORD = 2.0
-_QUIETER = 0.05
+_FEWEST_YEARS = 2
+_QUIETER, _QUIETER_THAN_ANY = 0.05, 0.15
 
 
 def thin_evidence(
@@ -87,14 +88,21 @@ def _unlike_the_past(
                 f"'{name}' is {rough(last)}, far above {rough(high)}, the highest that the model has seen of "
                 "this river. If the value is right, the forecast is an extrapolation, and its range may not hold."
             )
-    year, changes = round(365 / days), np.diff(values)
-    lately, earlier = (part[~np.isnan(part)] for part in (changes[-year:], changes[:-year]))
-    if len(lately) >= max(year // 2, 6) and len(earlier) >= 2 * year:
-        lately, earlier = np.sqrt(np.mean(lately**2)), np.sqrt(np.mean(earlier**2))
-        if lately < _QUIETER * earlier:
+    return _far_quieter(name, values, days)
+
+
+def _far_quieter(name: str, values: np.ndarray, days: float) -> str | None:
+    """Whether the latest years are all far quieter than every year before. An arid river has had quiet years before."""
+    year, changes = max(round(365 / days), 6), np.diff(values)
+    years = changes[len(changes) % year :].reshape(-1, year)
+    years = years[(~np.isnan(years)).mean(1) >= 0.5]
+    moves = np.sqrt(np.nanmean(years**2, axis=1))
+    for first_quiet in range(_FEWEST_YEARS, len(moves)):
+        earlier, lately = moves[:first_quiet], moves[first_quiet:]
+        if lately.max() < min(_QUIETER * earlier.mean(), _QUIETER_THAN_ANY * earlier.min()):
             return (
-                f"In the last year '{name}' has moved by {rough(lately)} in a typical step, against "
-                f"{rough(earlier)} before. If a dam or a diversion has changed the river, cut the record to the time "
-                "since. In a drought, the forecast may expect storms that do not come."
+                f"In the last {len(lately) * year} steps '{name}' has moved by {rough(lately.mean())} in a typical "
+                f"one, against {rough(earlier.mean())} before. If a dam or a diversion has changed the river, cut the "
+                "record to the time since. In a drought, the forecast may expect storms that do not come."
             )
     return None
