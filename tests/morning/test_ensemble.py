@@ -45,7 +45,7 @@ def test_an_ensemble_is_one_distribution(weather_model, morning, tmp_path, layou
     for table, file in zip(tables, files, strict=True):
         table.to_csv(file)
     mixed = weather_model.predict(files, above=100, strict=True)
-    alone = [weather_model.predict(wet(morning, rain), above=100) for rain in RAINS]
+    alone = [weather_model.predict(wet(morning, rain), above=100, weather_ahead="measured") for rain in RAINS]
     assert list(mixed) == list(alone[0])
     for name in ("predicted", "p_above_100"):
         np.testing.assert_allclose(mixed[name], np.mean([table[name] for table in alone], axis=0), rtol=1e-5)
@@ -54,7 +54,9 @@ def test_an_ensemble_is_one_distribution(weather_model, morning, tmp_path, layou
 
 def test_like_members_change_nothing(weather_model, morning):
     like = pd.concat(morning.assign(member=name) for name in ("control", "p1"))
-    pd.testing.assert_frame_equal(weather_model.predict(like), weather_model.predict(morning), rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        weather_model.predict(like), weather_model.predict(morning, weather_ahead="measured"), rtol=1e-6
+    )
 
 
 def test_a_fault_in_one_member_is_found(weather_model, morning):
