@@ -47,6 +47,13 @@ def test_a_fetched_file_of_hours_keeps_its_clock(cli, tmp_path):
     np.testing.assert_array_equal(saved, live)
 
 
+def test_a_fetched_upstream_gauge_is_not_fetched_again(cli, read, services, tmp_path):
+    cli("fetch", GAUGE, "data.since=2024-05-01", "data.inputs=[usgs:07654321]", "--out", "both.csv")
+    services.now += DAY
+    services.requests.clear()
+    assert read(tmp_path / "both.csv", inputs=["usgs:07654321"]).frame.shape == (19, 2) and services.requests == []
+
+
 def test_the_picture_has_the_name_the_levels_the_official_forecast_and_the_credits(services):
     services.flood_flow = 70
     outlook = th.Forecaster.pretrained(overrides=[SINCE]).outlook(GAUGE)
@@ -79,7 +86,7 @@ def test_flood_stages_that_are_not_set_or_not_served(read, services):
         assert fetched.official is None and fetched.warnings == ()
 
 
-@pytest.mark.parametrize("reply", [(503, {}), (200, NULLS)])
+@pytest.mark.parametrize("reply", [(503, {}), (200, NULLS), (200, {"error": True, "reason": "Hourly limit"})])
 def test_if_only_the_weather_fails_the_forecast_goes_on(reply, cli, services):
     services.faults["/api.open-meteo"] = [reply] * 4
     outcome = cli("forecast", GAUGE, SINCE, "--strict")

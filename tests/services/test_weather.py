@@ -146,11 +146,12 @@ def test_the_terms_are_said_once(cli, services):
 
 def test_past_forecasts_are_single_runs_dated_by_when_they_appeared(cli, services, tmp_path):
     services.iced = ["2024-05-16"]
+    services.faults["single-runs"] = [None, (200, b"Unexpected error while streaming data: modelRunUnavailable(run)")]
     for _ in range(2):
         assert cli("fetch", "ea:9900TH", "data.since=2024-05-14", "--forecasts", "runs.csv").code == 0
     assert [one.query["run"] for one in services.asked("single-runs")] == [f"2024-05-{d}T12:00" for d in range(14, 20)]
     runs = pd.read_csv(tmp_path / "runs.csv", parse_dates=["issued", "time"])
     # 19:00 UTC is ten hours into the gauge's day, and the run has the nine whole days after it.
-    assert list(runs["issued"].unique()) == [pd.Timestamp(f"2024-05-{day} 10:00") for day in (14, 15, 17, 18, 19)]
+    assert list(runs["issued"].unique()) == [pd.Timestamp(f"2024-05-{day} 10:00") for day in (14, 17, 18, 19)]
     assert set((runs["time"] - runs["issued"].dt.normalize()).dt.days) == set(range(1, 10))
     np.testing.assert_allclose(runs["precip (mm)"], daily(rain, runs["time"], 9).sum(1), atol=1e-3)

@@ -90,10 +90,12 @@ def _load_gauge(
         )
     river = river.renamed(gauge.name)
     station = river.stations[gauge.name]
-    place = {"latitude": gauge.latitude, "longitude": gauge.longitude} if gauge.latitude is not None else {}
+    place: dict[str, Any] = (
+        {"latitude": gauge.latitude, "longitude": gauge.longitude} if gauge.latitude is not None else {}
+    )
     station = replace(
         station, title=None, levels=gauge.levels or station.levels, upstream=tuple(gauge.upstream), **place
-    )  # type: ignore[arg-type]
+    )
     return replace(river, stations={gauge.name: station})
 
 

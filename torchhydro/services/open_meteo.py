@@ -18,7 +18,7 @@ from torchhydro.reading.sources.replies import open_meteo_frame
 from torchhydro.services import cache
 from torchhydro.services import session as sessions
 from torchhydro.services.base import expecting_layout, spans
-from torchhydro.services.session import ServiceError, Session, address
+from torchhydro.services.session import ServiceError, Session, address, failure
 
 log = logging.getLogger("torchhydro")
 
@@ -72,7 +72,7 @@ def single_run(session: Session, points: Points, run: pd.Timestamp) -> pd.DataFr
     try:
         hours = _ask(session, "single-runs-api", "forecast", points, query, 10, 1)
     except ServiceError as error:
-        if error.status == 400 and "run" in str(error).lower():
+        if error.status == 400 and "run is not available" in str(error):
             return None
         raise
     return hours if len(hours) else None
@@ -138,6 +138,9 @@ def _ask(
         NAME, address(f"{host}.open-meteo.com/v1/{path}"), query | {"timezone": "GMT"}, _OVER_QUOTA
     )
     with expecting_layout(NAME):
+        if isinstance(reply, dict) and reply.get("error"):  # it has been seen to refuse with status 200
+            reason = str(reply.get("reason")).replace(key or "\0", "***")
+            raise failure(NAME, 429 if "limit" in reason else 400, reason, _OVER_QUOTA)
         hours = open_meteo_frame(reply, "hourly").round(4)
         hours = hours[hours[list(VARIABLES.values())].notna().any(axis=1)]
     for ours, theirs in VARIABLES.items():

@@ -12,6 +12,7 @@ from torchhydro.config.data import DataConfig
 from torchhydro.errors import TorchHydroError
 from torchhydro.reading import Reading
 from torchhydro.reading.stations.joining import join
+from torchhydro.reading.values.columns import matching_names
 from torchhydro.services import open_meteo
 from torchhydro.services.gauges import FetchedGauge, noting, step_wanted
 from torchhydro.services.schemes import gauges_in, names_gauge, service_of
@@ -88,7 +89,8 @@ def _gauge_reading(gauge: FetchedGauge, data: DataConfig, model_step: str | None
 
 def _with_upstream_gauges(session: Session, reading: Reading, data: DataConfig) -> Reading:
     """Each input that names a gauge becomes a column of that name, at the record's step."""
-    words = [entry.name for entry in data.inputs or [] if entry.name not in reading.frame and names_gauge(entry.name)]
+    named = gauges_in([entry.name for entry in data.inputs or []])
+    words = [word for word in named if not matching_names(list(reading.frame), word)]
     parts, station = [("the record", reading)], reading.station
     for word in words:
         gauge = FetchedGauge(service_of(word)(session), word)

@@ -127,6 +127,10 @@ class Session:
             pause = 2.0**attempt
             try:
                 reply = self._connection().get(url, params=query)
+                # Open-Meteo starts a reply for several points before it finds that it has no such run.
+                if reply.is_success and b"modelRunUnavailable" in reply.content[:300]:
+                    error = failure(service, 400, "The requested model run is not available")
+                    break
                 if reply.is_success:  # Hub'Eau gives 206 for every page but the last
                     return reply.json()
                 error = failure(service, reply.status_code, _reason(reply), over_quota)

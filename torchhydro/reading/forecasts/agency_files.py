@@ -28,7 +28,7 @@ def pi_xml_forecasts(data: bytes, label: str) -> list[RawTable]:
     kinds = {(one.parameter, one.qualifier) for one in found if not QUANTILE.fullmatch(one.qualifier)}
     quantities = [pi_quantity(parameter) for parameter, _ in kinds]
     by_name: dict[str, list[pd.Series]] = {}
-    units = {}
+    units: dict[str, str] = {}
     for one in found:
         quantity = pi_quantity(one.parameter)
         if QUANTILE.fullmatch(one.qualifier):
