@@ -94,6 +94,7 @@ def test_if_only_the_weather_fails_the_forecast_goes_on(reply, cli, services):
     assert outcome.out == cli("forecast", GAUGE, SINCE, "data.weather=none").out
 
 
+@pytest.mark.slow
 def test_several_gauges_are_several_rivers_in_one_unit_in_netcdf(cli, tmp_path):
     words = ["forecast", GAUGE, "usgs:09999999", "ea:9900TH", SINCE, "data.weather=none"]
     outcome = cli(*words)

@@ -28,9 +28,10 @@ _ROWS_FOR_STATISTICS = 100_000
 _STUCK_STEPS = 30
 
 
-def describe_source(source: Source, options: DataConfig, target: str | None) -> str:
+def describe_source(source: Source, options: ReadOptions, target: str | None) -> str:
     """The text that `torchhydro inspect` prints."""
-    rivers = read_source(source, options, takes_weather=True)
+    data = options if isinstance(options, DataConfig) else DataConfig(**options.model_dump())
+    rivers = read_source(source, data, takes_weather=True)
     name, first = next(iter(rivers.items()))
     doubt = []
     try:
