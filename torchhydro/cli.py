@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser
 
-    forecast = command("forecast", _forecast, "forecast a daily flow record with the pretrained model")
+    forecast = command("forecast", _forecast, "forecast flow or stage with a pretrained model")
     forecast.usage = "torchhydro forecast FILE [key=value ...] [flags]"
     forecast.epilog = "example: torchhydro forecast river.csv data.target=flow horizon=3 --plot river.png"
     forecast.add_argument("words", nargs="*", metavar="WORD", help="a gauge, a file, files or a folder; then settings")

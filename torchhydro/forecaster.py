@@ -63,11 +63,12 @@ class Forecaster:
 
     @classmethod
     def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
-        """A model that forecasts any river's daily flow without being fitted. `fit` adapts it.
+        """A model that forecasts any river's flow or stage, at any step, without being fitted. `fit` adapts it.
 
         Args:
-            config: As for `Forecaster`. The horizon is 7 by default, and at most 10. Rain and temperature are found by
-                name, or named in `data.rain` and `data.temperature`. `pretrained` may name weights of your own.
+            config: As for `Forecaster`. The horizon suits the step by default, and is at most 240 steps. Rain and
+                temperature are found by name, or named in `data.rain` and `data.temperature`. Other gauges are read if
+                `data.inputs` lists them. `pretrained` may name a family, or weights of your own.
             overrides: Dotted keys to change.
 
         Returns:

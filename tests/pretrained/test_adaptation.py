@@ -31,9 +31,9 @@ def error(table):
         ({"model.head": "linear", "pretrained": True}, True),
         ({"model.head": "mlp"}, False),
         ({"pretrained": False}, False),
-        ({"horizon": 11}, False),
-        ({"data.kind": "stage"}, False),
-        ({"data.resample": "monthly"}, False),
+        ({"horizon": 241}, False),
+        ({"data.kind": "stage"}, True),
+        ({"data.resample": "monthly"}, True),
         ({"protocol": "whole_series"}, False),
     ],
 )
@@ -47,7 +47,7 @@ def test_when_it_is_the_default(record, settings, adapts):
 
 def test_asking_for_it_where_it_cannot_serve_is_refused(record):
     with pytest.raises(TorchHydroError, match=r"up to 10 days ahead\. Set pretrained=false"):
-        Forecaster(None, {"pretrained": True, "horizon": 11}).fit(record)
+        Forecaster(None, {"pretrained": "rivers-1", "horizon": 11}).fit(record)
     with pytest.raises(TorchHydroError, match=r"not among data\.inputs"):
         Forecaster(None, {"data.rain": "precip"}).fit(record)
 

@@ -50,15 +50,17 @@ class Toy(Family):
 
 
 @pytest.fixture
-def toy(tmp_path, monkeypatch):
+def toy(tmp_path):
     family, network = Toy(), Toy().network({})
     torch.nn.init.constant_(network.weight, 0.5)
     family.shipped = tmp_path / "toy.safetensors"
     catalog.write_weights(catalog.Weights(family.name, family, network, {}, family.requirements), family.shipped)
-    for name, one in {family.name: family, **catalog.FAMILIES}.items():
-        monkeypatch.delitem(catalog.FAMILIES, name, raising=False)
-        monkeypatch.setitem(catalog.FAMILIES, name, one)
-    return family
+    # The order decides which family a task goes to, so it has to be put back too.
+    shipped = dict(catalog.FAMILIES)
+    catalog.FAMILIES.clear()
+    catalog.FAMILIES.update({family.name: family, **shipped})
+    yield family
+    del catalog.FAMILIES[family.name]
 
 
 def test_a_new_family_for_another_step_forecasts_hindcasts_trains_and_is_saved(toy, river, tmp_path):

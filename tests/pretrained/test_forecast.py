@@ -153,7 +153,7 @@ def test_the_command_says_what_it_used_and_how_it_did(cli, shipped, record, morn
 )
 def test_what_it_cannot_forecast_gets_a_train_command_that_runs(cli, record, change, cause):
     change(record.head(200)).to_csv("my river.csv", index_label="date")
-    outcome = cli("forecast", "my river.csv")
+    outcome = cli("forecast", "my river.csv", "pretrained=rivers-1")
     assert outcome.code == 1 and cause in outcome.err
     assert cli(*shlex.split(outcome.err.partition(": torchhydro ")[2]), "model.head=persistence").code == 0
 
@@ -169,10 +169,11 @@ def test_ninety_days_are_enough_and_a_short_step_can_be_averaged(shipped, record
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"horizon": 11}, "up to 10 days"),
+        ({"horizon": 241}, "up to 240 steps"),
+        ({"horizon": 11, "pretrained": "rivers-1"}, "up to 10 days"),
         ({"model.head": "lstm"}, "does not apply"),
         ({"pretrained": "nowhere"}, "no pretrained weights"),
-        ({"data.inputs": ["precip", "upstream"]}, "cannot use 'upstream'"),
+        ({"data.inputs": ["precip", "upstream"], "pretrained": "rivers-1"}, "cannot use 'upstream'"),
         ({"data.rain": "snow"}, "data.rain"),
     ],
 )

@@ -49,7 +49,7 @@ def test_pretraining_makes_weights_that_forecast_and_resumes_exactly(cli, networ
     torch.testing.assert_close(*(read_weights(name).network.state_dict() for name in ("whole", "cut")), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.parametrize("family", [one for one in FAMILIES.values() if not one.parts], ids=lambda one: one.name)
 def test_the_shipped_weights_are_small_say_what_they_serve_and_have_a_card(family):
     weights, folder = read_weights(family.name), family.shipped.parent
     assert list(folder.glob("*.safetensors")) == [family.shipped] and family.shipped.stat().st_size < 4e6

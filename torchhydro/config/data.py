@@ -44,7 +44,7 @@ class DataConfig(ReadOptions):
     """The record: a file, a list of files to join on their times, a folder with one file for each river, a
     CAMELS-US or Caravan folder, or a gauge to fetch (`usgs:01634000`, `ea:ID` or `hubeau:CODE`). If left out, a bundled
     example is used."""
-    example: Literal["shenandoah", "johns_creek", "fulda"] | None = "shenandoah"
+    example: Literal["shenandoah", "johns_creek", "fulda", "iowa"] | None = "shenandoah"
     """The bundled record to use when there is no `data.path`. The saved config of a run that was trained on a table in
     Python has `null` here."""
     target: str | None = None

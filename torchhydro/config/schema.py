@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, Field, SerializationInfo, ValidationError,
 from torchhydro import registry
 from torchhydro.config.compare import BacktestConfig, CompareConfig, ParallelConfig
 from torchhydro.config.data import DataConfig, InputConfig, Lags, Scaling
+from torchhydro.config.horizon import MOST_STEPS, Duration, Horizon
 from torchhydro.config.messages import explain
 from torchhydro.config.overrides import apply_overrides
 from torchhydro.config.parts import HeadConfig, LayerConfig
@@ -178,8 +179,9 @@ class Config(ConfigSection):
 
     data: DataConfig = DataConfig()
     split: SplitConfig = SplitConfig()
-    horizon: Annotated[int, Field(ge=1, le=1000)] = 1
-    """How far ahead to forecast, in steps of the record. Every lead from 1 to this one is forecast."""
+    horizon: Horizon = 1
+    """How far ahead to forecast: a number of steps of the record, or a length of time such as `48h`, `10d` or `6mo`.
+    Every lead up to it is forecast. `forecast` has a default that suits the step."""
     quantiles: Annotated[list[Probability], Field(max_length=99)] = [0.05, 0.95]
     """The quantiles to give with each forecast, as probabilities. The default pair is a 90% interval."""
     flow_cuts: tuple[float, float] | None = None
@@ -197,9 +199,9 @@ class Config(ConfigSection):
     model: ModelConfig = Field(default_factory=ModelConfig)
     pretrained: bool | str | None = None
     """Whether `train` also adapts a pretrained model to the river and blends it with `model`, with shares fitted on the
-    validation period. Give true for the shipped model, or a folder that `pretrain` wrote. By default it is true for
-    daily flow up to 10 days ahead, unless any `model` key, `training.loss`, `data.attributes` or `split.held_out` is
-    set."""
+    validation period. Give true for the shipped weights that suit the record, `rivers-1` or `records-1` for those
+    alone, or a folder that `pretrain` wrote. By default it is true up to 240 steps ahead, unless any `model` key,
+    `training.loss`, `data.attributes` or `split.held_out` is set."""
     training: TrainingConfig = TrainingConfig()
     pretrain: PretrainConfig = PretrainConfig()
     tune: TuneConfig = TuneConfig()
@@ -245,6 +247,17 @@ class Config(ConfigSection):
         parts = [(part.kind, part.type) for part in [*(self.model.layers or []), self.model.head]]
         parts += [("loss", self.training.loss)] if self.training.loss else []
         return {f"the code of {name}": code for kind, name in parts if (code := registry.code_hash(kind, name))}
+
+    def at_step(self, step_days: float) -> Self:
+        """A copy whose horizon is a number of steps, for a record whose step is so many days."""
+        if not isinstance(self.horizon, Duration):
+            return self
+        if (steps := self.horizon.steps(step_days)) > MOST_STEPS:
+            raise TorchHydroError(
+                f"horizon={self.horizon.text} is {steps:,} steps of this record, and the most is {MOST_STEPS:,}. "
+                "Give a shorter horizon, or a longer step with data.resample."
+            )
+        return self.updated({"horizon": steps})
 
     def with_data(self, data: Any) -> Self:
         """A copy that records the `data` (a path or a table) that was passed in Python.

@@ -15,15 +15,17 @@ EXAMPLES = {
     "shenandoah": {"strasburg": "ft3/s", "cootes_store": "ft3/s"},
     "johns_creek": {"flow": "m3/s"},
     "fulda": {"flow": "m3/s", "precip": "mm", "temp": "°C"},
+    "iowa": {"flow": "m3/s", "precip": "mm"},
 }
 
 
 def example_record(name: str = "shenandoah") -> pd.DataFrame:
-    """A bundled daily record, to try things on. A config names the same ones with `data.example`.
+    """A bundled record, to try things on. A config names the same ones with `data.example`.
 
     Args:
         name: `shenandoah` (flow at `strasburg` and, upstream, `cootes_store`, 2008 to 2017), `johns_creek` (`flow`,
-            1926 to 2019) or `fulda` (`flow`, `precip` and `temp`, 1979 to 1988).
+            1926 to 2019), `fulda` (`flow`, `precip` and `temp`, 1979 to 1988) or `iowa` (`flow` and `precip` for one
+            year). The last is hourly, and the others are daily.
 
     Returns:
         The record as `read_record` gives one, with its units in `attrs["units"]`.

@@ -25,6 +25,12 @@ def step_days(step: str) -> float:
     return float((times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1))
 
 
+def step_number(minutes: Any, step: str) -> Any:
+    """Which step, counted from 1970, holds a time that is so many `minutes` after that. It takes arrays and tensors."""
+    # The odd margin keeps the starts, middles and ends of uneven months well away from any boundary.
+    return (minutes / (1440 * step_days(step)) + 0.2537) // 1
+
+
 def day_of_year(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
     """From 1, as pandas counts, but several times as fast on a long record."""
     days = np.asarray(times).astype("datetime64[D]").view(np.int64)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -98,6 +98,30 @@ def load_rivers(
     for note in [] if quiet else rivers.notes:
         log.warning("%s", note)
     return rivers
+
+
+def load_by_kind(data: DataConfig) -> list[Rivers]:
+    """As `load_rivers` with `find_weather`, but the rivers of each step and quantity are kept, as a group."""
+    readings, target, _ = _read(data, None, None, False, True)
+    groups: dict[tuple[str | None, str], dict[str, Reading]] = {}
+    for name, reading in readings.items():
+        quantity = "flow"
+        # A river without a target is left out later, with its reason.
+        with suppress(TorchHydroError):
+            column = _target_of(reading, target, len(readings) > 1, data.kind or "flow")
+            quantity = target_variable(reading, column, data).quantity
+        groups.setdefault((data.resample or reading.frame.index.freqstr, quantity), {})[name] = reading
+    loaded, errors = [], []
+    for group in groups.values():
+        try:
+            loaded.append(_with_found_inputs(group, data, target, None))
+        except TorchHydroError as error:
+            errors.append(error)
+    if not loaded:
+        raise errors[0]
+    for reason in errors:
+        log.warning("Some rivers are left out. %s", reason)
+    return loaded
 
 
 def weather_columns(data: DataConfig, source: Any) -> tuple[list[str], bool]:

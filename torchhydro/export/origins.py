@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhydro.data.bounds import Bounds
-from torchhydro.data.calendar import step_days
+from torchhydro.data.calendar import step_days, step_number
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.export.traced import Traced, untraced
@@ -56,9 +56,16 @@ class TracedOrigins:
     is_forecast = True
 
     def __init__(
-        self, spec: TrainedSpec, values: Tensor, day_of_year: Tensor | None, minute_of_day: Tensor | None, river: Tensor
+        self,
+        spec: TrainedSpec,
+        values: Tensor,
+        day_of_year: Tensor | None,
+        minute_of_day: Tensor | None,
+        time: Tensor | None,
+        river: Tensor,
     ) -> None:
         self._spec, self._values, self._day, self._minute, self.river = spec, values, day_of_year, minute_of_day, river
+        self._time = time
         self._bridged, self.unusable = self._bridge_gaps(values[..., -fewest_steps(spec) :])
         self.last = self.history(1)
         self.scale = self._scale()
@@ -114,7 +121,9 @@ class TracedOrigins:
             columns[column.name] = series[:, unknown:]
         origin = steps - layout.horizon - 1
         day = self._day[:, None] + ((torch.arange(steps) - origin) * step_days(self._spec.step)).floor().long()
-        record = Record(*spec.by_role(columns), day.where(day > 0, (day - 1) % 365 + 1))
+        minutes = torch.zeros_like(self._day) if self._time is None else self._time // 60
+        numbers = step_number(minutes.double(), self._spec.step).long()[:, None] + torch.arange(steps) - origin
+        record = Record(*spec.by_role(columns), day.where(day > 0, (day - 1) % 365 + 1), numbers)
         return predictor(record, np.array([origin]), self.river, None, True)
 
     def as_array(self, tensor: Tensor) -> Any:

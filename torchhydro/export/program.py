@@ -69,6 +69,7 @@ class _Program(nn.Module):
         needs = {
             "day_of_year": days.size or model.root.export_steps,
             "minute_of_day": minutes.any(),
+            "time": model.pretrained and model.pretrained.member.predictor.needs_time,
             "river": len(model.spec.rivers) > 1,
         }
         self.keywords = [name for name, needed in needs.items() if needed]
@@ -97,12 +98,13 @@ class _Program(nn.Module):
         day_of_year: Tensor | None = None,
         minute_of_day: Tensor | None = None,
         river: Tensor | None = None,
+        time: Tensor | None = None,
     ) -> dict[str, Tensor]:
         river = values.new_zeros(values.shape[0], dtype=torch.int64) if river is None else river
         if self.model.root.export_steps:
             # A record of any length is cut to the most that is read, or made up to it with NaN.
             wanted = torch.arange(self.most_steps) + values.shape[-1]
             values = pad(values, (self.most_steps, 0), value=torch.nan).index_select(-1, wanted)
-        origins = TracedOrigins(self.model.spec, values, day_of_year, minute_of_day, river)
+        origins = TracedOrigins(self.model.spec, values, day_of_year, minute_of_day, time, river)
         columns = self.model.predict(origins).columns(self.model.config.quantiles)
         return {name: untraced(column).masked_fill(origins.unusable, torch.nan) for name, column in columns.items()}

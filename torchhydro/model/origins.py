@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchhydro.data.calendar import day_of_year, time_grid
+from torchhydro.data.calendar import day_of_year, step_number, time_grid
 from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.data.scaling import RiverScale
@@ -118,4 +118,5 @@ def pretrained_record(frame: pd.DataFrame, panel: Panel, spec: PretrainedSpec) -
     columns = dict(zip(frame.columns, torch.from_numpy(values), strict=True))
     times = time_grid(frame.index[0], periods=values.shape[1], step=panel.step)
     roles = spec.by_role({name: columns[name] for name in panel.layout.names})
-    return Record(*roles, torch.from_numpy(day_of_year(times)))
+    first = int(step_number(times[:1].to_numpy().astype("datetime64[m]").astype(float)[0], panel.step))
+    return Record(*roles, torch.from_numpy(day_of_year(times)), first + torch.arange(len(times)))

@@ -87,9 +87,9 @@ class PretrainedModels:
         return self._latest.network
 
     def horizon(self, weights: Weights | None = None, step: str = "D") -> int:
-        """The config's, or else the one that the weights find suitable for the step."""
+        """The config's, or else the one that suits the step. Without `weights`, a length of time is left as it is."""
         if "horizon" in self.config.model_fields_set:
-            return self.config.horizon
+            return self.config.at_step(step_days(step)).horizon if weights else self.config.horizon
         return (weights or self._latest).family.default_horizon(step_days(step))
 
     def match(
@@ -137,6 +137,9 @@ class PretrainedModels:
         """The keys with which `fit` adapts these weights, and keeps the weather that a forecast would have read."""
         settings = self.config.data
         keys: dict[str, Any] = {"pretrained": self.config.pretrained or True}
+        if "horizon" not in self.config.model_fields_set:
+            step = load_rivers(settings, data, find_weather=True, quiet=True).step
+            keys["horizon"] = self.horizon(self._weights(candidates(self.config.pretrained)[-1]), step)
         if settings.inputs is not None:
             return keys
         columns, go_on = weather_columns(settings, data)
@@ -169,7 +172,7 @@ class PretrainedModels:
             why = weights.requirements.why_not(task) or _too_short(values, task, weights)
             if why is None:
                 return source, quantity
-        raise TorchHydroError(f"The pretrained model {why}. {_mend(task, config, data)}")
+        raise TorchHydroError(f"The pretrained model {why}. {_mend(task, weights, config, data)}")
 
     def _model(
         self, config: Config, rivers: Rivers, data_hash: str, source: str, quantity: Any, inputs_ahead: tuple[str, ...]
@@ -218,7 +221,7 @@ def _too_short(values: np.ndarray, task: Task, weights: Weights) -> str | None:
     return f"needs {fewest} {steps} of {task.quantity}, and '{task.target}' has {have}"
 
 
-def _mend(task: Task, config: Config, source: Any) -> str:
+def _mend(task: Task, weights: Weights, config: Config, source: Any) -> str:
     """What else to do with a record that no weights serve. It ends with a `train` command that runs."""
     data = config.data
     source = data.path if source is None else source
@@ -231,8 +234,12 @@ def _mend(task: Task, config: Config, source: Any) -> str:
     keys |= {"data.target": task.target} | {f"data.{key}": value for key, value in given.items() if value is not None}
     keys |= {"data.inputs": [entry.name for entry in data.inputs]} if data.inputs else {}
     keys |= {"horizon": task.horizon} if "horizon" in config.model_fields_set else {}
-    other_ways = ["Add data.resample=daily for daily means"] if task.step_days < 1 else []
-    if task.other_inputs:
+    serves = weights.requirements
+    is_too_fine = task.step_days < min(serves.shortest_step_days, 1)
+    other_ways = ["Add data.resample=daily for daily means"] if is_too_fine else []
+    if task.horizon > serves.longest_horizon:
+        other_ways = ["Give a shorter horizon"]
+    if task.other_inputs and not serves.reads_other_inputs:
         other_ways = ["Say which the weather is with data.rain=COLUMN and data.temperature=COLUMN"]
     advice = ", or train a model".join([*other_ways, ""]) or "Train a model"
     return f"{advice}: torchhydro train {' '.join(setting(key, value) for key, value in keys.items())}"

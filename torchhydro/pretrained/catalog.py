@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.family import Family, Requirements, Task
+from torchhydro.pretrained.joined import Joined
+from torchhydro.pretrained.records1.family import Records1
 from torchhydro.pretrained.rivers1.family import Rivers1
 
-FAMILIES: dict[str, Family] = {family.name: family for family in [Rivers1()]}
+FAMILIES: dict[str, Family] = {family.name: family for family in [Rivers1(), Joined(), Records1()]}
 """A task goes to the first that serves it."""
 FILE_NAME = "pretrained.safetensors"
 # Training leaves no weight at exactly zero, let alone so many in a row.
@@ -64,6 +66,12 @@ def write_weights(weights: Weights, path: Path) -> None:
 
 def read_weights(source: str) -> Weights:
     """`source` is a family's name for its shipped weights, or else a file or a folder that `pretrain` wrote."""
+    if source in FAMILIES and (family := FAMILIES[source]).parts:
+        parts = {name: read_weights(name) for name in family.parts}
+        networks = nn.ModuleDict({name: part.network for name, part in parts.items()})
+        return Weights(
+            source, family, networks, {name: part.sizes for name, part in parts.items()}, family.requirements
+        )
     path = FAMILIES[source].shipped if source in FAMILIES else Path(source).expanduser()
     path = path / FILE_NAME if path.is_dir() else path
     mend = f"Give a folder that `torchhydro pretrain` wrote, or the name of shipped weights: {', '.join(FAMILIES)}."

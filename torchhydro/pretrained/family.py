@@ -83,6 +83,8 @@ class Record(NamedTuple):
     others: Tensor
     """`(..., column, step)`: the remaining inputs, such as an upstream gauge."""
     day_of_year: Tensor
+    step_number: Tensor
+    """Counted from 1970, so that it is the same in every file."""
 
     def between(self, start: int, stop: int) -> "Record":
         return Record(*(series[..., start:stop] for series in self))
@@ -151,6 +153,11 @@ class Predictor(nn.Module, ABC):
         """How many steps of record an exported program is given, the horizon included."""
 
     @property
+    def needs_time(self) -> bool:
+        """Whether it reads `Record.step_number`, for which an exported program has to be told the origin's time."""
+        return False
+
+    @property
     def usual_shares(self) -> tuple[float, ...]:
         """In a blend, until validation shows better: each copy's share of the mean, and last the local network's."""
         return 0.6, 0.4
@@ -172,6 +179,8 @@ class Family(ABC):
 
     name: str
     shipped: Path
+    parts: tuple[str, ...] = ()
+    """For a family that joins others and has no file, their names. Its network is a `ModuleDict` of theirs."""
     requirements: Requirements
     """Of a file that states none."""
     released_revision: int = REVISION

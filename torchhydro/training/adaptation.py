@@ -34,7 +34,11 @@ def starting_point(
     if base is not None and base.pretrained is not None and base.config.pretrained == config.pretrained:
         member = base.pretrained.member
         return member.predictor.network, member.spec.model_copy(update={"weather": weather})
-    weights = read_weights(str(choose(config.pretrained, task_of(config, training.step))))
+    task = task_of(config, training.step)
+    others = tuple(entry.name for entry in config.data.inputs or [] if entry.name not in weather.columns)
+    # Weights that read the other inputs already come first. Tuning can teach them to any.
+    source = choose(config.pretrained, task._replace(other_inputs=others)) or choose(config.pretrained, task)
+    weights = read_weights(str(source))
     spec = PretrainedSpec(name=weights.name, family=weights.family.name, sizes=weights.sizes, weather=weather)
     return weights.network, spec
 

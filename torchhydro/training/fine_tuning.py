@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchhydro.config import Config
-from torchhydro.data.calendar import show_time
+from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
@@ -36,7 +36,7 @@ def inherit(config: Config, base: TrainedModel | None) -> Config:
     """`config` with the keys that fix the network's shape taken from `base`. Inputs may go by other names."""
     if base is None:
         return config
-    theirs = base.config.model_dump()
+    config, theirs = config.at_step(step_days(base.spec.step)), base.config.model_dump()
     inputs = theirs["data"]["inputs"]
     if config.data.inputs is not None:
         if len(config.data.inputs) != len(inputs):

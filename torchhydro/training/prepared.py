@@ -15,6 +15,7 @@ from torch import nn
 
 from torchhydro.config import Config
 from torchhydro.data.bounds import Bounds
+from torchhydro.data.calendar import step_days
 from torchhydro.data.column_stats import learn_column_stats
 from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
@@ -66,7 +67,7 @@ def load_training_data(config: Config, source: Any = None) -> tuple[Config, Rive
     base = fine_tuning.read_base(config)
     config = fine_tuning.inherit(config, base)
     rivers = load_rivers(config.data, source)
-    return with_held_out_names(config, rivers), rivers, base
+    return with_held_out_names(config.at_step(step_days(rivers.step)), rivers), rivers, base
 
 
 def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> PreparedData:

@@ -13,6 +13,7 @@ from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.compare import CompareConfig
 from torchhydro.config.reading import ReadOptions
+from torchhydro.data.calendar import step_days
 from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods, with_held_out_names
@@ -67,6 +68,7 @@ class RecordCache:
         self._noted: set[str] = set()
         job = self.job("", {})
         self.rivers, self.held_out = job.rivers, job.config.split.held_out_names
+        self.config = config.at_step(step_days(self.rivers.step))
         self.periods = split_periods(self.rivers, config.split)
         if self.periods.test == self.periods.end:
             raise TorchHydroError("split.test = 0 leaves nothing to score. Give a date, or a share such as 0.25.")
@@ -97,7 +99,8 @@ class RecordCache:
                 if note not in self._noted:
                     log.warning("%s", note)
             self._noted.update(notes)
-        return Job(name, with_held_out_names(config, self._read[columns]), self._read[columns], base)
+        rivers = self._read[columns]
+        return Job(name, with_held_out_names(config.at_step(step_days(rivers.step)), rivers), rivers, base)
 
     def resolved(self, changes: dict[str, Any]) -> Config:
         """The model's choices on one river, which is enough to show keys that do not fit together."""

@@ -22,6 +22,7 @@ log = logging.getLogger("torchhydro")
 _ADDED_KEYS = {
     "data": ["location", "weather", "since", "basins", "forcing", "attributes", "attribute_table", "forecasts"],
     "split": ["held_out"],
+    "pretrain": ["family", "simulated"],
     "training": ["loss", "pinball_level"],
 }
 

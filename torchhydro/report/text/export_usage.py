@@ -9,6 +9,7 @@ _MOST_RIVERS = 12
 _KEYWORDS = {
     "day_of_year": "of the origin, 1 to 366",
     "minute_of_day": "of the origin, 0 to 1439",
+    "time": "of the origin, in seconds since 1970 on the record's own clock",
 }
 
 

@@ -205,9 +205,11 @@ def fold_summary(folds: list[dict[str, Any]]) -> str:
 
 def pretraining_summary(out: Path, metrics: dict[str, Any]) -> str:
     scores, rivers = metrics["validation"], metrics["rivers"]
-    labels = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "loss": "loss"}
+    labels = {"skill_1": "skill, lead 1", "skill_7": "lead 7", "skill": "skill", "cover": "90% range holds"}
+    labels = {key: label for key, label in labels.items() if any(name.startswith(f"{key}/") for name in scores)}
+    labels["loss"] = "loss"
     summary = f"Pretrained on {rivers - len(metrics['held_out']):,} of {rivers:,} rivers."
-    kinds = [name.partition("/")[2] for name in scores if name.startswith("skill_1/")]
+    kinds = [name.partition("/")[2] for name in scores if name.startswith("loss/")]
     rows = [
         [kind.replace("_", " "), *(number(scores.get(f"{name}/{kind}"), ratio=True) for name in labels)]
         for kind in kinds

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchhydro.config.schema import DataConfig
-from torchhydro.data.loading import load_rivers
+from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 
 log = logging.getLogger("torchhydro")
@@ -16,30 +15,38 @@ log = logging.getLogger("torchhydro")
 _FEWEST_DAYS = 365
 
 
-def read_corpus(data: DataConfig) -> dict[str, np.ndarray]:
-    """Per river, `(flow, rain, temperature)` by day. Rivers may differ in unit, in years and in having weather."""
-    rivers = load_rivers(data, find_weather=True, quiet=True)
-    target = rivers.target
-    if rivers.step != "D":
-        raise TorchHydroError(
-            f"No river can be learnt: the step is {rivers.step}. Give daily records, or data.resample=daily."
-        )
-    if rivers.variables[target].quantity != "flow":
-        raise TorchHydroError(f"No river can be learnt: '{target}' is a stage. Give a flow in data.target.")
+def is_daily_flow(rivers: Rivers) -> bool:
+    return rivers.step == "D" and rivers.variables[rivers.target].quantity == "flow"
+
+
+def daily_records(groups: list[Rivers]) -> dict[str, np.ndarray]:
+    """For rivers-1: per river, `(flow, rain, temperature)` by day. Rivers may differ in unit, years and weather."""
+    rivers = next(filter(is_daily_flow, groups), None)
+    if rivers is None:
+        raise TorchHydroError("No river can be learnt: rivers-1 needs daily flow. Set pretrain.family=records-1.")
     weather = rivers.standard_weather.columns
     if others := [name for name in rivers.columns[1:] if name not in weather]:
-        raise TorchHydroError(f"Pretraining reads only rain and temperature. Take '{others[0]}' out of data.inputs.")
+        raise TorchHydroError(
+            f"rivers-1 reads only rain and temperature. Take '{others[0]}' out of data.inputs, or set "
+            "pretrain.family=records-1."
+        )
     records, problems = {}, [f"{one.series}: {one.message}" for one in rivers.warnings if one.kind == "left_out"]
+    problems += [f"{name}: It is not daily flow." for group in groups if group is not rivers for name in group.frames]
     for name in list(rivers.frames):
         try:
             records[name] = _record(rivers.frames.pop(name))
         except TorchHydroError as error:
             problems.append(f"{name}: {error}")
-    if not records:
+    report_left_out(problems, len(records))
+    return records
+
+
+def report_left_out(problems: list[str], kept: int) -> None:
+    """Warn of the rivers that cannot be learnt, each given as "name: why". It is an error if none is kept."""
+    if not kept:
         raise TorchHydroError(f"No river can be learnt. {problems[0]}")
     if problems:
         log.warning("%d of the rivers are left out. The first is %s", len(problems), problems[0])
-    return records
 
 
 def held_out(names: Iterable[str], share: float) -> list[str]:
