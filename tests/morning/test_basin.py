@@ -85,3 +85,17 @@ def test_versions_of_one_record_are_not_taken_for_gauges(basin):
     flow = basin(300)["flow"]
     with pytest.raises(TorchHydroError, match=r"data\.target"):
         Forecaster.pretrained().predict(pd.DataFrame({"flow_min": flow, "flow_mean": flow + 1, "flow_max": flow + 2}))
+
+
+@pytest.mark.slow
+def test_without_training_a_gauge_sees_the_flood_coming_from_upstream(wye, tmp_path):
+    model = Forecaster.pretrained(tmp_path / "wye.yaml")
+    together = model.predict().set_index(["series", "lead"])["predicted"]
+    alone = model.predict(tmp_path / "wye.csv", target="mouth")["predicted"]
+    assert abs(together["Mouth", 1] - wye) < 0.8 * abs(alone[0] - wye)
+    np.testing.assert_allclose(together["Elm"], model.predict(tmp_path / "elm.csv")["predicted"])
+
+    (tmp_path / "elm.csv").unlink()
+    outlook = model.outlook()
+    assert set(outlook.table["series"]) == {"Mouth", "Ash"}
+    assert [one.series for one in outlook.warnings if one.kind == "left_out"] == ["Elm"]

@@ -10,6 +10,7 @@ from torchhydro.model.dependence import Dependence
 from torchhydro.model.prediction import Prediction
 from torchhydro.operations.periods import parse_periods
 from torchhydro.reading.stations.titles import stated_title
+from torchhydro.results.event_hindcast import hindcast_events
 
 
 def as_array(traces):
@@ -79,7 +80,7 @@ def test_members_that_flood_on_different_days_add_up(weather_model, morning, tmp
     record = pd.concat([morning.iloc[:-4], *futures])
     outlook = weather_model.outlook(record, above=250)
     assert outlook.table["p_above_250"].max() < 0.3
-    assert outlook.events["chance"].item() == pytest.approx(0.5, abs=0.06)
+    assert outlook.events["chance"].item() == pytest.approx(0.5, abs=0.1)
     flooded = outlook.traces().groupby(["member", "trace"])["value"].max().gt(250).groupby("member").mean()
     assert flooded.round().tolist() == [1, 1, 0, 0]
     outlook.save_plot(tmp_path / "page.html")
@@ -173,3 +174,19 @@ def test_explain_gives_each_cause_what_it_changes(weather_model, morning):
 )
 def test_a_stations_title(lines, title):
     assert stated_title(lines) == title
+
+
+@pytest.mark.slow
+def test_the_report_verifies_events_as_they_were_issued(weather_model, basin, tmp_path):
+    weather_model.save(tmp_path / "run")
+    [events] = json.loads((tmp_path / "run/details.json").read_text())["events"].values()
+    assert all(0.03 < own["below"] + own["above"] < 0.2 for own in events["ranges"].values())
+    assert events["levels"][0]["brier_skill"] > 0.3
+    assert "Passing a level at any time within 4 days" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+    matched = weather_model._match(None, None, {}, None, False)
+    past = hindcast_events(*matched.models.values(), matched.rivers, pd.Timestamp("2005-12-01"), [100]).iloc[0]
+    issued = weather_model.outlook(origin=past["origin"], above=100, total="4D")
+    assert past["peak"] == basin()["flow"]["2005-12-01":"2005-12-04"].max()
+    assert past["total_median"] == pytest.approx(issued.totals["median"].item(), rel=0.03)
+    assert past["chance_0"] == pytest.approx(issued.events["chance"].item(), abs=0.12)

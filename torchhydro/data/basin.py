@@ -90,12 +90,9 @@ def _load_gauge(
         )
     river = river.renamed(gauge.name)
     station = river.stations[gauge.name]
-    place: dict[str, Any] = (
-        {"latitude": gauge.latitude, "longitude": gauge.longitude} if gauge.latitude is not None else {}
-    )
-    station = replace(
-        station, title=None, levels=gauge.levels or station.levels, upstream=tuple(gauge.upstream), **place
-    )
+    station = replace(station, title=None, levels=gauge.levels or station.levels, upstream=tuple(gauge.upstream))
+    if gauge.latitude is not None:
+        station = replace(station, latitude=gauge.latitude, longitude=gauge.longitude)
     return replace(river, stations={gauge.name: station})
 
 

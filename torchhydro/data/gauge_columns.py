@@ -47,7 +47,7 @@ def split_by_gauge(readings: dict[str, Reading], data: DataConfig, fewest: int) 
     note = f"Each of the {len(gauges)} columns was taken for a gauge"
     note += ", and its values for flow; for levels, add data.kind=stage." if label == _UNKNOWN else "."
     note += " Choose one with data.target, or let each read those above it with a basin file."
-    rivers = {}
+    rivers: dict[str, Reading] = {}
     for name, column in bare.items():
         own = {column: label} | {other: other for other in shared}
         ensemble = reading.ensemble and Ensemble(reading.ensemble.size, _renamed(reading.ensemble.columns, own))

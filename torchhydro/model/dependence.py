@@ -43,9 +43,12 @@ class Dependence:
         cases = len(errors) / horizon if independent_cases is None else independent_cases
         return cls(scores / scores.std(0), cases / (cases + _USUAL_WEIGHT))
 
-    def draw(self, n: int, seed: int) -> np.ndarray:
-        """`(trace, lead)` probabilities. Each lead's are spread evenly from 0 to 1, given 1,000 traces or more."""
-        (cases, horizon), draws = self.scores.shape, max(n, _FEWEST_DRAWS)
+    def draw(self, n: int, seed: int, exact: bool = False) -> np.ndarray:
+        """`(trace, lead)` probabilities.
+
+        Each lead's are spread evenly from 0 to 1. Fewer than 1,000 are the first of 1,000, unless `exact` is true.
+        """
+        (cases, horizon), draws = self.scores.shape, n if exact else max(n, _FEWEST_DRAWS)
         random = np.random.default_rng(seed)
         past = self.scores[random.integers(cases, size=draws)]
         like_past = random.standard_normal((draws, horizon)) @ _root(self.scores.T @ self.scores / cases)

@@ -23,10 +23,10 @@ def past_steps(horizon: int) -> int:
 
 def dependence_before(model: Model, river: Rivers, row: int, prediction: Prediction) -> Dependence:
     """From what had been observed by one `row` of a single river, whose forecast from there is `prediction`."""
-    if prediction.dependence is not None:
-        return prediction.dependence
+    if prediction.dependence and (known := prediction.dependence(0)):
+        return known
     [(name, frame)] = river.frames.items()
-    horizon, target = model.config.horizon, frame.to_numpy()[: row + 1, 0]
+    horizon, target = model.config.horizon, frame.iloc[: row + 1, 0].to_numpy()
     if prediction.past_means is not None:
         origins, means = np.arange(row + 1 - len(prediction.past_means), row + 1), prediction.past_means
     else:
@@ -44,11 +44,11 @@ def dependence_of(errors: np.ndarray, origins: np.ndarray) -> Dependence:
 def _past_forecasts(model: Model, river: Rivers) -> tuple[np.ndarray, np.ndarray]:
     """Some of the record's latest rows, and the `(origin, lead)` forecasts from them."""
     panel, horizon = model.panel(river), model.config.horizon
-    origins = panel.origins(None, pd.Timestamp("9999-01-01"))
+    origins = panel.with_issues(panel.origins(None, pd.Timestamp("9999-01-01")))
     origins = origins[(panel.leads[origins] == horizon) & (origins < panel.spans[0].stop - horizon)]
     origins = origins[-past_steps(horizon) :]
     if not len(origins):
         return origins, np.empty((0, horizon))
     origins = origins[:: -(-len(origins) // _MOST_CASES)]
-    features = model.root.features(panel, origins)
-    return origins, model.predict(RiverOrigins.of(panel, panel.spans[0], origins, features)).mean
+    span, features = panel.spans[0], model.root.features(panel, origins)
+    return origins, model.predict(RiverOrigins(panel, span, origins, panel.future(span.name), features)).mean

@@ -27,8 +27,8 @@ class Prediction:
     """None for a member that gives the mean alone."""
     past_means: np.ndarray | None = None
     """`(step, lead)`: the forecasts from each of the steps up to the last origin, if they had to be made anyway."""
-    dependence: Dependence | None = field(default=None, kw_only=True)
-    """How the last row's leads go together, if the member knows better than its recent errors would show."""
+    dependence: Callable[[int], Dependence | None] | None = field(default=None, kw_only=True)
+    """Gives how one origin's leads go together, if the member knows better than its recent errors would show."""
 
     def quantiles(self, probabilities: np.ndarray, rows: slice = _ALL) -> np.ndarray:
         """`(row, lead, probability)`, for increasing probabilities."""

@@ -18,6 +18,7 @@ from torchhydro.data.rivers import Fault, Rivers
 from torchhydro.data.variables import Variable
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.members.pretrained import PretrainedMember
+from torchhydro.model.members.season_blend import SeasonBlend
 from torchhydro.model.model import Matched, Model
 from torchhydro.model.spec import ModelSpec, PretrainedSpec
 from torchhydro.pretrained.catalog import Weights, candidates, read_weights
@@ -193,7 +194,7 @@ class PretrainedModels:
             fewest_steps=family.fewest_steps(step_days(rivers.step)),
             names=list(rivers.frames),
         )
-        return Model(spec, PretrainedMember.of(spec, weights.network), {})
+        return Model(spec, SeasonBlend.around(PretrainedMember.of(spec, weights.network), spec), {})
 
 
 def _inputs_ahead(data: DataConfig, frame: pd.DataFrame, origin: pd.Timestamp | None, is_next: bool) -> list[str]:

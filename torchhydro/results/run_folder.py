@@ -24,7 +24,7 @@ from torchhydro.report.tensorboard import log_run
 from torchhydro.report.text import plain_text
 from torchhydro.report.views import representative_rivers, river_skills
 from torchhydro.results.analogues import analogue_table
-from torchhydro.results.verification import rain_details, verified_hindcast
+from torchhydro.results.verification import event_details, rain_details, verified_hindcast
 from torchhydro.training.fit import FitResult
 
 log = logging.getLogger("torchhydro")
@@ -50,6 +50,7 @@ def write_run(folder: Path, fitted: FitResult, rivers: Rivers) -> WrittenRun:
         plain_text.write_csv(analogues, folder / "analogues.csv")
     shown = representative_rivers(river_skills(metrics, tested_rivers(model.spec.rivers, model.config.split)))
     details = model_details(model, rivers, shown) | {"rain": rain_details(model, rivers, shown)}
+    details["events"] = event_details(model, rivers, shown)
     log_run(folder / "tensorboard", model.config, metrics, predictions, details)
     # A large network's take as much memory as the report needs to read them back.
     del predictions, rows

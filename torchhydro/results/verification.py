@@ -8,17 +8,21 @@ import pandas as pd
 
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import tested_rivers
+from torchhydro.evaluation.events import verify_events
 from torchhydro.evaluation.extremes import Level, choose_levels, verify_extremes
 from torchhydro.evaluation.intervals import quantile_name
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.scores import CRPS_LEVELS, crps
 from torchhydro.model.flood_levels import configured_levels
 from torchhydro.model.model import TrainedModel
+from torchhydro.results.event_hindcast import hindcast_events
 from torchhydro.results.hindcast import hindcast_test_period
 
 log = logging.getLogger("torchhydro")
 
 _MOST_QUANTILES = 99
+# Origins times leads, over all the rivers shown.
+_MOST_EVENT_VALUES = 6000
 
 
 def verified_hindcast(model: TrainedModel, rivers: Rivers) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -47,6 +51,25 @@ def verified_hindcast(model: TrainedModel, rivers: Rivers) -> tuple[pd.DataFrame
         "beyond_chance": beyond_chance(predictions) if len(extremes) == 1 else None,
         "extremes": extremes,
     }
+
+
+def event_details(model: TrainedModel, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any]:
+    """For `details.json`: how the test period's peaks, totals and floods were forecast on the `shown` rivers."""
+    if model.config.horizon == 1 or model.config.protocol != "causal":
+        return {}
+    test, details = pd.Timestamp(model.spec.periods["test"]), {}
+    floods = configured_levels(model.config.flood_levels, list(model.spec.rivers))
+    for name in shown:
+        record = rivers.frames[name].iloc[:, 0]
+        levels = [one.value for one in choose_levels(record[record.index < test], floods[name]) if one.kind == "flood"]
+        river = model.match(rivers.only([name]), None, {}, None, False).rivers
+        if len(
+            table := hindcast_events(
+                model, river, test, levels, _MOST_EVENT_VALUES // model.config.horizon // len(shown) + 100
+            )
+        ):
+            details[name] = verify_events(table, levels)
+    return details
 
 
 def rain_details(model: TrainedModel, rivers: Rivers, shown: Sequence[str]) -> dict[str, Any] | None:

@@ -13,12 +13,13 @@ from torchhydro.report.charts.chart import floats, with_unit
 from torchhydro.report.charts.hydrograph import Rain, interval_of, outlook_chart
 from torchhydro.report.document import Block, Card, Code, Document, Section, Table
 from torchhydro.report.files import read_forecasts, read_json
+from torchhydro.report.pages.event_blocks import event_blocks
 from torchhydro.report.pages.provenance import provenance
 from torchhydro.report.pages.score_blocks import MOST_ROWS
 from torchhydro.report.pages.scored import Scored
 from torchhydro.report.text.plain_text import WHOLE_SERIES_WARNING, number
 from torchhydro.report.text.verdict import known_ahead_in, listed, perfect_inputs
-from torchhydro.report.text.wording import ahead, amount, counted, moment, place
+from torchhydro.report.text.wording import ahead, amount, counted, duration, moment, place
 from torchhydro.report.views import ChartFilter, Views, river_skills
 
 
@@ -61,6 +62,7 @@ class _Run:
         inputs += ["the outside forecast"] if data.get("forecasts") and "outside" in (scored.scores or {}) else []
         sources = "its own past" + (f" and {', '.join(inputs)}" if inputs else "")
         tested = " Test scores are of the rivers held out from training." if self.metrics.get("held_out") else ""
+        test_period, *scores = scored.sections()
         return Document(
             "Forecast report",
             f"{place(self.names)}: {self.quantity}",
@@ -68,7 +70,9 @@ class _Run:
             [self._forecast_card(), *scored.cards()],
             [
                 Section("Next forecast", self._outlook()),
-                *scored.sections(),
+                test_period,
+                Section("Events", self._events()),
+                *scores,
                 Section("Components", self._layers()),
                 provenance(self.folder, "train", self.spec, self._periods() | {"protocol": self.metrics["protocol"]}),
             ],
@@ -76,6 +80,17 @@ class _Run:
             views=views.options if self.metrics["test"] else {"river": views.rivers},
             caveat=perfect_inputs(self.known_ahead, self.metrics.get("archived", [])) if scored.scores else "",
         )
+
+    def _events(self) -> list[Block]:
+        """How the peak, the total and a flood at any time within the horizon were forecast."""
+        views, saved = self.views, self.details.get("events", {})
+        within = duration(views.horizon, views.step)
+        return [
+            replace(block, view={"river": river})
+            for river in views.rivers
+            if river in saved
+            for block in event_blocks(saved[river], within, views.about(river), self.unit, views.horizon)
+        ]
 
     def _rain(self) -> dict[str, Rain]:
         if not (rain := self.details.get("rain")):
