@@ -102,8 +102,8 @@ def test_an_hourly_origin_waits_for_an_issue_made_within_the_hour_on_another_clo
 def test_hours_become_whole_days_with_rain_summed(tmp_path):
     times = pd.date_range("2020-01-11 06:00", "2020-01-14 05:00", freq="h")
     path = csv(pd.DataFrame({"issued": times[0], "time": times, "precip": 0.5, "flow": times.day}), tmp_path)
-    np.testing.assert_array_equal(ahead(path, ISSUED[:1])[0, 0], [12, 12, np.nan])
-    np.testing.assert_array_equal(ahead(path, ISSUED[:1], "flow (m3/s)")[0, 0], [12, 13, np.nan])
+    np.testing.assert_allclose(ahead(path, ISSUED[:1])[0, 0], [12, 12, np.nan])
+    np.testing.assert_allclose(ahead(path, ISSUED[:1], "flow (m3/s)")[0, 0], [12, 13, np.nan])
 
 
 def test_each_river_gets_its_stations_rows(tmp_path):

@@ -54,7 +54,6 @@ def coverage(table):
 RECORD, LONG = river(), river(3600)
 TEST = RECORD.index[650]
 WEATHER = archive(RECORD, "precip", noisy_rain, start=300)
-SHOWN = ["predicted", "q05", "q95"]
 
 
 def biased(truth, lead, random):
@@ -99,6 +98,22 @@ def test_rewriting_what_came_after_a_date_moves_no_earlier_forecast(make, member
     assert not np.allclose(first[~early]["predicted"], second[~early]["predicted"])
 
 
+@pytest.mark.slow
+def test_an_hourly_forecast_without_training_reads_no_weather_that_was_measured_later(tmp_path):
+    record = RECORD.set_axis(pd.date_range("2010-01-01", periods=len(RECORD), freq="h", name="time"))
+    issues, origin = archive(record, "precip", noisy_rain, start=700), record.index[800]
+    model = untrained(issues[issues["issued"].dt.hour % 3 == 0], tmp_path / "a")
+    wetter = record.assign(precip=record["precip"].mask(record.index > origin, 30.0))
+    first, second = (model.hindcast(one, start=record.index[790], end=record.index[810]) for one in (record, wetter))
+    pd.testing.assert_frame_equal(first[first["origin"] <= origin], second[second["origin"] <= origin])
+    assert not np.allclose(first["predicted"], second["predicted"])
+
+
+def test_a_run_learns_what_it_was_not_trained_with_from_the_issues_before_the_origin(tmp_path):
+    model = fitted(WEATHER, tmp_path / "a")
+    assert skill(model.hindcast())[2] < 0.7 < skill(model.hindcast(RECORD, forecasts=saved(both(), tmp_path / "b")))[2]
+
+
 def test_training_sees_no_issue_of_the_test_period(tmp_path):
     table = both()
     tables = {"a": table, "b": table[table["issued"] < TEST]}
@@ -138,7 +153,10 @@ def test_a_saved_run_needs_only_the_mornings_issues_and_agrees_with_its_hindcast
     today = saved(table[table["issued"].between(RECORD.index[699], origin)], tmp_path / "today")
     outlook = th.Forecaster.load(tmp_path / "run").outlook(RECORD[:origin], forecasts=today)
     hindcast = model.hindcast()
-    np.testing.assert_allclose(outlook.table[SHOWN], hindcast[hindcast["origin"] == origin][SHOWN], rtol=1e-4)
+    shown = ["predicted", "q05", "q95", "outside"]
+    np.testing.assert_allclose(outlook.table[shown], hindcast[hindcast["origin"] == origin][shown], rtol=1e-4)
+    added = outlook.explain()
+    assert (added["rain_ahead"] != 0).any()
     assert outlook.warnings == []
 
 

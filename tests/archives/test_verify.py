@@ -24,6 +24,7 @@ def verified():
     return th.verify({"ensemble": ENSEMBLE, "single": SINGLE}, RECORD, above=[FLOW.median()])
 
 
+@pytest.mark.slow
 def test_scores_agree_with_scoringrules_on_the_rows_that_all_sources_have(verified):
     rules = pytest.importorskip("scoringrules")
     table = verified.table.set_index(["source", "lead"])
@@ -48,6 +49,7 @@ def test_the_report_has_its_charts(verified):
     assert "Hits and false alarms" in (verified.folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_crps_of_quantiles_is_that_of_their_distribution():
     rules = pytest.importorskip("scoringrules")
     rows = SINGLE.rename(columns={"flow": "predicted"})

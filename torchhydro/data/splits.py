@@ -49,7 +49,7 @@ def tested_rivers(names: Iterable[str], split: SplitConfig) -> list[str]:
 def _issue_times(rivers: Rivers, end: pd.Timestamp) -> np.ndarray:
     """The origins before `end` that any river's archive covers, in order."""
     spans = [rivers.archives[name].before(end).span for name in rivers.frames if name in rivers.archives]
-    return np.unique(np.concatenate(spans or [[]]))
+    return np.unique(np.concatenate(spans or [np.zeros(0)]))
 
 
 def split_periods(rivers: Rivers, split: SplitConfig) -> Periods:

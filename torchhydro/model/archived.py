@@ -8,7 +8,7 @@ import pandas as pd
 from torchhydro.data.calendar import step_days
 from torchhydro.data.panel import Panel, RiverSpan
 from torchhydro.evaluation.summary import OUTSIDE
-from torchhydro.model.correction import Correction, learn_correction
+from torchhydro.model.correction import FEWEST_ROWS, Correction, learn_correction
 from torchhydro.model.features import Features
 from torchhydro.model.members.archived import (
     WEATHER,
@@ -31,12 +31,12 @@ _DAYS_THAT_SUFFICE = 300
 def for_archive(model: Model, panel: Panel, learn_before: pd.Timestamp) -> Model:
     """`model`, with the members that read the panel's archives. Without an archive it is returned as it is.
 
-    A model that was trained with an archive keeps what it learnt then. Any other learns from the panel's archive, from
-    what had been observed before `learn_before`.
+    A model that was trained with an archive keeps what it learnt then. Whatever it has not learnt, it learns from the
+    panel's archive and from what had been observed before `learn_before`.
     """
     if not panel.archives:
         return model
-    corrections = model.corrections if model.corrections else learn_corrections(model, panel, learn_before)
+    corrections = learn_corrections(model, panel, learn_before)
     root, references, is_flow = model.root, dict(model.references), model.spec.is_flow
     has_weather, has_outside = _what_is_archived(model, panel)
     if has_weather:
@@ -50,7 +50,7 @@ def learn_corrections(model: Model, panel: Panel, end: pd.Timestamp, features: F
     """For each river: how far to trust the forecast weather, and how to use someone else's forecast of the river.
 
     Args:
-        model: What forecasts, as it is without an archive.
+        model: What forecasts, as it is without an archive. The corrections that it has are kept.
         panel: The records, with their archives.
         end: Nothing that was issued or observed from this time on is used.
         features: What `model.root.features` gives for the panel, if that is at hand.
@@ -59,20 +59,21 @@ def learn_corrections(model: Model, panel: Panel, end: pd.Timestamp, features: F
     # A head that is given no inputs, such as persistence in a comparison, is not given this one either.
     has_outside &= not model.config.model.head.load_class().univariate
     panel = replace(panel, archives={name: archive.before(end) for name, archive in panel.archives.items()})
-    origins, corrections, is_flow = panel.origins(None, end), Corrections(), model.spec.is_flow
+    origins, corrections, is_flow = panel.origins(None, end), dict(model.corrections), model.spec.is_flow
     for span, rows in panel.by_river(origins) if has_weather or has_outside else []:
-        learnt = corrections[span.name] = {}
+        learnt = corrections[span.name] = dict(corrections.get(span.name, {}))
+        lacks_weather, lacks_outside = has_weather and WEATHER not in learnt, has_outside and learnt.keys() <= {WEATHER}
         positions, days = _origins_to_learn_from(model, panel, span, origins[rows], end)
-        if not len(positions):
+        if len(positions) < FEWEST_ROWS or not (lacks_weather or lacks_outside):
             continue
         own_features = features or model.root.features(panel, positions)
         river = RiverOrigins(panel, span, positions, panel.future(span.name), own_features)
         observed, root = panel.targets(positions, end), model.root
         if has_weather:
             root = weather = TrustedWeather(root, corrections, is_flow)
-            if correction := learn_correction(weather.evidence(river), observed, weather.prior(panel), days):
-                learnt[WEATHER] = correction
-        if has_outside:
+        if lacks_weather and (found := learn_correction(weather.evidence(river), observed, weather.prior(panel), days)):
+            learnt[WEATHER] = found
+        if lacks_outside:
             learnt |= _by_age(CorrectedOutside(root, corrections, is_flow), river, observed, days)
     return {name: learnt for name, learnt in corrections.items() if learnt}
 
@@ -94,7 +95,8 @@ def _origins_to_learn_from(
         unseen = origins[panel.time[origins + 1] >= validation.to_datetime64()]
         origins = unseen if len(unseen) * days >= _DAYS_THAT_SUFFICE else origins
     members = [issues.values.shape[1] for name, issues in archive.columns.items() if name != model.spec.target]
-    if len(origins) <= (most := min(_MOST_ORIGINS, _MOST_SCENARIO_ROWS // max(members, default=1))):
+    most: int = min(_MOST_ORIGINS, _MOST_SCENARIO_ROWS // max([1, *members]))
+    if len(origins) <= most:
         return origins, days
     # At random, since an even stride could fall on the same hour of every day.
     return np.sort(np.random.default_rng(0).choice(origins, most, replace=False)), days * len(origins) / most

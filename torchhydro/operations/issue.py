@@ -20,7 +20,7 @@ from torchhydro.model.spec import ModelSpec
 from torchhydro.model.tables import as_table, refuse_non_finite
 from torchhydro.operations import origin as origins
 from torchhydro.operations.checks.record import check_record, first_rows
-from torchhydro.operations.newest_issue import with_newest_issue
+from torchhydro.operations.newest_issue import outside_column, with_newest_issue
 from torchhydro.operations.periods import Period
 from torchhydro.operations.stand_ins import STAND_IN_WIDENING, with_stand_ins
 from torchhydro.reading import Station
@@ -193,6 +193,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     panel, prediction, filled, stood_in = predict_row(model, river, future, row)
     leads = origins.leads_covered(filled, layout, row)
     columns = prediction.columns([*request.quantiles, *FAN], levels, low_levels)
+    columns |= outside_column(future, row, layout.horizon)
     table = as_table(panel, np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
 
     replaced = {(fault.kind, fault.column) for fault in stood_in}

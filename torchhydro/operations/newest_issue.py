@@ -9,6 +9,7 @@ from torchhydro.data.calendar import show_time
 from torchhydro.data.future import ArchivedInputs, FutureInputs
 from torchhydro.data.issues import Issues
 from torchhydro.data.rivers import Fault, Rivers
+from torchhydro.evaluation.summary import OUTSIDE
 from torchhydro.model.archived import for_archive
 from torchhydro.model.members.archived import WEATHER, age_classes, outside_key
 from torchhydro.model.model import Model
@@ -40,6 +41,7 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
     model = for_archive(model, panel, pd.Timestamp(panel.time[row + 1]))
     time, learnt = panel.time[row : row + 1], model.corrections.get(name, {})
     columns, warnings, notes = {}, [], []
+    reads_inputs = not spec.config.model.head.load_class().univariate
     for column, issues in river.archives[name].columns.items():
         if column != spec.target and column not in spec.known_ahead:
             notes.append(f"The model does not read '{column}' ahead, so its forecasts in data.forecasts were not used.")
@@ -53,7 +55,11 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
                 f"No issue in data.forecasts reaches past the origin, so '{column}' is from the record's rows."
             )
         elif not reaches:
-            why = f"its newest issue is of {newest}" if newest else "every issue is later"
+            why = (
+                f"its newest issue is of {newest}"
+                if newest
+                else "every issue is later, and an origin uses only earlier ones"
+            )
             message = f"data.forecasts has no forecast of '{column}' from {show_time(time[0])}: {why}."
             warnings.append(Fault("no_issue", message, column))
         elif issue and age >= np.median(np.diff(issues.origins[: issue + 1])):
@@ -62,7 +68,7 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
                 f"{show_time(time[0])}. The older one was used."
             )
             warnings.append(Fault("late_issue", message, column))
-        if reaches and column == spec.target and outside_key(int(age_classes(age))) not in learnt:
+        if reaches and column == spec.target and reads_inputs and outside_key(int(age_classes(age))) not in learnt:
             notes.append(
                 f"data.forecasts has too few earlier forecasts of '{column}' to show how to use this one, so it was "
                 "not used. Give the archive's earlier issues too, or train with them."
@@ -78,6 +84,13 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
     if name in river.ensembles and not has_inputs:
         notes.append("Beside someone else's forecast of the river, the weather ensemble was read as its mean.")
     return NewestIssue(model, future, warnings, list(dict.fromkeys(notes)))
+
+
+def outside_column(future: FutureInputs, row: int, horizon: int) -> dict[str, np.ndarray]:
+    """For a forecast's table: someone else's `(1, lead)` forecast from that row, if an archive has a column for it."""
+    if not isinstance(future, ArchivedInputs) or future.outside is None:
+        return {}
+    return {OUTSIDE: future.outside.at(future.times(np.array([row])), horizon)[:, 0]}
 
 
 def _from_later_rows(river: Rivers, column: str, times: np.ndarray, row: int) -> Issues:

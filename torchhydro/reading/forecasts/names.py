@@ -63,7 +63,7 @@ def lead_unit(text: str) -> str | None:
 
 
 def one_unit(unit: str) -> pd.Timedelta:
-    return pd.Timedelta(1, unit)  # type: ignore[call-overload]
+    return pd.Timedelta(1, unit)
 
 
 def numbered(name: str) -> Numbered | None:

@@ -111,6 +111,11 @@ def _usual_range(river: RiverForecast, times: pd.DatetimeIndex) -> list[Mark]:
 def _official_forecast(river: RiverForecast) -> list[Mark]:
     """The agency's own, as far as it lies within ours. From an earlier origin it is left out: it knows more."""
     fetched, days = river.station.fetched, step_days(river.spec.step)
+    if "outside" in river.table:
+        times, outside = river.table["time"].to_numpy(), river.table["outside"].to_numpy()
+        return (
+            [Mark("line", times, outside, "outside forecast", PURPLE, size=1.6)] if np.isfinite(outside).any() else []
+        )
     if fetched is None or fetched.official is None or days > 1 or river.record.iloc[river.row + 1 :, 0].count():
         return []
     official, clock = fetched.official, pd.Timedelta(minutes=river.river.utc_offsets.get(river.name, 0))
