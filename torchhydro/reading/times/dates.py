@@ -107,7 +107,7 @@ def parse_dates(table: RawTable, name: str, options: ReadOptions) -> Times:
     column = table.columns[name]
     if pa.types.is_timestamp(column.type):
         if column.type == pa.timestamp("us"):
-            return Times(column.to_numpy(zero_copy_only=False, writable=True))
+            return Times(column.to_numpy(zero_copy_only=False))
         return _from_timestamps(pd.DatetimeIndex(column.to_pandas()))
     text = as_text(column)
     if options.date_format:
