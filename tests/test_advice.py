@@ -53,7 +53,7 @@ def test_every_value_that_a_message_spells_out_is_valid(messages):
     found = re.findall(rf"(?<![\w./-])(?:{SECTIONS})\.[a-z_.]+=(?:\[[^\]\x00]*\]|[\w/.-]*\w)(?![\w\x00])", messages)
     assert len(set(found)) > 30
     refused = {}
-    for setting in set(found) - {word for word in found if re.search(r"=[A-Z]{3,}$|=N$", word)}:
+    for setting in set(found) - {word for word in found if re.search(r"=\[?[A-Z][A-Z,]{2,}\]?$|=N$", word)}:
         try:
             load_config(None, [setting])
         except TorchHydroError as error:
@@ -118,7 +118,7 @@ def forecast_of(outcome):
 
 
 AWKWARD_COLUMNS = {
-    "two flows": lambda record: record.rename(columns={"flow": "flow at Mill's (m³/s)"}).assign(**{"flow weir": 1.0}),
+    "two flows": lambda record: record.rename(columns={"flow": "flow (Mill's, m³/s)"}).assign(**{"flow (mm/d)": 1.0}),
     "two rains": lambda record: record.rename(columns={"rain": "rain [Hill], mm"}).assign(pluie=record["rain"] / 2),
     "unknown rain": lambda record: record.rename(columns={"rain": "Hill 2"}),
 }
@@ -143,6 +143,7 @@ def test_the_column_that_forecast_suggests_gives_the_plain_files_forecast(cli, f
     ],
     ids=" ".join,
 )
+@pytest.mark.slow
 def test_a_suggested_train_command_runs(cli, fulda, words):
     fulda[["flow"]].add_suffix(" (m3/s)").to_csv("my river.csv")
     fulda[["rain"]].to_csv("rain, 2.csv")

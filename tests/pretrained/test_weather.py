@@ -125,6 +125,13 @@ def test_a_column_left_out_that_behaves_like_rain_is_warned_of(truth):
     assert not load(file, target="flow", inputs=[]).warnings
 
 
+@pytest.mark.parametrize("name", ["runoff_sum", "ro"])
+def test_a_weather_models_runoff_is_not_taken_for_another_gauge(truth, name):
+    weather = truth[["precip", "temp"]].assign(**{name: truth["flow"] / 9000})
+    with pytest.raises(TorchHydroError, match=r"data\.target=Mill"):
+        load([truth["flow"].rename("Mill"), weather])
+
+
 def test_rain_that_cannot_be_read_is_warned_of(truth):
     [warning] = load(truth.assign(precip=truth["precip"].astype(str) + " mm")).warnings
     assert "'precip' is named like rain, but was left out" in warning.message

@@ -14,6 +14,8 @@ _VERSION = words.Vocabulary(
     within="min|max|mean|minimum|maximum|average|avg|median|mittel\\w*|obs|observed|sim|simulated|model\\w*|forecast|"
     "predicted|raw|corrected|filled|natural\\w*|base ?flow|quick ?flow|inflow|outflow|0000[1-8]|cfs|cms|m3s?|mm|q\\d+"
 )
+# Beside a column of another name, this is a weather model's, and no gauge.
+_RUNOFF = words.Vocabulary("s{0,2}ro", within="run ?off")
 
 
 def split_by_gauge(readings: dict[str, Reading], data: DataConfig, fewest: int) -> dict[str, Reading] | None:
@@ -40,7 +42,7 @@ def split_by_gauge(readings: dict[str, Reading], data: DataConfig, fewest: int) 
     bare = {re.sub(r"\s*[(\[].*", "", name): name for name in gauges}
     if len(quantities) > 1 or not quantities <= {"flow", "stage"} or len(bare) < max(fewest, len(gauges)):
         return None
-    if any(name in _VERSION for name in bare):
+    if any(name in _VERSION for name in bare) or len({name in _RUNOFF for name in gauges}) > 1:
         return None
     label = data.target or data.kind or next(iter(quantities), None) or _UNKNOWN
     shared = [name for name in frame if name not in gauges and name != label]
