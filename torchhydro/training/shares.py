@@ -20,7 +20,7 @@ _FEWEST_ERRORS = 5
 _PRIOR_DAYS = 30
 # A daily model of many rivers rarely gains by leaning, and one river's floods mislead it.
 _POOLED_DAILY_PRIOR_DAYS = 300
-# A few floods decide a squared error, so the usual shares of pretrained weights count as many days too.
+# A few floods decide a squared error, so the usual shares of pretrained weights count as many days, or longer steps.
 _PRETRAINED_PRIOR_DAYS = 300
 _PROBABILITIES = np.array([0.05, 0.5, 0.95])
 TUNED_SHARES = (0.5, 0.25, 0.75, 1.0)
@@ -63,14 +63,14 @@ def pretrained_mean_shares(
 ) -> np.ndarray:
     """`(lead, copy)` for one river, from the pretrained copies' `(origin, lead, copy)` means and the local one's."""
     errors = np.concatenate([copies, local_mean[..., None]], -1) - observed[..., None]
-    return _by_lead(errors, np.array(usual), _PRETRAINED_PRIOR_DAYS / step_days(step))[:, :-1]
+    return _by_lead(errors, np.array(usual), _PRETRAINED_PRIOR_DAYS / min(step_days(step), 1))[:, :-1]
 
 
 def pretrained_quantile_shares(
     blend: PretrainedBlend, origins: RiverOrigins, output: Output, mean: np.ndarray, observed: np.ndarray
 ) -> tuple[float, float]:
     """For one river, by the pinball loss: the tuned copy's share of the quantiles, and the calibrated errors' share."""
-    rivers, years = len(blend.local_quantile_shares), len(observed) * step_days(origins.panel.step) / 365
+    rivers, years = len(blend.local_quantile_shares), len(observed) * min(step_days(origins.panel.step), 1) / 365
     losses = {}
     for tuned_share in TUNED_SHARES:
         member = replace(blend.pretrained, tuned_shares=np.full(rivers, tuned_share, np.float32))

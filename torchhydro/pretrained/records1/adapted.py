@@ -17,9 +17,10 @@ from torchhydro.pretrained.records1.record import Ahead, Record
 from torchhydro.pretrained.records1.rows import Rows, as_forecast, changes_after, draw_origins, rows_at
 from torchhydro.pretrained.records1.series import at
 
-_PASSES = 4
+# The regressions have already learnt much of the river, and a copy that is tuned harder forecasts worse.
+_PASSES = 2
 _BATCH_SIZE = 256
-_LEARNING_RATE = 3e-4
+_LEARNING_RATE = 1.5e-4
 _MOST_ROWS = 20_000
 _MOST_LEADS = 8
 _MOST_KEPT_VALUES = 2_000_000
@@ -56,7 +57,8 @@ class AdaptedPredictor(RecordPredictor):
 
     @property
     def usual_shares(self) -> tuple[float, ...]:
-        return 0.3, 0.5, 0.2
+        # A network trained from nothing has the least to add where a record holds few floods for its length.
+        return (0.45, 0.4, 0.15) if self.setup.step_days < 1 else (0.4, 0.35, 0.25)
 
     def highest(self, river: Tensor) -> Tensor:
         return self.record_high[river]
