@@ -12,14 +12,14 @@ import pytest
 
 import torchhydro
 from torchhydro import read_record
-from torchhydro.cli import _parser
+from torchhydro.cli.arguments import make_parser
 from torchhydro.config import Config, load_config
 from torchhydro.config.loading import parse_overrides
 from torchhydro.config.section import ConfigSection
 from torchhydro.errors import TorchHydroError
 
 PACKAGE = Path(torchhydro.__file__).parent
-COMMANDS = _parser()._subparsers._group_actions[0].choices
+COMMANDS = make_parser()._subparsers._group_actions[0].choices
 SECTIONS = "|".join(name for name, value in Config() if isinstance(value, ConfigSection))
 # In a message's text, a value that is filled in when it is raised.
 BLANK = "\x00"

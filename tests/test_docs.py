@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from torchhydro import registry
-from torchhydro.cli import config_from_words
+from torchhydro.cli.commands import config_from_words
 from torchhydro.config import load_config
 from torchhydro.config.text import parse_yaml
 

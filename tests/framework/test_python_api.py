@@ -82,7 +82,11 @@ def public_callables():
             yield getattr(module, name)
     for owner in (th.Forecaster, th.Result):
         yield from (
-            getattr(owner, name) for name in vars(owner) if inspect.isroutine(getattr(owner, name)) and name[0] != "_"
+            getattr(owner, name)
+            for name in dir(owner)
+            if (name in vars(owner) or owner is th.Forecaster)
+            and inspect.isroutine(getattr(owner, name))
+            and name[0] != "_"
         )
 
 

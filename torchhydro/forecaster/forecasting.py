@@ -1,188 +1,60 @@
-"""The library's face: fit, predict, score, plot, save, load."""
+"""The half of a `Forecaster` that uses a model: the next forecast, and hindcasts with their scores."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from datetime import timedelta
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
-from torch import nn
 
 from torchhydro.config import Config, load_config
-from torchhydro.config.basin import read_basin
-from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.calendar import show_time, step_days
-from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
-from torchhydro.evaluation.summary import score_table, summarise, validation_series
-from torchhydro.model.basin import BASIN_FILE, BasinModels, read_gauge_models
-from torchhydro.model.checkpoint import read_model, write_model
+from torchhydro.evaluation.summary import score_table, summarise
 from torchhydro.model.flood_levels import Above, levels_by_river, levels_or_configured
-from torchhydro.model.matching import NewRiversError
-from torchhydro.model.model import Matched, ModelSource, TrainedModel
+from torchhydro.model.model import Matched
 from torchhydro.model.spec import ModelSpec
-from torchhydro.model.untrained import PretrainedModels
 from torchhydro.operations.issue import Request, horizon_for_totals, issue_forecast
 from torchhydro.operations.origin import parse_age
 from torchhydro.operations.periods import Periods, parse_periods
 from torchhydro.report.outlook import Outlook, log_outlook
 from torchhydro.results.hindcast import hindcast
-from torchhydro.utils.folders import atomic_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torchhydro.results.unsaved_run import UnsavedRun
-    from torchhydro.training.data_module import RiverDataModule
-    from torchhydro.training.module import ForecastModule
 
 log = logging.getLogger("torchhydro")
 
 WeatherAhead = Literal["forecast", "measured"]
 
 
-class Forecaster:
-    """A model of one river or many.
-
-    Args:
-        config: A YAML file, a bundled config's name, or a mapping. The defaults if left out.
-        overrides: Dotted keys to change, as `["horizon=3"]` or `{"horizon": 3}`.
-
-    Wherever `data` is taken it may be a file, a folder, a DataFrame, or a mapping of river names to DataFrames.
-    """
-
-    def __init__(self, config: ConfigSource = None, overrides: Overrides = ()) -> None:
-        self._config = load_config(config, overrides)
-        self._model: TrainedModel | None = None
-        self._pretrained: PretrainedModels | None = None
-        self._gauges: dict[str, TrainedModel] | None = None
-        self._run: UnsavedRun | None = None
-        self._rivers: Rivers | None = None
-
-    @classmethod
-    def pretrained(cls, config: ConfigSource = None, overrides: Overrides = ()) -> Self:
-        """A model that forecasts any river's flow or stage, at any step, without being fitted. `fit` adapts it.
-
-        Args:
-            config: As for `Forecaster`. The horizon suits the step by default, and is at most 240 steps. Rain and
-                temperature are found by name, or named in `data.rain` and `data.temperature`. Other gauges are read if
-                `data.inputs` lists them. `pretrained` may name a family, or weights of your own.
-            overrides: Dotted keys to change.
-
-        Returns:
-            A forecaster that is ready to `predict` and `hindcast`.
-        """
-        models = PretrainedModels(load_config(config, overrides))
-        forecaster = cls(models.config, {"horizon": models.horizon()})
-        forecaster._pretrained = models
-        return forecaster
-
-    @classmethod
-    def _of(cls, model: TrainedModel, rivers: Rivers | None = None) -> Self:
-        forecaster = cls(model.config)
-        forecaster._model, forecaster._rivers = model, rivers
-        return forecaster
-
-    @classmethod
-    def load(cls, folder: str | Path) -> Self:
-        """Open a run folder. Nothing in it is executed.
-
-        Args:
-            folder: One that `save`, `train` or `tune` wrote. Register any layer or head of your own first.
-
-        Returns:
-            A forecaster that is ready to `predict`.
-        """
-        folder = Path(folder).expanduser()
-        if (gauges := read_gauge_models(folder)) is None:
-            return cls._of(read_model(folder))
-        forecaster = cls(folder.absolute() / BASIN_FILE)
-        forecaster._gauges = gauges
-        return forecaster
-
-    @classmethod
-    def from_module(cls, module: "ForecastModule", data: "RiverDataModule") -> Self:
-        """Finish a module that your own `Trainer` has fitted: take its best weights, and calibrate its intervals.
-
-        Args:
-            module: After `Trainer.fit`, or loaded from one of its checkpoints.
-            data: The data module that it was made from.
-
-        Returns:
-            A forecaster that is ready to `predict`, `score` and `save`.
-        """
-        from torchhydro.results.unsaved_run import finish_module
-
-        run = finish_module(module, data)
-        forecaster = cls._of(run.fitted.model, run.rivers)
-        forecaster._run = run
-        return forecaster
+class Forecasting(ABC):
+    """Forecasts from whichever model a subclass finds for the data."""
 
     @property
+    @abstractmethod
     def config(self) -> Config:
         """After fitting, with every choice filled in."""
-        return self._config if self._model is None else self._model.config
 
     @property
-    def network(self) -> nn.Module:
-        """The torch module that forecasts. It is no copy, so hooks on it and changes to it take effect.
+    @abstractmethod
+    def _trained_spec(self) -> ModelSpec | None:
+        """Of the trained model, if there is just one."""
 
-        For a model trained from nothing it holds the layers (`encoders`) and the `heads`. Where pretrained weights
-        were adapted too, it is a `ModuleDict` of `pretrained` and `local`. Without training it is the pretrained
-        network that made the latest forecast, or before any forecast the one for daily flow.
-        """
-        if self._model is None and self._pretrained is not None:
-            return self._pretrained.network
-        return self._trained().root.module()
-
-    @property
-    def validation_scores(self) -> pd.Series:
-        """After `fit`: `nse`, `kge`, `skill` and the other scores of the validation period, from before any refit."""
-        if self._run is None:
-            raise TorchHydroError("Validation scores come from fit(). A saved run has its own in metrics.json.")
-        return validation_series(summarise(self._run.fitted.validation, self.config.flow_cuts), self.config.protocol)
-
-    def fit(
-        self, data: Any = None, *, callbacks: Any = None, logger: Any = None, trainer: Mapping[str, Any] | None = None
-    ) -> Self:
-        """Learn from a record. The test period of `split` is held out.
-
-        The config's layers and head train twice: until validation stops them, then afresh with the validation rows,
-        unless `training.refit` is false. Callbacks that watch a metric or save checkpoints serve only the first time.
-
-        Args:
-            data: The record. By default the config's `data.path`.
-            callbacks: Lightning's or your own. An `EarlyStopping` takes the place of ours.
-            logger: A Lightning logger, or a folder for TensorBoard. By default `save` writes the loss curves.
-            trainer: Other arguments of Lightning's `Trainer`, such as `{"precision": "bf16-mixed"}`.
-
-        Returns:
-            This forecaster.
-        """
-        from torchhydro.results.unsaved_run import fit_in_memory
-
-        config = self._config.with_data(data)
-        if self._pretrained is not None:
-            config = config.updated(self._pretrained.for_fitting(data))
-        self._run = fit_in_memory(config, data, callbacks, logger, trainer)
-        self._model, self._rivers = self._run.fitted.model, self._run.rivers
-        return self
-
-    def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
-        """Write a run folder, which `load` and the command line open.
-
-        Args:
-            folder: Where.
-            overwrite: Replace an earlier result there.
-            report: After `fit`, also score the test period and write the report, as `torchhydro train` does.
-        """
-        model = self._trained()
-        with atomic_folder(Path(folder).expanduser(), overwrite) as partial:
-            write_model(model, partial)
-            if report and self._run is not None:
-                self._run.write(partial)
+    @abstractmethod
+    def _match(
+        self,
+        data: Any,
+        series: str | None,
+        options: dict[str, Any],
+        known_until: pd.Timestamp | None,
+        is_next: bool,
+        reaching: int | None = None,
+    ) -> Matched:
+        """As `ModelSource.match`. A model that needs no training is given a horizon of at least `reaching` steps."""
 
     def predict(
         self,
@@ -254,7 +126,7 @@ class Forecaster:
         Returns:
             An object with `table`, `events`, `peaks`, `totals`, `warnings`, `to_json()`, `plot()` and more.
         """
-        age, start = parse_age(max_age), self._timestamp(origin, "origin")
+        age, start = parse_age(max_age), _parse_time(origin, "origin", self._trained_spec)
         is_forecast = _is_forecast(weather_ahead)
         matched = self._match(data, series, read_options, start, True)
         model = next(iter(matched.models.values()))
@@ -262,10 +134,8 @@ class Forecaster:
         levels = levels_or_configured(above, self.config, matched.river_names)
         lows, periods = levels_by_river(below, matched.river_names), parse_periods(total)
         request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast, lows, periods)
-        if self._model is None and self._pretrained and (steps := horizon_for_totals(matched, request)):
-            matched = self._source(data, self._pretrained.reaching(steps)).match(
-                data, series, read_options, start, True
-            )
+        if model.spec.learnt_until is None and (steps := horizon_for_totals(matched, request)):
+            matched = self._match(data, series, read_options, start, True, steps)
         outlook = Outlook(issue_forecast(matched, request))
         log_outlook(outlook)
         return outlook
@@ -328,7 +198,7 @@ class Forecaster:
         Returns:
             A row per river, origin and lead.
         """
-        first, last = self._timestamp(start, "start"), self._timestamp(end, "end")
+        first, last = _parse_time(start, "start", self._trained_spec), _parse_time(end, "end", self._trained_spec)
         is_forecast = _is_forecast(weather_ahead)
         matched = self._match(data, series, read_options, first, False)
         rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
@@ -386,43 +256,6 @@ class Forecaster:
                 "No observed step in this period can be forecast. Give an earlier start, or more data."
             )
         return forecasts
-
-    def _or_training_data(self, data: Any) -> Any:
-        """A record that was given in memory cannot be read again."""
-        return self._rivers if data is None and self.config.data.path is None else data
-
-    def _match(self, data: Any, *request: Any) -> Matched:
-        """`ModelSource.match`, which a pooled network also answers for rivers that it has not seen."""
-        data = self._or_training_data(data)
-        try:
-            return self._source(data).match(data, *request)
-        except NewRiversError:
-            model = self._trained()
-            if not model.local.network.has_neural_head or model.config.protocol != "causal":
-                raise
-        from torchhydro.training.new_rivers import match_new_rivers
-
-        return match_new_rivers(model, data, *request)
-
-    def _source(self, data: Any = None, pretrained: PretrainedModels | None = None) -> ModelSource:
-        pretrained = pretrained or self._pretrained
-        if self._gauges:
-            return BasinModels(self._config, self._gauges)
-        if not self._model and pretrained and read_basin(self._config.data.path if data is None else data):
-            return BasinModels(pretrained.config, pretrained)
-        return self._model or pretrained or self._trained()
-
-    def _timestamp(self, given: Any, name: str) -> pd.Timestamp | None:
-        return _parse_time(given, name, self._model.spec if self._model else None)
-
-    def _trained(self) -> TrainedModel:
-        if self._gauges:
-            raise TorchHydroError("A basin has a model for each gauge. Load one from the run's folder gauges/.")
-        if self._model is None and self._pretrained is not None:
-            raise TorchHydroError("The pretrained model has learnt nothing that needs saving. Call fit() to adapt it.")
-        if self._model is None:
-            raise TorchHydroError("This Forecaster has not been fitted. Call fit(), or Forecaster.load(folder).")
-        return self._model
 
 
 def _is_forecast(weather_ahead: str) -> bool:
