@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchhydro.operations.events import RiverEvents
+from torchhydro.operations.events import Crossing, RiverEvents
 from torchhydro.report.charts.chart import (
     FAINT,
     GREEN,
@@ -47,6 +47,11 @@ def _state(events: RiverEvents | None) -> str:
     return "may pass one" if any(crossing.threatens for crossing in events.crossings) else "under 5%"
 
 
+def _next_level(events: RiverEvents) -> list[Crossing]:
+    """The nearest level that has not been passed, or else the furthest that has."""
+    return [crossing for crossing in events.notable if not crossing.already][:1] or events.notable[-1:]
+
+
 def _dots(places: dict[str, tuple[float, float]], rivers: dict[str, RiverEvents]) -> list[Mark]:
     marks = []
     for state, colour in _STATES.items():
@@ -73,7 +78,7 @@ def _network(rivers: dict[str, RiverEvents], upstream: dict[str, tuple[str, ...]
     x_above, y_above, x, y = links.T
     streams = Mark("line", pieces(x_above, x_above, x), pieces(y_above, y - 0.7, y), colour=SKY, size=3)
     lanes = max(lane for lane, _ in places.values()) + 1
-    words = [threat_words(rivers[name].notable[-1:]) if name in rivers else "" for name in places]
+    words = [threat_words(_next_level(rivers[name])) if name in rivers else "" for name in places]
     labels = Mark("text", np.full(len(places), lanes + 3.0), np.arange(len(places)), colour=INK, notes=words)
     names = [rivers[name].forecast.title if name in rivers else name for name in places]
     panel = Subplot(

@@ -1,13 +1,10 @@
 """One river's latest weeks and its forecast, and what made the forecast what it is."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from torchhydro.data.calendar import season_positions, step_days
 from torchhydro.data.units import convert
-from torchhydro.data.variables import Variable
 from torchhydro.operations.events import RiverEvents
 from torchhydro.operations.issue import RiverForecast
 from torchhydro.operations.totals import FEWEST_YEARS, NORMAL_YEARS
@@ -37,14 +34,15 @@ _PAST_STEPS = 28
 _SEASON_DAYS = 14
 
 
-def quantity_label(name: str, variable: Variable, unit: str | None) -> str:
-    """Such as "Flow (ft3/s)". A column keeps its own name unless that, a code or its unit says what it holds."""
-    is_known = unit or quantity_by_name(name) or re.search(r"\d{5}", name)
-    return with_unit(variable.quantity.capitalize() if is_known else name, unit)
-
-
 def target_label(river: RiverForecast) -> str:
-    return quantity_label(river.spec.target, river.spec.variables[river.spec.target], river.unit)
+    """Such as "Flow (ft3/s)". The column's own name stands where nothing shows that it is a flow or a stage."""
+    spec, name = river.spec, river.spec.target
+    quantity = spec.variables[name].quantity
+    # Flow is what a column is taken for when nothing is known of it.
+    is_shown = river.unit or quantity_by_name(name) == "flow" or "00060" in name
+    is_said = spec.learnt_until is None and spec.config.data.kind
+    is_known = quantity == "stage" or (quantity == "flow" and (is_shown or is_said))
+    return with_unit(quantity.capitalize() if is_known else name, river.unit)
 
 
 def river_chart(events: RiverEvents, at: int = 0) -> Chart:
@@ -129,17 +127,20 @@ def _official_forecast(river: RiverForecast) -> list[Mark]:
 
 
 def _upstream(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:
-    """The gauges that it reads, each from the lowest to the highest of its own record."""
-    spec, marks = river.spec, []
-    gauges = [
-        name
-        for name in spec.inputs
-        if spec.variables[name].quantity in ("flow", "stage") or name in river.station.upstream
-    ]
+    """The other gauges that it reads. They share a panel unless they differ in unit, or too much in height."""
+    spec, lines = river.spec, {}
+    gauges = [name for name in spec.inputs if spec.variables[name].quantity in ("flow", "stage")]
+    gauges += [name for name in spec.inputs if name in river.station.upstream and name not in gauges]
     for name, colour in zip(gauges, (GREEN, PURPLE, GREY, SKY), strict=False):
         values = record[name] if name in spec.known_ahead else record[name][: river.origin]
-        marks += [Mark("line", values.index.to_numpy(), values.to_numpy(), name, colour)] if values.count() else []
-    return [Subplot(Axis("Upstream"), marks, 80)] if marks else []
+        if values.count():
+            lines[name] = Mark("line", values.index.to_numpy(), values.to_numpy(), name, colour)
+    if not lines:
+        return []
+    units, ranges = {spec.variables[name].unit for name in lines}, np.array([padded(one.y) for one in lines.values()])
+    if len(units) == 1 and np.ptp(ranges) <= 5 * np.ptp(ranges, axis=1).max():
+        return [Subplot(Axis(with_unit("Upstream", units.pop())), list(lines.values()), 100)]
+    return [Subplot(Axis(spec.variables[name].unit or ""), [line], 55) for name, line in lines.items()]
 
 
 def _rain(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:

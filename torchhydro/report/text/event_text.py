@@ -84,7 +84,7 @@ def _crossing_card(crossing: Crossing, river: RiverForecast) -> Card:
     level, horizon = level_name(crossing, river.unit), duration(len(river.table), step)
     if crossing.already:
         lines = [f"It is at {amount(river.last, river.unit)}."]
-        lines.append(f"Chance that it is {side} in {horizon}: {percent(crossing.chance_at_end)}.")
+        lines.append(f"Chance that it is {side} after {horizon}: {percent(crossing.chance_at_end)}.")
         return Card(f"{side.capitalize()} {level}", "already", "\n".join(lines), "bad")
     detail = ""
     if crossing.threatens and crossing.first and crossing.steps:

@@ -26,6 +26,10 @@ def _what_was_read(rivers: list[RiverForecast], names_rivers: bool) -> str:
     words = f"For {_some([river.name for river in rivers])}, the" if names_rivers else "The"
     words += f" pretrained model {spec.pretrained.name} read "
     words += ", ".join(f"'{name}' as {role}" for name, role in roles.items())
+    if len({tuple(river.spec.variables) for river in rivers}) > 1:
+        words = words.partition(" read ")[0] + " read each gauge's record and those of the gauges above it"
+        with_rain = [river.name for river in rivers if river.spec.rain]
+        return f"{words}, and {f'weather for {_some(with_rain)}' if with_rain else 'no weather'}."
     if weather.rain is None:
         return f"{words}, and no weather. Rain helps: a column of it is found by name, or given as data.rain=COLUMN."
     if ahead := [river for river in rivers if weather.rain in river.spec.known_ahead]:
