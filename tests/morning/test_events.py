@@ -137,6 +137,11 @@ def test_a_total_that_cannot_be_given_says_why(weather_model, morning, total, wo
         weather_model.outlook(morning, total=total)
 
 
+def test_a_total_beyond_the_pretrained_model_asks_for_longer_steps(morning):
+    with pytest.raises(TorchHydroError, match=r"data\.resample=monthly"):
+        Forecaster.pretrained().outlook(morning, total="12months")
+
+
 def test_the_command_gives_headlines_and_traces_and_reaches_the_total(morning, cli):
     morning[["flow"]].dropna().to_csv("river.csv")
     outcome = cli("forecast", "river.csv", "--total", "9D", "--below", "40", "--traces", "traces.csv")

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LinearRegression, Ridge
 
 from torchhydro import Forecaster
 from torchhydro.data.snow import snowpack
@@ -34,7 +34,11 @@ def test_the_regressions_are_scikit_learns_and_read_nothing_later(snowy):
     held = np.column_stack([months["precip"].rolling(6).mean(), months["flow"]])[rows]
     held = ((held - held[:-1].mean(0)) / held[:-1].std(0)).clip(-4, 4)
     came = months["flow"].to_numpy()[rows[:-1, None] + [1, 2, 3, 4]]
-    fits = [Ridge(ridge).fit(held[:-1, :kinds], came).predict(held[-1:, :kinds]) for kinds, ridge in ((1, 1), (2, 7))]
+    fits = []
+    for kinds, ridge in ((1, 0.5), (2, 3)):
+        past, totals = held[:-1, :kinds], came.sum(1)
+        unexplained = (1 - LinearRegression().fit(past, totals).score(past, totals)) * 13 / (13 - kinds)
+        fits.append(Ridge(ridge * unexplained / (1 - unexplained)).fit(past, came).predict(held[-1:, :kinds]))
     np.testing.assert_allclose(years.means(np.array([origin])), np.mean(fits, axis=0))
     assert years.years(np.array([40, origin])).tolist() == [3, 14]
 

@@ -16,8 +16,8 @@ _RAIN_DAYS, _FLOW_DAYS = 182, 30
 _SHIFT_DAYS = (-6, 0, 6)
 # A month's mean temperature says too little about its snow.
 _LONGEST_STEP_FOR_SNOW = 11
-# In years: how strongly the slopes are drawn to zero, in the fit to rain alone and in the fit to everything.
-_RIDGE_OF_RAIN, _RIDGE_OF_ALL = 1.0, 7.0
+# The slopes are drawn to zero by so many years, times the odds that the fit leaves the total's variance unexplained.
+_RIDGE_OF_RAIN, _RIDGE_OF_ALL, _GREATEST_ODDS = 0.5, 3.0, 4.0
 # The greatest variance of the flow's logarithm. A river that is mostly dry would ask for more.
 _WIDEST = 4.0
 _VALUES_PER_PIECE = 2_000_000
@@ -60,7 +60,8 @@ class EarlierYears:
         means = []
         for some in (origins[start : start + size] for start in range(0, len(origins), size)):
             cases, weights = self._cases(some)
-            means.append((self._shares(cases, weights, self.holdings[some][:, None]) @ self._following(cases))[:, 0])
+            following = self._following(cases)
+            means.append((self._shares(cases, weights, following, self.holdings[some][:, None]) @ following)[:, 0])
         return self._smoothed(np.maximum(np.concatenate(means), 0))
 
     def quantiles(self, origin: int, mean: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -77,7 +78,7 @@ class EarlierYears:
         """`(case, lead)`: what the regressions leave unexplained in the earlier years; and those years' mean flow."""
         cases, weights = self._cases(np.array([origin]))
         following, used = self._following(cases), weights[0] > 0
-        errors = following - self._shares(cases, weights, self.holdings[cases]) @ following
+        errors = following - self._shares(cases, weights, following, self.holdings[cases]) @ following
         return errors[0, used], following[0, used].sum(0) / max(used.sum(), 1)
 
     @property
@@ -105,7 +106,9 @@ class EarlierYears:
         filled = pd.Series(self.flow).ffill().fillna(0.0).to_numpy()
         return filled[np.minimum(cases[..., None] + np.arange(1, self.horizon + 1), len(filled) - 1)]
 
-    def _shares(self, cases: np.ndarray, weights: np.ndarray, holdings: np.ndarray) -> np.ndarray:
+    def _shares(
+        self, cases: np.ndarray, weights: np.ndarray, following: np.ndarray, holdings: np.ndarray
+    ) -> np.ndarray:
         """`(origin, row, case)`: each case's share of the forecast for some `(origin, row, kind)` holdings."""
         known = weights[..., None] * ~np.isnan(self.holdings[cases])
         years = known.sum(1, keepdims=True)
@@ -117,9 +120,20 @@ class EarlierYears:
         scale = np.where((spread > 1e-6 * np.abs(usual)) & (years > FEWEST_YEARS - 1.01), spread, np.inf)
         past, now = (np.nan_to_num((values - usual) / scale).clip(-4, 4) for values in (self.holdings[cases], holdings))
         shares = weights[:, None] / np.maximum(weights.sum(1), 1e-9)[:, None, None]
-        past -= shares @ past
+        totals = following.sum(-1, keepdims=True)
+        past, totals = past - shares @ past, totals - shares @ totals
         for kinds, ridge in ((slice(1), _RIDGE_OF_RAIN), (slice(None), _RIDGE_OF_ALL)):
             weighted = (past[..., kinds] * weights[..., None]).swapaxes(1, 2)
-            gram = weighted @ past[..., kinds] + ridge * np.eye(weighted.shape[1])
+            gram, identity = weighted @ past[..., kinds], np.eye(weighted.shape[1])
+            errors = totals - past[..., kinds] @ np.linalg.solve(gram + 1e-9 * identity, weighted @ totals)
+            gram = gram + ridge * _odds_unexplained(totals, errors, weights, len(identity)) * identity
             shares = shares + now[..., kinds] @ np.linalg.solve(gram, weighted) / 2
         return shares
+
+
+def _odds_unexplained(totals: np.ndarray, errors: np.ndarray, weights: np.ndarray, slopes: int) -> np.ndarray:
+    """`(origin, 1, 1)`, from the centred `(origin, case, 1)` totals and a fit's errors, allowing for its slopes."""
+    variance, left = (weights[:, None] @ np.square(values) for values in (totals, errors))
+    freedom = np.maximum(weights.sum(1) - 1, slopes + 1)[:, None, None]
+    left = left * freedom / (freedom - slopes)
+    return (left / np.maximum(variance - left, 1e-30)).clip(0.01, _GREATEST_ODDS)

@@ -132,6 +132,12 @@ class PretrainedModels:
         """The same models with a horizon of so many steps, unless the config sets one."""
         if "horizon" in self.config.model_fields_set:
             return self
+        longest = max(self._weights(one).requirements.longest_horizon for one in candidates(self.config.pretrained))
+        if steps > longest:
+            raise TorchHydroError(
+                f"The total ends {steps} steps ahead, and the pretrained model reaches {longest}. Ask for a nearer "
+                "period, or take longer steps, as with data.resample=monthly."
+            )
         return replace(self, config=self.config.updated({"horizon": steps}))
 
     def for_fitting(self, data: Any) -> dict[str, Any]:

@@ -14,9 +14,9 @@ from torchhydro.model.origins import RiverOrigins
 from torchhydro.model.prediction import Prediction
 from torchhydro.model.spec import ModelSpec
 
-# The earlier years take over between these leads, in days. Their share is greatest once there are this many.
-_FIRST_DAY, _FULL_DAY = 10, 45
-_ENOUGH_YEARS, _GREATEST_SHARE = 12, 0.9
+# The earlier years take over between these leads, in days. They do so wholly if there are this many of them.
+_FIRST_DAY, _FULL_DAY = 10, 40
+_ENOUGH_YEARS = 10
 # With this share of the whole horizon, their errors also say how the leads go together.
 _DECIDING_SHARE = 0.4
 _MONTH, _LONGEST_STEP = 28, 100
@@ -56,7 +56,7 @@ class SeasonBlend(Member):
 
         def by_years(rows: np.ndarray) -> np.ndarray:
             count = years.years(rows)[:, None]
-            return np.where(count > FEWEST_YEARS - 0.01, _GREATEST_SHARE * np.minimum(count / _ENOUGH_YEARS, 1), 0.0)
+            return np.where(count > FEWEST_YEARS - 0.01, np.minimum(count / _ENOUGH_YEARS, 1), 0.0)
 
         scenarios, seasonal = origins.future.scenarios, years.means(rows)
         share = by_lead * by_years(rows).repeat(scenarios, 0)
