@@ -14,7 +14,7 @@ from torchhydro.pretrained.rivers1.stores import earlier
 
 _FEWEST_MOVES = 10
 _FEWEST_HELD_DAYS = 45
-_FEWEST_RAIN_DAYS = 45
+_FEWEST_RAIN_DAYS = 30
 _USUAL_RAIN = 2.8  # mm a day
 # Until a record shows otherwise, a day's change is this share of the flow. That belief counts as a few days.
 _USUAL_CHANGE, _USUAL_CHANGE_DAYS = 0.5, 5
@@ -22,11 +22,13 @@ _LONGEST_SPACING = 15
 _MOST_PAIRED = 0.25
 _DOUBT_POWER = 0.2
 _SPACING_DAYS, _FEWEST_SPACINGS = 60, 6
-# Over so many days, the network's squared error may be this many times persistence's; at the last figure it yields.
-_LOSING = ((365, 1.2, 1.8), (90, 3.0, 6.0))
+# Over so many days, the network's squared error may be this many times persistence's. At the last figure it yields.
+_LOSING_A_LITTLE = (365, 1.2, 1.8)
+_LOSING_BY_FAR = ((365, 5.0, 10.0), (90, 50.0, 100.0))
 _FEWEST_ERROR_DAYS = 45
 # Revision 1 keeps its forecasts but where they are plainly wrong: this far beyond a record of this many years.
 _PLAINLY_BEYOND, _PLAINLY_YEARS = 1.5, 2.0
+_GENTLE_POWER = 0.6
 
 
 def with_usual_traits(signature: Signature, days: Days, ends: Tensor, origins: Tensor, centre: Tensor) -> Signature:
@@ -85,6 +87,9 @@ def for_flood(signature: Signature, last: Tensor, revision: int) -> Signature:
     if revision == 1:
         is_long = signature.flow_traits[..., :1] >= math.log(_PLAINLY_YEARS)
         gain = torch.where(is_long, (gain / _PLAINLY_BEYOND).clamp(min=1), 1.0)
+    else:
+        # Just enough to keep the median rising. More would overstate the record floods that really happen.
+        gain = (gain**_GENTLE_POWER).maximum(gain / _PLAINLY_BEYOND)
 
     def scaled(weights: Tensor, terms: int, by: Tensor) -> Tensor:
         """Regression weights whose first so many terms have grown."""
@@ -137,7 +142,8 @@ def sparse_readings(flow: Tensor) -> Readings | None:
 def trust(means: Tensor, last: Tensor, observed: Tensor) -> Tensor:
     """`(..., day, lead, copy)`: the share of a forecast change to keep. It is 1 unless persistence has done far better.
 
-    That happens where a dam or a drought has quietened a river, whose old storms the network goes on adding.
+    That happens where a dam or a drought has quietened a river, whose old storms the network goes on adding. A drought
+    ends with a real storm, so a large forecast is kept unless the river has flowed throughout and the loss is great.
 
     Args:
         means: `(..., day, lead, copy)`, from consecutive days.
@@ -147,17 +153,25 @@ def trust(means: Tensor, last: Tensor, observed: Tensor) -> Tensor:
     counted = ~observed.isnan()[..., None]
     came = (observed.nan_to_num(0.0) - last)[..., None].double() * counted
     forecast = (means - last[..., None]).double() * counted
-    terms = torch.stack(torch.broadcast_tensors(forecast.square(), forecast * came, came.square(), counted.double()))
+    dry = ((last[..., None] <= 0) & counted).double()
+    terms = torch.stack(
+        torch.broadcast_tensors(forecast.square(), forecast * came, came.square(), counted.double(), dry)
+    )
     totals = terms.movedim(-3, -1).cumsum(-1)
     # Each lead is judged together with those before it.
     known = torch.stack([earlier(total, lead) for lead, total in enumerate(totals.unbind(-3), 1)], -3).cumsum(-3)
-    shares = []
-    for days, harmless, harmful in _LOSING:
-        squares, products, persistence_error, count = (known - earlier(known, days)).unbind(0)
+    change, shares = (means - last[..., None]).movedim(-3, -1).abs(), []
+    for days, harmless, harmful in [_LOSING_A_LITTLE, *_LOSING_BY_FAR]:
+        squares, products, persistence_error, count, dry_days = (known - earlier(known, days)).unbind(0)
         ratio = (squares - 2 * products + persistence_error) / persistence_error.where(persistence_error > 0, 1)
         weight = (ratio.clamp(harmless, harmful) - harmless) / (harmful - harmless)
         weight = weight * (count[..., :1, :, :] >= _FEWEST_ERROR_DAYS) * (persistence_error > 0)
-        shares.append(1 - weight * (1 - (products / squares.where(squares > 0, 1)).clamp(0, 1)))
+        squares = squares.where(squares > 0, 1)
+        if shares:
+            weight = weight * (dry_days <= 0.02 * count)
+        else:
+            weight = weight * (2 - change / (2 * (squares / count.clamp(min=1)).sqrt())).clamp(0, 1)
+        shares.append(1 - weight * (1 - (products / squares).clamp(0, 1)))
     return torch.stack(shares).amin(0).movedim(-1, -3).float()
 
 
