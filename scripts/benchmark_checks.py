@@ -19,8 +19,8 @@ import pandas as pd
 from torchhydro.data.column_stats import ColumnStats, Quantity, wetness
 from torchhydro.data.rivers import Fault
 from torchhydro.data.scaling import Scaler
-from torchhydro.operations.checks.evidence import thin_evidence
 from torchhydro.operations.checks.faults import find_faults
+from torchhydro.operations.checks.thin_records import thin_evidence
 
 HORIZON, WINDOW = 7, 66
 KINDS: dict[str, Quantity] = {"flow": "flow", "precip": "rain", "temp": "temperature"}

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.model.dependence import Dependence
 from torchhydro.model.prediction import Prediction
-from torchhydro.operations.periods import parse_periods
+from torchhydro.operations.total_periods import parse_periods
 from torchhydro.reading.stations.titles import stated_title
 from torchhydro.results.event_hindcast import hindcast_events
 

@@ -211,3 +211,33 @@ def test_the_verdict_says_when_the_range_fails_in_floods(trained, reach, held, s
     table["q05"] = table["q05"].clip(lower=-9)
     metrics = {"protocol": "causal", "test": summarise(table, None), "validation": None}
     assert ("fails in floods" in verdict(metrics).detail) == says_so
+
+
+def test_rows_after_the_origin_choose_no_weights_and_draw_no_warning(fulda):
+    record, model = fulda.head(700).assign(precip=np.nan), Forecaster.pretrained()
+    later = record.assign(precip=fulda["precip"].iloc[500:], flow=record["flow"].where(np.arange(700) < 600, -5.0))
+    plain, changed = (model.outlook(one, origin=record.index[400]) for one in (record, later))
+    np.testing.assert_allclose(changed.table["predicted"], plain.table["predicted"], rtol=1e-5)
+    assert changed.warnings == plain.warnings == []
+
+
+def test_a_gauge_that_outlasts_the_target_is_not_read_ahead_and_warns():
+    record = example_record("shenandoah").head(500)
+    record.iloc[-3:, 0] = np.nan
+    flooded = record.copy()
+    flooded.iloc[-3:, 1] *= 20
+    model = Forecaster.pretrained(overrides={"data.target": "strasburg", "data.inputs": ["cootes_store"]})
+    outlook = model.outlook(record)
+    assert "origin_moved" in kinds(outlook) and outlook.table.equals(model.predict(flooded))
+
+
+def test_an_origin_with_a_zone_is_put_on_the_records_clock(fulda):
+    hours = pd.date_range("2020-01-01", periods=400, freq="h", tz="Etc/GMT+5")
+    table = Forecaster.pretrained().predict(fulda[["flow"]].head(400).set_axis(hours), origin="2020-01-15T12:00Z")
+    assert table["origin"][0] == pd.Timestamp("2020-01-15 07:00")
+
+
+def test_traces_are_not_written_over_the_record(cli, fulda):
+    fulda.head(200).to_csv("river.csv")
+    assert cli("forecast", "river.csv", "--traces", "river.csv").code == 1
+    assert len(pd.read_csv("river.csv")) == 200

@@ -10,9 +10,9 @@ import torch
 from torchhydro import Forecaster, TorchHydroError
 from torchhydro.config import load_config
 from torchhydro.data.loading import load_rivers
+from torchhydro.model.config_defaults import resolve
 from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.prediction import Prediction
-from torchhydro.model.resolve import resolve
 from torchhydro.pretrained.catalog import FAMILIES
 
 FORECAST = ["predicted", "q05", "q95"]

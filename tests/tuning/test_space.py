@@ -7,7 +7,7 @@ from torchhydro import registry
 from torchhydro.config import load_config
 from torchhydro.config.loading import bundled_configs
 from torchhydro.errors import TorchHydroError
-from torchhydro.model.resolve import resolve
+from torchhydro.model.config_defaults import resolve
 from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.default_spaces import DefaultSpaces, default_spaces
 from torchhydro.tuning.samplers import Proposer, make_sampler, suggest

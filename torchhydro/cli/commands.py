@@ -112,6 +112,7 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
             options.exit_code = fail(f"{error} The forecast is given, but was not archived.")
     if options.traces:
         try:
+            _refuse_to_write_over_record("--traces", options.traces, options)
             outlook.save_traces(options.traces)
         except TorchHydroError as error:
             options.exit_code = fail(f"{error} The forecast is given without its traces.")
@@ -122,7 +123,7 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
             options.exit_code = fail(f"{error} The forecast is given without its picture.")
     if options.out:
         try:
-            _refuse_to_write_over(options.out, [*options.words, *(getattr(options, "data", None) or [])])
+            _refuse_to_write_over_record("--out", options.out, options)
             outlook.save(options.out)
             return outlook.to_json() if options.json else ""
         except TorchHydroError as error:
@@ -130,10 +131,11 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
     return outlook.to_json() if options.json else to_csv(outlook.table)
 
 
-def _refuse_to_write_over(out: str, words: list[str]) -> None:
+def _refuse_to_write_over_record(flag: str, out: str, options: argparse.Namespace) -> None:
+    words = [*options.words, *(getattr(options, "data", None) or [])]
     files = [os.path.expanduser(word.removeprefix("data.path=")) for word in words]  # noqa: PTH111
     if os.path.realpath(os.path.expanduser(out)) in map(os.path.realpath, files):  # noqa: PTH111
-        raise TorchHydroError(f"--out {out} is the record itself. Name another file.")
+        raise TorchHydroError(f"{flag} {out} is the record itself. Name another file.")
 
 
 def run_verify(options: argparse.Namespace) -> str:

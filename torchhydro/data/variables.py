@@ -10,6 +10,7 @@ from torchhydro.reading import Quantity, Reading, quantity_of, words
 from torchhydro.reading.values.quantities import quantity_by_name
 from torchhydro.reading.values.rain import behaves_like_rain, is_never_dry, rain_of_running_total
 from torchhydro.reading.values.units import unit_kind
+from torchhydro.reading.words import WEATHER
 from torchhydro.utils.shell import setting
 
 __all__ = ["Quantity", "Variable", "input_variable", "kind_by_name", "target_doubt", "target_variable", "variables_of"]
@@ -75,3 +76,9 @@ def _checked_as(name: str, unit: str | None, data: DataConfig, is_log_scaled: bo
     if named == "other" or re.search(r"(?i)releas|gate|spill|pump", name):
         return "other"
     return kind_by_name(name) if named or is_log_scaled else "other"
+
+
+def can_be_known_ahead(name: str, variable: Variable) -> bool:
+    """Whether a column is weather, or something that people plan or predict, such as a release or a tide."""
+    is_planned = re.search(r"(?i)releas|gate|spill|pump|plan|schedul|forecast|predict|tid[ea]", name)
+    return variable.quantity in ("rain", "temperature") or name in WEATHER or bool(is_planned)

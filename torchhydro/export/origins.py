@@ -17,9 +17,9 @@ from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.export.traced import Traced, untraced
 from torchhydro.model.chain import apply_layers
+from torchhydro.model.config_defaults import AR_ORDER
 from torchhydro.model.features import Batch, season_features
 from torchhydro.model.network import Network
-from torchhydro.model.resolve import AR_ORDER
 from torchhydro.model.spec import PretrainedSpec, TrainedSpec
 from torchhydro.pretrained.family import Output, Predictor, Record
 

@@ -18,7 +18,7 @@ from torchhydro.model.model import Matched
 from torchhydro.model.spec import ModelSpec
 from torchhydro.operations.issue import Request, horizon_for_totals, issue_forecast
 from torchhydro.operations.origin import parse_age
-from torchhydro.operations.periods import Periods, parse_periods
+from torchhydro.operations.total_periods import Periods, parse_periods
 from torchhydro.report.outlook import Outlook, log_outlook
 from torchhydro.results.hindcast import hindcast
 
@@ -126,7 +126,7 @@ class Forecasting(ABC):
         Returns:
             An object with `table`, `events`, `peaks`, `totals`, `warnings`, `to_json()`, `plot()` and more.
         """
-        age, start = parse_age(max_age), _parse_time(origin, "origin", self._trained_spec)
+        age, start = parse_age(max_age), self._time(origin, "origin", data, series, read_options)
         is_forecast = _is_forecast(weather_ahead)
         matched = self._match(data, series, read_options, start, True)
         model = next(iter(matched.models.values()))
@@ -134,7 +134,7 @@ class Forecasting(ABC):
         levels = levels_or_configured(above, self.config, matched.river_names)
         lows, periods = levels_by_river(below, matched.river_names), parse_periods(total)
         request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast, lows, periods)
-        if model.spec.learnt_until is None and (steps := horizon_for_totals(matched, request)):
+        if not model.spec.is_trained and (steps := horizon_for_totals(matched, request)):
             matched = self._match(data, series, read_options, start, True, steps)
         outlook = Outlook(issue_forecast(matched, request))
         log_outlook(outlook)
@@ -198,7 +198,8 @@ class Forecasting(ABC):
         Returns:
             A row per river, origin and lead.
         """
-        first, last = _parse_time(start, "start", self._trained_spec), _parse_time(end, "end", self._trained_spec)
+        first = self._time(start, "start", data, series, read_options)
+        last = self._time(end, "end", data, series, read_options)
         is_forecast = _is_forecast(weather_ahead)
         matched = self._match(data, series, read_options, first, False)
         rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
@@ -249,6 +250,23 @@ class Forecasting(ABC):
             self._observed_forecasts(data, hindcast_options | {"series": series}), lead, self.config.protocol
         )
 
+    def _time(
+        self, given: Any, name: str, data: Any, series: str | None, options: dict[str, Any]
+    ) -> pd.Timestamp | None:
+        """A time that the user gave, on the record's clock. Without training, only the record knows that clock."""
+        time = _parse_time(given, name)
+        if time is None or time.tz is None:
+            return time
+        clock = self._trained_spec or self._match(data, series, options, None, True).rivers
+        if step_days(clock.step) >= 1:
+            return time.tz_localize(None)
+        if len(offsets := set(clock.utc_offsets.values())) != 1:
+            raise TorchHydroError(
+                f"The {name} '{given}' has a time zone, and the model knows no single one for its records. Give the "
+                "time on the record's own clock, without an offset."
+            )
+        return time.tz_convert(None) + pd.Timedelta(minutes=offsets.pop())
+
     def _observed_forecasts(self, data: Any, options: dict[str, Any]) -> pd.DataFrame:
         forecasts = self.hindcast(data, **options)
         if forecasts.empty:
@@ -268,7 +286,7 @@ def _quantiles(given: Sequence[float] | None, config: Config) -> Sequence[float]
     return config.quantiles if given is None else load_config({"quantiles": given}).quantiles
 
 
-def _parse_time(given: Any, name: str, spec: ModelSpec | None) -> pd.Timestamp | None:
+def _parse_time(given: Any, name: str) -> pd.Timestamp | None:
     if given is None:
         return None
     try:
@@ -277,11 +295,4 @@ def _parse_time(given: Any, name: str, spec: ModelSpec | None) -> pd.Timestamp |
         time = pd.NaT
     if time is pd.NaT:
         raise TorchHydroError(f"The {name} '{given}' is not a date. Write it as 2020-03-31 or 2020-03-31T12:00.")
-    if time.tz is None or spec is None or step_days(spec.step) >= 1:
-        return time.tz_localize(None)
-    if len(offsets := set(spec.utc_offsets.values())) != 1:
-        raise TorchHydroError(
-            f"The {name} '{given}' has a time zone, and the model knows no single one for its records. Give the time "
-            "on the record's own clock, without an offset."
-        )
-    return time.tz_convert(None) + pd.Timedelta(minutes=offsets.pop())
+    return time

@@ -18,13 +18,13 @@ from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.layers._filters import scaling_taps
 from torchhydro.layers.learnable_wavelet import turn_from_d4_to_haar
+from torchhydro.model.config_defaults import AR_ORDER
 from torchhydro.model.correction import Correction
 from torchhydro.model.members.base import Member
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.members.references import Autoregression, Climatology, Persistence
 from torchhydro.model.model import PretrainedPart, TrainedModel
-from torchhydro.model.resolve import AR_ORDER
 from torchhydro.model.spec import TrainedSpec
 from torchhydro.utils.folders import atomic_file
 
@@ -119,7 +119,7 @@ def read_model(folder: Path, files: dict[str, bytes] | None = None) -> TrainedMo
             _keep_averaging_rain(description["config"]["data"])
             _keep_vmd_unsorted(description["config"]["model"])
         with torch.random.fork_rng(devices=[]):
-            local = NetworkMember.untrained(TrainedSpec.model_validate(description))
+            local = NetworkMember.initialised(TrainedSpec.model_validate(description))
         part = "model.safetensors"
         weights = files[part] if files else (folder / part).read_bytes()
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:

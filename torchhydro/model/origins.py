@@ -17,7 +17,7 @@ from torchhydro.data.scaling import RiverScale
 from torchhydro.evaluation.intervals import Calibration
 from torchhydro.model.features import Features
 from torchhydro.model.network import Network
-from torchhydro.model.series import series_output
+from torchhydro.model.series_heads import series_output
 from torchhydro.model.spec import PretrainedSpec
 from torchhydro.pretrained.family import Future, Output, Predictor, Record
 
@@ -26,7 +26,11 @@ _ROWS_PER_CHUNK = 4096
 
 @dataclass(frozen=True)
 class RiverOrigins:
-    """See `Origins`, which describes the methods. There is a row for each origin and each scenario of its future."""
+    """The times of one river to forecast from, with its record and what was known of the steps after each.
+
+    It is what `Member.predict` takes, and the `Origins` protocol describes its methods. Its arrays have a row for each
+    origin and each scenario of that origin's future.
+    """
 
     panel: Panel
     span: RiverSpan

@@ -16,7 +16,7 @@ from torchhydro.data.panel import InputLayout
 from torchhydro.data.scaling import RiverScale, Scaler
 from torchhydro.data.variables import Variable, variables_of
 from torchhydro.data.weather import Weather
-from torchhydro.model.resolve import layout_of, model_name
+from torchhydro.model.config_defaults import layout_of, model_name
 from torchhydro.pretrained.family import REVISION, Setup
 
 
@@ -87,6 +87,11 @@ class ModelSpec(BaseModel, ABC, frozen=True):
     def validated_from(self) -> pd.Timestamp | None:
         """The start of its validation period. None if it has learnt nothing from these rivers."""
         return None
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether it has learnt from its own rivers, and so has a run folder to tell of it."""
+        return self.learnt_until is not None
 
     @property
     def target(self) -> str:

@@ -15,7 +15,7 @@ from torchhydro.data.calendar import step_days
 from torchhydro.data.loading import load_rivers, weather_columns, without_left_out
 from torchhydro.data.panel import Column, InputLayout, latest_observed
 from torchhydro.data.rivers import Fault, Rivers
-from torchhydro.data.variables import Variable
+from torchhydro.data.variables import Variable, can_be_known_ahead
 from torchhydro.errors import TorchHydroError, did_you_mean
 from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.members.season_blend import SeasonBlend
@@ -110,7 +110,7 @@ class PretrainedModels:
         chosen, warnings = {}, list(rivers.warnings)
         for name, frame in rivers.frames.items():
             try:
-                chosen[name] = self._choose(config, data, rivers, frame)
+                chosen[name] = self._choose(config, data, rivers, frame, known_until)
             except TorchHydroError as error:
                 warnings.append(Fault("left_out", str(error), series=name))
         unread = [str(fault.series) for fault in rivers.warnings if fault.kind == "left_out"]
@@ -119,14 +119,20 @@ class PretrainedModels:
             replace(one, message=f"No forecast. {one.message}") if one.kind == "left_out" else one for one in warnings
         ]
 
+        notes = [
+            f"{name + ': ' if len(rivers.frames) > 1 else ''}'{rivers.target}' is often below zero, so its forecasts "
+            "may be too. If those values stand for missing ones, list them in data.missing."
+            for name in rivers.frames
+            if chosen[name][1] != rivers.variables[rivers.target].quantity
+        ]
         data_hash, built, models = rivers.fingerprint(), {}, {}
         for name, frame in rivers.frames.items():
-            ahead = {*_inputs_ahead(config.data, frame, known_until, is_next), *rivers.archived}
+            ahead = {*_inputs_ahead(config.data, rivers.variables, frame, known_until, is_next), *rivers.archived}
             key = *chosen[name], tuple(column for column in frame if column in ahead)
             if key not in built:
                 built[key] = self._model(config, rivers, data_hash, *key)
             models[name] = built[key]
-        return Matched(replace(rivers, warnings=tuple(warnings)), models)
+        return Matched(replace(rivers, notes=(*rivers.notes, *notes), warnings=tuple(warnings)), models)
 
     def reaching(self, steps: int) -> "PretrainedModels":
         """The same models with a horizon of so many steps, unless the config sets one."""
@@ -164,11 +170,14 @@ class PretrainedModels:
             self._read[source] = read_weights(source)
         return self._read[source]
 
-    def _choose(self, config: Config, data: Any, rivers: Rivers, frame: pd.DataFrame) -> tuple[str, str]:
+    def _choose(
+        self, config: Config, data: Any, rivers: Rivers, frame: pd.DataFrame, known_until: pd.Timestamp | None
+    ) -> tuple[str, str]:
         """The first weights that serve a river, and whether it is a flow or a stage. The error says why none do."""
         target, values = rivers.target, frame.to_numpy()[:, 0]
         quantity = rivers.variables[target].quantity
-        if config.data.kind is None and (values < 0).sum() > _STRAY_SHARE * np.count_nonzero(~np.isnan(values)):
+        known = frame[target].loc[:known_until]
+        if config.data.kind is None and quantity == "flow" and (known < 0).sum() > _STRAY_SHARE * known.count():
             quantity = "stage"
         others = tuple(name for name in rivers.columns[1:] if name not in rivers.standard_weather.columns)
         for source in candidates(config.pretrained):
@@ -203,8 +212,13 @@ class PretrainedModels:
         return Model(spec, SeasonBlend.around(PretrainedMember.of(spec, weights.network), spec), {})
 
 
-def _inputs_ahead(data: DataConfig, frame: pd.DataFrame, origin: pd.Timestamp | None, is_next: bool) -> list[str]:
-    """The inputs that a river's model reads ahead: as the config says, or else those that go on past its target."""
+def _inputs_ahead(
+    data: DataConfig, variables: dict[str, Variable], frame: pd.DataFrame, origin: pd.Timestamp | None, is_next: bool
+) -> list[str]:
+    """The inputs that a river's model reads ahead: as the config says, or else those that go on past its target.
+
+    That is assumed only of what can be forecast or planned. Another gauge that goes on means that the target is late.
+    """
     inputs, values = list(frame.columns[1:]), frame.to_numpy()
     said = {entry.name.casefold(): entry.known_ahead for entry in data.inputs or [] if entry.known_ahead is not None}
     if said or "known_ahead" in data.model_fields_set:
@@ -216,7 +230,8 @@ def _inputs_ahead(data: DataConfig, frame: pd.DataFrame, origin: pd.Timestamp | 
     # With the target observed after the origin, the inputs there are no forecast.
     if not is_next or (origin is not None and origin < frame.index[last]):
         return []
-    return [name for at, name in enumerate(inputs, 1) if not np.isnan(values[last + 1 :, at]).all()]
+    going_on = [name for at, name in enumerate(inputs, 1) if not np.isnan(values[last + 1 :, at]).all()]
+    return [name for name in going_on if can_be_known_ahead(name, variables[name])]
 
 
 def _too_short(values: np.ndarray, task: Task, weights: Weights) -> str | None:

@@ -18,11 +18,22 @@ from torchhydro.model.origins import RiverOrigins
 from torchhydro.model.prediction import Prediction
 from torchhydro.model.spec import ModelSpec
 from torchhydro.model.tables import as_table, refuse_non_finite
-from torchhydro.operations import origin as origins
 from torchhydro.operations.checks.record import check_record, first_rows
 from torchhydro.operations.newest_issue import outside_column, with_newest_issue
-from torchhydro.operations.periods import Period
+from torchhydro.operations.origin import (
+    NoForecastError,
+    explain_short,
+    explain_unusable,
+    leads_covered,
+    moved_back,
+    next_origin,
+    refuse_old,
+    refuse_uneven_scenarios,
+    unused_rows,
+    with_usual_weather,
+)
 from torchhydro.operations.stand_ins import STAND_IN_WIDENING, with_stand_ins
+from torchhydro.operations.total_periods import Period
 from torchhydro.reading import Station
 
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -153,7 +164,7 @@ def issue_forecast(matched: Matched, request: Request) -> IssuedForecast:
     for name, model in matched.models.items():
         try:
             forecast = _forecast_river(model, rivers.only([name]), request)
-        except origins.NoForecastError as problem:
+        except NoForecastError as problem:
             warnings.append(Fault("left_out", str(problem), series=name))
         else:
             forecasts.append(forecast)
@@ -171,7 +182,7 @@ def horizon_for_totals(matched: Matched, request: Request) -> int | None:
     longer = []
     for name, model in matched.models.items() if request.periods else ():
         frame = matched.rivers.frames[name]
-        origin = request.origin or frame.index[origins.next_origin(frame, model.spec.layout, None)]
+        origin = request.origin or frame.index[next_origin(frame, model.spec.layout, None)]
         needed = max(period.steps_needed(origin, model.spec.step) for period in request.periods)
         longer += [needed] if needed > model.config.horizon else []
     return max(longer, default=None)
@@ -182,16 +193,16 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     spec, layout, ensemble = model.spec, model.spec.layout, river.ensembles.get(name)
     # An ensemble's spread is the weather's error, which must not be counted twice.
     future = FutureInputs(frame, request.weather_is_forecast and ensemble is None, ensemble)
-    row, utc_offset = origins.next_origin(frame, layout, request.origin), river.utc_offsets.get(name)
+    row, utc_offset = next_origin(frame, layout, request.origin), river.utc_offsets.get(name)
     if request.max_age is not None:
-        origins.refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
-    origins.refuse_uneven_scenarios(future)
+        refuse_old(frame.iloc[: row + 1, 0], request.max_age, utc_offset)
+    refuse_uneven_scenarios(future)
     model, future, issue_warnings, issue_notes = with_newest_issue(model, river, future, row, request.origin is None)
     low_levels = request.low_levels.get(name, [])
     levels = request.levels[name] or sorted(set(river.stations.get(name, Station()).levels.values()))
 
     panel, prediction, filled, stood_in = predict_row(model, river, future, row)
-    leads = origins.leads_covered(filled, layout, row)
+    leads = leads_covered(filled, layout, row)
     columns = prediction.columns([*request.quantiles, *FAN], levels, low_levels)
     columns |= outside_column(future, row, layout.horizon)
     table = as_table(panel, np.array([row]), columns, np.arange(layout.horizon)[None] < leads)
@@ -200,9 +211,9 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     faults = check_record(spec, name, future, row)
     warnings = issue_warnings + stood_in + [fault for fault in faults if (fault.kind, fault.column) not in replaced]
     by_clock = request.max_age is not None
-    if request.origin is None and (moved := origins.moved_back(spec, frame, row, by_clock, utc_offset)):
+    if request.origin is None and (moved := moved_back(spec, frame, row, by_clock, utc_offset)):
         warnings.append(Fault("origin_moved", moved, spec.target))
-    notes = issue_notes + ([] if request.origin is not None else origins.unused_rows(frame, layout, row))
+    notes = issue_notes + ([] if request.origin is not None else unused_rows(frame, layout, row))
     times = time_grid(frame.index[0], periods=row + leads + 1, step=spec.step).as_unit(frame.index.unit)
     return RiverForecast(
         name,
@@ -215,7 +226,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
         future.is_forecast,
         _recent_skill(prediction, panel, row),
         warnings,
-        [*notes, origins.explain_short(filled, layout, row)] if leads < layout.horizon else notes,
+        [*notes, explain_short(filled, layout, row)] if leads < layout.horizon else notes,
         low_levels=low_levels,
         periods=request.periods,
         model=model,
@@ -251,10 +262,10 @@ def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> 
 def _predict(model: Model, river: Rivers, future: FutureInputs, row: int) -> tuple[Panel, Prediction]:
     """The forecast from one row of `future.record`, with a row of its own for each scenario."""
     [name], layout, position = river.frames, model.spec.layout, np.array([row])
-    record = origins.with_usual_weather(future.record, layout, row, model.spec.scalers(name))
+    record = with_usual_weather(future.record, layout, row, model.spec.scalers(name))
     panel = model.panel(replace(river, frames={name: record}))
     if not panel.usable[row]:
-        raise origins.NoForecastError(origins.explain_unusable(record, layout, row))
+        raise NoForecastError(explain_unusable(record, layout, row))
     prediction = model.predict(
         RiverOrigins(panel, panel.spans[0], position, future, model.root.features(panel, position))
     )

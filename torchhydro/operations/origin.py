@@ -10,6 +10,7 @@ from torchhydro.data.calendar import show_time, step_days
 from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import InputLayout, latest_observed
 from torchhydro.data.scaling import Scaler
+from torchhydro.data.variables import can_be_known_ahead
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.spec import ModelSpec
 
@@ -86,7 +87,9 @@ def moved_back(spec: ModelSpec, frame: pd.DataFrame, row: int, by_clock: bool, u
     start = f"The forecast starts from the last observation, on {show_time(frame.index[row])}"
     going_on = [column for column in spec.layout.columns if later[column.name].count()]
     for name in (column.name for column in going_on if not column.ahead):
-        if spec.variables[name].quantity in ("flow", "stage"):  # another gauge, which nobody knows ahead
+        variable = spec.variables[name]
+        # Another gauge, which nobody knows ahead. Without training, only its name can say that it is none.
+        if variable.quantity in ("flow", "stage") or not (spec.is_trained or can_be_known_ahead(name, variable)):
             return (
                 f"{start}, though '{name}' goes on to {show_time(later[name].last_valid_index())}. The likely cause "
                 f"is that the latest values of '{target}' are missing."

@@ -10,7 +10,7 @@ from torchhydro.data.units import convert
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.spec import ModelSpec
 from torchhydro.operations.issue import RiverForecast
-from torchhydro.operations.periods import Period
+from torchhydro.operations.total_periods import Period
 from torchhydro.reading.values.units import is_rate, same_unit
 
 FEWEST_YEARS, NORMAL_YEARS = 5, 30
@@ -116,7 +116,7 @@ def _refuse_out_of_reach(river: RiverForecast, period: Period) -> None:
         return
     if leads < river.spec.config.horizon and needed <= river.spec.config.horizon:
         mend = "Give weather that reaches that far."
-    elif river.spec.learnt_until is None:
+    elif not river.spec.is_trained:
         mend = f"Set horizon={needed}, or leave the horizon out."
     else:
         mend = f"Train with horizon={needed}, or use `torchhydro forecast`, which needs no training."

@@ -13,10 +13,10 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.weather import Weather, find_weather, with_likely_units
 from torchhydro.data.weather_units import UNIT_NAMES
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.config_defaults import task_of
 from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.model import TrainedModel
 from torchhydro.model.origins import pretrained_record
-from torchhydro.model.resolve import task_of
 from torchhydro.model.spec import PretrainedSpec, TrainedSpec
 from torchhydro.pretrained.catalog import choose, read_weights
 from torchhydro.reading.values.rain import rain_of_running_total

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhydro.data.selection import choose_components
 from torchhydro.model.features import Features
 from torchhydro.model.members.network import NetworkMember
-from torchhydro.model.series import component_series, newest_components
+from torchhydro.model.series_heads import component_series, newest_components
 from torchhydro.training.examples import Examples
 
 _ROWS_FOR_STATISTICS = 50_000

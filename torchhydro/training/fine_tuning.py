@@ -13,9 +13,9 @@ from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import Periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.checkpoint import read_model
+from torchhydro.model.config_defaults import layout_of
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.model import TrainedModel
-from torchhydro.model.resolve import layout_of
 
 log = logging.getLogger("torchhydro")
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from torchhydro.config import Config
 from torchhydro.data.rivers import Rivers
+from torchhydro.model.config_defaults import prior_ar_share
 from torchhydro.model.members.reference_blend import ReferenceBlend
 from torchhydro.model.members.references import fit_references
 from torchhydro.model.model import TrainedModel
-from torchhydro.model.resolve import prior_ar_share
 from torchhydro.training.adaptation import adapt
 from torchhydro.training.archive import learn_archive
 from torchhydro.training.calibration import calibrate

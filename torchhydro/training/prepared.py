@@ -21,10 +21,10 @@ from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.scaling import RiverScale
 from torchhydro.data.splits import Periods, split_periods, with_held_out_names
+from torchhydro.model.config_defaults import layout_of, resolve
 from torchhydro.model.features import Features
 from torchhydro.model.members.network import NetworkMember
 from torchhydro.model.model import TrainedModel
-from torchhydro.model.resolve import layout_of, resolve
 from torchhydro.model.spec import TrainedSpec
 from torchhydro.pretrained.family import REVISION
 from torchhydro.training import checks, closed_form, fine_tuning
@@ -86,7 +86,7 @@ def prepare_data(config: Config, rivers: Rivers, base: TrainedModel | None) -> P
     learnt_from = rivers.before(periods.validation)
     pretrained_network, pretrained = starting_point(resolved, learnt_from, base)
     config = with_less_work(resolved, config, learnt_from, pretrained)
-    local = NetworkMember.untrained(spec.model_copy(update={"config": config, "pretrained": pretrained}))
+    local = NetworkMember.initialised(spec.model_copy(update={"config": config, "pretrained": pretrained}))
     visible = rivers if config.protocol == "whole_series" else rivers.before(periods.test)
     features = local.features(local.panel(visible), compact=is_large(learnt_from))
     training = Examples.between(local, features, None, periods.validation)
@@ -162,7 +162,7 @@ def _fit_to_features(local: NetworkMember, features: Features, training: Example
     """Choose components, and learn each feature's mean and spread."""
     if local.config.model.select:
         chosen = closed_form.select_components(local, features, training)
-        every_component, local = local, NetworkMember.untrained(local.spec.model_copy(update={"chosen": chosen}))
+        every_component, local = local, NetworkMember.initialised(local.spec.model_copy(update={"chosen": chosen}))
         # A layer may start from random values, and the features are those of the first draw.
         for narrowed, whole in zip(local.network.encoders, every_component.network.encoders, strict=True):
             narrowed.chain = whole.chain

@@ -9,7 +9,7 @@ import pandas as pd
 from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import model_scores, nse_difference
-from torchhydro.model.resolve import model_name
+from torchhydro.model.config_defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text.audit_text import NEGLIGIBLE, audit_summary, audit_verdict
 from torchhydro.results.result import Destination, Out, Result, workflow_config

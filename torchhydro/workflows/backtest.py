@@ -15,7 +15,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import span
 from torchhydro.evaluation.references import beyond_chance
 from torchhydro.evaluation.summary import score_table, summarise
-from torchhydro.model.resolve import model_name
+from torchhydro.model.config_defaults import model_name
 from torchhydro.report.pages.page import write_report
 from torchhydro.report.text import plain_text
 from torchhydro.results.result import Destination, Out, Result, workflow_config

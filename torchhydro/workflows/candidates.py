@@ -18,7 +18,7 @@ from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods, with_held_out_names
 from torchhydro.errors import TorchHydroError, did_you_mean
-from torchhydro.model.resolve import model_name, resolve
+from torchhydro.model.config_defaults import model_name, resolve
 from torchhydro.training import checks, fine_tuning
 from torchhydro.workflows.jobs import Job, held_notes
 

@@ -15,7 +15,7 @@ from torchhydro.errors import TorchHydroError
 from torchhydro.evaluation.comparison import autocorrelation, model_scores, nse_difference, on_common_rows, span
 from torchhydro.evaluation.seeds import mean_scores, score_spread, typical_errors
 from torchhydro.evaluation.significance import difference_tests, with_holm_correction
-from torchhydro.model.resolve import model_name
+from torchhydro.model.config_defaults import model_name
 from torchhydro.report.pages.page import read_document, write_report
 from torchhydro.report.text import plain_text
 from torchhydro.report.text.comparison_text import comparison_summary, comparison_verdict

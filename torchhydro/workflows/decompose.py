@@ -16,7 +16,7 @@ from torchhydro.data.scaling import Scaler
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
 from torchhydro.model.chain import Chain, apply_layers
-from torchhydro.model.resolve import with_levels
+from torchhydro.model.config_defaults import with_levels
 from torchhydro.report.charts.chart import with_unit
 from torchhydro.report.charts.drawing import save
 from torchhydro.report.components import Components, component_notes, look_ahead_warning

@@ -34,6 +34,11 @@ _SCORES = {"nse": "NSE", "kge": "KGE", "skill": "skill"}
 class BasinResult(Result):
     """Its `table` has each gauge's test scores, and its charts are those of the last gauge in the file."""
 
+    @property
+    def validation_scores(self) -> pd.Series:
+        """A basin has none of its own, so this raises."""
+        raise TorchHydroError("Each gauge of a basin has its own validation scores, in gauges/*/metrics.json.")
+
     @cached_property
     def forecaster(self) -> Forecaster:
         """The models of all the gauges, ready to `predict`."""

@@ -13,8 +13,8 @@ from torchhydro.config.loading import ConfigSource, Overrides
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
+from torchhydro.model.config_defaults import resolve, why_not_pretrained
 from torchhydro.model.model import TrainedModel
-from torchhydro.model.resolve import resolve, why_not_pretrained
 from torchhydro.report.files import read_json
 from torchhydro.report.text.plain_text import score_summary
 from torchhydro.report.text.sweep_text import sweep_summary

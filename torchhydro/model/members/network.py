@@ -17,13 +17,13 @@ from torchhydro.model.spec import TrainedSpec
 
 @dataclass(frozen=True)
 class NetworkMember(Member):
-    """It is called the local network, beside pretrained weights. It gives the mean alone."""
+    """The local network: layers and a head that know only the rivers they were trained on. It gives a mean."""
 
     spec: TrainedSpec
     network: Network
 
     @classmethod
-    def untrained(cls, spec: TrainedSpec) -> "NetworkMember":
+    def initialised(cls, spec: TrainedSpec) -> "NetworkMember":
         """With weights drawn from torch's random numbers."""
         context = context_width(spec.config, spec.step)
         network = Network(spec.config, spec.layout, context, len(spec.rivers), spec.embeds_rivers, spec.chosen)

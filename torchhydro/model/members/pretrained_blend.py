@@ -20,7 +20,8 @@ class PretrainedBlend(Member):
     """Pretrained weights, their tuned copy and the local network, with the shares that validation gave them."""
 
     pretrained: PretrainedMember
-    local: Calibrated
+    calibrated: Calibrated
+    """The local network, with its references and its own ranges."""
     mean_shares: np.ndarray
     """`(river, lead, copy)`: each pretrained copy's share of the mean. The local network has the rest."""
     local_quantile_shares: np.ndarray
@@ -28,7 +29,7 @@ class PretrainedBlend(Member):
 
     def predict(self, origins: Origins) -> Prediction:
         output = self.pretrained.run(origins)
-        mean = self.mean(origins, output, self.local.blend.predict(origins).mean)
+        mean = self.mean(origins, output, self.calibrated.blend.predict(origins).mean)
         return self.with_quantiles(mean, origins, self.pretrained.prediction(origins, output))
 
     def mean(self, origins: Origins, output: Output, local_mean: np.ndarray) -> np.ndarray:
@@ -37,23 +38,23 @@ class PretrainedBlend(Member):
             local_mean = np.minimum(local_mean, origins.as_array(output.ceiling))
         departures = origins.as_array(output.means) - local_mean[..., None]
         mean = local_mean + (departures * origins.of_river(self.mean_shares)).sum(-1)
-        return within_bounds(mean, origins, self.local.blend.spec.is_flow)
+        return within_bounds(mean, origins, self.calibrated.blend.spec.is_flow)
 
     def with_quantiles(self, mean: np.ndarray, origins: Origins, pretrained: Prediction) -> Prediction:
         """A `(row, lead)` mean, with the pretrained quantiles and the calibrated ones mixed."""
-        local = self.local.quantiles_around(mean, origins)
+        local = self.calibrated.quantiles_around(mean, origins)
         share = origins.of_river(self.local_quantile_shares)[..., None, None]
 
         def quantiles(probabilities: np.ndarray, rows: slice) -> np.ndarray:
             return (1 - share) * pretrained.quantiles(probabilities, rows) + share * local(probabilities, rows)
 
-        return bounded(mean, quantiles, origins, self.local.blend.spec.is_flow)
+        return bounded(mean, quantiles, origins, self.calibrated.blend.spec.is_flow)
 
     def features(self, panel: Panel, origins: np.ndarray | None = None) -> Features:
-        return self.local.features(panel, origins)
+        return self.calibrated.features(panel, origins)
 
     def module(self) -> nn.Module:
-        return nn.ModuleDict({"pretrained": self.pretrained.module(), "local": self.local.module()})
+        return nn.ModuleDict({"pretrained": self.pretrained.module(), "local": self.calibrated.module()})
 
     @property
     def export_steps(self) -> int:

@@ -10,9 +10,9 @@ from torchhydro.baselines import naive
 from torchhydro.data.calendar import season_positions, step_days, time_grid
 from torchhydro.data.panel import Panel
 from torchhydro.heads.base import Seasons
+from torchhydro.model.config_defaults import AR_ORDER
 from torchhydro.model.members.base import Member, Origins
 from torchhydro.model.prediction import Prediction
-from torchhydro.model.resolve import AR_ORDER
 
 REFERENCES = ("persistence", "ar", "climatology")
 

@@ -8,8 +8,8 @@ from torchhydro.data.future import FutureInputs
 from torchhydro.data.panel import InputLayout
 from torchhydro.data.rivers import Fault
 from torchhydro.model.spec import ModelSpec
-from torchhydro.operations.checks.evidence import thin_evidence
 from torchhydro.operations.checks.faults import find_faults
+from torchhydro.operations.checks.thin_records import thin_evidence
 
 
 def check_record(spec: ModelSpec, river: str, future: FutureInputs, row: int) -> list[Fault]:
@@ -25,9 +25,9 @@ def check_record(spec: ModelSpec, river: str, future: FutureInputs, row: int) ->
     kinds = {name: variable.quantity for name, variable in spec.variables.items()}
     units = {name: variable.unit for name, variable in spec.variables.items() if variable.unit}
     usual, scalers = spec.usual.get(river, {}), spec.scalers(river)
-    faults = _gaps(frame, layout, row)
+    faults = _gaps(seen, layout, row)
     faults += find_faults(seen, kinds, step_days(spec.step), layout.window, usual, units, scalers)
-    faults += thin_evidence(frame, row, kinds, step_days(spec.step), usual.get(spec.target))
+    faults += thin_evidence(seen, row, kinds, step_days(spec.step), usual.get(spec.target))
     first_of_each: dict[tuple[str, str | None], Fault] = {}
     for fault in faults:
         first_of_each.setdefault((fault.kind, fault.column), fault)

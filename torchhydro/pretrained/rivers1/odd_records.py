@@ -160,7 +160,8 @@ def trust(means: Tensor, last: Tensor, observed: Tensor) -> Tensor:
     totals = terms.movedim(-3, -1).cumsum(-1)
     # Each lead is judged together with those before it.
     known = torch.stack([earlier(total, lead) for lead, total in enumerate(totals.unbind(-3), 1)], -3).cumsum(-3)
-    change, shares = (means - last[..., None]).movedim(-3, -1).abs(), []
+    change = (means - last[..., None]).movedim(-3, -1).abs()
+    shares: list[Tensor] = []
     for days, harmless, harmful in [_LOSING_A_LITTLE, *_LOSING_BY_FAR]:
         squares, products, persistence_error, count, dry_days = (known - earlier(known, days)).unbind(0)
         ratio = (squares - 2 * products + persistence_error) / persistence_error.where(persistence_error > 0, 1)

@@ -40,7 +40,7 @@ def target_label(river: RiverForecast) -> str:
     quantity = spec.variables[name].quantity
     # Flow is what a column is taken for when nothing is known of it.
     is_shown = river.unit or quantity_by_name(name) == "flow" or "00060" in name
-    is_said = spec.learnt_until is None and spec.config.data.kind
+    is_said = not spec.is_trained and spec.config.data.kind
     is_known = quantity == "stage" or (quantity == "flow" and (is_shown or is_said))
     return with_unit(quantity.capitalize() if is_known else name, river.unit)
 

@@ -9,7 +9,7 @@ _MOST_NAMED = 5
 
 def untrained_notes(issued: IssuedForecast) -> list[str]:
     """Nothing for a trained model, whose run folder says all this."""
-    if issued.spec.learnt_until is not None:
+    if issued.spec.is_trained:
         return []
     by_model: dict[str, list[RiverForecast]] = {}
     for river in issued.rivers:
