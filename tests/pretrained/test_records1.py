@@ -170,3 +170,23 @@ def test_the_export_gives_the_same_forecast(trained, hourly, cli):
     expected = trained.predict(with_rain_ahead(hourly, 880))
     for name in FORECAST:
         np.testing.assert_allclose(found[name][0], expected[name], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "until", "settings", "expected"),
+    [
+        ("iowa", "2015-06-25 06:00", {}, [[15.4131, 15.283, 15.4942], [14.0031, 11.2632, 21.2754]]),
+        (
+            "shenandoah",
+            "2011-04-17",
+            {"data.target": "strasburg", "data.inputs": ["cootes_store"]},
+            [[9428.4, 5534.0, 16157.8], [1260.5, 187.75, 4100.6]],
+        ),
+        ("johns_creek", "2002-05-31", {"data.resample": "monthly"}, [[2.5368, 0.9983, 5.6664], [1.7719, 0.547, 4.2597]]),
+    ],
+)
+def test_the_shipped_weights_forecast_as_they_did_when_released(name, until, settings, expected):
+    """A saved run holds these weights and relies on their features, so neither may change."""
+    model = th.Forecaster.pretrained(overrides=settings | {"pretrained": "records-1"})
+    table = model.predict(th.example_record(name).loc[:until])
+    np.testing.assert_allclose(table[FORECAST].iloc[[0, -1]], expected, rtol=2e-3)
