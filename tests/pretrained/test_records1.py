@@ -182,7 +182,12 @@ def test_the_export_gives_the_same_forecast(trained, hourly, cli):
             {"data.target": "strasburg", "data.inputs": ["cootes_store"]},
             [[9428.4, 5534.0, 16157.8], [1260.5, 187.75, 4100.6]],
         ),
-        ("johns_creek", "2002-05-31", {"data.resample": "monthly"}, [[2.5368, 0.9983, 5.6664], [1.7719, 0.547, 4.2597]]),
+        (
+            "johns_creek",
+            "2002-05-31",
+            {"data.resample": "monthly"},
+            [[2.5368, 0.9983, 5.6664], [1.7719, 0.547, 4.2597]],
+        ),
     ],
 )
 def test_the_shipped_weights_forecast_as_they_did_when_released(name, until, settings, expected):
@@ -190,3 +195,24 @@ def test_the_shipped_weights_forecast_as_they_did_when_released(name, until, set
     model = th.Forecaster.pretrained(overrides=settings | {"pretrained": "records-1"})
     table = model.predict(th.example_record(name).loc[:until])
     np.testing.assert_allclose(table[FORECAST].iloc[[0, -1]], expected, rtol=2e-3)
+
+
+def test_quarter_hours_agree_in_a_hindcast_a_forecast_and_an_ensemble(hourly):
+    record = hourly.set_axis(pd.date_range("2020-03-01", periods=900, freq="15min", name="date"))
+    ahead = {"data.inputs": [{"name": "precip", "known_ahead": True}, {"name": "up", "known_ahead": False}]}
+    model = th.Forecaster.pretrained(overrides=SETTINGS | ahead | {"horizon": 18})
+    table, morning = model.hindcast(record), with_rain_ahead(record, 801, 18)
+    alone = model.outlook(morning, weather_ahead="measured")
+    np.testing.assert_allclose(alone.table[FORECAST], table[table["origin"] == record.index[801]][FORECAST], rtol=1e-4)
+    assert any("at lead 18" in note for note in alone.notes) and skill(table) > 0
+    twins = pd.concat([morning.iloc[:802], *(morning.iloc[802:].assign(member=at) for at in range(2))])
+    np.testing.assert_allclose(model.predict(twins)["predicted"], alone.table["predicted"], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_quarter_hours_are_tuned_and_saved(hourly, tmp_path):
+    record = hourly.set_axis(pd.date_range("2020-03-01", periods=900, freq="15min", name="date"))
+    model = th.Forecaster(None, SETTINGS | {"horizon": 14, "training": {"epochs": 1, "refit": False}}).fit(record)
+    model.save(tmp_path / "run", report=False)
+    pd.testing.assert_frame_equal(th.Forecaster.load(tmp_path / "run").predict(record), model.predict(record))
+    assert skill(model.hindcast(record)) > 0

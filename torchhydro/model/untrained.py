@@ -21,7 +21,7 @@ from torchhydro.model.members.pretrained import PretrainedMember
 from torchhydro.model.members.season_blend import SeasonBlend
 from torchhydro.model.model import Matched, Model
 from torchhydro.model.spec import ModelSpec, PretrainedSpec
-from torchhydro.pretrained.catalog import Weights, candidates, read_weights
+from torchhydro.pretrained.catalog import Weights, candidates, choose, read_weights
 from torchhydro.pretrained.family import REVISION, Task
 from torchhydro.utils.shell import setting
 
@@ -180,7 +180,10 @@ class PretrainedModels:
         if config.data.kind is None and quantity == "flow" and (known < 0).sum() > _STRAY_SHARE * known.count():
             quantity = "stage"
         others = tuple(name for name in rivers.columns[1:] if name not in rivers.standard_weather.columns)
-        for source in candidates(config.pretrained):
+        *preferred, last = candidates(config.pretrained)
+        # Reading weights takes time, so those that cannot serve even one lead are passed over unread.
+        one_lead = Task(rivers.step, step_days(rivers.step), target, quantity, 1, others)
+        for source in [*(one for one in preferred if choose(one, one_lead)), last]:
             weights = self._weights(source)
             task = Task(
                 rivers.step, step_days(rivers.step), target, quantity, self.horizon(weights, rivers.step), others

@@ -285,6 +285,7 @@ def _recent_skill(prediction: Prediction, panel: Panel, row: int) -> RecentSkill
     if (steps := int(np.isfinite(observed[:, 0]).sum())) < _FEWEST_SCORED:
         return None
     forecasts = prediction.past_means[past - first], panel.last[past, None]
+    observed = np.where(np.isnan(forecasts[0]), np.nan, observed)
     error, persistence_error = (np.nansum((values - observed) ** 2, axis=0) for values in forecasts)
     return RecentSkill(steps, 1 - error / persistence_error) if persistence_error.all() else None
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 REVISION = 2
@@ -124,6 +125,21 @@ class Tuning(NamedTuple):
     """Of those rows."""
     parameter_groups: list[dict[str, Any]]
     """As Adam takes them, each with its `lr`."""
+
+
+def in_turns(tunings: list[Tuning | None]) -> Tuning | None:
+    """Several predictors' tunings as one, in which each goes through its own batches at its own pace."""
+    parts = [part for part in tunings if part]
+    turns = sorted(
+        (at / len(part.batches), which, at) for which, part in enumerate(parts) for at in range(len(part.batches))
+    )
+
+    def loss(turn: Tensor) -> Tensor:
+        which, at = turn.tolist()
+        return parts[which].loss(parts[which].batches[at])
+
+    groups = [group for part in parts for group in part.parameter_groups]
+    return Tuning([torch.tensor(turn[1:]) for turn in turns], loss, groups) if parts else None
 
 
 class Predictor(nn.Module, ABC):

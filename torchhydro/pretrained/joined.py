@@ -8,7 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhydro.pretrained.family import Family, Future, Output, Predictor, QuantileFunction, Record, Setup, Tuning
+from torchhydro.pretrained.family import (
+    Family,
+    Future,
+    Output,
+    Predictor,
+    QuantileFunction,
+    Record,
+    Setup,
+    Tuning,
+    in_turns,
+)
 from torchhydro.pretrained.records1.family import Records1
 from torchhydro.pretrained.records1.series import ratio
 from torchhydro.pretrained.rivers1.family import Rivers1
@@ -39,6 +49,16 @@ class Joined(Family):
         return _NEAR.fewest_steps(step_days)
 
 
+def _near_share(setup: Setup, is_tuned: bool) -> float:
+    """The share of rivers-1 in the first ten days. It makes more of rain ahead, and reads gauges only once tuned."""
+    if not setup.others_ahead and setup.horizon > _NEAR_LEADS:
+        # Asking for more days does not change the first ten.
+        return 1.0
+    if setup.rain_ahead:
+        return 0.75
+    return 0.3 if setup.others_ahead and not is_tuned else 0.5
+
+
 class JoinedPredictor(Predictor):
     """Mixes the two for ten days, and then hands over to records-1 by degrees."""
 
@@ -47,8 +67,7 @@ class JoinedPredictor(Predictor):
         near_setup = setup._replace(horizon=min(setup.horizon, _NEAR_LEADS))
         self.near = _NEAR.predictor(network[_NEAR.name], near_setup, rivers)
         self.far = _FAR.predictor(network[_FAR.name], setup, rivers)
-        # With no other gauges, the first ten days are the same whatever the horizon.
-        self.near_share = 1.0 if not setup.others_ahead else 0.5 if rivers or setup.rain_ahead else 0.3
+        self.near_share = _near_share(setup, is_tuned=rivers is not None)
 
     @property
     def export_steps(self) -> int:
@@ -99,14 +118,4 @@ class JoinedPredictor(Predictor):
         whole, spare = list(records), self.setup.horizon - self.near.setup.horizon
         trimmed = (record.between(0, record.target.shape[-1] - spare) for record in whole)
         both = [self.near.tuning(trimmed, lengths, epochs, seed), self.far.tuning(iter(whole), lengths, epochs, seed)]
-        parts = [part for part in both if part]
-        turns = sorted(
-            (at / len(part.batches), which, at) for which, part in enumerate(parts) for at in range(len(part.batches))
-        )
-
-        def loss(turn: Tensor) -> Tensor:
-            which, at = turn.tolist()
-            return parts[which].loss(parts[which].batches[at])
-
-        groups = [group for part in parts for group in part.parameter_groups]
-        return Tuning([torch.tensor(turn[1:]) for turn in turns], loss, groups) if parts else None
+        return in_turns(both)

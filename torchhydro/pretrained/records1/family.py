@@ -9,6 +9,7 @@ from torchhydro.pretrained.records1.adapted import AdaptedPredictor
 from torchhydro.pretrained.records1.network import RecordNetwork
 from torchhydro.pretrained.records1.predictor import RecordPredictor
 from torchhydro.pretrained.records1.record import MOST_LEADS
+from torchhydro.pretrained.records1.subhourly import SubhourlyPredictor, stride_of
 
 
 class Records1(Family):
@@ -20,7 +21,10 @@ class Records1(Family):
         return RecordNetwork(**sizes)
 
     def predictor(self, network: RecordNetwork, setup: Setup, rivers: int | None) -> Predictor:
-        return RecordPredictor(network, setup) if rivers is None else AdaptedPredictor(network, setup, rivers)
+        def build(setup: Setup) -> Predictor:
+            return RecordPredictor(network, setup) if rivers is None else AdaptedPredictor(network, setup, rivers)
+
+        return SubhourlyPredictor(network, setup, build) if stride_of(setup) > 1 else build(setup)
 
     def default_horizon(self, step_days: float) -> int:
         """A day of short steps, a week of days, six longer steps, or three years."""
