@@ -1,11 +1,13 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from torchhydro.config import load_config
 from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning.default_spaces import default_spaces
 from torchhydro.tuning.earlier_studies import earlier_studies
+from torchhydro.tuning.identity import deciding_settings
 
 RECORD = Path(__file__).parents[1] / "saved_runs/format_2/river.csv"
 
@@ -42,3 +44,18 @@ def test_a_released_study_of_vmd_goes_on_with_unsorted_modes():
 def test_a_released_genetic_search_goes_on_with_its_own_model_and_periods():
     config = resumed_config([], "ee29a612d296ca0e", "tune_ga")
     assert (config.model.head.type, config.split.test, config.data.lags) == ("svr", 0.25, None)
+
+
+@pytest.mark.slow
+def test_a_study_that_averaged_its_rain_goes_on_doing_so(cli, river, monkeypatch):
+    river(1000, freq="6h").to_csv("river.csv")
+    command = ["tune", "data.path=river.csv", "data.inputs=[rain]", "data.step=D", "model.head=linear", "out=sweep"]
+    with monkeypatch.context() as released:
+        released.setattr(
+            "torchhydro.tuning.identity.deciding_settings",
+            lambda config: deciding_settings(config) | {"data.off_step": "mean"},
+        )
+        assert cli(*command, "data.off_step=plain_mean", "tune.trials=2").code == 0
+    outcome = cli(*command, "data.off_step=mean", "tune.trials=3")
+    assert outcome.code == 0 and "began in an earlier release" in outcome.err, outcome.err
+    assert len(pd.read_csv("sweep/trials.csv")) == 3

@@ -10,11 +10,13 @@ from torchhydro.config import Config, load_config
 from torchhydro.config.overrides import DEFAULT_LAYER
 from torchhydro.config.space import DEFAULT
 from torchhydro.config.tune import WITH_PASSWORDS
+from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.errors import TorchHydroError
 from torchhydro.tuning.default_spaces import FINE_TUNING, LAGS, DefaultSpaces
 from torchhydro.tuning.identity import Identity, deciding_settings
 from torchhydro.tuning.quiet import without_notes
+from torchhydro.tuning.records import TuningData
 from torchhydro.tuning.space import SearchSpace
 
 _SPACES: dict[str, dict[str, Any]] = {
@@ -69,6 +71,17 @@ def earlier_studies(config: Config, rivers: Rivers, defaults: DefaultSpaces) -> 
             for layer in identity.settings["model.layers"]
         ]
         yield space, replace(identity, settings=identity.settings | {"model.layers": stored_layers})
+
+
+def studies_on_averaged_rain(space: SearchSpace, data: Any) -> Iterator[tuple[SearchSpace, Identity]]:
+    """The same for `data.off_step=mean`, which up to format 3 read a record as `plain_mean` does."""
+    if not (space.config.data.step and space.config.data.off_step == "mean"):
+        return
+    config = space.config.updated({"data.off_step": "plain_mean"})
+    space = SearchSpace(config, space.defaults)
+    rivers = TuningData.load(config, load_rivers(config.data, data, quiet=True), space.survey.inputs, data).rivers
+    for its_space, identity in [(space, Identity.of(space, rivers)), *earlier_studies(config, rivers, space.defaults)]:
+        yield its_space, replace(identity, settings=identity.settings | {"data.off_step": "mean"})
 
 
 def _released_tune_ga(config: Config) -> Config | None:

@@ -10,6 +10,7 @@ from optuna.trial import FrozenTrial
 from torchhydro import registry
 from torchhydro.config import Config
 from torchhydro.config.loading import ConfigSource, Overrides
+from torchhydro.data.loading import load_rivers
 from torchhydro.data.rivers import Rivers
 from torchhydro.data.splits import split_periods
 from torchhydro.errors import TorchHydroError
@@ -25,7 +26,7 @@ from torchhydro.training.memory import explain_out_of_memory
 from torchhydro.training.prepared import load_training_data
 from torchhydro.tuning import folder
 from torchhydro.tuning.default_spaces import default_spaces
-from torchhydro.tuning.earlier_studies import earlier_studies
+from torchhydro.tuning.earlier_studies import earlier_studies, studies_on_averaged_rain
 from torchhydro.tuning.final_round import FinalRound
 from torchhydro.tuning.identity import Identity
 from torchhydro.tuning.objective import Objective
@@ -78,9 +79,15 @@ def tune(config: ConfigSource = None, data: Any = None, overrides: Overrides = (
     objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
 
     destination = Destination(config, out)
-    space, identity = _find_study(space, records, destination)
-    if space.config.split != config.split:  # A study of an earlier release keeps its own periods.
-        config, periods = space.config, split_periods(rivers, space.config.split)
+    space, identity = _find_study(space, records, destination, data)
+    # A study of an earlier release keeps its own periods, and its own way to read the record.
+    if (space.config.split, space.config.data.off_step) != (config.split, config.data.off_step):
+        config = space.config
+        rivers = load_rivers(config.data, data, quiet=True)
+        records, periods = (
+            TuningData.load(config, rivers, space.survey.inputs, data),
+            split_periods(rivers, config.split),
+        )
         training = rivers.before(periods.validation)
         objective = Objective(config.tune.objective, make_folds(config, records, periods), base)
     path, sweep, parameters = destination.path, identity.sweep_id(config), space.survey.parameters
@@ -138,10 +145,13 @@ def _untuned(config: Config, training: Rivers, base: TrainedModel | None) -> Con
     return config
 
 
-def _find_study(space: SearchSpace, records: TuningData, destination: Destination) -> tuple[SearchSpace, Identity]:
+def _find_study(
+    space: SearchSpace, records: TuningData, destination: Destination, data: Any
+) -> tuple[SearchSpace, Identity]:
     """Set the sweep's folder, and return the space and identity of the study there, or else of a new one."""
     config, current = space.config, Identity.of(space, records.rivers)
     studies = [(space, current), *earlier_studies(config, records.rivers, space.defaults)]
+    studies += studies_on_averaged_rain(space, data)
     if not destination.temporary:
         destination.path = folder.choose(config, [identity.sweep_id(config) for _, identity in studies])
     stored = Database(config.tune, destination.path).stored_identity() if config.tune.storage else None
