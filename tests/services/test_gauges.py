@@ -259,3 +259,42 @@ def test_a_file_imports_no_client(river, tmp_path):
         "import sys, torchhydro as th; th.read_record(sys.argv[1]); print({'httpx', 'dataretrieval'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "river.csv"], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("place", [(47.5, 1.3), (16.2, -61.7), (4.9, -52.3), (-21.1, 55.5), (-12.8, 45.1)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_french_station_is_in_france_even_if_listed_with_its_position_swapped(place, order, read, services):
+    _, page = services.hubeau("referentiel/stations", {"code_station": HUBEAU})
+    page["data"][0] |= dict(zip(["latitude_station", "longitude_station"], place[::order], strict=True))
+    services.faults["referentiel"] = [(200, page)]
+    station = read(f"hubeau:{HUBEAU}", since="2024-05-15").station
+    assert (station.latitude, station.longitude) == place
+
+
+def test_an_unchecked_english_mean_of_part_of_a_day_gives_way_to_the_readings(read, services):
+    path = f"hydrology/id/measures/{GUID}-flow-m-86400-m3s-qualified/readings"
+    _, reply = services.environment_agency(path, {"mineq-date": "2024-04-25", "maxeq-date": "2024-05-19"})
+    for checked_or_not in (reply["items"][1], reply["items"][-1]):
+        checked_or_not |= {"value": 1.0, "completeness": "Incomplete"}
+    services.faults["-m-86400"] = [(200, reply)]
+    days = read("ea:9900TH", since="2024-04-25").frame["flow"]
+    assert days["2024-04-26"] == 1
+    assert days["2024-05-19"] == pytest.approx(flow(["2024-05-19 21:00"])[0], abs=0.06)
+
+
+def test_an_official_forecast_that_lists_river_discharge_first(read, services):
+    _, reply = services.nwps("nwps/v1/gauges/MADV2/stageflow/forecast", {})
+    reply |= {"primaryName": "River Discharge", "primaryUnits": "kcfs"}
+    reply |= {"secondaryName": "Stage", "secondaryUnits": "ft"}
+    for point in reply["data"]:
+        point["primary"], point["secondary"] = point["secondary"], point["primary"]
+    services.faults["stageflow"] = [(200, reply)]
+    official = read(f"usgs:{USGS}", is_next=True, since="2024-05-15").station.fetched.official.values
+    assert len(official) == 11
+    np.testing.assert_allclose(official, flow(official.index))
+
+
+def test_the_weather_service_is_not_asked_again_at_once(read, services):
+    services.faults["noaa"] = [(503, {})]
+    reading = read(f"usgs:{USGS}", is_next=True, since="2024-05-15")
+    assert len(services.asked("noaa")) == 1 and "flood levels or forecast may be missing" in " ".join(reading.notes)

@@ -1,5 +1,6 @@
 import json
 
+import fewsxml
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +144,20 @@ def test_waterml(kind, first, saved):
 def test_files_that_hold_no_series(content, message, saved):
     with pytest.raises(th.TorchHydroError, match=message):
         th.read_record(saved(content))
+
+
+@pytest.mark.parametrize(("flag", "value"), [(5, 66), (9, np.nan), (10, np.nan), (14, 66), (33, 66)])
+def test_only_the_flags_that_fews_calls_unreliable_hide_a_value(flag, value, saved):
+    content = pi(pi_series("H.obs", "instantaneous", 1, [1, 66, 3])).replace('flag="6"', f'flag="{flag}"')
+    np.testing.assert_array_equal(th.read_record(saved(content))["H.obs"], [1, value, 3])
+
+
+@pytest.mark.parametrize(("zone", "stamp"), [(1, "00:00:00"), (0, "09:00:00"), (0, "23:00:00")])
+def test_days_from_fews_go_back_at_the_same_time_of_day(zone, stamp, saved, cli, tmp_path):
+    values = flow(pd.date_range("2024", periods=200))
+    content = pi(pi_series("Q.obs", "mean", 24, values), zone=f"<timeZone>{zone}</timeZone>")
+    assert cli("forecast", str(saved(content.replace("00:00:00", stamp))), "--out", "next.xml").code == 0
+    written = fewsxml.read(str(tmp_path / "next.xml"))
+    first = written.series[0].event[0]
+    in_utc = pd.Timestamp(f"{first.date} {first.time}") - (written.timeZone or 0) * HOUR
+    assert in_utc == pd.Timestamp(f"2024-05-11 {stamp}") + (200 * 24 - zone) * HOUR

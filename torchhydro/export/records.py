@@ -57,8 +57,8 @@ def _heading(station: Station) -> list[str]:
         lines.append("Flood levels: " + "; ".join(f"{name} = {level:.10g}" for name, level in station.levels.items()))
     if fetched is None:
         return lines
-    if fetched.day_offset is not None:
-        lines.append(f"Time zone: {offset_name(fetched.day_offset)}")
+    if station.day_offset is not None:
+        lines.append(f"Time zone: {offset_name(station.day_offset)}")
     if fetched.weather_points:
         lines.append("Weather at: " + " and ".join(f"{north}N {east}E" for north, east in fetched.weather_points))
     source = f" from {fetched.source}" if fetched.source else ""

@@ -33,8 +33,6 @@ class Fetched:
     """Other rivers that were asked for with this one and could not be fetched, each with the reason."""
     flags: pd.Series | None = None
     """The agency's words for the quality of each value of the target, such as `provisional` or `ice`."""
-    day_offset: pd.Timedelta | None = None
-    """For a daily record: by how much the clock on which its days begin at midnight is ahead of UTC."""
     weather_points: tuple[tuple[float, float], ...] = ()
     official: OfficialForecast | None = None
 

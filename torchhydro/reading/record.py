@@ -42,6 +42,8 @@ class Station:
     longitude: float | None = None
     fetched: Fetched | None = None
     """Set if its record, or its weather, came from a web service."""
+    day_offset: pd.Timedelta | None = None
+    """For a daily record: by how much the clock on which its days begin at midnight is ahead of UTC."""
 
 
 @dataclass(frozen=True)

@@ -238,6 +238,7 @@ class Outlook:
 
 def _station(river: RiverForecast) -> dict[str, Any]:
     described, fetched = asdict(replace(river.station, fetched=None)) | {"unit": river.unit}, river.station.fetched
+    del described["day_offset"]
     if fetched:
         when, points = f"{fetched.time:%Y-%m-%dT%H:%M:%SZ}", fetched.weather_points
         described["fetched"] = {

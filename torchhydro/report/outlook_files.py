@@ -23,13 +23,13 @@ def save_for_agencies(issued: IssuedForecast, path: Path, traces: int, seed: int
 
 
 def _exported(river: RiverForecast, issued: IssuedForecast, traces: int, seed: int) -> ExportedForecast:
-    spec, fetched = river.spec, river.station.fetched
+    spec, day_offset = river.spec, river.station.day_offset
     table = river.table.set_index("time")
     chances = [name for name in table if name.startswith("p_")]
     minutes = river.river.utc_offsets.get(river.name)
     offset = None if minutes is None else pd.Timedelta(minutes=minutes)
-    if step_days(spec.step) >= 1 and fetched and fetched.day_offset is not None:
-        offset = fetched.day_offset
+    if step_days(spec.step) >= 1 and day_offset is not None:
+        offset = day_offset
     return ExportedForecast(
         name=river.name,
         station=river.station,

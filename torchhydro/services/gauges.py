@@ -100,9 +100,11 @@ class FetchedGauge:
         self._check_latest(target, step)
         flags = target["flag"].shift(freq=self.clock) if step < DAY else target["flag"]
         day_offset = self.day_clock if step == DAY else None
-        fetched = Fetched(self.session.now, self.source, (self.service.credit,), flags=flags, day_offset=day_offset)
+        fetched = Fetched(self.session.now, self.source, (self.service.credit,), flags=flags)
         gauge = self.gauge
-        station = Station(tidy(gauge.name), latitude=gauge.latitude, longitude=gauge.longitude, fetched=fetched)
+        station = Station(
+            tidy(gauge.name), latitude=gauge.latitude, longitude=gauge.longitude, fetched=fetched, day_offset=day_offset
+        )
         notes = [self._summary(quantities[0], reading), *reading.notes]
         layout = [f"fetched from {self.service.name}"]
         return replace(reading, notes=notes, layout=layout, title_offset=day_offset, station=station)

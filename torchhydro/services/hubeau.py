@@ -18,6 +18,8 @@ _PAGE, _DAYS_OF_MEANS = 20_000, 15_000
 _READINGS_KEPT = pd.Timedelta(days=27)
 """The service keeps readings for a month."""
 _BETWEEN_PAGES = 0.1
+# South, north, west and east: the mainland with Corsica, the Antilles, Guiana, and Réunion with Mayotte.
+_FRANCE = [(41, 52, -6, 10), (14, 19, -64, -60), (2, 6, -55, -51), (-22, -12, 44, 56)]
 _SERIES = [
     Series(quantity="flow", is_daily=True, unit="m3/s", id="QmnJ"),
     Series(quantity="flow", is_daily=False, unit="m3/s", id="Q"),
@@ -43,12 +45,16 @@ class HubEau(GaugeService):
             choices = ", ".join(f"hubeau:{one['code_station']} ({one['libelle_station']})" for one in found[:6])
             raise TorchHydroError(f"{code} is a site with {len(found)} stations. Give one of: {choices}.")
         [station] = found
+        latitude, longitude = station.get("latitude_station"), station.get("longitude_station")
+        # Some fifty stations are listed with the two swapped, and would get the weather of East Africa or its ocean.
+        if latitude is not None and longitude is not None and _is_in_france(longitude, latitude):
+            latitude, longitude = longitude, latitude
         return Gauge(
             code=station["code_station"],
             name=station["libelle_station"],
             series=_SERIES,
-            latitude=station.get("latitude_station"),
-            longitude=station.get("longitude_station"),
+            latitude=latitude,
+            longitude=longitude,
         )
 
     def rows(self, gauge: Gauge, series: Series, start: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
@@ -79,3 +85,7 @@ class HubEau(GaugeService):
             self.session.show(f"Fetching from Hub'Eau: {len(items):,} of {page.get('count', 0):,} rows")
             session.wait(_BETWEEN_PAGES)
         raise failure(self.name, 200, "its pages run in a circle")
+
+
+def _is_in_france(latitude: float, longitude: float) -> bool:
+    return any(south <= latitude <= north and west <= longitude <= east for south, north, west, east in _FRANCE)

@@ -66,7 +66,8 @@ def _gauge(session: Session, number: str) -> dict[str, Any]:
 def _get(session: Session, path: str) -> dict[str, Any]:
     """Empty for a gauge that the service does not know."""
     try:
-        return session.get_json(_NAME, address(f"{_ROOT}/{path}"))
+        # The Weather Service asks for a minute between tries, and our forecast need not wait for that.
+        return session.get_json(_NAME, address(f"{_ROOT}/{path}"), retries=0)
     except ServiceError as error:
         if error.status == 404:
             return {}

@@ -111,7 +111,14 @@ class Session:
             print(f"\r{progress[:79]:<{len(self._shown)}}\r", end="", file=sys.stderr, flush=True)
             self._shown = progress[:79]
 
-    def get_json(self, service: str, url: str, query: Mapping[str, Any] | None = None, over_quota: str = "") -> Any:
+    def get_json(
+        self,
+        service: str,
+        url: str,
+        query: Mapping[str, Any] | None = None,
+        over_quota: str = "",
+        retries: int = RETRIES,
+    ) -> Any:
         """The JSON at a URL. A time-out, a cut reply, 429 and a server's error are tried again, after longer waits.
 
         Args:
@@ -119,11 +126,12 @@ class Session:
             url: From `address`, and without a query.
             query: The parameters.
             over_quota: Further advice for the message that a quota is used up.
+            retries: How many more times to try, at most.
 
         Raises:
             ServiceError: With the HTTP `status`, if there was one.
         """
-        for attempt in range(RETRIES + 1):
+        for attempt in range(retries + 1):
             pause = 2.0**attempt
             try:
                 reply = self._connection().get(url, params=query)
@@ -145,7 +153,7 @@ class Session:
                 error = failure(service, None, str(problem))
                 if attempt:  # with no network, more tries only keep the user waiting
                     break
-            if attempt < RETRIES:
+            if attempt < retries:
                 self.show(f"{service} did not answer. Trying again in {pause:.0f} s")
                 wait(pause)
         raise error

@@ -146,6 +146,9 @@ def environment_agency_rows(items: Items) -> pd.DataFrame:
         # A day runs from 09:00 on its date. Other times are in UTC, which the Hydrology service does not write.
         time = item["date"] if "-86400-" in address else item["dateTime"].removesuffix("Z") + "Z"
         flag, value = _EA_FLAGS.get(item.get("quality", ""), "provisional"), item.get("value")
+        # The mean of a day that the archive has only part of, and has not checked, is not yet that day's mean.
+        if flag == "provisional" and item.get("completeness") == "Incomplete":
+            flag = "missing"
         is_missing = flag == "missing" or isinstance(value, list)
         return *measures[address], time, None if is_missing else value, flag, flag not in ("provisional", "missing")
 
@@ -182,8 +185,13 @@ def _geomet_rows(features: Items) -> pd.DataFrame:
 
 def nwps_rows(reply: Mapping[str, Any]) -> pd.DataFrame:
     """From the observed or the forecast series of a gauge, with flow in ft3/s where it comes in thousands."""
+
+    def name(rank: str) -> str:
+        # Flow has several names, such as River Discharge, so its unit tells which it is.
+        return "flow" if reply[f"{rank}Units"] in ("kcfs", "cfs") else reply[f"{rank}Name"].lower()
+
     rows = as_rows(
-        ("", reply[f"{rank}Name"].lower(), reply[f"{rank}Units"], point["validTime"], point.get(rank), "", False)
+        ("", name(rank), reply[f"{rank}Units"], point["validTime"], point.get(rank), "", False)
         for rank in ("primary", "secondary")
         for point in reply.get("data") or []
         if reply.get(f"{rank}Name") and not point["validTime"].startswith("0001")

@@ -39,6 +39,8 @@ class PiSeries:
     """The header's `forecastDate`, as it is written."""
     zone: datetime.timezone | None
     is_dated_by_start: bool
+    day_offset: pd.Timedelta | None
+    """If it is dated by its start: the offset from UTC of the clock on which its days begin at midnight."""
 
 
 def parse_xml(data: bytes, label: str) -> Element:
@@ -76,18 +78,21 @@ def _pi_series(series: Element, zone: datetime.timezone | None) -> PiSeries:
     events = series.findall("{*}event")
     times = pd.to_datetime([stamp(event) for event in events], format="ISO8601").as_unit("us")
     values = pd.Series([float(event.get("value", "nan")) for event in events], times, float)
-    # Flags from 6 on mean unreliable or missing.
-    unreliable = pd.Series([int(event.get("flag", 0)) >= 6 for event in events], times, bool)
+    # In FEWS, flags 6 to 10 mean unreliable, missing or deleted. Higher ones mark a reset, or are a supplier's own.
+    unreliable = pd.Series([6 <= int(event.get("flag", 0)) <= 10 for event in events], times, bool)
     values = values.mask(unreliable | (values == float(field("missVal") or "nan")))
 
     step = series.find("{*}header/{*}timeStep")
     unit, count = ("", 1) if step is None else (step.get("unit", ""), int(step.get("multiplier", 1)))
     months, seconds = count * {"month": 1, "year": 12}.get(unit, 0), count * _SECONDS.get(unit, 0)
     by_start = field("type") in ("mean", "accumulative") and (months > 0 or seconds >= _SECONDS["day"])
+    day_offset = None
     if by_start:
         # A day from 09:00 goes by the date on which it starts, and one from 23:00 by the next.
         starts = times - pd.DateOffset(months=months, seconds=seconds)
         values.index = (starts + pd.Timedelta(minutes=719)).normalize()
+        if zone is not None and len(events):
+            day_offset = zone.utcoffset(None) - (starts[-1] - values.index[-1])
     forecast = series.find("{*}header/{*}forecastDate")
     return PiSeries(
         field("locationId"),
@@ -99,6 +104,7 @@ def _pi_series(series: Element, zone: datetime.timezone | None) -> PiSeries:
         None if forecast is None else pd.Timestamp(stamp(forecast)),
         zone,
         by_start,
+        day_offset,
     )
 
 
@@ -128,6 +134,8 @@ def _pi_tables(found: list[PiSeries], label: str) -> list[RawTable]:
         table.units = dict.fromkeys(names, first.unit) if first.unit else {}
         if (quantity := pi_quantity(parameter)) and not qualifier.startswith("p_"):
             table.quantities = dict.fromkeys(names, quantity)
+        if first.day_offset is not None:
+            table.preamble = f"utc_offset_seconds\n{first.day_offset.total_seconds():.0f}\n"
         if first.is_dated_by_start:
             table.notes.append("PI-XML stamps a mean or a total at its end. Each is dated by its start here.")
         tables.append(table)

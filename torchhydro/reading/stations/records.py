@@ -241,6 +241,7 @@ def _read_series(table: RawTable, times: Times, station: str | None, options: Re
     title_offset = None if minutes is None else pd.Timedelta(minutes=minutes)
     named = Station(stated_title(table.preamble) if table.preamble and not table.station else None)
     named = replace(named, levels=stated_levels(table.preamble)) if table.preamble else named
+    named = replace(named, day_offset=title_offset if offset is None else None)
     blank = Reading(_NO_ROWS, table.notes, units, table.layout, offset, quantities, title_offset, station=named)
     reading = _on_steps(blank, table, wall, values, times.members, options, step)
     if options.off_step == "drop" and (emptied := [name for name, own in reading.frame.items() if not own.count()]):

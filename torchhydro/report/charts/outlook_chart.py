@@ -118,7 +118,7 @@ def _official_forecast(river: RiverForecast) -> list[Mark]:
         return []
     official, clock = fetched.official, pd.Timedelta(minutes=river.river.utc_offsets.get(river.name, 0))
     if days == 1:  # a day's mean is drawn at its date, half a day before its middle
-        clock = (fetched.day_offset or clock) - pd.Timedelta(hours=12)
+        clock = (river.station.day_offset or clock) - pd.Timedelta(hours=12)
     values = convert(official.values.shift(freq=clock)[: river.table["time"].iloc[-1]], official.unit, river.unit)
     if values is None or values.empty:
         return []
