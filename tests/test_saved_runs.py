@@ -34,7 +34,10 @@ def copy(run, tmp_path):
 def test_a_saved_run_forecasts_as_it_did_and_rebuilds_its_report(run, copy, cli):
     forecaster = Forecaster.load(copy)
     data = forecaster.config.data.path
-    for table, file in [(forecaster.predict(data), "forecast.csv"), (forecaster.hindcast(data), "predictions.csv")]:
+    outlook = forecaster.outlook(data)
+    lowest = outlook.traces().groupby(["series", "lead"], sort=False)["value"].quantile(0.05)
+    np.testing.assert_allclose(lowest, outlook.table["q05"], rtol=0.02, atol=0.1)
+    for table, file in [(outlook.table, "forecast.csv"), (forecaster.hindcast(data), "predictions.csv")]:
         np.testing.assert_allclose(table[FORECAST], pd.read_csv(copy / file)[FORECAST], rtol=1e-4, atol=1e-2)
     if label(run) not in UPGRADED:
         assert Forecaster(copy / "config.yaml").config.model == forecaster.config.model

@@ -127,10 +127,9 @@ def _official_forecast(river: RiverForecast) -> list[Mark]:
 
 
 def _upstream(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:
-    """The other gauges that it reads. They share a panel unless they differ in unit, or too much in height."""
+    """Its inputs other than weather. They share a panel unless they differ in unit, or too much in height."""
     spec, lines = river.spec, {}
-    gauges = [name for name in spec.inputs if spec.variables[name].quantity in ("flow", "stage")]
-    gauges += [name for name in spec.inputs if name in river.station.upstream and name not in gauges]
+    gauges = [name for name in spec.inputs if spec.variables[name].quantity not in ("rain", "temperature")]
     for name, colour in zip(gauges, (GREEN, PURPLE, GREY, SKY), strict=False):
         values = record[name] if name in spec.known_ahead else record[name][: river.origin]
         if values.count():
@@ -139,7 +138,8 @@ def _upstream(river: RiverForecast, record: pd.DataFrame) -> list[Subplot]:
         return []
     units, ranges = {spec.variables[name].unit for name in lines}, np.array([padded(one.y) for one in lines.values()])
     if len(units) == 1 and np.ptp(ranges) <= 5 * np.ptp(ranges, axis=1).max():
-        return [Subplot(Axis(with_unit("Upstream", units.pop())), list(lines.values()), 100)]
+        label = "Upstream" if river.station.upstream else "Inputs"
+        return [Subplot(Axis(with_unit(label, units.pop())), list(lines.values()), 100)]
     return [Subplot(Axis(spec.variables[name].unit or ""), [line], 55) for name, line in lines.items()]
 
 

@@ -13,13 +13,12 @@ from torchhydro.report.charts.outlook_chart import river_chart, target_label
 from torchhydro.report.document import Block, Card, Document, Section, Table
 from torchhydro.report.text.event_text import (
     headline_cards,
-    how_long,
     level_name,
     percent,
     rounded,
     sentence,
     threat_words,
-    when,
+    timing,
 )
 from torchhydro.report.text.plain_text import number
 from torchhydro.report.text.wording import ahead, counted, duration, moment, place
@@ -123,15 +122,14 @@ def _levels(events: RiverEvents) -> list[Table]:
         [
             f"{one.side} {level_name(one, river.unit)}",
             "already" if one.already else percent(one.chance),
-            when(one.first, river.spec.step) if one.first and not one.already else "",
-            how_long(one.steps, river.spec.step) if one.steps else "",
+            timing(one, river.spec.step),
         ]
         for one in events.crossings
     ]
     note = (
         "The chance is for any time within the forecast. Times hold if the level is passed; in brackets are 90% ranges."
     )
-    return [Table("Levels", ["level", "chance", "from", "for"], rows, note, words=4)] if len(rows) > 1 else []
+    return [Table("Levels", ["level", "chance", "when"], rows, note, words=3)] if len(rows) > 1 else []
 
 
 def _why(river: RiverForecast) -> list[Table]:

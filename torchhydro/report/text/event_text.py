@@ -66,6 +66,15 @@ def how_long(steps: Range[int], step: str) -> str:
     return middle if steps.q05 == steps.q95 else f"{middle} ({least} to {most})"
 
 
+def timing(crossing: Crossing, step: str) -> str:
+    """Such as "from Sat 2 Mar, for 3 days". It is empty where the level is too unlikely to say."""
+    if crossing.first is None or crossing.steps is None:
+        return ""
+    return (
+        "" if crossing.already else f"from {when(crossing.first, step)}, "
+    ) + f"for {how_long(crossing.steps, step)}"
+
+
 def headline_cards(events: RiverEvents) -> list[Card]:
     """The answers for one river, the most urgent first."""
     river = events.forecast
@@ -86,9 +95,7 @@ def _crossing_card(crossing: Crossing, river: RiverForecast) -> Card:
         lines = [f"It is at {amount(river.last, river.unit)}."]
         lines.append(f"Chance that it is {side} after {horizon}: {percent(crossing.chance_at_end)}.")
         return Card(f"{side.capitalize()} {level}", "already", "\n".join(lines), "bad")
-    detail = ""
-    if crossing.threatens and crossing.first and crossing.steps:
-        detail = f"If so, from {when(crossing.first, step)}, for {how_long(crossing.steps, step)}."
+    detail = f"If so, {timing(crossing, step)}." if crossing.threatens and crossing.first else ""
     label = f"Chance {side} {level} within {horizon}"
     return Card(label, percent(crossing.chance), detail, "bad" if crossing.threatens else "good")
 
@@ -116,5 +123,5 @@ def _total_card(total: Total, river: RiverForecast) -> Card:
         lines.append(f"{total.percent_of_normal:,.0f}% of normal, the median of {len(total.earlier)} years.")
     if chances := total.tercile_chances:
         lines.append("Chance of a dry year {}, a middling one {}, a wet one {}.".format(*map(percent, chances)))
-    unit = unit or f"{river.unit or river.spec.target} \N{MULTIPLICATION SIGN} days"
+    unit = unit or f"({river.unit or 'flow'} \N{MULTIPLICATION SIGN} days)"
     return Card(f"Volume for {total.period.label}", f"{rounded(spread.median, spread)} {unit}", "\n".join(lines))
