@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, pad, silu, softplus
 
+from torchhydro.layers import LearnableWavelet
 from torchhydro.pretrained.records1.features import WINDOW, Features
 from torchhydro.pretrained.records1.series import ratio
 
 KNOTS = (0.005, 0.025, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.975, 0.995)
 """The quantiles that the network gives. Others are read between them."""
 MEDIAN = KNOTS.index(0.5)
+# How many of each `features_at` gives.
 ORIGIN_FEATURES, LEAD_FEATURES, GUIDES, WINDOWS = 83, 54, 12, 3
 _BANK_LEVELS = 3
 _BANK_LAGS = (0, 1, 2, 3, 5, 8, 12, 17)
@@ -101,9 +103,6 @@ class FilterBank(nn.Module):
     """Each window's learnable wavelet bands at a few lags: as many values as the window has, over the same span."""
 
     def __init__(self) -> None:
-        # The layers take time to import, which weights that read plain lags need not spend.
-        from torchhydro.layers import LearnableWavelet
-
         super().__init__()
         self.banks = nn.ModuleList(LearnableWavelet("haar", _BANK_LEVELS, "causal") for _ in range(WINDOWS))
 
