@@ -95,8 +95,9 @@ class DataConfig(ReadOptions):
     `log` for flow and other skewed columns, `sqrt` for columns that are often zero, such as rain, and otherwise
     `standard`."""
     max_gap: Annotated[int, Field(ge=0)] = 3
-    """The longest gap among the lags, in steps, that is filled with the last value before it. After a longer gap no
-    forecast is made until the lags are complete again."""
+    """The longest gap among the lags, in steps, that is filled with the last value before it. After a longer gap in the
+    target, no forecast is made until its lags are complete again. After one in an input, `predict` gives a wider range
+    and a warning."""
     resample: Literal["hourly", "daily", "monthly", "annual", "water_year"] | None = None
     """Convert the record to this longer time step, and forecast at that step."""
     aggregate: Literal["mean", "sum", "max", "min"] = "mean"
