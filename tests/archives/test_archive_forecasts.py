@@ -169,6 +169,25 @@ def test_a_late_or_missing_issue_gives_a_warning_and_a_forecast(tmp_path):
     np.testing.assert_allclose(outlook.table["predicted"], past_weather["predicted"], rtol=1e-4)
 
 
+def test_a_trained_model_without_an_issue_forecasts_as_it_does_without_any_weather(tmp_path):
+    model, morning = fitted(WEATHER, tmp_path / "a"), RECORD[:801]
+    outlook = model.outlook(morning, forecasts=saved(WEATHER[WEATHER["issued"] < TEST], tmp_path / "old"))
+    without = model.predict(morning, forecasts=None)
+    assert [fault.kind for fault in outlook.warnings] == ["no_issue", "gap"]
+    np.testing.assert_allclose(outlook.table["predicted"], without["predicted"], rtol=1e-4)
+    assert (outlook.table["q95"] >= 0.95 * without["q95"]).all()
+
+
+def test_the_records_own_ensemble_is_kept_beside_an_outside_forecast(tmp_path):
+    keys = {"data.inputs": ["precip"], "data.known_ahead": True}
+    model = fitted(archive(RECORD, "flow", lambda truth, lead, random: truth[::-1], start=300), tmp_path / "a", **keys)
+    ahead = [RECORD[801:804].assign(flow=np.nan, precip=rain, member=member) for member, rain in enumerate((0, 40))]
+    morning = pd.concat([RECORD[:801], *ahead])
+    pd.testing.assert_frame_equal(
+        model.predict(morning).drop(columns="outside"), model.predict(morning, forecasts=None)
+    )
+
+
 def test_a_share_of_test_is_a_share_of_the_archive_and_only_its_mornings_are_scored(tmp_path):
     table = archive(RECORD, "flow", biased, start=700)
     table = table[~table["issued"].between(RECORD.index[860], RECORD.index[879])]

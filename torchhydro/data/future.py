@@ -52,6 +52,12 @@ class FutureInputs:
         """With one value in place of all that an archive forecasts of a column. The record is left as it is."""
         return self
 
+    def apart(self, row: int) -> list["FutureInputs"]:
+        """The futures that a model must be run on, from that row: this one, or one for each scenario."""
+        if not self.differ_by(row):
+            return [self]
+        return [replace(self, record=self.scenario_record(one), ensemble=None) for one in range(self.scenarios)]
+
     def differ_by(self, row: int) -> bool:
         """Whether the scenarios already differ at that row or before it, so that each has a past of its own."""
         pasts = [column.to_numpy()[: row + 1] for column in self.ensemble.columns.values()] if self.ensemble else []
@@ -74,10 +80,6 @@ class ArchivedInputs(FutureInputs):
     withheld: bool = False
     """As if no forecast of the inputs had been issued."""
 
-    def __post_init__(self) -> None:
-        # Beside an archive, any scenarios of the record's own count as their mean, which the record holds.
-        object.__setattr__(self, "ensemble", None)
-
     @property
     def inputs(self) -> dict[str, Issues]:
         """`columns` without the target."""
@@ -91,15 +93,19 @@ class ArchivedInputs(FutureInputs):
     @property
     def members(self) -> int:
         """The size of the largest ensemble among the inputs."""
-        return max((issues.values.shape[1] for issues in self.inputs.values()), default=1)
+        return max([super().scenarios, *(issues.values.shape[1] for issues in self.inputs.values())])
 
     @property
     def scenarios(self) -> int:
-        return self.members if self.by_member else 1
+        return self.members if self.by_member else super().scenarios
 
     @property
     def is_in_record(self) -> bool:
         return not self.inputs
+
+    def differ_by(self, row: int) -> bool:
+        # The members that read an archive give one row for an origin, so the record's own scenarios are run apart.
+        return self.ensemble is not None
 
     def times(self, origins: np.ndarray) -> np.ndarray:
         """The times of the record's rows `origins`."""

@@ -12,6 +12,7 @@ _TAIL = 0.05
 _RANGE = np.array([_TAIL, 0.5, 1 - _TAIL])
 _QUIET_SHARE = 0.8
 _LEAST_ACTIVITY = 0.05
+_REWEIGHTINGS = 8
 _FOLDS = 5
 FEWEST_ROWS = 20
 # A forecast's bias is taken out only if that leaves less than this share of the error.
@@ -152,6 +153,7 @@ def learn_correction(evidence: Evidence, observed: np.ndarray, prior: Prior, ste
         )
         if np.mean(fewer[days > 0] / (errors[days > 0] + _TINY)) < _ERROR_THAT_SHOWS_BIAS:
             correction = unbiased
+        correction = _for_the_median(correction, evidence, observed)
     # Someone else's forecast that is hardly used must leave the range as it was.
     reliance = np.minimum(2 * correction.weights.sum(axis=-1), 1) if prior.may_be_biased else np.ones(len(days))
     return _with_range(correction, evidence, observed, days, reliance)
@@ -206,7 +208,29 @@ def _with_weights(
         trust = np.clip((gain - _LEAST_GAIN - 2 / days[lead]) / _CLEAR_GAIN, 0, 1)
         change *= trust * days[lead] / (days[lead] + prior_days)
         weights[lead], errors[lead] = usual + change, np.abs(misses - signals @ change).sum()
-    return Correction(*weights.T, *start[4:]), errors
+    return Correction._make([*weights.T, *start[4:]]), errors
+
+
+def _for_the_median(start: Correction, evidence: Evidence, observed: np.ndarray) -> Correction:
+    """With the weights of each lead that uses the other forecast found again, for the median's least absolute error.
+
+    Squared errors let a few floods decide, which costs both skill and CRPS in other years. Absolute errors are
+    minimised by least squares that are reweighted in turn.
+    """
+    from scipy.optimize import lsq_linear
+
+    weights, signals, activeness = start.weights, start.signals(evidence), start.activeness(evidence)
+    own_skew, other_skew = (one.quantiles(_RANGE[1:2])[..., 0] - one.mean for one in (evidence.own, evidence.other))
+    signals[..., 0] += (1 - activeness) * (start.gain * other_skew - own_skew)
+    signals[..., 2] += activeness * (start.gain * other_skew - own_skew)
+    for lead in np.flatnonzero(weights.any(axis=-1)):
+        rows, knee = ~np.isnan(observed[:, lead]), start.knee[lead]
+        design, wanted = signals[rows, lead] / knee, (observed - evidence.own.mean - own_skew)[rows, lead] / knee
+        relative = knee / (evidence.activity[rows, lead] + _LEAST_ACTIVITY * knee)
+        for _ in range(_REWEIGHTINGS):
+            root = np.sqrt(relative / np.maximum(np.abs(wanted - design @ weights[lead]), 1e-3))
+            weights[lead] = lsq_linear(design * root[:, None], wanted * root, (0, 1), method="bvls").x
+    return Correction._make([*weights.T, *start[4:]])
 
 
 def _with_range(

@@ -249,10 +249,7 @@ class RowForecast(NamedTuple):
 def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> RowForecast:
     """The forecast from one row of `future.record`, with stand-ins for missing inputs, and any scenarios mixed."""
     future, warnings = with_stand_ins(future, model.spec, next(iter(river.frames)), row)
-    futures = [future]
-    if future.differ_by(row):
-        futures = [FutureInputs(future.scenario_record(one), future.is_forecast) for one in range(future.scenarios)]
-    panels, parts = zip(*(_predict(model, river, one, row) for one in futures), strict=True)
+    panels, parts = zip(*(_predict(model, river, one, row) for one in future.apart(row)), strict=True)
     if warnings:
         parts = tuple(part.widened(STAND_IN_WIDENING, model.spec.is_flow) for part in parts)
     prediction = Prediction.mixture(parts, origins=1) if future.ensemble else parts[0]

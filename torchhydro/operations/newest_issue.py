@@ -1,5 +1,6 @@
 """What an archive has for the next forecast, and what to say when its newest issue is late or missing."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
     spec, panel = model.spec, model.panel(river)
     model = for_archive(model, panel, pd.Timestamp(panel.time[row + 1]))
     time, learnt = panel.time[row : row + 1], model.corrections.get(name, {})
-    columns, warnings, notes = {}, [], []
+    columns, missing, warnings, notes = {}, [], [], []
     reads_inputs = not spec.config.model.head.load_class().univariate
     for column, issues in river.archives[name].columns.items():
         if column != spec.target and column not in spec.known_ahead:
@@ -62,6 +63,7 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
             )
             message = f"data.forecasts has no forecast of '{column}' from {show_time(time[0])}: {why}."
             warnings.append(Fault("no_issue", message, column))
+            missing += [] if column == spec.target else [column]
         elif issue and age >= np.median(np.diff(issues.origins[: issue + 1])):
             message = (
                 f"The newest forecast of '{column}' in data.forecasts is of {newest}, and a later one was due by "
@@ -77,13 +79,16 @@ def with_newest_issue(model: Model, river: Rivers, future: FutureInputs, row: in
             notes.append(f"Issues made after the origin, {show_time(time[0])}, were not used.")
         columns[column] = issues
     has_inputs = bool(columns.keys() - {spec.target})
-    is_forecast = future.is_forecast or has_inputs or future.scenarios > 1
-    future = ArchivedInputs(frame, is_forecast, columns=columns).as_known_at(row, spec.config.horizon)
+    ensemble = None if has_inputs else future.ensemble
+    archived = ArchivedInputs(frame, future.is_forecast or has_inputs, ensemble, columns)
+    # An input without an issue is then simply missing from the record, where stand-ins may take its place.
+    issued = {column: issues for column, issues in columns.items() if column not in missing}
+    archived = replace(archived.as_known_at(row, spec.config.horizon), columns=issued)
     if has_inputs and WEATHER not in learnt:
         notes.append("The archive is too short to show how far to trust its weather, so the usual trust was assumed.")
-    if name in river.ensembles and not has_inputs:
-        notes.append("Beside someone else's forecast of the river, the weather ensemble was read as its mean.")
-    return NewestIssue(model, future, warnings, list(dict.fromkeys(notes)))
+    if has_inputs and future.ensemble and future.ensemble.columns.keys() - columns.keys():
+        notes.append("Beside the inputs in data.forecasts, the record's own ensemble was read as its mean.")
+    return NewestIssue(model, archived, warnings, list(dict.fromkeys(notes)))
 
 
 def outside_column(future: FutureInputs, row: int, horizon: int) -> dict[str, np.ndarray]:
