@@ -110,7 +110,7 @@ def _by_age(member: CorrectedOutside, river: RiverOrigins, observed: np.ndarray,
         evidence, classes = member.evidence(river, own, delay=2**age_class // 2)
         of_class = np.where((classes == age_class)[:, None], observed, np.nan)
         # Origins of one class lie further apart than the origins do.
-        spacing = days * len(classes) / max(np.count_nonzero(classes == age_class), 1)
+        spacing = days * len(classes) / max(int(np.count_nonzero(classes == age_class)), 1)
         if correction := learn_correction(evidence, of_class, member.prior(river.panel), spacing):
             learnt[outside_key(age_class)] = correction
     return learnt

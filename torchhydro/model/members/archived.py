@@ -138,8 +138,7 @@ class CorrectedOutside(_Correcting):
         evidence, classes = self.evidence(river, own)
         unlearnt = Correction.unlearnt(self.prior(river.panel).share)
         by_class = np.array([learnt.get(outside_key(at), unlearnt) for at in range(classes.max() + 1)])
-        # The base's past forecasts say nothing of corrected ones.
-        return replace(Correction(*by_class[classes].swapaxes(0, 1)).apply(evidence), past_means=None)
+        return Correction(*by_class[classes].swapaxes(0, 1)).apply(evidence)
 
 
 def _moved_and_widened(prediction: Prediction, mean: np.ndarray, spread: np.ndarray) -> Prediction:

@@ -55,6 +55,9 @@ def _recent_skill(rivers: list[RiverForecast]) -> list[str]:
         return " and ".join(f"{skill[lead - 1]:.2f} at lead {lead}" for lead in dict.fromkeys([1, len(skill)]))
 
     given = {river.name: ", given the weather that came" if river.spec.known_ahead else "" for river in rivers}
+    given |= {
+        river.name: f"{given[river.name]}, without the outside forecast" for river in rivers if "outside" in river.table
+    }
     if len(rivers) > _MOST_NAMED:
         leads = min(len(skill) for _, skill in skills.values())
         median = at_leads(np.median([skill[:leads] for _, skill in skills.values()], axis=0))
