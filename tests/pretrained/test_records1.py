@@ -186,7 +186,7 @@ def test_the_export_gives_the_same_forecast(trained, hourly, cli):
             "johns_creek",
             "2002-05-31",
             {"data.resample": "monthly"},
-            [[2.5368, 0.9983, 5.6664], [1.7719, 0.547, 4.2597]],
+            [[2.5368, 1.0264, 6.4023], [1.7719, 0.516, 4.5626]],
         ),
     ],
 )

@@ -14,7 +14,7 @@ from torchhydro.pretrained.records1.features import features_at
 from torchhydro.pretrained.records1.guides import following
 from torchhydro.pretrained.records1.network import MEDIAN, Inputs, RecordNetwork, quantiles_above_floor
 from torchhydro.pretrained.records1.ranges import between_knots, envelope, outage_widening, widened, widening
-from torchhydro.pretrained.records1.record import DAY, RECENT, Ahead, Record
+from torchhydro.pretrained.records1.record import DAY, RECENT, WEEK, Ahead, Record
 from torchhydro.pretrained.records1.series import LONGEST_BRIDGE, at, last_reading, ratio
 
 # Bounds on the origins times leads that are worked on at once: for memory, and to stay in the processor's cache.
@@ -22,6 +22,8 @@ _VALUES_PER_PASS = 200_000
 _VALUES_PER_CHUNK = 6000
 # The errors of a record's first steps show what a short file costs, not what the river does.
 _SETTLING_STEPS = 32
+# By the month, the network's own ranges are a little too narrow on rivers that it has not met.
+_LONG_STEP_STRETCH = 1.15
 
 
 class _Forecasts(NamedTuple):
@@ -224,6 +226,7 @@ class RecordPredictor(Predictor):
         by_copy = [[torch.cat(field) for field in zip(*map(copy, chunks), strict=True)] for copy in self.copies]
         means, knots = (torch.stack(field, 2).unflatten(0, origins.shape) for field in zip(*by_copy, strict=True))
         stretch = outage_widening(record.gauges, read, features.lead[f"regression_error_{RECENT}"])
+        stretch = stretch * (_LONG_STEP_STRETCH if record.step_hours >= WEEK else 1.0)
         knots = widened(knots, stretch[..., None, None].expand(-1, -1, -1, 1, 2)).float()
         fields = [means, knots, inputs.room.unflatten(0, origins.shape), features.unit]
         if oldest:
