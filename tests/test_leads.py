@@ -95,7 +95,7 @@ def test_the_mix_is_what_a_general_optimizer_finds(seed):
 def test_the_default_leans_on_climatology_where_nothing_else_is_known_and_a_number_keeps_its_meaning(tmp_path):
     months = pd.date_range("1950", periods=720, freq="MS")
     flow = 20 + 15 * (months.month == 4) + np.random.default_rng(0).normal(size=720)
-    record, quick = pd.DataFrame({"flow": flow}, months), {"horizon": 3, "training.epochs": 1}
+    record, quick = pd.DataFrame({"flow": flow}, months), {"horizon": 3, "training.epochs": 1, "pretrained": False}
     Forecaster(None, quick).fit(record).save(tmp_path / "run")
     forecaster = Forecaster.load(tmp_path / "run")
     table = forecaster.hindcast(record)

@@ -109,6 +109,7 @@ def test_on_a_phone_the_page_fits_and_the_flood_tables_follow_the_lead(browser, 
     finally:
         browser.call("Emulation.clearDeviceMetricsOverride")
     titles = "[...document.querySelectorAll('[data-view]:not([hidden]) h3')].map((title) => title.textContent)"
+    titles += ".filter((title) => !title.includes(' within '))"  # The tables of events cover all leads.
     assert [title.split(": ")[1] for title in browser.run(titles)] == ["1 day ahead"] * 2
     browser.run("const menu = document.querySelector('select'); menu.value = 3; menu.onchange()")
     assert [title.split(": ")[1] for title in browser.run(titles)] == ["3 days ahead"] * 2

@@ -9,9 +9,11 @@ import sys
 from collections.abc import Sequence
 
 from torchhydro.cli.arguments import make_parser
-from torchhydro.cli.commands import fail
+from torchhydro.cli.commands import WARNED, config_from_words, fail
 from torchhydro.errors import TorchHydroError, exhausted_memory
 from torchhydro.utils.passwords import hide_passwords
+
+__all__ = ["WARNED", "config_from_words", "main"]
 
 _OBJECTS_PER_COLLECTION = 100_000
 

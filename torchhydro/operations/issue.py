@@ -56,6 +56,8 @@ class Request:
     """Levels of low water, by river."""
     periods: Sequence[Period] = ()
     """To give the total volume of."""
+    uses_stand_ins: bool = True
+    """Otherwise a river that lacks an input is left out."""
 
 
 class RecentSkill(NamedTuple):
@@ -201,7 +203,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
     low_levels = request.low_levels.get(name, [])
     levels = request.levels[name] or sorted(set(river.stations.get(name, Station()).levels.values()))
 
-    panel, prediction, filled, stood_in = predict_row(model, river, future, row)
+    panel, prediction, filled, stood_in = predict_row(model, river, future, row, request.uses_stand_ins)
     leads = leads_covered(filled, layout, row)
     columns = prediction.columns([*request.quantiles, *FAN], levels, low_levels)
     columns |= outside_column(future, row, layout.horizon)
@@ -246,9 +248,13 @@ class RowForecast(NamedTuple):
     """One for each of those inputs."""
 
 
-def predict_row(model: Model, river: Rivers, future: FutureInputs, row: int) -> RowForecast:
+def predict_row(
+    model: Model, river: Rivers, future: FutureInputs, row: int, uses_stand_ins: bool = True
+) -> RowForecast:
     """The forecast from one row of `future.record`, with stand-ins for missing inputs, and any scenarios mixed."""
-    future, warnings = with_stand_ins(future, model.spec, next(iter(river.frames)), row)
+    warnings: list[Fault] = []
+    if uses_stand_ins:
+        future, warnings = with_stand_ins(future, model.spec, next(iter(river.frames)), row)
     panels, parts = zip(*(_predict(model, river, one, row) for one in future.apart(row)), strict=True)
     if warnings:
         parts = tuple(part.widened(STAND_IN_WIDENING, model.spec.is_flow) for part in parts)

@@ -87,7 +87,9 @@ def _evaluate(fitted: FitResult, rivers: Rivers) -> tuple[pd.DataFrame, dict[str
 
 def _next_forecast(model: TrainedModel, rivers: Rivers) -> pd.DataFrame:
     model.refuse_whole_series()
-    request = Request(None, model.config.quantiles, levels_or_configured((), model.config, model.spec.rivers))
+    levels = levels_or_configured((), model.config, model.spec.rivers)
+    # A training record seldom has weather after its end. The report then says how to get a real forecast.
+    request = Request(None, model.config.quantiles, levels, uses_stand_ins=False)
     issued = issue_forecast(model.match(rivers, None, {}, None, True), request)
     # The records that a model is trained on need not end together.
     outlook = Outlook(replace(issued, warnings=[fault for fault in issued.warnings if fault.kind != "stops_early"]))
