@@ -44,6 +44,7 @@ RUNS = {
     "climatology": ["model.head=climatology"],
     "persistence": ["model.head=persistence"],
     "adapted": [MLP, "data.inputs=[cootes_store]", "pretrained=weights"],
+    "records1": [MLP, "data.inputs=[cootes_store]", "pretrained=records-1"],
     "sweep": ["model.head=linear", "tune.trials=3"],
 }
 

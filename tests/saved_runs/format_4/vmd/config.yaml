@@ -11,6 +11,8 @@ data:
   duplicates: error
   station_column: null
   station: null
+  basins: null
+  forcing: null
   member: null
   sheet: null
   encoding: null
@@ -20,12 +22,18 @@ data:
   example: shenandoah
   target: strasburg
   inputs: []
+  attributes: null
+  attribute_table: null
   rain: null
   temperature: null
+  location: null
+  weather: single
+  since: null
   kind: flow
   lags: 1
   input_lags: null
   known_ahead: false
+  forecasts: null
   scaling: log
   max_gap: 3
   resample: null
@@ -34,6 +42,7 @@ data:
 split:
   validation: 0.15
   test: 0.25
+  held_out: null
 horizon: 2
 quantiles:
 - 0.05
@@ -76,6 +85,8 @@ training:
   epoch_rows: 200000
   learning_rate: null
   weight_decay: 0.05
+  loss: null
+  pinball_level: 0.5
   huber: 1.0
   gradient_clip: 1.0
   precision: 32-true
@@ -88,6 +99,8 @@ training:
   progress: true
 pretrain:
   name: custom
+  family: null
+  simulated: 0.42
   width: 256
   blocks: 4
   memory: 64
@@ -113,6 +126,9 @@ compare:
   grid: {}
   nested_inputs: false
   reference: persistence
+  seeds: null
+  show: []
+  figures: null
 backtest:
   folds: null
   every: null
