@@ -1,5 +1,7 @@
 """Records on which a forecast could be sure and wrong: each gets an honest range, and a warning of the cause."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -240,4 +242,6 @@ def test_an_origin_with_a_zone_is_put_on_the_records_clock(fulda):
 def test_traces_are_not_written_over_the_record(cli, fulda):
     fulda.head(200).to_csv("river.csv")
     assert cli("forecast", "river.csv", "--traces", "river.csv").code == 1
+    Path("settings.yaml").write_text("data: {path: river.csv}", encoding="utf-8")
+    assert cli("forecast", "settings.yaml", "--out", "river.csv").code == 1
     assert len(pd.read_csv("river.csv")) == 200

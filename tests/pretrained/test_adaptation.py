@@ -103,8 +103,11 @@ def test_pooled_rivers_adapt_together_and_can_be_fine_tuned(basin, tmp_path):
 def test_its_export_gives_the_forecasts_of_predict(cli, record):
     record = record.assign(upstream=record["flow"].shift(-1).ffill(), release=record["temp"].abs())
     record.iloc[[500, 501, 780], :2] = np.nan
+    record.iloc[850, 0] = 4 * record["flow"].max()
     inputs = [{"name": name, "known_ahead": name != "upstream"} for name in ("precip", "temp", "upstream", "release")]
-    forecaster = Forecaster(None, QUICK | {"data.target": "flow", "data.inputs": inputs, "horizon": 2}).fit(record)
+    forecaster = Forecaster(
+        None, QUICK | {"data.target": "flow", "data.inputs": inputs, "horizon": 2, "pretrained": "rivers-1"}
+    ).fit(record)
     forecaster.save("run")
     assert cli("export", "run").code == 0
     files = {"inputs.json": ""}

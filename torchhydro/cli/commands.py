@@ -81,6 +81,9 @@ def run_predict(options: argparse.Namespace) -> str:
     read_options = {key.removeprefix("data."): value for key, value in parse_overrides(settings).items()}
     data = read_options.pop("path", None) or (files[0] if len(files) == 1 else files or None)
 
+    if "data" in read_options or "folder" in read_options:
+        raise TorchHydroError("Name the run folder first, and the record with --data FILE.")
+
     from torchhydro.workflows.forecast import predict
 
     return _show(predict(Path(options.folder), data, **(read_options | _forecast_choices(options))), options)
@@ -112,7 +115,7 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
             options.exit_code = fail(f"{error} The forecast is given, but was not archived.")
     if options.traces:
         try:
-            _refuse_to_write_over_record("--traces", options.traces, options)
+            _refuse_to_write_over_record("--traces", options.traces, options, outlook)
             outlook.save_traces(options.traces)
         except TorchHydroError as error:
             options.exit_code = fail(f"{error} The forecast is given without its traces.")
@@ -123,7 +126,7 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
             options.exit_code = fail(f"{error} The forecast is given without its picture.")
     if options.out:
         try:
-            _refuse_to_write_over_record("--out", options.out, options)
+            _refuse_to_write_over_record("--out", options.out, options, outlook)
             outlook.save(options.out)
             return outlook.to_json() if options.json else ""
         except TorchHydroError as error:
@@ -131,10 +134,14 @@ def _show(outlook: "Outlook", options: argparse.Namespace) -> str:
     return outlook.to_json() if options.json else to_csv(outlook.table)
 
 
-def _refuse_to_write_over_record(flag: str, out: str, options: argparse.Namespace) -> None:
-    words = [*options.words, *(getattr(options, "data", None) or [])]
-    files = [os.path.expanduser(word.removeprefix("data.path=")) for word in words]  # noqa: PTH111
-    if os.path.realpath(os.path.expanduser(out)) in map(os.path.realpath, files):  # noqa: PTH111
+def _refuse_to_write_over_record(flag: str, out: str, options: argparse.Namespace, outlook: "Outlook") -> None:
+    """`out` must be no file that was typed or that the config names, nor one of the files in such a folder."""
+    words = [word.removeprefix("data.path=") for word in [*options.words, *(getattr(options, "data", None) or [])]]
+    configured = outlook._issued.spec.config.data.path or []
+    words += [configured] if isinstance(configured, str) else configured
+    read = {os.path.realpath(os.path.expanduser(word)) for word in words}  # noqa: PTH111
+    path = Path(os.path.realpath(os.path.expanduser(out)))  # noqa: PTH111
+    if path.exists() and (str(path) in read or str(path.parent) in read):
         raise TorchHydroError(f"{flag} {out} is the record itself. Name another file.")
 
 

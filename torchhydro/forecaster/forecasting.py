@@ -128,15 +128,17 @@ class Forecasting(ABC):
         """
         age, start = parse_age(max_age), self._time(origin, "origin", data, series, read_options)
         is_forecast = _is_forecast(weather_ahead)
-        matched = self._match(data, series, read_options, start, True)
+        matched = self._match(data, series, read_options, known_until=start, is_next=True)
         model = next(iter(matched.models.values()))
         model.refuse_whole_series()
         levels = levels_or_configured(above, self.config, matched.river_names)
         lows, periods = levels_by_river(below, matched.river_names), parse_periods(total)
         request = Request(start, _quantiles(quantiles, model.config), levels, age, is_forecast, lows, periods)
         if not model.spec.is_trained and (steps := horizon_for_totals(matched, request)):
-            matched = self._match(data, series, read_options, start, True, steps)
+            matched = self._match(data, series, read_options, known_until=start, is_next=True, reaching=steps)
         outlook = Outlook(issue_forecast(matched, request))
+        if start is not None and (unseen := model.spec.learnt_until) and outlook.table["time"].min() < unseen:
+            outlook.notes.append(f"The model learnt from rows before {show_time(unseen)}, so this replay flatters it.")
         log_outlook(outlook)
         return outlook
 
@@ -201,7 +203,7 @@ class Forecasting(ABC):
         first = self._time(start, "start", data, series, read_options)
         last = self._time(end, "end", data, series, read_options)
         is_forecast = _is_forecast(weather_ahead)
-        matched = self._match(data, series, read_options, first, False)
+        matched = self._match(data, series, read_options, known_until=first, is_next=False)
         rivers, spec = matched.rivers, next(iter(matched.models.values())).spec
         for note in rivers.notes:
             log.warning("%s", note)
@@ -257,7 +259,7 @@ class Forecasting(ABC):
         time = _parse_time(given, name)
         if time is None or time.tz is None:
             return time
-        clock = self._trained_spec or self._match(data, series, options, None, True).rivers
+        clock = self._trained_spec or self._match(data, series, options, known_until=None, is_next=True).rivers
         if step_days(clock.step) >= 1:
             return time.tz_localize(None)
         if len(offsets := set(clock.utc_offsets.values())) != 1:

@@ -21,7 +21,7 @@ from torchhydro.report.charts.chart import Chart
 from torchhydro.report.charts.drawing import draw
 from torchhydro.report.charts.hydrograph import hydrograph_chart
 from torchhydro.report.details import learnt_quantities
-from torchhydro.report.events import add_events, new_event_file, scalar_summaries
+from torchhydro.report.tensorboard_writer import add_events, new_event_file, scalar_summaries
 from torchhydro.report.text.plain_text import HEADLINE_SCORES, WHOLE_SERIES_WARNING
 
 _VALIDATION_STEPS = 730

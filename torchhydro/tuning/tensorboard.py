@@ -9,7 +9,7 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 
 from torchhydro.config import Config
 from torchhydro.config.space import Range
-from torchhydro.report.events import add_events, scalar_summaries
+from torchhydro.report.tensorboard_writer import add_events, scalar_summaries
 from torchhydro.tuning.results import settings_of, state_of
 from torchhydro.tuning.space import Parameter
 

@@ -76,9 +76,15 @@ class AdaptedPredictor(DailyPredictor):
         return max(first_origin - WINDOW, 0)
 
     def inputs(
-        self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None = None
+        self,
+        record: Record,
+        origins: Tensor,
+        river: Tensor,
+        ahead: Ahead,
+        others_ahead: Tensor | None = None,
+        scaled: Tensor | None = None,
     ) -> RiverInputs:
-        inputs, signature = self.network_inputs(record, origins, river, ahead), self._signature(river)
+        inputs, signature = self.network_inputs(record, origins, river, ahead, scaled), self._signature(river)
         features, gain = self._other_features(record.others.float(), river), signature.change / inputs.scale
         known = [at for at, is_known in enumerate(self.setup.others_ahead) if is_known]
         later = self.following(features[..., known, :, :], origins).movedim((-4, -3), (-2, -1))
@@ -100,6 +106,9 @@ class AdaptedPredictor(DailyPredictor):
         self, record: Record, days: Days, origins: Tensor, known_until: Tensor, river: Tensor
     ) -> tuple[Signature, Tensor]:
         return self._signature(river), record.day_of_year[..., origins] + self.first_day[river][..., None]
+
+    def highest_flow(self, flow: Tensor, origins: Tensor, river: Tensor) -> Tensor:
+        return self._signature(river).highest[0]
 
     def copies(self, rows: RiverInputs) -> list[Forecast]:
         return [*super().copies(rows), self.tuned_forecast(rows)]

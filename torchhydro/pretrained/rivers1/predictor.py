@@ -1,5 +1,6 @@
 """rivers-1 as it was shipped, from a record to forecasts whose ranges follow the last year's errors."""
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from torchhydro.pretrained.rivers1.inputs import WINDOW, Ahead, Inputs, inputs_a
 from torchhydro.pretrained.rivers1.intervals import ERROR_DAYS, envelope, quantiles_at, widened, widening
 from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork, to_forecast
 from torchhydro.pretrained.rivers1.odd_records import for_flood, sparse_readings, trust, with_usual_traits
-from torchhydro.pretrained.rivers1.signature import BLOCK, Signature, signatures
+from torchhydro.pretrained.rivers1.signature import BLOCK, Signature, signatures, trailing_highest
 
 # Few enough for the activations to stay in the processor's cache.
 _ROWS_PER_CHUNK = 768
+# As the river is taken to be from the first to the second so many times larger, its mean comes to follow too.
+_GAINS_FOR_MEAN = (2.0, 3.3)
 
 
 class RiverInputs(NamedTuple):
@@ -65,21 +68,10 @@ class DailyPredictor(Predictor):
         # The network also forecasts from each day of the last year, since those errors adapt the ranges.
         days, rows = torch.arange(first_day, last_origin + 1) - start, torch.tensor(origins - first_day)
 
-        runs = [(days, self.ahead_of(record, days))]
+        past_ahead = self.ahead_of(record, days)
         if first_origin == last_origin and record.target.dim() == 1:
-            runs = [(days, _reaching_as_far_as_today(runs[0][1]))]
-        if future is not None:
-            runs.append((days[rows], self.ahead_of(record, days[rows], future)))
-        if allows_for_errors := is_forecast and self.setup.rain_ahead:
-            runs.append((days[rows], self.ahead_of(record, days[rows], future, is_forecast=True)))
-        others = None if future is None else future.others.repeat(len(runs) - 1, 1, 1)
-        ahead = Ahead(*(torch.cat(fields, -2) for fields in zip(*(ahead for _, ahead in runs), strict=True)))
-        forecasts = self._forecasts(record, torch.cat([run_days for run_days, _ in runs]), river, ahead, others)
-
-        past = forecasts.at(slice(len(days)))
-        now = past.at(rows) if future is None else forecasts.at(slice(len(days), len(days) + len(rows)))
-        if allows_for_errors:
-            now = now._replace(knots=envelope(now.knots, forecasts.at(slice(-len(rows), None)).knots))
+            past_ahead = _reaching_as_far_as_today(past_ahead)
+        past, now = self._past_and_now(record, days, past_ahead, rows, river, future, is_forecast)
         seen = ~record.target.isnan()
         # The first weeks of a file show what a short file costs, not what the river does.
         settled = (seen & (seen.cumsum(-1) > 2 * BLOCK))[..., days, None]
@@ -100,19 +92,89 @@ class DailyPredictor(Predictor):
 
         return Output(now.means, distribution, self.ceiling(now.means, now.last, river), past.means[..., 0])
 
+    def _past_and_now(
+        self,
+        record: Record,
+        days: Tensor,
+        past_ahead: Ahead,
+        rows: Tensor,
+        river: Tensor,
+        future: Future | None,
+        is_forecast: bool,
+    ) -> tuple[_Forecasts, _Forecasts]:
+        """The forecasts from consecutive `days`, and those from the origins `days[rows]`, in one pass of the network.
+
+        An origin is run again for a future of its own, for errors in the weather ahead, and for a record flood.
+        """
+        every = torch.arange(len(rows))
+        floods = every if record.target.dim() > 1 else every[self.is_beyond_record(record, days[rows], river)]
+        doubts = [False, True] if is_forecast and self.setup.rain_ahead else [False]
+        # Each is which origins, whether their weather is doubted, and whether the river is scaled to the flood.
+        reruns = [(every, doubted, False) for doubted in doubts if doubted or future is not None]
+        reruns += [(floods, doubted, True) for doubted in doubts if len(floods)]
+        origins, aheads, others = [days], [past_ahead], []
+        for some, doubted, _ in reruns:
+            given = None if future is None else Future(*(values[some] for values in future))
+            origins.append(days[rows[some]])
+            aheads.append(self.ahead_of(record, origins[-1], given, doubted))
+            others += [] if given is None else [given.others]
+        scaled = [torch.zeros(len(days), dtype=torch.bool), *(torch.full((len(one),), to) for one, _, to in reruns)]
+        ahead = Ahead(*(torch.cat(fields, -2) for fields in zip(*aheads, strict=True)))
+        others_ahead = torch.cat(others) if others else None
+        forecasts = self._forecasts(record, torch.cat(origins), river, ahead, others_ahead, torch.cat(scaled))
+        past, *parts = (forecasts.at(slice(*ends)) for ends in pairwise(accumulate(map(len, origins), initial=0)))
+
+        def with_doubt(trusted: _Forecasts) -> _Forecasts:
+            return trusted._replace(knots=envelope(trusted.knots, parts.pop(0).knots)) if len(doubts) > 1 else trusted
+
+        now = with_doubt(past.at(rows) if future is None else parts.pop(0))
+        if len(floods):
+            larger, plain = with_doubt(parts.pop(0)), now.at(floods)
+            # In real record floods the network's own mean is the better one. Only far beyond them does it fail.
+            start, end = _GAINS_FOR_MEAN
+            share = (((larger.scale / plain.scale).square() - start) / (end - start)).clamp(0, 1)
+            now = now._replace(
+                means=now.means.index_copy(-3, floods, plain.means.lerp(larger.means, share[..., None])),
+                knots=now.knots.index_copy(-4, floods, larger.knots),
+                scale=now.scale.index_copy(-2, floods, larger.scale),
+            )
+        return past, now
+
+    def is_beyond_record(self, record: Record, origins: Tensor, river: Tensor) -> Tensor:
+        """`(origin,)`: whether a single record's latest flow is above the highest that the river's signature holds."""
+        flow = record.target.nan_to_num(0.0)
+        latest = torch.where(record.target.isnan(), 0, torch.arange(len(flow))).cummax(0).values
+        return flow[latest[origins]] > self.highest_flow(flow, origins, river)
+
+    def highest_flow(self, flow: Tensor, origins: Tensor, river: Tensor) -> Tensor:
+        """That of each origin's signature."""
+        return trailing_highest(0, flow)[((origins + 1) // BLOCK - 1).clamp(min=0)]
+
     def first_day_read(self, first_origin: int, first_flow: int) -> int:
         """Where the record is cut. The signature counts its blocks from the first flow."""
         return first_flow
 
     def inputs(
-        self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None = None
+        self,
+        record: Record,
+        origins: Tensor,
+        river: Tensor,
+        ahead: Ahead,
+        others_ahead: Tensor | None = None,
+        scaled: Tensor | None = None,
     ) -> RiverInputs:
-        """A row for each origin. `others_ahead` stands in for the record's later rows at the last so many origins."""
+        """A row for each origin.
+
+        `others_ahead` stands in for the record's later rows at the last so many origins. `scaled` marks the origins at
+        which a river beyond its record is to be taken for a larger one.
+        """
         nothing = origins.new_zeros(len(origins), 0)
-        inputs = self.network_inputs(record, origins, river, ahead)
+        inputs = self.network_inputs(record, origins, river, ahead, scaled)
         return RiverInputs(inputs, nothing, nothing, river.expand(len(origins)))
 
-    def network_inputs(self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead) -> Inputs:
+    def network_inputs(
+        self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, scaled: Tensor | None
+    ) -> Inputs:
         """What the network as shipped reads at each origin."""
         readings = sparse_readings(record.target)
         days = Days.of(record.target if readings is None else readings.filled, record.rain, record.temperature)
@@ -124,7 +186,9 @@ class DailyPredictor(Predictor):
         start = max(int(origins.min()) - WINDOW, 0) if record.target.dim() == 1 else 0
 
         def inputs_from(days: Days) -> Inputs:
-            mended = for_flood(signature, days.flow[..., origins, None], self.setup.revision)
+            mended = signature
+            if scaled is not None:
+                mended = for_flood(signature, days.flow[..., origins, None] * scaled[:, None], self.setup.revision)
             known_ahead = ahead if self.setup.rain_ahead else None
             return inputs_at(days.since(start), origins - start, mended, known_ahead, day, self.network.decompose)
 
@@ -181,9 +245,9 @@ class DailyPredictor(Predictor):
         return to_forecast(outputs, inputs.last, inputs.scale)
 
     def _forecasts(
-        self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None
+        self, record: Record, origins: Tensor, river: Tensor, ahead: Ahead, others_ahead: Tensor | None, scaled: Tensor
     ) -> _Forecasts:
-        rows = self.inputs(record, origins, river, ahead, others_ahead)
+        rows = self.inputs(record, origins, river, ahead, others_ahead, scaled)
         # An export cannot cut a batch of unknown size into chunks.
         starts = range(0, len(origins), _ROWS_PER_CHUNK) if record.target.dim() == 1 else []
         chunks = [self.copies(rows.at(slice(at, at + _ROWS_PER_CHUNK))) for at in starts] or [self.copies(rows)]

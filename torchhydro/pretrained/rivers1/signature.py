@@ -90,8 +90,8 @@ def signatures(days: Days, first: int = 0) -> Signature:
     shares = [change > 0, change == 0, relative.abs(), relative.square(), relative * falling]
     _, moves = _means(first, days.paired, [*spans, *sizes, *shares])
     typical = moves[0].sqrt().maximum(1e-3 * mean)
-    highest = _extreme(first, flow.where(seen, 0))
-    lowest = (-_extreme(first, (-flow).where(seen, -1e30))).minimum(highest)
+    highest = trailing_highest(first, flow.where(seen, 0))
+    lowest = (-trailing_highest(first, (-flow).where(seen, -1e30))).minimum(highest)
 
     raw = _Moments(first, days.paired, torch.cat([change[:, None], recession_terms(days, earlier)], -1))
     recession, recession_traits = raw.regression(6)
@@ -207,7 +207,8 @@ def _means(first: int, valid: Tensor, series: list[Tensor]) -> tuple[Tensor, Ten
     return sums[0], sums[1:] / sums[0].clamp(min=1)
 
 
-def _extreme(first: int, values: Tensor) -> Tensor:
+def trailing_highest(first: int, values: Tensor) -> Tensor:
+    """For each whole block from number `first` on, the highest value in the days that its signature covers."""
     highest = pad(_blocks(values).amax(1), (_BLOCKS - 1, 0), value=-torch.inf)
     return max_pool1d(highest[None], _BLOCKS, 1)[0, first:].double()
 
