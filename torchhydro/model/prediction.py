@@ -74,6 +74,15 @@ class Prediction:
             found |= {self.chance_column(level, "below"): chances[..., at] for at, level in enumerate(below)}
         return found
 
+    def tabulated(self) -> "Prediction":
+        """With its quantiles worked out and kept as a table, which frees all that they were worked out from."""
+        table = self.quantiles(LEVELS)
+
+        def quantiles(probabilities: np.ndarray, rows: slice) -> np.ndarray:
+            return np.apply_along_axis(lambda values: np.interp(probabilities, LEVELS, values), -1, table[rows])
+
+        return replace(self, quantile_function=quantiles)
+
     def widened(self, factor: float, is_flow: bool) -> "Prediction":
         """With every quantile so many times as far from the mean, though not below zero for a flow."""
 
@@ -116,6 +125,9 @@ class _Mixture(Prediction):
 
     def quantiles(self, probabilities: np.ndarray, rows: slice = _ALL) -> np.ndarray:
         return np.array([[_mixed_quantiles(lead, probabilities) for lead in row] for row in self.scenarios[rows]])
+
+    def tabulated(self) -> Prediction:
+        return self
 
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
         whole = self.scenarios.reshape(-1, len(LEVELS))

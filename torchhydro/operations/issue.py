@@ -235,7 +235,7 @@ def _forecast_river(model: Model, river: Rivers, request: Request) -> RiverForec
         river=river,
         future=future,
         row=row,
-        prediction=prediction,
+        prediction=prediction.tabulated(),
     )
 
 
