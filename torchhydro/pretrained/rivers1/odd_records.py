@@ -24,7 +24,7 @@ _DOUBT_POWER = 0.2
 _SPACING_DAYS, _FEWEST_SPACINGS = 60, 6
 # Over so many days, the network's squared error may be this many times persistence's. At the last figure it yields.
 _LOSING_A_LITTLE = (365, 1.2, 1.8)
-_LOSING_BY_FAR = ((365, 5.0, 10.0), (90, 50.0, 100.0))
+_LOSING_BY_FAR = ((365, 10.0, 20.0), (90, 200.0, 400.0))
 _FEWEST_ERROR_DAYS = 45
 # Revision 1 keeps its forecasts but where they are plainly wrong: this far beyond a record of this many years.
 _PLAINLY_BEYOND, _PLAINLY_YEARS = 1.5, 2.0

@@ -11,14 +11,14 @@ from torchhydro.pretrained.family import Future, Output, Predictor, QuantileFunc
 from torchhydro.pretrained.rivers1.days import Days
 from torchhydro.pretrained.rivers1.inputs import WINDOW, Ahead, Inputs, inputs_at
 from torchhydro.pretrained.rivers1.intervals import ERROR_DAYS, envelope, quantiles_at, widened, widening
-from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork, to_forecast
+from torchhydro.pretrained.rivers1.network import KNOTS, Forecast, RiverNetwork, expand, to_forecast
 from torchhydro.pretrained.rivers1.odd_records import for_flood, sparse_readings, trust, with_usual_traits
 from torchhydro.pretrained.rivers1.signature import BLOCK, Signature, signatures, trailing_highest
 
 # Few enough for the activations to stay in the processor's cache.
 _ROWS_PER_CHUNK = 768
-# As the river is taken to be from the first to the second so many times larger, its mean comes to follow too.
-_GAINS_FOR_MEAN = (2.0, 3.3)
+# Where the river is taken to be this much larger or more, its mean is held between these quantiles.
+_GAIN_FOR_MEAN, _MEAN_WITHIN = 1.5, (0.15, 0.85)
 
 
 class RiverInputs(NamedTuple):
@@ -130,11 +130,15 @@ class DailyPredictor(Predictor):
         now = with_doubt(past.at(rows) if future is None else parts.pop(0))
         if len(floods):
             larger, plain = with_doubt(parts.pop(0)), now.at(floods)
-            # In real record floods the network's own mean is the better one. Only far beyond them does it fail.
-            start, end = _GAINS_FOR_MEAN
-            share = (((larger.scale / plain.scale).square() - start) / (end - start)).clamp(0, 1)
+            # In real record floods the network's own mean is the better one, so it stays unless the quantiles deny it.
+            low, high = (
+                expand(larger.knots[..., KNOTS.index(one)], larger.last[..., None], larger.scale[..., None])
+                for one in _MEAN_WITHIN
+            )
+            is_far = ((larger.scale / plain.scale).square() > _GAIN_FOR_MEAN)[..., None]
+            means = torch.where(is_far, plain.means.maximum(low).minimum(high).clamp(min=0), plain.means)
             now = now._replace(
-                means=now.means.index_copy(-3, floods, plain.means.lerp(larger.means, share[..., None])),
+                means=now.means.index_copy(-3, floods, means),
                 knots=now.knots.index_copy(-4, floods, larger.knots),
                 scale=now.scale.index_copy(-2, floods, larger.scale),
             )
