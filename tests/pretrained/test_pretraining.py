@@ -7,11 +7,14 @@ import pytest
 import torch
 
 from torchhydro import Forecaster
+from torchhydro.config.schema import DataConfig
 from torchhydro.data.bundled import BUNDLE
+from torchhydro.data.loading import load_by_kind
 from torchhydro.pretrained.catalog import FAMILIES, read_weights
 from torchhydro.pretrained.rivers1.stores import bucket, run_stores
 from torchhydro.pretrained.rivers1.weather_errors import as_forecast
 from torchhydro.training.muon import orthogonalize
+from torchhydro.training.pretraining.corpus import daily_records
 from torchhydro.training.pretraining.module import PretrainingModule
 
 TINY = ["pretrain.width=16", "pretrain.blocks=1", "pretrain.memory=4", "training.epochs=2"]
@@ -92,3 +95,21 @@ def test_muons_step_is_near_the_polar_factor(shape):
 def test_pretraining_refuses_keys_that_it_would_ignore(cli, network, word):
     outcome = cli(*network, word)
     assert outcome.code == 1 and "does not apply" in outcome.err
+
+
+def corpus(**settings):
+    return daily_records(load_by_kind(DataConfig(**settings)))
+
+
+def test_the_corpus_follows_the_inputs_and_the_resampling_that_are_asked_for(record, tmp_path):
+    daily = record.head(400)
+    halves = daily.assign(precip=daily["precip"] / 2).reindex(pd.date_range("2001", periods=800, freq="12h")).ffill()
+    halves.to_csv(path := tmp_path / "river.csv", index_label="date")
+    settings = {"path": str(path), "resample": "daily"}
+    np.testing.assert_allclose(corpus(**settings)["river"], daily.to_numpy().T, rtol=1e-5)
+    assert np.isnan(corpus(**settings, inputs=[])["river"][1:]).all()
+
+
+def test_pretraining_that_diverges_is_an_error(cli, network):
+    outcome = cli(*network, "training.learning_rate=30", "training.epochs=1", "out=wild")
+    assert outcome.code == 1 and "training.learning_rate" in outcome.err and not Path("wild").exists()
