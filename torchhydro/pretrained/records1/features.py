@@ -36,7 +36,7 @@ WINDOW = 32
 """The latest steps of change, rain and upstream change that the encoder reads."""
 _RESPONSE_LAGS = (0, 1, 2, 4, 8, 16, 32)
 _AHEAD_LAGS = (0, 1, 2, 3, 5, 8, 12, 20, 36, 72, 240)
-# Pretraining met no longer record.
+# No record in pretraining had more steps than this.
 _LONGEST_COUNT = 6000
 
 Named = dict[str, Tensor]

@@ -9,49 +9,21 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.rivers1.inputs import LEADS
 from torchhydro.pretrained.rivers1.loss import river_loss
 from torchhydro.pretrained.rivers1.network import Forecast, RiverNetwork, to_forecast
-from torchhydro.training.muon import Muon
+from torchhydro.training.pretraining.base import Pretraining
 from torchhydro.training.pretraining.rows import PretrainingBatch, training_rows, validation_rows
 
-_WARM_UP = 0.02
-_DECAY = 0.75
 _ROWS_FOR_STATISTICS = 50_000
 _MOST_VALIDATION_RIVERS = 64
 
 
-class PretrainingModule(pl.LightningModule):
-    def __init__(self, network: RiverNetwork, steps: int, learning_rate: float, weight_decay: float) -> None:
-        super().__init__()
-        self.network, self.steps = network, steps
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.scores: dict[str, list[float]] = {}
+class PretrainingModule(Pretraining):
+    network: RiverNetwork
 
-    @property
-    def losses(self) -> dict[str, float]:
-        """For the progress bar."""
-        loss = self.trainer.callback_metrics.get("loss/training")
-        return {} if loss is None else {"training": float(loss)}
-
-    def configure_optimizers(self) -> Any:
-        inner = [
-            name
-            for name, weight in self.network.named_parameters()
-            if "weight" in name and not name.startswith(("outlook", "readout"))
-        ]
-        weights = dict(self.network.named_parameters())
-        groups = [
-            {"params": [weights.pop(name) for name in inner], "orthogonal": True, "weight_decay": self.weight_decay},
-            {"params": list(weights.values()), "weight_decay": 0.0},
-        ]
-        optimizer = Muon(groups, lr=self.learning_rate, betas=(0.9, 0.98))
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._share_of_rate)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def _share_of_rate(self, step: int) -> float:
-        return min(1.0, (step + 1) / (_WARM_UP * self.steps + 10), (1 - step / self.steps) / _DECAY)
+    def is_inner_matrix(self, name: str) -> bool:
+        return "weight" in name and not name.startswith(("outlook", "readout"))
 
     def training_step(self, rows: PretrainingBatch, batch: int) -> Tensor:
         """A row with weather ahead teaches the forecast without it too, for the price of one pass over its past."""
@@ -68,23 +40,11 @@ class PretrainingModule(pl.LightningModule):
         both = torch.cat([torch.arange(len(state), device=self.device), ahead])
         last, scale = inputs.last[both], inputs.scale[both]
         loss = river_loss(to_forecast(outputs, last, scale), last, scale, rows.targets.at(both)).mean()
-        if not loss.isfinite():
-            raise TorchHydroError("The training loss became NaN. Lower training.learning_rate.")
-        self.log(
-            "loss/training",
-            loss / rows.targets.weight.mean(),
-            on_epoch=True,
-            on_step=False,
-            prog_bar=True,
-            batch_size=1,
-        )
+        self.log_training_loss(loss / rows.targets.weight.mean())
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
-
-    def on_validation_epoch_start(self) -> None:
-        self.scores = {}
 
     def validation_step(self, rows: PretrainingBatch, _: int) -> None:
         """One river, with each kind of inputs that it has."""
@@ -96,12 +56,7 @@ class PretrainingModule(pl.LightningModule):
             outputs["past_weather"] = network.without_weather_ahead(state)
             outputs["weather_ahead"] = network.outputs(state, inputs.leads)
         for kind, output in outputs.items():
-            for name, score in _scores(to_forecast(output, inputs.last, inputs.scale), rows).items():
-                if score.isfinite():
-                    self.scores.setdefault(f"{name}/{kind}", []).append(float(score))
-
-    def on_validation_epoch_end(self) -> None:
-        self.log_dict({name: float(np.mean(scores)) for name, scores in self.scores.items()})
+            self.add_scores(_scores(to_forecast(output, inputs.last, inputs.scale), rows), kind)
 
 
 def _scores(forecast: Forecast, rows: PretrainingBatch) -> dict[str, Tensor]:

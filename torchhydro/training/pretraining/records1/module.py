@@ -10,7 +10,6 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchhydro.errors import TorchHydroError
 from torchhydro.pretrained.records1.loss import record_loss
 from torchhydro.pretrained.records1.network import (
     KNOTS,
@@ -21,52 +20,27 @@ from torchhydro.pretrained.records1.network import (
     quantiles_above_floor,
 )
 from torchhydro.pretrained.records1.rows import Rows
-from torchhydro.training.muon import Muon
+from torchhydro.training.pretraining.base import Pretraining
 from torchhydro.training.pretraining.records1.pieces import training_rows
 from torchhydro.training.pretraining.records1.simulator import River
 
-_WARM_UP = 0.02
-_DECAY = 0.75
 # Making a row takes longer than learning from it. An epoch needs millions, or its few pieces are learnt by heart.
 _VISITS = 3
 
 
-class RecordPretraining(pl.LightningModule):
-    """Args:
-    network: It is trained in place.
-    steps: The batches in the whole run, over which the learning rate falls to zero.
-    learning_rate: The highest.
-    weight_decay: Of the inner matrices.
-    bfloat16: Whether to multiply matrices in that precision.
-    """
+class RecordPretraining(Pretraining):
+    """Takes the arguments of `Pretraining`, and `bfloat16`: whether to multiply matrices in that precision."""
+
+    network: RecordNetwork
 
     def __init__(
         self, network: RecordNetwork, steps: int, learning_rate: float, weight_decay: float, bfloat16: bool
     ) -> None:
-        super().__init__()
-        self.network, self.steps, self.is_bfloat16 = network, steps, bfloat16
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.scores: dict[str, list[float]] = {}
+        super().__init__(network, steps, learning_rate, weight_decay)
+        self.is_bfloat16 = bfloat16
 
-    @property
-    def losses(self) -> dict[str, float]:
-        """For the progress bar."""
-        loss = self.trainer.callback_metrics.get("loss/training")
-        return {} if loss is None else {"training": float(loss)}
-
-    def configure_optimizers(self) -> Any:
-        weights = dict(self.network.named_parameters())
-        inner = [name for name in weights if name.endswith("weight") and not name.startswith("readout")]
-        groups = [
-            {"params": [weights.pop(name) for name in inner], "orthogonal": True, "weight_decay": self.weight_decay},
-            {"params": list(weights.values()), "weight_decay": 0.0},
-        ]
-        optimizer = Muon(groups, lr=self.learning_rate, betas=(0.9, 0.98))
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._share_of_rate)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def _share_of_rate(self, step: int) -> float:
-        return min(1.0, (step + 1) / (_WARM_UP * self.steps + 10), (1 - step / self.steps) / _DECAY)
+    def is_inner_matrix(self, name: str) -> bool:
+        return name.endswith("weight") and not name.startswith("readout")
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, torch.bfloat16, enabled=self.is_bfloat16)
@@ -77,9 +51,7 @@ class RecordPretraining(pl.LightningModule):
         with self._autocast():
             changes = self.network(inputs)
         loss = record_loss(changes, inputs.room, rows.targets).mean()
-        if not loss.isfinite():
-            raise TorchHydroError("The training loss became NaN. Lower training.learning_rate.")
-        self.log("loss/training", loss, on_epoch=True, on_step=False, prog_bar=True, batch_size=1)
+        self.log_training_loss(loss)
         return loss
 
     def optimizer_step(self, epoch: int, batch: int, optimizer: Any, closure: Callable[[], Any] | None = None) -> None:
@@ -90,18 +62,10 @@ class RecordPretraining(pl.LightningModule):
         with self._autocast():
             optimizer.step()
 
-    def on_validation_epoch_start(self) -> None:
-        self.scores = {}
-
     def validation_step(self, named: tuple[str, Rows], _: int) -> None:
         """One record, and the name of its kind."""
         kind, rows = named
-        for name, score in scores_of(self.network(rows.inputs), rows).items():
-            if score.isfinite():
-                self.scores.setdefault(f"{name}/{kind}", []).append(float(score))
-
-    def on_validation_epoch_end(self) -> None:
-        self.log_dict({name: float(np.mean(scores)) for name, scores in self.scores.items()})
+        self.add_scores(scores_of(self.network(rows.inputs), rows), kind)
 
 
 def scores_of(changes: Changes, rows: Rows) -> dict[str, Tensor]:
